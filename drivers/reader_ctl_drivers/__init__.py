@@ -1,0 +1,1 @@
+"""Device drivers, the simulator and the wire-level emulators of reader-ctl."""

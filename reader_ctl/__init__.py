@@ -1,0 +1,1 @@
+"""Design, sweep and verify beam codebooks that read RFID tags while serving users."""

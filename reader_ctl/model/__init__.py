@@ -1,0 +1,1 @@
+"""The physics: scenario, geometry, channels, link budget and coverage. No I/O."""

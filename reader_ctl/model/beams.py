@@ -1,0 +1,66 @@
+"""The weights of a set of codewords."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reader_ctl.model.units import Complexes, Floats, Ints, power
+
+
+@dataclass(frozen=True, eq=False)
+class Beams:
+    """N codewords for M elements and U users. A weight is what the hardware multiplies by, in √W.
+
+    Attributes:
+        sensing: (N, M).
+        comm: (N, U, M).
+        drive_w: (N,) power that a reader must feed into an analog board for these sensing
+            weights. Replies cross the board's loss again on their way back. None without a board.
+    """
+
+    sensing: Complexes
+    comm: Complexes
+    drive_w: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.sensing)
+
+    @property
+    def element_power_w(self) -> Floats:
+        """(N, M), over all beams of each codeword."""
+        return np.asarray(power(self.sensing) + power(self.comm).sum(axis=1))
+
+    @property
+    def total_power_w(self) -> Floats:
+        """(N,)."""
+        return np.asarray(self.element_power_w.sum(axis=1))
+
+    def take(self, codewords: Ints | list[int] | slice) -> "Beams":
+        drive_w = None if self.drive_w is None else self.drive_w[codewords]
+        return Beams(self.sensing[codewords], self.comm[codewords], drive_w)
+
+    def scaled(self, power_ratio: float | Floats) -> "Beams":
+        """With the power multiplied by one ratio, or by one per codeword."""
+        root = np.sqrt(np.broadcast_to(power_ratio, len(self)))
+        drive_w = None if self.drive_w is None else self.drive_w * root**2
+        return Beams(self.sensing * root[:, None], self.comm * root[:, None, None], drive_w)
+
+    def through(self, element_gains: Complexes) -> "Beams":
+        """With each element's weights multiplied by its complex gain (M,)."""
+        return Beams(self.sensing * element_gains, self.comm * element_gains, self.drive_w)
+
+
+def to_pairs(values: Complexes) -> list[object]:
+    """Nested lists that end in [re, im], as files and messages hold complex numbers."""
+    return list(np.stack([values.real, values.imag], axis=-1).tolist())
+
+
+def from_pairs(pairs: object, shape: tuple[int, ...]) -> Complexes:
+    """The inverse of `to_pairs`; raises ValueError unless the values are finite and fit `shape`."""
+    values = np.array(pairs, float)
+    if values.shape != (*shape, 2) and not (values.size == 0 and 0 in shape):
+        raise ValueError(f"expected {' × '.join(map(str, shape))} pairs [re, im]")
+    if not np.isfinite(values).all():
+        raise ValueError("a weight is not a finite number")
+    values = values.reshape(*shape, 2)
+    return np.asarray(values[..., 0] + 1j * values[..., 1])

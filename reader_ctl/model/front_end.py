@@ -1,0 +1,114 @@
+"""What a real front end allows: power per element, radiated power, and an analog board's states."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.channel import steering
+from reader_ctl.model.geometry import element_positions, polar_points
+from reader_ctl.model.scenario import AnalogStates, Array
+from reader_ctl.model.units import Complexes, Floats, Ints, power, watts
+
+
+def radiated_w(array: Array, beams: Beams, directions: Floats) -> Floats:
+    """(N, D) EIRP of each codeword, over all its beams, along unit vectors (D, 3)."""
+    response = steering(array, directions).T
+    return np.asarray(power(beams.sensing @ response) + power(beams.comm @ response).sum(axis=1))
+
+
+@lru_cache(maxsize=8)
+def eirp_directions(array: Array) -> Floats:
+    """(D, 3) unit vectors, fine enough that no lobe's peak is missed by more than 0.03 dB."""
+    positions = element_positions(array) / array.wavelength_m
+    x_span, y_span, z_span = np.ptp(positions, axis=0)
+    across = int(np.clip(32 * np.hypot(x_span, y_span), 90, 720))
+    behind = x_span > 0 or array.pattern_table is not None
+    angles_deg = np.linspace(-180 * behind, 180, 2 * across * (1 + behind) + 1)
+    # A line along y radiates in cones, each of which crosses the horizontal plane.
+    rows = 2 * int(np.clip(32 * np.hypot(x_span, z_span), 20, 90)) + 1
+    elevation = np.linspace(-np.pi / 2, np.pi / 2, rows) if x_span or z_span else np.zeros(1)
+    rings = polar_points(np.cos(elevation)[:, None], angles_deg, np.sin(elevation)[:, None])
+    return rings.reshape(-1, 3)
+
+
+def peak_eirp_w(array: Array, beams: Beams) -> Floats:
+    """(N,) in each codeword's strongest direction."""
+    directions = eirp_directions(array)
+    blocks = np.array_split(directions, 1 + len(directions) * len(beams) // 500_000)
+    return np.asarray(np.max([radiated_w(array, beams, d).max(axis=1) for d in blocks], axis=0))
+
+
+def load(array: Array, beams: Beams) -> Floats:
+    """(N,) how much of the tightest power limit each codeword uses: at most 1 is allowed."""
+    used = beams.total_power_w / watts(array.power_dbm)
+    if array.element_power_dbm is not None:
+        used = np.maximum(used, beams.element_power_w.max(axis=1) / watts(array.element_power_dbm))
+    if array.max_eirp_dbm is not None:
+        used = np.maximum(used, peak_eirp_w(array, beams) / watts(array.max_eirp_dbm))
+    return used
+
+
+def at_full_power(array: Array, beams: Beams) -> Beams:
+    """Each codeword scaled, up or down, to just inside its tightest limit."""
+    return beams.scaled((1 - 1e-12) / np.maximum(load(array, beams), 1e-300))
+
+
+def state_gains(states: AnalogStates) -> tuple[Complexes, Complexes]:
+    """The complex gain of each phase state and of each attenuation state, by code."""
+    codes = 2**states.phase_bits
+    steps = int(states.max_attenuation_db / states.attenuation_step_db + 1e-9) + 1
+    # A shifter delays: code k lags by k steps.
+    phases = states.phase_states or [(0.0, -360 * k / codes) for k in range(codes)]
+    losses = states.attenuation_states or [
+        (-k * states.attenuation_step_db, 0.0) for k in range(steps)
+    ]
+    phase, loss = (np.array(table) for table in (phases, losses))
+    return _gain(phase), _gain(loss)
+
+
+def _gain(table: Floats) -> Complexes:
+    return np.asarray(10 ** (table[:, 0] / 20) * np.exp(1j * np.radians(table[:, 1])))
+
+
+@dataclass(frozen=True, eq=False)
+class Quantised:
+    """Sensing weights (N, M) as a board makes them: amplitude × phase state × attenuation state.
+
+    `amplitude` (N,) is what enters each channel, in √W: the reader's drive after the splitter.
+    """
+
+    weights: Complexes
+    phase_codes: Ints
+    attenuation_codes: Ints
+    amplitude: Floats
+
+
+@lru_cache(maxsize=8)
+def _state_tree(states: AnalogStates) -> Any:
+    from scipy.spatial import KDTree
+
+    gains = np.outer(*state_gains(states)).ravel()
+    return KDTree(np.stack([gains.real, gains.imag], axis=-1))
+
+
+def quantise(states: AnalogStates, sensing: Complexes) -> Quantised:
+    """The nearest weights that the board can make. Weights it can make come back unchanged."""
+    phase, loss = state_gains(states)
+    strongest = sensing[np.arange(len(sensing)), np.abs(sensing).argmax(axis=1)]
+    # The strongest element takes little attenuation, though not always none: where the
+    # shifter's loss varies with its state, another element may need the headroom.
+    headroom = np.abs(phase).min() / np.abs(phase).max() / 1.13
+    first = loss[np.argsort(-np.abs(loss))]
+    first = first[np.abs(first) >= headroom * np.abs(first[0])]
+    turn = np.angle(strongest[:, None, None] / (first[:, None] * phase))
+    amplitude = np.abs(strongest[:, None] / (first * phase[np.abs(turn).argmin(axis=2)]))
+    wanted = sensing[:, None, :] / np.maximum(amplitude, 1e-150)[:, :, None]
+    miss, state = _state_tree(states).query(np.stack([wanted.real, wanted.imag], axis=-1))
+    error = np.linalg.norm(miss, axis=2) * amplitude / np.abs(strongest[:, None]).clip(1e-150)
+    best = np.arange(len(sensing)), error.round(9).argmin(axis=1)  # Ties: least drive.
+    phase_codes, loss_codes = np.divmod(state[best], len(loss))
+    weights = amplitude[best][:, None] * phase[phase_codes] * loss[loss_codes]
+    return Quantised(weights, phase_codes, loss_codes, amplitude[best])
