@@ -1,0 +1,1 @@
+"""Measured against predicted: statistics, calibration, figures and the report."""

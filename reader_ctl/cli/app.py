@@ -1,0 +1,75 @@
+"""The `reader-ctl` program: its commands, its exit codes and how errors are shown."""
+
+import logging
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from reader_ctl.errors import InputError, ReaderCtlError
+
+COMMANDS = (
+    "demo", "init", "reach", "design", "predict", "sweep", "campaign", "calibrate", "report",
+    "export", "import", "decode", "emulate", "doctor", "serve", "keys", "watch",
+)  # fmt: skip
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _name in COMMANDS:
+    _module = "reader_ctl.cli." + ("import_log" if _name == "import" else _name)
+    if find_spec(_module):
+        app.command(_name)(import_module(_module).command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"reader-ctl {version('reader-ctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks.")] = False,
+) -> None:
+    """Design beams that read RFID tags while serving users, sweep them, and check the result."""
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # sys.stderr is looked up each time, because a progress bar swaps it.
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+_HANDLER = _Warnings()
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 2 for bad input, 1 for a failed run and 130 when interrupted."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    debug = "--debug" in arguments  # Accepted anywhere, as it is mostly added to a failed line.
+    for package in ("reader_ctl", "reader_ctl_drivers"):
+        logging.getLogger(package).addHandler(_HANDLER)
+        logging.getLogger(package).setLevel(logging.DEBUG if debug else logging.INFO)
+    try:
+        app([word for word in arguments if word != "--debug"], prog_name="reader-ctl")
+    except Exception as error:
+        if debug:
+            raise
+        message = str(error)
+        if not isinstance(error, ReaderCtlError | OSError):
+            message = f"unexpected {type(error).__name__}: {error} (--debug shows where)"
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

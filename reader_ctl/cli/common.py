@@ -1,0 +1,51 @@
+"""What the commands share: options, result printing and progress bars."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace existing output.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Seed of everything random.")]
+Transmit = Annotated[
+    bool, typer.Option("--transmit", help="Allow the rig to radiate. The simulator needs none.")
+]
+RigOption = Annotated[str, typer.Option("--rig", help="A rig file, or sim for the simulator.")]
+ScenarioArgument = Annotated[
+    Path, typer.Argument(metavar="SCENARIO", help="A scenario file, or a preset's name.")
+]
+BookArgument = Annotated[Path, typer.Argument(metavar="BOOK", help="A codebook file.")]
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
+
+
+def emit(as_json: bool, result: Mapping[str, Any], text: str) -> None:
+    """Print a command's result on stdout, for a program or for a person."""
+    print(json.dumps(result, allow_nan=False, default=str) if as_json else text, flush=True)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on stderr and the function that moves it. A log file gets a line per quarter."""
+    if not sys.stderr.isatty():
+        shown = 0
+
+        def line(done: int, total: int) -> None:
+            nonlocal shown
+            if (quarter := 4 * done // max(total, 1)) > shown:
+                shown = quarter
+                print(f"{title}: {done} of {total}", file=sys.stderr, flush=True)
+
+        yield line
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

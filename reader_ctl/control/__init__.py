@@ -1,0 +1,1 @@
+"""Driving a rig: device interfaces, transmit limits, sweeps and campaigns."""

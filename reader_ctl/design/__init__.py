@@ -1,0 +1,1 @@
+"""Beam and codebook designs. Nothing here knows a device."""

@@ -1,0 +1,102 @@
+"""The codebook and its JSON file."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import check_format, read_json, validate
+from reader_ctl.files.output import write_text
+from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.beams import Beams, from_pairs, to_pairs
+from reader_ctl.model.scenario import Scenario
+
+FORMAT = 1
+MAX_CODEWORDS = 4096
+_MAX_WEIGHT = 1000  # √W: a megawatt.
+
+Progress = Callable[[int, int], None]
+"""Told the steps done and the steps in all, now and then during long work."""
+
+
+@dataclass(frozen=True, eq=False)
+class Codebook:
+    """Beams, the scenario they were made for, and what the method says about them."""
+
+    scenario: Scenario
+    beams: Beams
+    method: str
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    codeword_diagnostics: tuple[Mapping[str, Any], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.beams)
+
+    def to_document(self) -> dict[str, Any]:
+        notes = self.codeword_diagnostics or ({},) * len(self)
+        return {
+            "format": FORMAT,
+            "kind": "codebook",
+            "method": self.method,
+            "scenario": self.scenario.model_dump(mode="json", exclude_none=True),
+            "diagnostics": dict(self.diagnostics),
+            "codewords": [
+                {"sensing": to_pairs(sensing), "comm": to_pairs(comm), "diagnostics": dict(note)}
+                for sensing, comm, note in zip(
+                    self.beams.sensing, self.beams.comm, notes, strict=True
+                )
+            ],
+        }
+
+    def save(self, path: str | Path, *, force: bool = False) -> None:
+        """Write the file, one codeword to a line. An existing one is kept unless `force`."""
+        document = self.to_document()
+        lines = ",\n".join(json.dumps(c, allow_nan=False) for c in document.pop("codewords"))
+        head = json.dumps(document, indent=1, allow_nan=False).removesuffix("\n}")
+        write_text(Path(path), f'{head},\n "codewords": [\n{lines}\n]\n}}\n', force)
+
+
+class _Codeword(BaseModel):
+    sensing: list[Any]
+    comm: list[Any] = []
+    diagnostics: dict[str, Any] = {}
+
+
+class _Document(BaseModel):
+    model_config = ConfigDict(extra="ignore")
+
+    method: str = "unknown"
+    scenario: Scenario
+    diagnostics: dict[str, Any] = {}
+    codewords: list[_Codeword] = Field(min_length=1, max_length=MAX_CODEWORDS)
+
+
+def codebook_from_document(data: Any, source: object) -> Codebook:
+    check_format(data, "codebook", FORMAT, source)
+    document = validate(_Document, data, source)
+    elements, users = document.scenario.array.elements, len(document.scenario.users)
+
+    def weights(key: str, shape: tuple[int, ...]) -> Any:
+        rows = []
+        for index, codeword in enumerate(document.codewords):
+            try:
+                rows.append(from_pairs(getattr(codeword, key), shape))
+                if (np.abs(rows[-1]) > _MAX_WEIGHT).any():
+                    raise ValueError(f"a weight is above {_MAX_WEIGHT}; weights are in √W")
+            except (ValueError, TypeError, OverflowError) as error:
+                raise InputError(f"{source}: codewords[{index}].{key}: {error}") from error
+        return np.array(rows)
+
+    beams = Beams(weights("sensing", (elements,)), weights("comm", (users, elements)))
+    notes = tuple(codeword.diagnostics for codeword in document.codewords)
+    return Codebook(document.scenario, beams, document.method, document.diagnostics, notes)
+
+
+def load_codebook(path: str | Path) -> Codebook:
+    """Read a codebook file."""
+    return codebook_from_document(read_json(Path(path), 200 * MEGABYTE), path)

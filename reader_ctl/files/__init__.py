@@ -1,0 +1,1 @@
+"""Reading what users type or save, and writing results without losing any."""

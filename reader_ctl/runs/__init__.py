@@ -1,0 +1,1 @@
+"""The run file, and getting reads into and out of it."""

@@ -1,0 +1,1 @@
+"""Benchmarks. Each public module has a `main()` that prints its figures."""
