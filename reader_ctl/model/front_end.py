@@ -112,3 +112,15 @@ def quantise(states: AnalogStates, sensing: Complexes) -> Quantised:
     phase_codes, loss_codes = np.divmod(state[best], len(loss))
     weights = amplitude[best][:, None] * phase[phase_codes] * loss[loss_codes]
     return Quantised(weights, phase_codes, loss_codes, amplitude[best])
+
+
+def as_uploaded(array: Array, beams: Beams) -> Beams:
+    """What `array` radiates when asked for `beams`: its board's nearest states, within its limits.
+
+    Only the sensing beam crosses the board. A codeword over a limit is scaled down as a whole.
+    """
+    if array.analog is not None:
+        made = quantise(array.analog, beams.sensing)
+        beams = Beams(made.weights, beams.comm, array.elements * made.amplitude**2)
+    used = load(array, beams)
+    return beams.scaled(np.where(used > 1, (1 - 1e-12) / np.maximum(used, 1), 1))

@@ -1,0 +1,75 @@
+"""`reader-ctl predict`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from reader_ctl.cli.common import BookArgument, Force, Json, Seed, emit, progress_bar
+from reader_ctl.errors import InputError
+
+if TYPE_CHECKING:
+    from reader_ctl.design.prediction import PhaseErrorCurve, Prediction
+
+_MEANINGS = {
+    "read": "positions read by some codeword",
+    "served": "positions read while every user keeps its SINR",
+    "outage": "reads that cost a user its SINR",
+    "bound": "positions readable by a beam of their own, without errors",
+}
+
+
+def command(
+    book: BookArgument,
+    scenario: Annotated[
+        Path | None,
+        typer.Option(help="Score in this scenario file or preset, not in the codebook's own."),
+    ] = None,
+    figure: Annotated[
+        Path | None,
+        typer.Option(help="Save coverage against phase error as a .png, .svg or .pdf file."),
+    ] = None,
+    seed: Seed = 0,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Predict a codebook's coverage, its spread, and how it falls with phase error."""
+    from reader_ctl.design.codebook import load_codebook
+    from reader_ctl.design.prediction import phase_error_curve, predict
+    from reader_ctl.files.output import claim
+    from reader_ctl.files.scenario import load_scenario
+
+    codebook = load_codebook(book)
+    room = codebook.scenario if scenario is None else load_scenario(scenario)
+    if figure is not None:
+        if figure.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"{figure}: a figure's name ends in .png, .svg or .pdf")
+        claim(figure, force)
+    with progress_bar("Predicting") as progress:
+        try:
+            prediction = predict(codebook, room, seed=seed)
+        except InputError as error:
+            raise InputError(f"{scenario or book}: {error}") from error
+        progress(1, 2)
+        curve = phase_error_curve(codebook, room, seed=seed)
+        progress(2, 2)
+    if figure is not None:
+        from reader_ctl.design.curve_figure import save_curve
+
+        save_curve(curve, f"{len(codebook)} {codebook.method} codewords", figure)
+    result = asdict(prediction) | {"phase_error_curve": asdict(curve)}
+    emit(as_json, result, _describe(prediction, curve, room.errors.present))
+
+
+def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: bool) -> str:
+    lines = [f"{'':8}{'mean':8}90% of arrays"] if with_spread else []
+    for name, meaning in _MEANINGS.items():
+        spread = prediction.spread.get(name)
+        between = f"{spread.p5:.3f} to {spread.p95:.3f}" if spread else ""
+        column = f"{between:17}" if with_spread else ""
+        lines.append(f"{name:8}{getattr(prediction, name):<8.3f}{column}{meaning}")
+    lines += ["", "phase error" + "".join(f"{phase:6g}°" for phase in curve.phase_deg)]
+    for name in ("read", "served", "outage"):
+        lines.append(f"{name:11}" + "".join(f"{value:7.3f}" for value in getattr(curve, name)))
+    return "\n".join(lines)

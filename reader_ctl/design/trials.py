@@ -1,0 +1,161 @@
+"""Sampled tags and element errors, and the link margins of a whole codebook on them.
+
+This is the link budget of `model.link`, rearranged for designers that score thousands of
+candidates: channels are computed once, in single precision, and in units of each threshold.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.channel import channels, draw_errors, tag_to_user_gain, user_channels
+from reader_ctl.model.geometry import sample_region
+from reader_ctl.model.link import Budget
+from reader_ctl.model.scenario import Scenario
+
+Singles = NDArray[Any]
+"""Real or complex, in single precision."""
+
+TINY = 1e-15
+_PAIRS_PER_BLOCK = 60_000  # Keeps the working arrays in the processor's cache.
+_STANDARD_ERRORS = 3
+
+
+def design_rng(seed: int) -> np.random.Generator:
+    """A stream apart from the one that a prediction draws from, whatever the two seeds."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """D draws of the element errors, each with K tag positions of its own.
+
+    Attributes:
+        tags: (M, D, K) channels, scaled so that a tag needs a power of 1.
+        users: (M, D, U) channels, scaled so that a user's noise is 1.
+        scatter: (U, D, K) the noise that a unit of power at the tag adds at each user.
+    """
+
+    scenario: Scenario
+    tags: Singles
+    users: Singles
+    scatter: Singles
+
+    @classmethod
+    def draw(cls, scenario: Scenario, draws: int, each: int, rng: np.random.Generator) -> "Trials":
+        budget, elements = Budget.of(scenario), scenario.array.elements
+        points = sample_region(scenario, draws * each, rng).reshape(draws, each, 3)
+        errors = draw_errors(scenario.errors, elements, draws, rng)[:, None, :]
+        tags = channels(scenario, points) * (errors / np.sqrt(budget.tag_sensitivity_w))
+        users = user_channels(scenario) * errors / np.sqrt(budget.user_noise_w)[:, None]
+        scatter = tag_to_user_gain(scenario, points) / budget.user_noise_w
+        scatter *= budget.backscatter * budget.tag_sensitivity_w
+        return cls(
+            scenario,
+            np.moveaxis(tags, 2, 0).astype(np.complex64, order="C"),
+            np.moveaxis(users, 2, 0).astype(np.complex64, order="C"),
+            np.moveaxis(scatter, 2, 0).astype(np.float32, order="C"),
+        )
+
+    def __len__(self) -> int:
+        return int(self.tags.shape[1])
+
+    def take(self, draws: slice) -> "Trials":
+        parts = (self.tags, self.users, self.scatter)
+        return Trials(self.scenario, *(np.ascontiguousarray(part[:, draws]) for part in parts))
+
+
+def stacked(beams: Beams) -> Singles:
+    """(1 + U, N, M): the sensing beams, then each user's."""
+    return np.concatenate([beams.sensing[None], beams.comm.swapaxes(0, 1)])
+
+
+def unstacked(weights: Singles) -> Beams:
+    weights = weights.astype(complex)
+    return Beams(weights[0], weights[1:].swapaxes(0, 1))
+
+
+def squared(amplitude: Singles) -> Singles:
+    return np.asarray(np.abs(amplitude) ** 2)
+
+
+def _received(weights: Singles, channel: Singles) -> Singles:
+    product = weights.reshape(-1, len(channel)) @ channel.reshape(len(channel), -1)
+    return np.asarray(product.reshape(*weights.shape[:-1], *channel.shape[1:]))
+
+
+class Margins:
+    """Each requirement as a ratio that passes from 1 up, for N codewords: (N, D, K).
+
+    `weights` is (1 + U, N, M), and `fed_w` (N,) is what a `transmit` combiner divides by.
+    """
+
+    def __init__(self, trials: Trials, weights: Singles, fed_w: Singles) -> None:
+        scenario, budget = trials.scenario, Budget.of(trials.scenario)
+        weights = weights.astype(np.complex64)
+        self.at_tags = _received(weights, trials.tags)
+        powers = squared(self.at_tags)
+        self.sensing = powers[0] + TINY
+        self.comm = powers[1:].sum(axis=0) + 1 / budget.tag_sinr  # The tag's noise included.
+
+        self.reader_noise = budget.reader_noise_w / budget.backscatter / budget.tag_sensitivity_w**2
+        if scenario.reader.combiner == "mrc":
+            self.reader_noise /= squared(trials.tags).sum(axis=0) + TINY
+        else:
+            self.reader_noise *= fed_w.astype(np.float32)[:, None, None] / self.sensing
+        self.hear_need = budget.reader_sinr * (self.comm + self.reader_noise)
+        if scenario.tag.model == "sinr":
+            self.wake_need = budget.tag_sinr * self.comm
+        else:
+            self.wake_need = np.maximum(budget.tag_sir * powers[1:].sum(axis=0), 1)
+        self.read = self.sensing / np.maximum(self.wake_need, self.hear_need)
+
+        # Users' values are (U, N, D); their ratios are (U, N, D, K).
+        self.at_users = _received(weights, trials.users)
+        heard = np.moveaxis(squared(self.at_users), 3, 0)
+        own = np.eye(len(heard), len(weights), 1, dtype=np.float32)[:, :, None, None]
+        self.signal = (heard * own).sum(axis=1) + TINY
+        self.clutter = (heard * (1 - own)).sum(axis=1) + 1
+        allowed = self.signal / budget.user_sinr.astype(np.float32)[:, None, None]
+        self.incident = self.sensing + self.comm
+        self.disturbance = self.clutter[..., None] + trials.scatter[:, None] * self.incident
+        self.each_user = allowed[..., None] / self.disturbance
+        self.users = self.each_user.min(axis=0, initial=1e15)
+
+
+@dataclass(frozen=True)
+class Score:
+    """`outage_ceiling` is the outage plus three standard errors of its estimate."""
+
+    read: float
+    served: float
+    outage: float
+    outage_ceiling: float
+
+
+def score(trials: Trials, beams: Beams) -> Score:
+    weights = stacked(beams)
+    fed_w = squared(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w
+    each = trials.tags.shape[2]
+    step = max(1, _PAIRS_PER_BLOCK // (each * len(beams)))
+    counts = []
+    for start in range(0, len(trials), step):
+        margins = Margins(trials.take(slice(start, start + step)), weights, fed_w)
+        read = margins.read >= 1
+        served = read & (margins.users >= 1)
+        masks = read.any(axis=0), served.any(axis=0), read.sum(axis=0), (read ^ served).sum(axis=0)
+        counts.append([mask.sum(axis=1) for mask in masks])
+    reached, covered, pairs, lost = np.concatenate(counts, axis=1)
+    total = max(pairs.sum(), 1)
+    outage = lost.sum() / total
+    # A ratio estimate over the draws: one bad draw takes all its pairs with it.
+    error = np.linalg.norm(lost - outage * pairs) / total
+    return Score(
+        float(reached.mean() / each),
+        float(covered.mean() / each),
+        float(outage),
+        float(outage + _STANDARD_ERRORS * error),
+    )
