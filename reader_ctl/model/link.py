@@ -60,7 +60,7 @@ class Links:
         self.comm_w: Floats = np.zeros_like(self.sensing_w)
         for user in range(beams.comm.shape[1]):
             self.comm_w += power(tag_channels @ beams.comm[:, user].T)
-        if scenario.reader.combiner == "mrc":
+        if scenario.reader.combiner == "mrc" and beams.drive_w is None:
             receive_gain = power(tag_channels).sum(axis=1, keepdims=True)
         else:
             fed_w = power(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w

@@ -1,0 +1,1 @@
+"""The simulator: a room with hidden errors, and a rig inside it."""

@@ -1,0 +1,223 @@
+"""The simulated room that the simulator and the emulators share.
+
+It works out its fields from path lengths and never calls the prediction, so that the two check
+each other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from reader_ctl.errors import InputError
+from reader_ctl.model.geometry import element_gain, element_positions, user_points
+from reader_ctl.model.scenario import Errors, Scenario
+from reader_ctl.model.section import Section
+from reader_ctl.model.tags import Tag, scatter_tags, tag_points
+from reader_ctl.model.units import (
+    LIGHT_SPEED_M_S,
+    Bools,
+    Complexes,
+    Floats,
+    from_db,
+    power,
+    watts,
+)
+
+Loss = Annotated[float, Field(ge=-30, le=100)]
+
+
+class Floor(Section):
+    depth_m: float = Field(gt=0, le=100)
+    reflection: float = Field(-0.5, ge=-1, le=1)
+
+
+class RoomSettings(Section):
+    """How the room differs from the scenario. With no keys it differs only by the drawn errors."""
+
+    channel: Literal["plane", "spherical"] | None = None
+    errors: Errors | None = None
+    floor: Floor | None = None
+    fading_k_db: float | None = Field(None, ge=-30, le=100)
+    loss_db: Loss = 0
+    dead_elements: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    mirrored: bool = False
+    detuned_db: dict[str, Loss] = {}  # noqa: RUF012
+    detuning_spread_db: float = Field(0, ge=0, le=30)
+    rssi_spread_db: float = Field(0, ge=0, le=30)
+    stray_tags: int = Field(0, ge=0, le=10_000)
+    rssi_noise_db: float = Field(0.5, ge=0, le=30)
+    phase_noise_deg: float = Field(3, ge=0, le=360)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Amplitude gains, the same in both directions: (T, M), (U, M) and (T, U)."""
+
+    tags: Complexes
+    users: Complexes
+    tag_to_user: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Echoes:
+    """Under one codeword: per tag (T,), and each user's SINR (U,) beside the worst awake tag.
+
+    `reply` is the amplitude after the combiner, in √W.
+    """
+
+    powered: Bools
+    readable: Bools
+    reply: Complexes
+    user_sinr: Floats
+
+
+class Room:
+    """Tags, users and an imperfect array. All that is hidden follows from the seed.
+
+    Attributes:
+        tags: Those that have a place, and then the strays.
+        element_gains: (M,) the hidden errors.
+        reflection: (T,) amplitude of each tag's modulated reply over what falls on it.
+    """
+
+    def __init__(
+        self, scenario: Scenario, tags: Sequence[Tag], settings: RoomSettings, seed: int
+    ) -> None:
+        self.scenario, self.settings, self._seed = scenario, settings, seed
+        strays = scatter_tags(scenario, settings.stray_tags, seed + 1_000_003)
+        self.tags = (*(tag for tag in tags if tag.position_m), *strays)
+        self.epcs = [tag.epc for tag in self.tags]
+        elements, count = scenario.array.elements, len(self.tags)
+
+        errors = settings.errors or scenario.errors
+        gain, turn = np.random.default_rng([seed, 1]).standard_normal((2, elements))
+        self.element_gains: Complexes = 10 ** (errors.gain_db * gain / 20) * np.exp(
+            1j * np.radians(errors.phase_deg * turn)
+        )
+        if any(element >= elements for element in settings.dead_elements):
+            raise InputError(f"room.dead_elements: the elements are numbered 0 to {elements - 1}")
+        self.element_gains[list(settings.dead_elements)] = 0
+
+        rng = np.random.default_rng([seed, 2])
+        detuning_db = np.abs(rng.standard_normal(count)) * settings.detuning_spread_db
+        for epc, loss_db in settings.detuned_db.items():
+            if epc.upper() not in self.epcs:
+                raise InputError(f"room.detuned_db: {epc.upper()} is not a tag with a place")
+            detuning_db[self.epcs.index(epc.upper())] += loss_db
+        self._tuning = 10 ** (-detuning_db / 20)
+        strength = from_db(rng.standard_normal(count) * settings.rssi_spread_db)
+        self.reflection: Complexes = np.sqrt(
+            scenario.tag.backscatter_efficiency * strength
+        ) * np.exp(2j * np.pi * rng.random(count))
+        self._steady: dict[float, Paths] = {}
+
+    def paths(self, frequency_hz: float, moment: int = 0) -> Paths:
+        """The channels, errors included. Fading, if any, is drawn anew for each `moment`."""
+        if frequency_hz not in self._steady:
+            self._steady[frequency_hz] = self._trace(LIGHT_SPEED_M_S / frequency_hz)
+        steady = self._steady[frequency_hz]
+        if self.settings.fading_k_db is None:
+            return steady
+        rng, k = np.random.default_rng([self._seed, 3, moment]), from_db(self.settings.fading_k_db)
+
+        def faded(direct: Complexes) -> Complexes:
+            scatter = rng.standard_normal((*direct.shape, 2)) @ [1, 1j] / np.sqrt(2)
+            return np.asarray(direct * (np.sqrt(k) + scatter) / np.sqrt(k + 1))
+
+        return Paths(faded(steady.tags), faded(steady.users), steady.tag_to_user)
+
+    def _trace(self, wavelength_m: float) -> Paths:
+        tags, users = tag_points(self.tags), user_points(self.scenario)
+        between_m = np.linalg.norm(tags[:, None] - users, axis=2)
+        feed = self.element_gains * 10 ** (-self.settings.loss_db / 20)
+        tuning = self._tuning[:, None]
+        return Paths(
+            self._from_array(tags, wavelength_m) * feed * tuning,
+            self._from_array(users, wavelength_m) * feed,
+            _wave(between_m, between_m, wavelength_m) * tuning,
+        )
+
+    def _from_array(self, points: Floats, wavelength_m: float) -> Complexes:
+        field = self._ray(points, wavelength_m)
+        if floor := self.settings.floor:
+            images = points * [1, 1, -1] - [0, 0, 2 * floor.depth_m]
+            field = field + floor.reflection * self._ray(images, wavelength_m)
+        return field
+
+    def _ray(self, points: Floats, wavelength_m: float) -> Complexes:
+        array = self.scenario.array
+        elements = element_positions(array)[:: -1 if self.settings.mirrored else 1]
+        plane = (self.settings.channel or self.scenario.channel.model) == "plane"
+        rays = points[:, None] - (np.zeros_like(elements) if plane else elements)
+        distance_m = np.maximum(np.linalg.norm(rays, axis=2), 1e-12)
+        heading = rays / distance_m[..., None]
+        # A plane wave keeps the centre's strength; an element nearer the point leads in phase.
+        path_m = distance_m - (heading * elements).sum(axis=2) if plane else distance_m
+        return np.sqrt(element_gain(array, heading)) * _wave(distance_m, path_m, wavelength_m)
+
+    def awake(self, sensing_w: Floats, comm_w: Floats) -> Bools:
+        """Which tags work, given the sensing and communication power that falls on each."""
+        tag = self.scenario.tag
+        needed_w = watts(tag.sensitivity_dbm)
+        if tag.model == "sinr":
+            noise_w = self.scenario.noise.power_w(tag.noise_figure_db)
+            return sensing_w * noise_w >= needed_w * (comm_w + noise_w)
+        return (sensing_w >= needed_w) & (sensing_w >= from_db(tag.min_sir_db) * comm_w)
+
+    def illuminate(
+        self,
+        sensing: Complexes,
+        comm: Complexes,
+        frequency_hz: float,
+        *,
+        receive: Complexes | None = None,
+        moment: int = 0,
+    ) -> Echoes:
+        """Send weights (M,) and (U, M), and listen.
+
+        An analog array listens through the gains `receive` (M,). Without them the elements are
+        combined ideally, and the phase is that at element 0.
+        """
+        scenario, paths = self.scenario, self.paths(frequency_hz, moment)
+        noise_w = scenario.noise.power_w
+        incident = paths.tags @ sensing
+        sensing_w, comm_w = power(incident), power(paths.tags @ comm.T).sum(axis=1)
+        awake = self.awake(sensing_w, comm_w)
+
+        if receive is None:
+            way_back = np.linalg.norm(paths.tags, axis=1) * np.exp(1j * np.angle(paths.tags[:, 0]))
+        else:
+            way_back = paths.tags @ receive
+        echo = self.reflection * way_back
+        unwanted_w = comm_w + noise_w(scenario.tag.noise_figure_db)
+        floor_w = noise_w(scenario.reader.noise_figure_db)
+        # The sensitivity holds over thermal noise; what else the tag reflects raises it in step.
+        needed_w = watts(scenario.reader.sensitivity_dbm) * (1 + power(echo) * unwanted_w / floor_w)
+        heard = power(echo * incident) >= needed_w
+
+        scattered_w = power(self.reflection) * (sensing_w + unwanted_w) * awake
+        worst_tag_w = (scattered_w[:, None] * power(paths.tag_to_user)).max(axis=0, initial=0)
+        user_sinr = np.zeros(len(scenario.users))
+        for u, (user, path) in enumerate(zip(scenario.users, paths.users, strict=True)):
+            beams_w = power(comm @ path)
+            wanted_w = beams_w[u : u + 1].sum()
+            others_w = np.delete(beams_w, slice(u, u + 1)).sum() + abs(sensing @ path) ** 2
+            user_sinr[u] = wanted_w / (others_w + worst_tag_w[u] + noise_w(user.noise_figure_db))
+
+        powered = sensing_w + comm_w >= watts(scenario.tag.sensitivity_dbm)
+        return Echoes(powered, awake & heard, echo * incident, user_sinr)
+
+    def measured(self, replies: Complexes, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """RSSI in dBm and phase in degrees, 0 to 360, as a receiver reports them: with noise."""
+        level, turn = rng.standard_normal((2, len(replies)))
+        rssi_dbm = 20 * np.log10(np.abs(replies)) + 30 + level * self.settings.rssi_noise_db
+        phase_deg = np.degrees(np.angle(replies)) + turn * self.settings.phase_noise_deg
+        return rssi_dbm, phase_deg % 360
+
+
+def _wave(distance_m: Floats, path_m: Floats, wavelength_m: float) -> Complexes:
+    strength = wavelength_m / np.maximum(4 * np.pi * distance_m, wavelength_m)
+    return np.asarray(strength * np.exp(-2j * np.pi * path_m / wavelength_m))

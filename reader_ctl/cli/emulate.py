@@ -1,0 +1,64 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reader_ctl.cli.common import Force, Json, ScenarioArgument, Seed, emit
+
+
+def command(
+    scenario: ScenarioArgument,
+    kind: Annotated[str, typer.Option(help="fmcomms5, llrp, mercury or m100.")],
+    tags: Annotated[Path, typer.Option(help="The tags in the room, with their places.")],
+    rig_out: Annotated[Path, typer.Option(help="The rig file to write once it is ready.")],
+    seed: Seed = 0,
+    room: Annotated[
+        Path | None, typer.Option(help="A simulator's rig file, whose room is used.")
+    ] = None,
+    fault: Annotated[list[str] | None, typer.Option(help="A fault to inject; repeatable.")] = None,
+    unsynced: Annotated[
+        bool, typer.Option("--unsynced", help="The SDR's chips change phase at each retune.")
+    ] = False,
+    comm: Annotated[
+        bool, typer.Option("--comm", help="Add an SDR for the users to an analog rig.")
+    ] = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run a whole virtual rig on loopback, until stopped."""
+    import time
+    from contextlib import suppress
+
+    import tomli_w
+
+    from reader_ctl.control.emulation import Emulation
+    from reader_ctl.control.plugins import load_plugin
+    from reader_ctl.control.rig_file import assemble, read_rig_file
+    from reader_ctl.control.shutdown import stoppable
+    from reader_ctl.files.output import claim, write_text
+    from reader_ctl.files.scenario import load_scenario
+    from reader_ctl.files.tags import load_tags
+
+    claim(rig_out, force)
+    room_table = {}
+    if room is not None:
+        file = read_rig_file(room)
+        assemble(file, room)  # So that a mistake in the room is reported against its file.
+        room_table = (file.front_end or {}).get("room", {})
+    emulation = Emulation(
+        load_scenario(scenario),
+        load_tags(tags),
+        seed,
+        room_table,
+        tuple(fault or ()),
+        unsynced,
+        comm,
+    )
+    start = load_plugin("emulator", kind)
+    with suppress(KeyboardInterrupt), stoppable(), start(emulation) as tables:
+        heading = f"# An emulated {kind} rig. It answers while `reader-ctl emulate` runs.\n"
+        write_text(rig_out, heading + tomli_w.dumps({"emulated": True, **tables}), force)
+        text = f"The emulated {kind} rig is ready: {rig_out}. Ctrl-C stops it."
+        emit(as_json, {"rig": rig_out, "kind": kind}, text)
+        while True:
+            time.sleep(0.2)

@@ -1,0 +1,166 @@
+"""The device interfaces. A driver is a `Device` that is also one or more of the three roles.
+
+A rig calls `open`, `prepare`, then `upload` and any number of `select`, `read` and `measure`,
+then `mute` and `close`. After a fault it may start over with `open` on the same object.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+from reader_ctl.errors import DeviceError, InputError
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.section import Section
+from reader_ctl.model.tags import Tag
+from reader_ctl.runs.records import Read
+
+__all__ = [
+    "Beams",
+    "Clock",
+    "Context",
+    "Device",
+    "DeviceError",
+    "Dwell",
+    "FrontEnd",
+    "InputError",
+    "Read",
+    "Section",
+    "TagReader",
+    "UserProbe",
+]
+
+SettingsT = TypeVar("SettingsT", bound=Section)
+
+
+@dataclass(frozen=True)
+class Context:
+    """The experiment that a device is about to take part in.
+
+    Attributes:
+        tags: The listed tags; empty if the user gave no list.
+        start_s: Where a simulated clock should start, in seconds since 1970.
+        max_on_s: The region's limit on unbroken transmission, if it has one.
+        record_folder: Where a receiver should save its samples, if the user asked for them.
+    """
+
+    scenario: Scenario
+    tags: tuple[Tag, ...] = ()
+    seed: int = 0
+    start_s: float | None = None
+    max_on_s: float | None = None
+    record_folder: Path | None = None
+
+
+@dataclass(frozen=True)
+class Dwell:
+    """One stay on one codeword.
+
+    `number` is unique within a run, and repeats only when a failed dwell is tried again.
+    `power_dbm` is what the reader's port must deliver, as agreed through `nearest_power_dbm`.
+    """
+
+    number: int
+    codeword: int
+    duration_s: float
+    frequency_hz: float
+    power_dbm: float
+
+
+class Clock:
+    """Real time. A simulator replaces it with a clock that only counts."""
+
+    def now_s(self) -> float:
+        return time.time()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
+class Device(ABC, Generic[SettingsT]):
+    """Anything that a rig file names. Making one touches no hardware.
+
+    Raise `DeviceError` when the device fails, and `InputError` for a request it can never meet.
+
+    Attributes:
+        settings_type: The keys of its table in the rig file.
+        simulated: True only if nothing can ever radiate. It waives `--transmit` and the limits.
+        folder: The rig file's folder, where relative paths in the settings start.
+    """
+
+    settings_type: ClassVar[type[Section]] = Section
+    simulated: ClassVar[bool] = False
+    clock: Clock = Clock()
+
+    def __init__(self, settings: SettingsT, folder: Path) -> None:
+        self.settings = settings
+        self.folder = folder
+
+    @abstractmethod
+    def open(self) -> None:
+        """Connect, and mute before all else. Nothing may radiate."""
+
+    def prepare(self, context: Context) -> None:  # noqa: B027
+        """Learn of the experiment, and refuse one that doesn't fit. Nothing may radiate."""
+
+    @abstractmethod
+    def mute(self) -> None:
+        """Stop radiating. Safe at any time: unopened, closed, or after an interrupted call."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of the device and leave it mute. Safe at any time."""
+
+    def snapshot(self) -> Mapping[str, Any]:
+        """Identity, versions and settings as read from the open device, as JSON values."""
+        return {}
+
+
+class FrontEnd(ABC):
+    """Forms the beams."""
+
+    @abstractmethod
+    def upload(self, beams: Beams, frequency_hz: float) -> Beams:
+        """Take a codebook, stay mute, and return the weights that will really be on the air.
+
+        A beam that it can't send comes back as zeros. A board fed by a reader sets `drive_w`.
+        """
+
+    @abstractmethod
+    def select(self, codeword: int) -> None:
+        """Put a codeword on the air. It stays there until the next `select` or `mute`."""
+
+
+class TagReader(ABC):
+    """Reads tags. The attributes count from `prepare` on.
+
+    Attributes:
+        shortest_dwell_s: Shorter dwells are lengthened to this, and the user is told.
+        hops: It hops over the band by itself, as the region demands of it.
+        remembers: A simulator whose reads depend on earlier dwells. Resuming then replays those.
+        records: It honours `Context.record_folder`.
+    """
+
+    shortest_dwell_s: float = 0.0
+    hops: bool = False
+    remembers: bool = False
+    records: bool = False
+
+    def nearest_power_dbm(self, wanted_dbm: float) -> float:
+        """The greatest power it can deliver that is not above `wanted_dbm`."""
+        return wanted_dbm
+
+    @abstractmethod
+    def read(self, dwell: Dwell) -> Sequence[Read]:
+        """Interrogate for one dwell, and return once it has stopped."""
+
+
+class UserProbe(ABC):
+    """Measures what the communication users receive."""
+
+    @abstractmethod
+    def measure(self, dwell: Dwell) -> Mapping[int, float]:
+        """SINR in dB under the codeword on the air, by the user's index in the scenario."""

@@ -1,0 +1,145 @@
+"""A region's transmit limits, and the check of a codebook against them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import read_toml, validate
+from reader_ctl.files.profiles import FIRMWARE_CONFIGS, shipped
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.front_end import peak_eirp_w, radiated_w
+from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.scenario import Array
+from reader_ctl.model.section import Section
+from reader_ctl.model.units import Floats, to_db
+
+_DIPOLE_GAIN = 1.64
+_SLACK_DB = 1e-6
+
+
+class Hopping(Section):
+    channels: int
+    max_channel_s: float
+    window_s: float
+
+
+class Rest(Section):
+    max_on_s: float
+    min_off_s: float
+
+
+class GainBackoff(Section):
+    above_dbi: float
+    db_of_gain_per_db: float
+
+
+class Beamwidth(Section):
+    above_erp_w: float
+    max_deg: float
+
+
+class StatedLimits(Section):
+    """The `[limits]` table of a rig file. Its figures can only tighten the region's.
+
+    `element_gain_dbi` is the gain of the antennas really fitted; it counts where a scenario
+    assumes less.
+    """
+
+    region: str
+    max_conducted_dbm: float | None = Field(None, le=80)
+    max_eirp_dbm: float | None = Field(None, le=110)
+    band_mhz: tuple[float, float] | None = None
+    element_gain_dbi: float | None = Field(None, ge=-30, le=30)
+
+
+class Limits(StatedLimits):
+    channels_mhz: tuple[float, ...] = ()
+    hopping: Hopping | None = None
+    rest: Rest | None = None
+    gain_backoff: GainBackoff | None = None
+    beamwidths: tuple[Beamwidth, ...] = ()
+
+
+def resolve_limits(stated: StatedLimits, source: object) -> Limits:
+    try:
+        profile = shipped(FIRMWARE_CONFIGS / "regions", stated.region.strip())
+    except InputError as error:
+        raise InputError(f"{source}: limits.region: {error}") from error
+    region = read_toml(profile)
+    merged: dict[str, Any] = region | stated.model_dump(exclude_none=True)
+    for key in {"max_conducted_dbm", "max_eirp_dbm"} & region.keys():
+        merged[key] = min(merged[key], region[key])
+    if "band_mhz" in region:
+        (low, high), (region_low, region_high) = merged["band_mhz"], region["band_mhz"]
+        merged["band_mhz"] = max(low, region_low), min(high, region_high)
+    if not merged.keys() & {"max_conducted_dbm", "max_eirp_dbm"}:
+        raise InputError(
+            f"{source}: limits: region {profile.stem} has no figures of its own; "
+            "state max_conducted_dbm, max_eirp_dbm or both"
+        )
+    return validate(Limits, merged | {"region": profile.stem}, profile)
+
+
+def check_beams(limits: Limits, array: Array, beams: Beams) -> None:
+    """Refuse beams that break the limits at the array's frequency."""
+    _check_frequency(limits, array.frequency_mhz)
+    if limits.element_gain_dbi is not None and limits.element_gain_dbi > array.element_gain_dbi:
+        array = array.model_copy(update={"element_gain_dbi": limits.element_gain_dbi})
+    eirp_w = peak_eirp_w(array, beams)
+    conducted_dbm, eirp_dbm = to_db(beams.total_power_w) + 30, to_db(eirp_w) + 30
+    if limits.max_conducted_dbm is not None:
+        allowed_dbm = np.full(len(beams), limits.max_conducted_dbm)
+        if backoff := limits.gain_backoff:
+            excess_gain_db = np.maximum(eirp_dbm - conducted_dbm - backoff.above_dbi, 0)
+            allowed_dbm -= excess_gain_db / backoff.db_of_gain_per_db
+        _check_level(limits, "conducted", conducted_dbm, allowed_dbm, "power_dbm")
+    if limits.max_eirp_dbm is not None:
+        allowed_dbm = np.full(len(beams), limits.max_eirp_dbm)
+        _check_level(limits, "EIRP", eirp_dbm, allowed_dbm, "max_eirp_dbm")
+    for rule in limits.beamwidths:
+        for codeword in np.flatnonzero(eirp_w / _DIPOLE_GAIN > rule.above_erp_w):
+            width_deg = _beamwidth_deg(array, beams.take([codeword]))
+            if width_deg > rule.max_deg:
+                raise InputError(
+                    f"codeword {codeword} is {width_deg:.0f}° wide at "
+                    f"{eirp_w[codeword] / _DIPOLE_GAIN:.2f} W ERP, and {limits.region} allows "
+                    f"{rule.max_deg:g}° above {rule.above_erp_w:g} W. Design with "
+                    f"array.max_eirp_dbm = {to_db(rule.above_erp_w * _DIPOLE_GAIN) + 29.95:.1f}, "
+                    "or with the elements' real pattern"
+                )
+
+
+def _check_frequency(limits: Limits, frequency_mhz: float) -> None:
+    allowed = ""
+    if limits.band_mhz and not limits.band_mhz[0] <= frequency_mhz <= limits.band_mhz[1]:
+        allowed = "{:g} to {:g}".format(*limits.band_mhz)
+    if limits.channels_mhz and all(abs(frequency_mhz - c) > 1e-3 for c in limits.channels_mhz):
+        allowed = ", ".join(f"{channel:g}" for channel in limits.channels_mhz)
+    if allowed:
+        raise InputError(
+            f"{frequency_mhz:g} MHz is outside {limits.region}, which allows {allowed} MHz. "
+            "Design with such an array.frequency_mhz, or name the right region in the rig file"
+        )
+
+
+def _check_level(limits: Limits, kind: str, dbm: Floats, allowed_dbm: Floats, key: str) -> None:
+    worst = int(np.argmax(dbm - allowed_dbm))
+    excess_db = dbm[worst] - allowed_dbm[worst]
+    if excess_db > _SLACK_DB:
+        raise InputError(
+            f"codeword {worst} would send {dbm[worst]:.2f} dBm {kind}, and {limits.region} allows "
+            f"{allowed_dbm[worst]:.2f} dBm. Lower the power by "
+            f"{math.ceil(excess_db * 100 - 1e-3) / 100:g} dB with a power offset, or design "
+            f"with a lower array.{key}"
+        )
+
+
+def _beamwidth_deg(array: Array, beam: Beams) -> float:
+    """Between the half-power points of the strongest lobe, in the horizontal plane."""
+    step_deg = 0.25
+    pattern = radiated_w(array, beam, polar_points(1, np.arange(0, 360, step_deg)))[0]
+    below = np.flatnonzero(np.roll(pattern, -pattern.argmax()) < pattern.max() / 2)
+    return 360 - step_deg * float(below[-1] - below[0] + 1) if len(below) else 360
