@@ -6,7 +6,7 @@ import numpy as np
 
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels, tag_to_user_gain, user_channels
-from reader_ctl.model.front_end import load
+from reader_ctl.model.front_end import load, state_gains
 from reader_ctl.model.link import Budget
 from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, watts
@@ -34,6 +34,7 @@ class Demands:
         user_sinr: (U,).
         echo: (P, U).
         noise_w: (P, U).
+        board_gain: Of an analog board's best state, which replies cross; 1 without a board.
     """
 
     tag: Complexes
@@ -44,6 +45,7 @@ class Demands:
     user_sinr: Floats
     echo: Floats
     noise_w: Floats
+    board_gain: float
     budget: Budget
 
     @classmethod
@@ -67,6 +69,7 @@ class Demands:
             budget.user_sinr * HEADROOM,
             scatter * tag_gain[:, None] / user_gain,
             (budget.user_noise_w + scatter * budget.tag_noise_w) / user_gain,
+            _board_gain(scenario.array),
             budget,
         ).heard_through(np.ones(len(points)))
 
@@ -76,8 +79,8 @@ class Demands:
     def heard_through(self, efficiency: Floats) -> "Demands":
         """With a combiner that collects this share (P,) of what maximum-ratio combining would."""
         budget = self.budget
-        return_gain = budget.backscatter * self.tag_gain * np.maximum(efficiency, 1e-30)
-        noise_w = budget.tag_noise_w + budget.reader_noise_w / return_gain
+        receive_gain = self.board_gain * self.tag_gain * np.maximum(efficiency, 1e-30)
+        noise_w = budget.tag_noise_w + budget.reader_noise_w / (budget.backscatter * receive_gain)
         reader_floor_w = self.slopes[-1] * noise_w / self.tag_gain
         return replace(self, floor_w=np.column_stack([self.floor_w[:, :-1], reader_floor_w]))
 
@@ -153,3 +156,14 @@ def total_limit_w(array: Array) -> float:
     if array.element_power_dbm is None:
         return watts(array.power_dbm)
     return min(watts(array.power_dbm), array.elements * watts(array.element_power_dbm))
+
+
+def hears_through_beam(scenario: Scenario) -> bool:
+    """Whether replies are combined by the sensing weights, as behind any analog board."""
+    return scenario.reader.combiner == "transmit" or scenario.array.analog is not None
+
+
+def _board_gain(array: Array) -> float:
+    if array.analog is None:
+        return 1.0
+    return float(power(np.outer(*state_gains(array.analog))).max())

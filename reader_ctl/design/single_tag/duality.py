@@ -95,7 +95,7 @@ class _Uplink:
     ) -> "_Uplink":
         matrix = gram + np.eye(len(gram)) / prices[:, None]
         # LAPACK's overhead on 1 × 1 matrices would be most of the time for one user.
-        inverse = 1 / matrix if len(gram) == 1 else np.linalg.inv(matrix)
+        inverse = np.asarray(1 / matrix if len(gram) == 1 else np.linalg.inv(matrix))
         overlap = np.einsum("puv,pv->pu", inverse, cross)
         clear = np.maximum(1 - np.einsum("pu,pu->p", cross.conj(), overlap).real, 1e-16)
         echo_price = np.einsum("pu,pu->p", prices, echo)

@@ -4,7 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reader_ctl.design.single_tag.demands import Demands, Designs, total_limit_w, unit_length
+from reader_ctl.design.single_tag.demands import (
+    Demands,
+    Designs,
+    hears_through_beam,
+    total_limit_w,
+    unit_length,
+)
 from reader_ctl.design.single_tag.duality import least_power
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power
@@ -26,7 +32,7 @@ def joint_by(solve: Callable[[Demands], Complexes], scenario: Scenario, points: 
     """
     demands = Demands.of(scenario, points)
     weights = solve(demands)
-    if scenario.reader.combiner == "transmit":
+    if hears_through_beam(scenario):
         for _ in range(_COMBINER_ROUNDS):
             weights = solve(_heard_by(demands, weights))
         at_tag_w = power(np.einsum("pm,pbm->pb", demands.tag, weights))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.design.single_tag.demands import Demands, Designs, unit_length
+from reader_ctl.design.single_tag.demands import Demands, Designs, hears_through_beam, unit_length
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, power
 
@@ -54,7 +54,7 @@ def _nulled(scenario: Scenario, points: Floats) -> tuple[Demands, Complexes, Boo
     receivers = demands.receivers
     inverse = np.linalg.pinv(receivers, rcond=_LEAST_SEPARATION)
     rank = np.einsum("pbm,pmb->p", receivers, inverse).real
-    directions, _ = unit_length(inverse.swapaxes(1, 2))
-    if scenario.reader.combiner == "transmit":
+    directions, _ = unit_length(np.asarray(inverse.swapaxes(1, 2)))
+    if hears_through_beam(scenario):
         demands = demands.heard_through(power(np.einsum("pm,pm->p", demands.tag, directions[:, 0])))
     return demands, directions, rank > receivers.shape[1] - 0.5

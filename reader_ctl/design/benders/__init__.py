@@ -1,0 +1,1 @@
+"""The paper's sector codebook: semidefinite relaxation and generalized Benders decomposition."""

@@ -1,0 +1,87 @@
+"""The master problem: choose the most grid points that no cut forbids."""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from reader_ctl.model.units import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A proven limit on what any codeword that keeps the users and the power limits delivers.
+
+    With s and c the sensing and communication power along a chain's channel, the sum over chains
+    and tag lines of price · (s − slope · c) is at most `budget`. A chain with a chosen point adds
+    at least its prices times that point's floors. One without adds at least zero unless its
+    leakage has a price; then it could add anything, and the cut says nothing.
+
+    Attributes:
+        prices: (chains, K).
+        needs: (chains,) those whose leakage has a price.
+    """
+
+    prices: Floats
+    needs: Bools
+    budget: float
+
+    def costs(self, chain: Ints, floor_w: Floats) -> Floats:
+        """(G,) of reaching out to each point along its chain."""
+        return np.asarray((self.prices[chain] * floor_w).sum(axis=1))
+
+    def forbids(self, chosen: Bools, chain: Ints, floor_w: Floats) -> bool:
+        reached = np.zeros(len(self.prices))
+        np.maximum.at(reached, chain[chosen], self.costs(chain, floor_w)[chosen])
+        active = np.bincount(chain[chosen], minlength=len(self.prices)) > 0
+        return bool(active[self.needs].all() and reached.sum() > self.budget)
+
+
+class Master:
+    """A binary program in HiGHS. In each run of equal `order` (G,), a point implies those before.
+
+    `chain` (G,) and `floor_w` (G, K) are as the cuts' chains and the tag's floors. A chain lies
+    within one such run, and its floors do not fall.
+    """
+
+    def __init__(self, order: Ints, chain: Ints, floor_w: Floats) -> None:
+        self.chain, self.floor_w = chain, floor_w
+        self._first = np.diff(chain, prepend=-1) != 0
+        self._highs = highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("mip_rel_gap", 0.0)
+        # Its set-up takes longer than solving a problem this small.
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        count = len(chain)
+        columns = np.arange(count, dtype=np.int32)
+        highs.addVars(count, np.zeros(count), np.ones(count))
+        highs.changeColsCost(count, columns, -np.ones(count))
+        highs.changeColsIntegrality(count, columns, np.ones(count, np.uint8))
+        for point in np.flatnonzero(np.diff(order) == 0):
+            highs.addRow(-np.inf, 0, 2, columns[point : point + 2], np.array([-1.0, 1.0]))
+
+    def add(self, cut: Cut) -> None:
+        costs = cut.costs(self.chain, self.floor_w)
+        steps = np.where(self._first, costs, np.diff(costs, prepend=0))
+        total = steps.sum()
+        if total > cut.budget:
+            # Leaving out a needed chain buys enough to pay for every other point.
+            waiver = (total - cut.budget) * (self._first & cut.needs[self.chain])
+            self._at_most((steps + waiver) / total, (cut.budget + waiver.sum()) / total)
+
+    def exclude(self, points: Bools) -> None:
+        """Forbid choosing all of these."""
+        self._at_most(points.astype(float), points.sum() - 1)
+
+    def solve(self, time_limit_s: float) -> Bools | None:
+        """An optimal choice (G,), or None if none was proven in time."""
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(time_limit_s, 0))
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        return np.asarray(self._highs.getSolution().col_value) > 0.5
+
+    def _at_most(self, row: Floats, limit: float) -> None:
+        # Dropping tiny terms and raising the limit can only weaken a cut.
+        columns = np.flatnonzero(row > 1e-7).astype(np.int32)
+        self._highs.addRow(-np.inf, max(limit, 0) + 1e-6, len(columns), columns, row[columns])

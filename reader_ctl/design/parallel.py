@@ -1,0 +1,43 @@
+"""Running a design's sectors on a Dask cluster."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from reader_ctl.errors import InputError
+
+_CONNECT_TIMEOUT_S = 10
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Send joblib's work to the Dask scheduler at `address`. With None, change nothing.
+
+    Dask runs whatever its peers send, so use only a cluster that you trust.
+    """
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "a cluster needs the dask extra: pip install 'reader-ctl[dask]'"
+        ) from error
+    from joblib import parallel_config
+
+    remedy = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
+    if not address.strip():  # Dask would start a cluster of its own.
+        raise InputError(f"the Dask address is empty; {remedy}")
+    try:
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler at {address} ({error}); {remedy}") from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_CONNECT_TIMEOUT_S)
+        except TimeoutError as error:
+            raise InputError(
+                f"the Dask scheduler at {address} has no worker; start one: dask worker {address}"
+            ) from error
+        with parallel_config(backend="dask"):
+            yield
