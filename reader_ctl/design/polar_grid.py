@@ -19,6 +19,8 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, Ints
 
 POINTS_PER_RAY = 10
+# At the reach itself only the one beam made for that point reads it, which no sector's beam is.
+_OUTERMOST = 0.96
 _SAMPLES_PER_RAY = 1001
 _MAX_WARNINGS = 5
 
@@ -73,11 +75,12 @@ def readable_stretches(scenario: Scenario, angles_deg: Floats) -> list[Floats]:
 
 
 def ray_points(scenario: Scenario, stretch: Floats, count: int = POINTS_PER_RAY) -> Floats:
-    """The middles of `count` equal parts of a stretch, without those that no beam could serve."""
+    """`count` points in equal steps along a stretch, without those that no beam could serve."""
     if not len(stretch):
         return stretch
-    points = stretch[np.unique(((np.arange(count) + 0.5) / count * len(stretch)).astype(int))]
-    return points[joint(scenario, points).feasible]
+    shares = np.arange(1, count + 1) / count * _OUTERMOST
+    points = stretch[np.unique((shares * (len(stretch) - 1)).round().astype(int))]
+    return np.asarray(points[joint(scenario, points).feasible])
 
 
 def out_of_reach(scenario: Scenario, span_deg: tuple[float, float]) -> SectorResult:

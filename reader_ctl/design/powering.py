@@ -113,7 +113,7 @@ def _at_full_power(array: Array, demands: Demands, factors: Complexes) -> Comple
     most_w = 1 / float(load(array, summed(unit[:1]))[0])
     (_, idle), (_, full) = with_sensing(0), with_sensing(most_w)
     if idle >= 1 or full == np.inf:
-        return 0 * unit
+        return np.zeros_like(unit)
     # The load is convex in the sensing power, so the chord's answer is within the limit. From
     # there all beams grow together, which raises every SINR.
     scaled, used = with_sensing(most_w * (1 - idle) / (full - idle))

@@ -7,6 +7,8 @@ import numpy as np
 
 from reader_ctl.model.units import Bools, Floats, Ints
 
+_CUT_STEPS = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Cut:
@@ -50,6 +52,8 @@ class Master:
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("mip_rel_gap", 0.0)
+        # Presolve has been seen to merge nearly parallel cuts wrongly, and so to lose the optimum.
+        highs.setOptionValue("presolve", "off")
         # Its set-up takes longer than solving a problem this small.
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
         count = len(chain)
@@ -67,7 +71,10 @@ class Master:
         if total > cut.budget:
             # Leaving out a needed chain buys enough to pay for every other point.
             waiver = (total - cut.budget) * (self._first & cut.needs[self.chain])
-            self._at_most((steps + waiver) / total, (cut.budget + waiver.sum()) / total)
+            # Whole numbers leave nothing to HiGHS's tolerances; rounding down only weakens a cut.
+            unit = total / _CUT_STEPS
+            limit = max(cut.budget + waiver.sum(), 0) / unit
+            self._at_most(np.floor((steps + waiver) / unit), np.floor(limit + 1e-6))
 
     def exclude(self, points: Bools) -> None:
         """Forbid choosing all of these."""
@@ -82,6 +89,5 @@ class Master:
         return np.asarray(self._highs.getSolution().col_value) > 0.5
 
     def _at_most(self, row: Floats, limit: float) -> None:
-        # Dropping tiny terms and raising the limit can only weaken a cut.
-        columns = np.flatnonzero(row > 1e-7).astype(np.int32)
-        self._highs.addRow(-np.inf, max(limit, 0) + 1e-6, len(columns), columns, row[columns])
+        columns = np.flatnonzero(row > 0).astype(np.int32)
+        self._highs.addRow(-np.inf, limit, len(columns), columns, row[columns])

@@ -69,7 +69,8 @@ class Program:
         weights = np.tensordot(prices, self.terms, 1)
         values, vectors = np.linalg.eigh((self.probes.conj().T * weights[:, None]) @ self.probes)
         rounding = 16 * np.finfo(float).eps * np.abs(weights).sum(axis=1).max()
-        return max(values[:, -1].max() + rounding, 0) + prices @ self.spare, vectors[:, :, -1]
+        most = max(values[:, -1].max() + rounding, 0) + prices @ self.spare
+        return float(most), vectors[:, :, -1]
 
     def _frame(self, basis: Complexes, beam: int) -> Complexes:
         """Rows that span `basis`, shrunk along each probe until no term is above order one."""
@@ -101,7 +102,7 @@ def _powers(channels: Complexes) -> Floats:
 
 @cache
 def _real_form(size: int) -> Any:
-    """The map from a packed Hermitian matrix to [[Re, −Im], [Im, Re]], which has its eigenvalues."""
+    """The map from a packed Hermitian matrix to [[Re, −Im], [Im, Re]], of equal eigenvalues."""
     square = np.eye(size**2).reshape(-1, size, size)
     real, imag = (square + square.swapaxes(1, 2)) / 2, (square - square.swapaxes(1, 2)) / 2
     return sparse.csr_array(np.block([[real, -imag], [imag, real]]).reshape(size**2, -1).T)

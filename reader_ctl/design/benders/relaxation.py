@@ -142,7 +142,7 @@ class Relaxation:
                 per_watt[chain, line] = kept[:tags] / reach_w.max(axis=1)[chain]
                 leaks = (per_watt * self._demands.slopes).any(axis=1) & bool(self._guarded.size)
                 budget = program.ceiling(kept)[0] - kept[tags:] @ program.need[tags:]
-                cuts.append(Cut(per_watt, leaks, float(budget + 1e-9 * kept.sum())))
+                cuts.append(Cut(per_watt, np.asarray(leaks), float(budget + 1e-9 * kept.sum())))
         return cuts
 
     def _add_rows(self, solution: Solution) -> bool:

@@ -23,7 +23,7 @@ _SEARCH_SHARE = 0.85  # Of the time limit; the rest is for the last solve and th
 
 @dataclass
 class _Search:
-    """The decomposition's state. `best` is the best relaxed codeword, verified outside the solver."""
+    """The decomposition's state. `best` is a relaxed codeword, verified outside the solver."""
 
     relaxation: Relaxation
     best: Candidate | None
@@ -39,7 +39,8 @@ class _Search:
         """Alternate the two problems; returns a count that no choice open to `master` can beat."""
         for cut in self.cuts:
             master.add(cut)
-        upper_bound, undecided = len(master.chain), []
+        upper_bound = len(master.chain)
+        undecided: list[int] = []
         while (chosen := master.solve(self.deadline - time.monotonic())) is not None:
             upper_bound = int(chosen.sum())
             spent = self.iterations >= MAX_ITERATIONS or len(undecided) >= _MAX_UNDECIDED
@@ -64,7 +65,7 @@ class _Search:
 def _support(cut: Cut, chosen: Bools, chain: Ints) -> Bools:
     """The chosen points that the cut rests on. As a cut of its own it is safe from round-off."""
     outermost = chosen & ~np.append(chosen[1:] & (np.diff(chain) == 0), False)
-    return np.asarray(outermost & cut.prices.any(axis=1)[chain])
+    return np.asarray(outermost & cut.prices[chain].any(axis=1))
 
 
 def design_sector(
@@ -100,6 +101,8 @@ def design_sector(
         return SectorResult(span_deg, reason=_failure(scenario, search, upper_bound, timed_out))
 
     lower_bound = max(search.lower_bound, final.score[0])
+    if upper_bound < lower_bound:  # The master has missed a codeword that exists: trust none of it.
+        upper_bound = len(grid)
     gap = upper_bound - lower_bound
     places = np.column_stack(range_and_angle(grid.points)).round(9)
     diagnostics = {

@@ -19,7 +19,8 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
 
     A position counts unless it is proven out of reach. It is exact for a digital array with a
     total power limit. The `transmit` combiner is taken to be as good as `mrc`, an analog board to
-    make any weight at its least loss, and element and EIRP caps only limit the total and the power that reaches the tag.
+    make any weight at its least loss, and element and EIRP caps only limit the total
+    and the power that reaches the tag.
     """
     if positions < 1:
         raise InputError(f"positions must be at least 1, not {positions}")
