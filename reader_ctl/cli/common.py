@@ -5,9 +5,12 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from reader_ctl.control.campaign import RunSummary
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace existing output.")]
@@ -15,6 +18,11 @@ Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Seed of everythin
 Transmit = Annotated[
     bool, typer.Option("--transmit", help="Allow the rig to radiate. The simulator needs none.")
 ]
+Publish = Annotated[
+    str | None, typer.Option(metavar="PORT", help="Publish dwells and reads here, for `watch`.")
+]
+DwellMs = Annotated[float, typer.Option(help="Time on each codeword.")]
+RunOutput = Annotated[Path, typer.Option("--output", "-o", help="The run file to write.")]
 RigOption = Annotated[str, typer.Option("--rig", help="A rig file, or sim for the simulator.")]
 ScenarioArgument = Annotated[
     Path, typer.Argument(metavar="SCENARIO", help="A scenario file, or a preset's name.")
@@ -49,3 +57,13 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def emit_run(as_json: bool, summary: "RunSummary") -> None:
+    gaps = f", with {summary.gaps} gap(s)" if summary.gaps else ""
+    emit(
+        as_json,
+        vars(summary),
+        f"{summary.run} ({summary.origin}): {summary.reads:,} reads of {summary.epcs} EPCs in "
+        f"{summary.dwells:,} dwells{gaps}; {summary.duration_s:,.1f} s on the air.",
+    )

@@ -103,7 +103,7 @@ class Device(ABC, Generic[SettingsT]):
     def open(self) -> None:
         """Connect, and mute before all else. Nothing may radiate."""
 
-    def prepare(self, context: Context) -> None:  # noqa: B027
+    def prepare(self, context: Context) -> None:
         """Learn of the experiment, and refuse one that doesn't fit. Nothing may radiate."""
 
     @abstractmethod

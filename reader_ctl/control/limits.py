@@ -14,7 +14,7 @@ from reader_ctl.model.front_end import peak_eirp_w, radiated_w
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.scenario import Array
 from reader_ctl.model.section import Section
-from reader_ctl.model.units import Floats, to_db
+from reader_ctl.model.units import Floats, from_db, to_db
 
 _DIPOLE_GAIN = 1.64
 _SLACK_DB = 1e-6
@@ -83,25 +83,39 @@ def resolve_limits(stated: StatedLimits, source: object) -> Limits:
     return validate(Limits, merged | {"region": profile.stem}, profile)
 
 
+def _levels(limits: Limits, array: Array, beams: Beams) -> dict[str, tuple[Floats, Floats]]:
+    """Each codeword's level and what it is allowed, in dBm, conducted and as EIRP."""
+    fitted_dbi = (
+        array.element_gain_dbi if limits.element_gain_dbi is None else limits.element_gain_dbi
+    )
+    conducted_dbm = to_db(beams.total_power_w) + 30
+    eirp_dbm = to_db(peak_eirp_w(array, beams)) + 30 + max(fitted_dbi - array.element_gain_dbi, 0)
+    max_conducted_dbm, max_eirp_dbm = (
+        np.full(len(beams), np.inf if cap is None else cap)
+        for cap in (limits.max_conducted_dbm, limits.max_eirp_dbm)
+    )
+    if backoff := limits.gain_backoff:
+        excess_gain_db = np.maximum(eirp_dbm - conducted_dbm - backoff.above_dbi, 0)
+        max_conducted_dbm -= excess_gain_db / backoff.db_of_gain_per_db
+    return {"conducted": (conducted_dbm, max_conducted_dbm), "EIRP": (eirp_dbm, max_eirp_dbm)}
+
+
+def within_levels(limits: Limits, array: Array, beams: Beams) -> Beams:
+    """`beams`, with each codeword that is over a power limit turned down to it."""
+    spare_db = np.min([cap - dbm for dbm, cap in _levels(limits, array, beams).values()], axis=0)
+    return beams.scaled(from_db(np.minimum(spare_db, 0)))
+
+
 def check_beams(limits: Limits, array: Array, beams: Beams) -> None:
     """Refuse beams that break the limits at the array's frequency."""
     _check_frequency(limits, array.frequency_mhz)
-    if limits.element_gain_dbi is not None and limits.element_gain_dbi > array.element_gain_dbi:
-        array = array.model_copy(update={"element_gain_dbi": limits.element_gain_dbi})
-    eirp_w = peak_eirp_w(array, beams)
-    conducted_dbm, eirp_dbm = to_db(beams.total_power_w) + 30, to_db(eirp_w) + 30
-    if limits.max_conducted_dbm is not None:
-        allowed_dbm = np.full(len(beams), limits.max_conducted_dbm)
-        if backoff := limits.gain_backoff:
-            excess_gain_db = np.maximum(eirp_dbm - conducted_dbm - backoff.above_dbi, 0)
-            allowed_dbm -= excess_gain_db / backoff.db_of_gain_per_db
-        _check_level(limits, "conducted", conducted_dbm, allowed_dbm, "power_dbm")
-    if limits.max_eirp_dbm is not None:
-        allowed_dbm = np.full(len(beams), limits.max_eirp_dbm)
-        _check_level(limits, "EIRP", eirp_dbm, allowed_dbm, "max_eirp_dbm")
+    levels = _levels(limits, array, beams)
+    _check_level(limits, "conducted", *levels["conducted"], "power_dbm")
+    _check_level(limits, "EIRP", *levels["EIRP"], "max_eirp_dbm")
+    eirp_w = from_db(levels["EIRP"][0] - 30)
     for rule in limits.beamwidths:
         for codeword in np.flatnonzero(eirp_w / _DIPOLE_GAIN > rule.above_erp_w):
-            width_deg = _beamwidth_deg(array, beams.take([codeword]))
+            width_deg = _beamwidth_deg(array, beams.take([int(codeword)]))
             if width_deg > rule.max_deg:
                 raise InputError(
                     f"codeword {codeword} is {width_deg:.0f}° wide at "

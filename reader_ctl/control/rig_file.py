@@ -89,5 +89,5 @@ def assemble(file: RigFile, source: str | Path) -> Parts:
             f"{source}: limits: missing. A rig that can radiate must name its region, as in "
             '[limits] region = "etsi-866"'
         )
-    limits = file.limits and resolve_limits(file.limits, source)
+    limits = resolve_limits(file.limits, source) if file.limits else None
     return Parts(devices, front_end, reader, comm, tuple(probes), limits, origin)

@@ -43,7 +43,7 @@ def stoppable() -> Iterator[None]:
         yield
 
 
-def shut_down(rig: Rig) -> str:
+def shut_down(rig: Rig, quiet: bool = False) -> str:
     """Mute and close, undisturbed by signals. Returns what went wrong in muting, if anything."""
     trouble = ""
     with _handling(lambda number, frame: None):
@@ -55,7 +55,7 @@ def shut_down(rig: Rig) -> str:
             rig.close()
         except ReaderCtlError as error:
             log.debug("could not close: %s", error)
-    if trouble:
+    if trouble and not quiet:
         log.warning("%s", trouble)
     return trouble
 

@@ -8,8 +8,10 @@ from pathlib import Path
 from reader_ctl.errors import InputError, ReaderCtlError
 
 
-def claim(path: Path, force: bool) -> None:
-    """Check that `path` may be written. Call this before long work, not after it."""
+def claim(path: Path, force: bool, keep: Path | None = None) -> None:
+    """Check that `path` may be written, and is not the input `keep`. Call it before long work."""
+    if keep is not None and path.resolve() == keep.resolve():
+        raise InputError(f"{path}: this is the input; choose another name for the output")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
     if path.exists() and not force:

@@ -1,6 +1,8 @@
 """The weights of a set of codewords."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,15 @@ class Beams:
         """(N,)."""
         return np.asarray(self.element_power_w.sum(axis=1))
 
+    @staticmethod
+    def joined(parts: Sequence["Beams"]) -> "Beams":
+        drives = [part.drive_w for part in parts if part.drive_w is not None]
+        return Beams(
+            np.concatenate([part.sensing for part in parts]),
+            np.concatenate([part.comm for part in parts]),
+            np.concatenate(drives) if drives else None,
+        )
+
     def take(self, codewords: Ints | list[int] | slice) -> "Beams":
         drive_w = None if self.drive_w is None else self.drive_w[codewords]
         return Beams(self.sensing[codewords], self.comm[codewords], drive_w)
@@ -64,3 +75,18 @@ def from_pairs(pairs: object, shape: tuple[int, ...]) -> Complexes:
         raise ValueError("a weight is not a finite number")
     values = values.reshape(*shape, 2)
     return np.asarray(values[..., 0] + 1j * values[..., 1])
+
+
+def beams_to_json(beams: Beams) -> dict[str, object]:
+    drive_w = None if beams.drive_w is None else beams.drive_w.tolist()
+    return {"sensing": to_pairs(beams.sensing), "comm": to_pairs(beams.comm), "drive_w": drive_w}
+
+
+def beams_from_json(data: Mapping[str, Any], elements: int, users: int) -> Beams:
+    count = len(data["sensing"])
+    drive_w = data.get("drive_w")
+    return Beams(
+        from_pairs(data["sensing"], (count, elements)),
+        from_pairs(data["comm"], (count, users, elements)),
+        None if drive_w is None else np.array(drive_w, float).reshape(count),
+    )

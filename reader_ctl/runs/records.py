@@ -36,3 +36,12 @@ class DwellLog:
     power_dbm: float
     reads: tuple[Read, ...] = ()
     user_sinr_db: tuple[float | None, ...] = ()
+
+
+class Sweep(NamedTuple):
+    """One planned pass through a codebook, which `codebook` numbers within the run."""
+
+    codebook: int
+    power_offset_db: float
+    frequency_mhz: float
+    repeat: int

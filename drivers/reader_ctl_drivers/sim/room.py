@@ -37,6 +37,7 @@ class Floor(Section):
 class RoomSettings(Section):
     """How the room differs from the scenario. With no keys it differs only by the drawn errors."""
 
+    seed: int | None = Field(None, ge=0)
     channel: Literal["plane", "spherical"] | None = None
     errors: Errors | None = None
     floor: Floor | None = None
@@ -87,6 +88,7 @@ class Room:
         self, scenario: Scenario, tags: Sequence[Tag], settings: RoomSettings, seed: int
     ) -> None:
         self.scenario, self.settings, self._seed = scenario, settings, seed
+        seed = seed if settings.seed is None else settings.seed
         strays = scatter_tags(scenario, settings.stray_tags, seed + 1_000_003)
         self.tags = (*(tag for tag in tags if tag.position_m), *strays)
         self.epcs = [tag.epc for tag in self.tags]

@@ -1,0 +1,159 @@
+"""From observations to a calibration, with its uncertainty and its doubts."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from reader_ctl.analysis.calibration.fit import DB_PER_NEPER, Fit, phase_model, refine, search
+from reader_ctl.analysis.calibration.observations import Observations, observe
+from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
+from reader_ctl.errors import ReaderCtlError
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.link import Links
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.units import Bools, Complexes, Floats
+from reader_ctl.runs.records import Origin, Read
+
+_LOOSE_DEG, _LOOSE_DB = 5.0, 0.75
+_MOST_LEVEL_DB = 3.0
+
+
+def fewest_observations(elements: int, tags: int) -> int:
+    return 3 * elements + tags
+
+
+def estimate(
+    scenario: Scenario,
+    tags: Sequence[Tag],
+    probes: Beams,
+    reads: Sequence[Read],
+    origin: Origin,
+    match_level: bool = False,
+) -> Calibration:
+    """`Read.dwell` must be the index of the probe."""
+    data = observe(scenario, tags, probes, reads)
+    if len(data) < (needed := fewest_observations(scenario.array.elements, len(tags))):
+        raise ReaderCtlError(
+            f"the listed tags answered, with an RSSI, {len(data)} times in {len(probes)} dwells, "
+            f"and a calibration needs at least {needed}. Check their EPCs, move them nearer, "
+            "or use more dwells"
+        )
+    fit = by_level = search(data, np.random.default_rng(0))
+    if phase := phase_model(data, fit.gains):
+        fit = refine(data, fit.gains, phase)
+
+    magnitude = np.abs(fit.gains)
+    live = magnitude > np.median(magnitude) * 10 ** (DEAD_BELOW_DB / 20)
+    gains = fit.gains / np.exp(np.log(magnitude[live]).mean())
+    gains *= np.exp(-1j * np.angle((gains / np.abs(gains))[live].sum()))
+    gain_error_db, phase_error_deg = _standard_errors(fit, live)
+
+    doubts = list(_misfits(scenario, tags, probes, reads, data, by_level))
+    doubts += [f"element {m} is dead or very weak; check its cable" for m in np.flatnonzero(~live)]
+    if phase_error_deg[live].max() > _LOOSE_DEG or gain_error_db[live].max() > _LOOSE_DB:
+        doubts.append(
+            "the reads don't determine the answer: errors reach "
+            f"{phase_error_deg[live].max():.1f}° and {gain_error_db[live].max():.2f} dB. "
+            "Use more dwells, or nearer tags"
+        )
+    if not phase and (data.turn != 0).any():
+        doubts.append("the reported phase doesn't follow the beams, so only RSSI was used")
+    if match_level:
+        level_db, doubt = _level_db(scenario, tags, probes, data, gains)
+        gains *= 10 ** (level_db / 20)
+        doubts += [doubt] if doubt else []
+    return Calibration(
+        origin=origin,
+        frequency_mhz=scenario.array.frequency_mhz,
+        gain_db=(DB_PER_NEPER * np.log(np.abs(gains).clip(1e-6))).round(3).tolist(),
+        phase_deg=np.degrees(np.angle(gains)).round(2).tolist(),
+        gain_error_db=gain_error_db.round(3).tolist(),
+        phase_error_deg=phase_error_deg.round(2).tolist(),
+        residual_db=round(_rms(fit.residual_db), 3),
+        phase_used=phase is not None,
+        dwells=len(probes),
+        reads=len(reads),
+        warnings=tuple(doubts),
+    )
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _standard_errors(fit: Fit, live: Bools) -> tuple[Floats, Floats]:
+    """Of each gain in dB and each phase in degrees, against the live elements' mean."""
+    against_mean = (np.eye(len(live)) - live / live.sum()) / fit.gains
+    slopes = np.hstack([against_mean, 1j * against_mean])
+    gain, phase = (
+        np.sqrt(np.einsum("mi,ij,mj->m", part, fit.covariance, part).clip(0))
+        for part in (slopes.real, slopes.imag)
+    )
+    return DB_PER_NEPER * gain, np.degrees(phase).clip(max=180)
+
+
+def _misfits(
+    scenario: Scenario,
+    tags: Sequence[Tag],
+    probes: Beams,
+    reads: Sequence[Read],
+    data: Observations,
+    fit: Fit,
+) -> Iterator[str]:
+    unknowns = 2 * scenario.array.elements
+    answered = np.unique(data.tag)
+    if silent := [tag.epc for index, tag in enumerate(tags) if index not in answered]:
+        yield f"never read, so left out: {', '.join(silent)}"
+    if len(answered) == 1:
+        yield "one tag can't tell a wrong place or a reflection from element errors; use several"
+
+    # A tag at odds with the rest fits much better alone than chance explains.
+    odd: list[tuple[float, str]] = []
+    for index in answered:
+        own = data.tag == index
+        if own.sum() >= 2 * unknowns:
+            together = np.sum(fit.residual_db[own] ** 2)
+            alone = np.sum(refine(data.only(own), fit.gains).residual_db ** 2)
+            gained_db = float(np.sqrt(max(together - alone, 0) / own.sum()))
+            if gained_db > 0.5 and (together - alone) / unknowns > 5 * alone / (
+                own.sum() - unknowns
+            ):
+                odd.append((gained_db, tags[index].epc))
+    misfit_db, noise_db = _rms(fit.residual_db), _rms(data.noise_db)
+    if not odd and misfit_db < 1 + 1.5 * noise_db:
+        return
+    flipped = Beams(probes.sensing[:, ::-1], probes.comm, probes.drive_w)
+    mirror = search(observe(scenario, tags, flipped, reads), np.random.default_rng(0))
+    advice = "Check the tags' places, and look for reflections"
+    if _rms(mirror.residual_db) < misfit_db / 2:
+        advice = "They fit a mirrored array: element 0 belongs at the most negative y"
+    elif odd:
+        advice = f"Tag {max(odd)[1]} disagrees most with the others. {advice}"
+    yield f"the reads don't fit the model ({misfit_db:.1f} dB rms is left over). {advice}"
+
+
+def _level_db(
+    scenario: Scenario, tags: Sequence[Tag], probes: Beams, data: Observations, gains: Complexes
+) -> tuple[float, str]:
+    """The gain common to all elements that best explains which probes woke which tags."""
+    read = np.zeros((len(tags), len(probes)), bool)
+    read[data.tag, data.probe] = True
+    points, read = tag_points(tags)[read.any(axis=1)], read[read.any(axis=1)]
+    levels_db = np.linspace(-2 * _MOST_LEVEL_DB, 2 * _MOST_LEVEL_DB, 241)
+    wrong = np.array(
+        [
+            (Links(scenario, probes, points, gains * 10 ** (db / 20)).read != read).sum()
+            for db in levels_db
+        ]
+    )
+    best_db = levels_db[wrong == wrong.min()]
+    level_db = float(np.median(best_db))
+    if np.ptp(best_db) > 1:
+        return 0.0, "the level was not matched: too few probes left a tag just asleep"
+    if abs(level_db) > _MOST_LEVEL_DB:
+        return 0.0, (
+            f"the level was not matched: the tags wake {level_db:+.1f} dB from the scenario's "
+            f"figure, and at most {_MOST_LEVEL_DB:g} dB is put down to the array"
+        )
+    return level_db, ""

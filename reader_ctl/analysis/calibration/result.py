@@ -1,0 +1,68 @@
+"""A calibration and its JSON file."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from reader_ctl.files.documents import check_format, read_json, validate
+from reader_ctl.files.output import write_text
+from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.scenario import MAX_ELEMENTS
+from reader_ctl.model.section import Section
+from reader_ctl.model.units import Complexes
+from reader_ctl.runs.records import Origin
+
+FORMAT = 1
+DEAD_BELOW_DB = -10.0
+
+
+class Calibration(Section):
+    """Each element's gain and phase against the array's mean, with standard errors.
+
+    `phase_used` tells whether the reads' phase went into the fit beside their RSSI.
+    """
+
+    format: Literal[1] = 1
+    kind: Literal["calibration"] = "calibration"
+    origin: Origin = "hardware"
+    frequency_mhz: float = Field(gt=0)
+    gain_db: tuple[Annotated[float, Field(ge=-200, le=40)], ...] = Field(
+        min_length=1, max_length=MAX_ELEMENTS
+    )
+    phase_deg: tuple[float, ...]
+    gain_error_db: tuple[float, ...] = ()
+    phase_error_deg: tuple[float, ...] = ()
+    residual_db: float | None = None
+    phase_used: bool = False
+    dwells: int = 0
+    reads: int = 0
+    warnings: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_entry_per_element(self) -> Self:
+        if len(self.phase_deg) != len(self.gain_db):
+            raise ValueError("gain_db and phase_deg must each have one entry per element")
+        return self
+
+    def gains(self) -> Complexes:
+        """(M,) what each element multiplies its weight by."""
+        return np.asarray(
+            10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg))
+        )
+
+    def correction(self) -> Complexes:
+        """(M,) what undoes the gains. A dead element is not driven harder to make up for it."""
+        gains = self.gains()
+        return np.where(np.array(self.gain_db) < DEAD_BELOW_DB, np.abs(gains), 1) / gains
+
+    def save(self, path: str | Path, *, force: bool = False) -> None:
+        """Write the file. An existing one is kept unless `force`."""
+        write_text(Path(path), self.model_dump_json(indent=1) + "\n", force)
+
+
+def load_calibration(path: str | Path) -> Calibration:
+    data = read_json(Path(path), MEGABYTE)
+    check_format(data, "calibration", FORMAT, path)
+    return validate(Calibration, data, path)

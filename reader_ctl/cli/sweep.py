@@ -1,0 +1,45 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reader_ctl.cli import common
+
+
+def command(
+    book: common.BookArgument,
+    output: common.RunOutput,
+    rig: common.RigOption = "sim",
+    tags: Annotated[Path | None, typer.Option(help="The tags to expect, as CSV.")] = None,
+    sweeps: Annotated[int, typer.Option(help="Passes through the codebook.")] = 1,
+    dwell_ms: common.DwellMs = 50,
+    seed: common.Seed = 0,
+    calibration: Annotated[Path | None, typer.Option(help="A calibration to apply.")] = None,
+    transmit: common.Transmit = False,
+    publish: common.Publish = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save an SDR's samples here, as SigMF.")
+    ] = None,
+    force: common.Force = False,
+    as_json: common.Json = False,
+) -> None:
+    """Sweep a codebook on a rig, and log every read."""
+    from reader_ctl.control.campaign import sweep
+
+    with common.progress_bar("Sweeping") as progress:
+        summary = sweep(
+            book,
+            output,
+            rig=rig,
+            tags=tags or (),
+            sweeps=sweeps,
+            dwell_ms=dwell_ms,
+            seed=seed,
+            calibration=calibration,
+            transmit=transmit,
+            force=force,
+            publish=publish,
+            record=record,
+            progress=progress,
+        )
+    common.emit_run(as_json, summary)

@@ -1,0 +1,1 @@
+"""A rig on another host: the messages, the server and its client."""
