@@ -1,0 +1,1 @@
+"""The beamformer board: phase shifters and attenuators behind a serial port."""

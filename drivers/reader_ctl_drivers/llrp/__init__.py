@@ -1,0 +1,1 @@
+"""Network readers that speak LLRP, such as those of Impinj and Zebra."""

@@ -1,0 +1,211 @@
+"""An M100 or R200 module as a tag reader: start its rounds, listen, and stop them.
+
+Tested against our emulator and published frames. It has not met hardware.
+"""
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from reader_ctl.control.devices import (
+    Context,
+    Device,
+    DeviceError,
+    Dwell,
+    InputError,
+    Read,
+    TagReader,
+)
+from reader_ctl_drivers.m100 import protocol
+from reader_ctl_drivers.m100.protocol import Op
+from reader_ctl_drivers.reader_tables import channel_near, level_at_most, warn_of_single_target
+from reader_ctl_drivers.serial_line import SerialLine, SerialSettings
+
+_US, _EU = 2, 3
+_CHANNELS_KHZ = {_US: range(902_250, 927_751, 500), _EU: range(865_100, 867_901, 200)}
+# No round is shorter, as tags need longer than this to power up. Asking for no more rounds than
+# can fit the dwell makes the module stop by itself if the host is gone.
+_SHORTEST_ROUND_S = 1e-3
+
+log = logging.getLogger(__name__)
+
+
+class M100Settings(SerialSettings):
+    """The module can't be asked for its range of power, and it doesn't adapt `q`."""
+
+    variant: Literal["m100", "r200"] = "m100"
+    hop: bool = False
+    session: int = Field(0, ge=0, le=3)
+    q: int = Field(4, ge=0, le=15)
+    min_power_dbm: int = Field(15, ge=0, le=40)
+    max_power_dbm: int = Field(26, ge=0, le=40)
+
+    @model_validator(mode="after")
+    def _has_a_level(self) -> Self:
+        if self.min_power_dbm > self.max_power_dbm:
+            raise ValueError("min_power_dbm must not be above max_power_dbm")
+        return self
+
+
+class M100Reader(Device[M100Settings], TagReader):
+    """Its notices carry neither time nor ID, so only their place in the stream assigns them.
+
+    A notice counts for a dwell from the start command until the answer to a query that follows
+    the stop. One outside that span is kept unplaced.
+    """
+
+    settings_type = M100Settings
+
+    def __init__(self, settings: M100Settings, folder: Path) -> None:
+        super().__init__(settings, folder)
+        self.hops = settings.hop
+        self._variant = protocol.VARIANTS[settings.variant]
+        self._line: SerialLine | None = None
+        self._reading = self._warned = False
+        self._dwell: int | None = None
+        self._frequency_hz: float | None = None
+        self._reads: list[Read] = []
+
+    def open(self) -> None:
+        self.close()
+        device = f"{self.settings.variant.upper()} module"
+        self._line = SerialLine(self.settings, self._variant.framing, device)
+        self._stop()
+        self._versions = [self._version(part) for part in (0, 1)]
+        self._line.expect_clean()
+
+    def _version(self, part: int) -> str:
+        # A module also sends its version unasked, so the reply must name the part.
+        data = self._ask(Op.GET_VERSION, bytes([part]), echoes=True)
+        return "".join(c for c in data[1:].decode(errors="replace") if c.isprintable())
+
+    def snapshot(self) -> Mapping[str, Any]:
+        return {"hardware": self._versions[0], "firmware": self._versions[1], "hops": self.hops}
+
+    def prepare(self, context: Context) -> None:
+        settings, frequency_hz = self.settings, context.scenario.array.frequency_mhz * 1e6
+        region = _EU if frequency_hz < 890e6 else _US
+        self._channels_khz = _CHANNELS_KHZ[region]
+        channel_near(self._channels_khz, frequency_hz)
+        if self.hops and region == _EU:
+            raise InputError(
+                "reader.hop: in the European band the module hops over 15 channels, of which "
+                "only four are for readers; leave hop out"
+            )
+        warn_of_single_target(settings.session)
+        self._command(Op.SET_REGION, bytes([region]))
+        self._command(Op.SET_HOPPING, b"\xff" if self.hops else b"\x00")
+        query = 0x1000 | settings.session << 8 | settings.q << 3
+        self._command(Op.SET_QUERY, query.to_bytes(2))
+        self._set: dict[Op, bytes] = {}
+        self._reads = []
+
+    def nearest_power_dbm(self, wanted_dbm: float) -> float:
+        levels_dbm = range(self.settings.min_power_dbm, self.settings.max_power_dbm + 1)
+        return float(level_at_most(levels_dbm, wanted_dbm))
+
+    def read(self, dwell: Dwell) -> Sequence[Read]:
+        line = self._open_line()
+        self.mute()
+        channel_khz = channel_near(self._channels_khz, dwell.frequency_hz)
+        if not self.hops:
+            self._change(Op.SET_CHANNEL, bytes([self._channels_khz.index(channel_khz)]))
+        power_dbm = self.nearest_power_dbm(dwell.power_dbm)
+        self._change(Op.SET_POWER, round(100 * power_dbm).to_bytes(2))
+        self._check_power(power_dbm)
+        rounds = min(int(dwell.duration_s / _SHORTEST_ROUND_S) + 1, 0xFFFF)
+        try:
+            self._reading, self._dwell = True, dwell.number
+            self._frequency_hz = None if self.hops else channel_khz * 1e3
+            line.send(self._variant.frame(Op.READ_TAGS, bytes([Op.READ_ONCE, *rounds.to_bytes(2)])))
+            end_s = time.monotonic() + dwell.duration_s
+            while (frame := line.receive(end_s)) is not None:
+                self._take(frame, Op.READ_TAGS)
+                if time.monotonic() > end_s:
+                    break
+            self._stop()
+            self._check_power(power_dbm)
+            return self._reads
+        finally:
+            self._reads, self._dwell, self._frequency_hz = [], None, None
+
+    def _check_power(self, power_dbm: float) -> None:
+        actual_dbm = int.from_bytes(self._ask(Op.GET_POWER)) / 100
+        if actual_dbm != power_dbm:
+            self._set.clear()
+            raise DeviceError(
+                f"{self._line_name()} is at {actual_dbm:g} dBm, not the {power_dbm:g} it was "
+                "set to. Either it restarted, or its range is not that of min_power_dbm and "
+                "max_power_dbm"
+            )
+
+    def _stop(self) -> None:
+        self._ask(Op.STOP_READING)
+        self._reading = False
+
+    def mute(self) -> None:
+        if self._reading and self._line:
+            try:
+                self._stop()
+            except DeviceError as error:
+                self._reading = False
+                raise DeviceError(f"{error}. It stops by itself after its last round") from error
+
+    def close(self) -> None:
+        with suppress(DeviceError):
+            self.mute()
+        if self._line:
+            self._line.close()
+        self._line = None
+
+    def _open_line(self) -> SerialLine:
+        if self._line is None:
+            raise DeviceError("the M100 module is not open")
+        return self._line
+
+    def _change(self, op: Op, value: bytes) -> None:
+        if self._set.pop(op, None) != value:
+            self._command(op, value)
+        self._set[op] = value
+
+    def _command(self, op: Op, value: bytes) -> None:
+        if (result := self._ask(op, value)) != b"\x00":
+            raise self._failure(op, protocol.explain(int.from_bytes(result[:1])))
+
+    def _ask(self, op: Op, data: bytes = b"", echoes: bool = False) -> bytes:
+        def is_reply(frame: bytes) -> bool:
+            self._take(frame, op)
+            matches = frame[1] == protocol.RESPONSE and frame[2] == op
+            return matches and (not echoes or frame[5:].startswith(data))
+
+        return self._open_line().ask(self._variant.frame(op, data), is_reply)[5:-2]
+
+    def _take(self, frame: bytes, doing: Op) -> None:
+        """Keep a tag, or raise an error."""
+        data = frame[5:-2]
+        if frame[2] == Op.ERROR:
+            # Until the stop is answered, errors may come from rounds of an earlier program.
+            ours = doing != Op.STOP_READING or self._dwell is not None
+            if ours and data[:1] != bytes([protocol.NO_TAG]):
+                raise self._failure(doing, protocol.explain(int.from_bytes(data[:1])))
+        elif frame[1] == protocol.NOTICE and frame[2] in (Op.READ_ONCE, Op.READ_TAGS):
+            if tag := protocol.tag_notice(data):
+                now_s = self.clock.now_s()
+                self._reads.append(
+                    Read(tag[0], now_s, self._dwell, tag[1], None, self._frequency_hz)
+                )
+            elif not self._warned:
+                self._warned = True
+                log.warning("%s sent a tag whose CRC fails, which is left out", self._line_name())
+
+    def _line_name(self) -> str:
+        return self._open_line().name
+
+    def _failure(self, op: Op, cause: str) -> DeviceError:
+        doing = op.name.lower().replace("_", " ")
+        return DeviceError(f"{self._line_name()} could not {doing}: {cause}")

@@ -1,0 +1,78 @@
+"""The M100's serial protocol: frames, error codes and tag notices."""
+
+from binascii import crc_hqx
+from dataclasses import dataclass
+from enum import IntEnum
+
+from reader_ctl_drivers.serial_line import Framing
+
+COMMAND, RESPONSE, NOTICE = 0, 1, 2
+NO_TAG, BAD_COMMAND = 0x15, 0x17
+
+_MAX_DATA_BYTES = 255
+_ERRORS = {
+    0x09: "reading a tag's memory failed",
+    0x10: "writing to a tag failed",
+    0x12: "killing a tag failed",
+    0x13: "locking a tag failed",
+    NO_TAG: "no tag answered",
+    0x16: "a tag refused the password",
+    BAD_COMMAND: "it does not accept the command or its value",
+    0x20: "every channel is occupied",
+}
+
+
+class Op(IntEnum):
+    GET_VERSION = 0x03
+    SET_REGION = 0x07
+    SET_QUERY = 0x0E
+    READ_ONCE = 0x22
+    READ_TAGS = 0x27
+    STOP_READING = 0x28
+    SET_CHANNEL = 0xAB
+    SET_HOPPING = 0xAD
+    SET_POWER = 0xB6
+    GET_POWER = 0xB7
+    ERROR = 0xFF
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The modules differ in their delimiters."""
+
+    start: int
+    end: int
+
+    def frame(self, op: int, data: bytes = b"", kind: int = COMMAND) -> bytes:
+        body = bytes([kind, op]) + len(data).to_bytes(2) + data
+        return bytes([self.start, *body, sum(body) % 256, self.end])
+
+    @property
+    def framing(self) -> Framing:
+        return Framing(self.start, 5, _size, self._is_sound)
+
+    def _is_sound(self, whole: bytes) -> bool:
+        return whole[-1] == self.end and whole[-2] == sum(whole[1:-2]) % 256
+
+
+VARIANTS = {"m100": Variant(0xBB, 0x7E), "r200": Variant(0xAA, 0xDD)}
+
+
+def _size(header: bytes) -> int:
+    length = int.from_bytes(header[3:])
+    return length + 7 if header[1] <= NOTICE and length <= _MAX_DATA_BYTES else 0
+
+
+def explain(code: int) -> str:
+    return f"{_ERRORS.get(code, 'it gives a reason that we do not know')} (error {code:02X})"
+
+
+def tag_notice(data: bytes) -> tuple[str, float] | None:
+    """EPC and RSSI in dBm. None if the tag's CRC fails: a one-byte sum lets much through."""
+    if len(data) < 7 or crc_hqx(data[1:], 0xFFFF) != 0x1D0F:
+        return None
+    epc_at = 3
+    if data[1] & 0x02:  # The PC announces a first extended PC word, and that a second.
+        epc_at += 4 if data[3] & 0x80 else 2
+    epc = data[epc_at:-2]
+    return (epc.hex().upper(), int.from_bytes(data[:1], signed=True)) if epc else None

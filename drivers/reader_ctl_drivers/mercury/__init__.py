@@ -1,0 +1,1 @@
+"""ThingMagic M6e and M7e modules."""
