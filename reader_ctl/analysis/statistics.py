@@ -1,0 +1,40 @@
+"""Small estimators that the report's parts share."""
+
+import numpy as np
+import pandas as pd
+
+from reader_ctl.model.units import Floats
+
+_Z_95 = 1.959964
+
+
+def wilson_interval(hits: Floats, trials: Floats) -> tuple[Floats, Floats]:
+    """The 95% interval of a rate. It stays honest at 0 and at 1, where most read rates lie."""
+    centre = hits + _Z_95**2 / 2
+    spread = _Z_95 * np.sqrt(hits * (trials - hits) / trials + _Z_95**2 / 4)
+    total = trials + _Z_95**2
+    return ((centre - spread) / total).clip(0, 1), ((centre + spread) / total).clip(0, 1)
+
+
+def robust_sigma(values: Floats) -> float:
+    """A standard deviation that a few wild values don't move."""
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def residuals_by(pairs: pd.DataFrame, key: str, bins: int = 0) -> pd.DataFrame:
+    """The RSSI residual's median, quartiles and count for each value or bin of `key`."""
+    known = pairs.dropna(subset=["residual_db"])
+    groups = known[key]
+    if bins and len(known):
+        edges = np.histogram_bin_edges(groups, bins)
+        index = np.digitize(groups, edges[1:-1])
+        groups = pd.Series((edges[index] + edges[index + 1]) / 2, known.index, name=key)
+    residuals = known["residual_db"].astype(float).groupby(groups)
+    return pd.DataFrame(
+        {
+            "median_db": residuals.median(),
+            "low_db": residuals.quantile(0.25),
+            "high_db": residuals.quantile(0.75),
+            "pairs": residuals.size(),
+        }
+    ).reset_index()

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reader_ctl.cli.common import Json, emit
+
+
+def command(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="From ItemTest or `sllurp log`.")],
+    into: Annotated[Path, typer.Option(help="The run that steered the beams meanwhile.")],
+    offset_s: Annotated[float, typer.Option(help="Seconds to add to the log's times.")] = 0,
+    guard_ms: Annotated[
+        float, typer.Option(min=0, help="Leave reads this near a dwell's edge unplaced.")
+    ] = 0,
+    timezone: Annotated[
+        str | None, typer.Option(help="The zone of times that name none, such as -03:00.")
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace an earlier import of this log.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Attach another program's reads to a run's dwells."""
+    from reader_ctl.runs.importing import import_log
+
+    done = import_log(log, into, offset_s, guard_ms / 1000, timezone, force)
+    text = (
+        f"{into}: added {done.reads:,} reads of {done.epcs} EPCs; {done.placed:,} fall in a dwell."
+    )
+    emit(as_json, vars(done), text)

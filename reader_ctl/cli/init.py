@@ -1,0 +1,29 @@
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reader_ctl.cli.common import Force, Json, emit
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
+    preset: Annotated[
+        str, typer.Option(help="paper, paper-hardware or lab-915.")
+    ] = "paper-hardware",
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write commented scenario, rig, tag and plan files."""
+    from reader_ctl.files.starter import write_starter
+
+    files = write_starter(folder, preset, 20, force)
+    text = (
+        f"Wrote {', '.join(file.name for file in files)} to {folder}. Next:\n"
+        f"  cd {shlex.quote(str(folder))}\n"
+        "  reader-ctl design scenario.toml -o book.json\n"
+        "  reader-ctl sweep book.json --rig rig.toml --tags tags.csv -o run.db\n"
+        "  reader-ctl report run.db"
+    )
+    emit(as_json, {"files": files}, text)

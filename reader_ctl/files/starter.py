@@ -1,0 +1,26 @@
+"""The files that a new project starts from."""
+
+from pathlib import Path
+
+from reader_ctl.files.output import claim, write_text
+from reader_ctl.files.profiles import PRESETS, shipped
+from reader_ctl.files.scenario import load_scenario
+from reader_ctl.files.tags import tags_csv
+from reader_ctl.model.tags import scatter_tags
+
+
+def write_starter(folder: Path, preset: str, tags: int, force: bool) -> list[Path]:
+    """A scenario, a simulated rig, tags at random places and a plan: all of them, or none."""
+    scenario = shipped(PRESETS, preset)
+    texts = {
+        "scenario.toml": scenario.read_text("utf-8"),
+        "rig.toml": (PRESETS / "rig.toml.in").read_text("utf-8"),
+        "tags.csv": "# Made-up tags. In the simulator they are also the true population.\n"
+        + tags_csv(scatter_tags(load_scenario(scenario), tags, seed=0)),
+        "plan.toml": (PRESETS / "plan.toml.in").read_text("utf-8"),
+    }
+    for name in texts:
+        claim(folder / name, force)
+    for name, text in texts.items():
+        write_text(folder / name, text, force)
+    return [folder / name for name in texts]
