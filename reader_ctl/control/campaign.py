@@ -2,18 +2,17 @@
 
 import json
 import logging
-import platform
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
 from reader_ctl.analysis.calibration.result import load_calibration
 from reader_ctl.control.connect import load_rig
 from reader_ctl.control.devices import Context
+from reader_ctl.control.doctor import versions
 from reader_ctl.control.live import Publisher
 from reader_ctl.control.plan import Plan, Schedule, load_plan
 from reader_ctl.control.preflight import check_plan
@@ -30,8 +29,6 @@ from reader_ctl.model.tags import Tag
 from reader_ctl.runs.lock import writing
 from reader_ctl.runs.records import Origin, Sweep
 from reader_ctl.runs.writer import RunWriter, create_run
-
-_LIBRARIES = ("reader-ctl", "numpy", "pyadi-iio", "pylibiio", "sllurp", "pyserial")
 
 log = logging.getLogger(__name__)
 
@@ -150,7 +147,7 @@ def _execute(
         )
         if runner.done and left:
             writer.add_event("gap", runner.last_end_s, cause="stopped and resumed")
-        writer.add_event("start", info.now_s, rig=info.model_dump(), versions=_versions())
+        writer.add_event("start", info.now_s, rig=info.model_dump(), versions=versions())
         publisher.start(path.name, info.origin, plan, runner.total)
         _run_to_end(runner, rig, writer, publisher, progress)
         return _summary(writer, info.origin)
@@ -198,14 +195,6 @@ def _check_unchanged(writer: RunWriter, identity: dict[str, Any], source: str) -
             f"{source}: {', '.join(changed)} changed since {writer.path} began; "
             "restore the plan to resume, or start a new run"
         )
-
-
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for library in _LIBRARIES:
-        with suppress(PackageNotFoundError):
-            versions[library] = version(library)
-    return versions
 
 
 def _summary(writer: RunWriter, origin: Origin) -> RunSummary:

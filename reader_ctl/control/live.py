@@ -1,6 +1,5 @@
 """The live stream of a running sweep. docs/remote.md describes its messages."""
 
-import json
 import time
 from typing import Any
 
@@ -8,12 +7,14 @@ import numpy as np
 
 from reader_ctl.control.plan import Plan
 from reader_ctl.control.remote.addresses import endpoint
+from reader_ctl.control.remote.messages import encode
 from reader_ctl.errors import InputError
 from reader_ctl.model.channel import steering
 from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.link import Links
+from reader_ctl.model.tags import tag_points
 from reader_ctl.runs.records import DwellLog, Origin, Sweep
 
-VERSION = 1
 _QUEUED_MESSAGES = 1000
 _HEADER_EVERY_S = 1.0
 
@@ -50,11 +51,16 @@ class Publisher:
             return
         angles_deg = np.arange(181)
         response = steering(plan.scenario.array, polar_points(1, angles_deg)).T
+        placed = [tag for tag in plan.all_tags if tag.position_m]
+        links = (Links(plan.scenario, b.beams, tag_points(placed)) for _, b in plan.codebooks)
+        read = np.any([link.read.any(axis=1) for link in links], axis=0)
+        beyond = {tag.epc for tag, is_read in zip(placed, read, strict=True) if not is_read}
         self._header = {
             "run": run,
             "origin": origin,
             "dwells": dwells,
             "tags": [tag.epc for tag in plan.all_tags],
+            "expected": [tag.epc for tag in plan.all_tags if tag.epc not in beyond],
             "user_sinr_db": [user.sinr_db for user in plan.scenario.users],
             "codebooks": [
                 {"name": name, "beam_deg": abs(book.beams.sensing @ response).argmax(1).tolist()}
@@ -76,6 +82,7 @@ class Publisher:
         self._send("fault", {"cause": cause})
 
     def end(self, status: str, cause: str) -> None:
+        self._send("run", self._header)
         self._send("end", {"status": status, "cause": cause})
 
     def close(self) -> None:
@@ -85,4 +92,4 @@ class Publisher:
 
     def _send(self, kind: str, body: dict[str, Any]) -> None:
         if self._socket is not None:
-            self._socket.send(json.dumps({"type": kind, "version": VERSION, **body}).encode())
+            self._socket.send(encode(type=kind, **body))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -129,23 +130,27 @@ class LocalRig:
     def _listen(self, dwell: Dwell) -> DwellLog:
         parts = self.parts
         start_s = self._clock.now_s()
-        if parts.probes and len({id(parts.reader), id(parts.front_end)}) == 2:
+        if parts.probes and "reader" in parts.devices:
             # A separate reader's carrier is on only while it reads, so measure meanwhile.
+            over = Event()
             with ThreadPoolExecutor(1) as beside:
-                measuring = beside.submit(self._measure, dwell, dwell.duration_s / 4)
-                reads = parts.reader.read(dwell)
+                measuring = beside.submit(
+                    lambda: () if over.wait(dwell.duration_s / 4) else self._measure(dwell)
+                )
+                try:
+                    reads = parts.reader.read(dwell)
+                finally:
+                    over.set()
                 sinr_db = measuring.result()
         else:
             reads = parts.reader.read(dwell)
-            sinr_db = self._measure(dwell, 0)
+            sinr_db = self._measure(dwell)
         end_s = self._clock.now_s()
         return DwellLog(
             dwell.number, dwell.codeword, start_s, end_s, dwell.power_dbm, tuple(reads), sinr_db
         )
 
-    def _measure(self, dwell: Dwell, after_s: float) -> tuple[float | None, ...]:
-        if after_s:
-            self._clock.sleep(after_s)
+    def _measure(self, dwell: Dwell) -> tuple[float | None, ...]:
         found = {u: db for probe in self.parts.probes for u, db in probe.measure(dwell).items()}
         return tuple(found.get(user) for user in range(max(found, default=-1) + 1))
 

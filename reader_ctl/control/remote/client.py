@@ -1,0 +1,180 @@
+"""A rig behind `serve`, with the same interface as a local one."""
+
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import zmq
+from pydantic import Field, TypeAdapter, model_validator
+
+from reader_ctl.control.devices import Context
+from reader_ctl.control.remote.addresses import endpoint
+from reader_ctl.control.remote.keys import Z85_KEY, read_key
+from reader_ctl.control.remote.messages import BEAT_S, MAX_BYTES, decode, encode
+from reader_ctl.control.rig import RigInfo, require_permission
+from reader_ctl.errors import DeviceError, InputError
+from reader_ctl.files.profiles import beside
+from reader_ctl.model.beams import Beams, beams_from_json, to_pairs
+from reader_ctl.model.section import Section
+from reader_ctl.runs.records import DwellLog, Origin
+
+_RETRY_S = 1.0
+_DWELL_LOG = TypeAdapter(DwellLog)
+
+T = TypeVar("T")
+
+
+class RemoteSettings(Section):
+    address: str
+    origin: Origin = "hardware"
+    server_key: str | None = Field(None, pattern=f"^{Z85_KEY}$")
+    client_key: str | None = None
+    timeout_s: float = Field(3, ge=0.5, le=600)
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> Self:
+        if (self.server_key is None) != (self.client_key is None):
+            raise ValueError("server_key and client_key go together")
+        return self
+
+
+class RemoteRig:
+    def __init__(self, settings: RemoteSettings, source: Path, transmit: bool) -> None:
+        self._settings, self._transmit = settings, transmit
+        self._where = endpoint(settings.address, f"{source}: remote.address")
+        self._keys: list[bytes] = []
+        if settings.server_key and settings.client_key:
+            own = beside(source.parent, settings.client_key)
+            self._keys = [
+                settings.server_key.encode(),
+                *(read_key(own, k) for k in ("public", "secret")),
+            ]
+        self._context: zmq.Context[zmq.Socket[bytes]] | None = None
+        self._holding = False
+        self.origin: Origin = settings.origin
+
+    def open(self) -> None:
+        self.close()
+        self._context = zmq.Context()
+        self._socket = self._connect(self._context)
+        self._session, self._id = secrets.token_hex(16), 0
+        self._heard, self._closing = time.monotonic(), threading.Event()
+        self._beater = threading.Thread(
+            target=self._beat, args=[self._connect(self._context)], daemon=True
+        )
+        self._beater.start()
+        self._holding = True  # Even if opening fails, the server may have given us the rig.
+        try:
+            self._call("open", bool)
+        except DeviceError:
+            self.close()
+            raise
+
+    def _connect(self, context: zmq.Context[zmq.Socket[bytes]]) -> zmq.Socket[bytes]:
+        socket = context.socket(zmq.DEALER)
+        socket.maxmsgsize, socket.ipv6, socket.sndhwm = MAX_BYTES, self._where.ipv6, 8
+        if self._keys:
+            socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self._keys
+        socket.connect(self._where.url)
+        return socket
+
+    def _beat(self, socket: zmq.Socket[bytes]) -> None:
+        """Tells the server that we live, and learns that it does, however long a request takes."""
+        while not self._closing.wait(BEAT_S):
+            while socket.poll(0):
+                socket.recv()
+                self._heard = time.monotonic()
+            _offer(socket, encode(op="beat", session=self._session, id=0))
+
+    def _call(self, op: str, parse: Callable[[Any], T], **fields: Any) -> T:
+        if self._context is None:
+            raise DeviceError(f"{self._where.url}: not connected")
+        self._id += 1
+        frame = encode(op=op, session=self._session, id=self._id, **fields)
+        if len(frame) > MAX_BYTES:
+            raise InputError(f"the {op} is over the limit of {MAX_BYTES:,} bytes for a remote rig")
+        retry_at, asked = 0.0, time.monotonic()
+        while True:
+            if time.monotonic() >= retry_at:  # The server answers a retry from memory.
+                retry_at = time.monotonic() + _RETRY_S
+                _offer(self._socket, frame)
+            if self._socket.poll(100):
+                reply = decode(self._socket.recv())
+                if reply.get("id") in (self._id, None):
+                    return self._result(reply, parse)
+            elif time.monotonic() - max(self._heard, asked) > self._settings.timeout_s:
+                self._holding = False
+                raise DeviceError(
+                    f"{self._where.url}: no answer in {self._settings.timeout_s:g} s. Check that "
+                    "`serve` runs there, and that it allows this client's key"
+                )
+
+    def _result(self, reply: dict[str, Any], parse: Callable[[Any], T]) -> T:
+        try:
+            if "error" not in reply:
+                return parse(reply["result"])
+            kind = InputError if reply["error"]["kind"] == "input" else DeviceError
+            refusal = kind(f"{self._where.url}: {reply['error']['message']}")
+        except (ValueError, TypeError, LookupError) as error:
+            raise DeviceError(f"{self._where.url}: malformed reply: {error}") from error
+        raise refusal
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._call("snapshot", dict)
+
+    def prepare(self, context: Context) -> RigInfo:
+        if context.record_folder:
+            raise InputError("--record needs the SDR on this host; run the sweep there")
+        self._shape = context.scenario.array.elements, len(context.scenario.users)
+        info = self._call(
+            "prepare",
+            RigInfo.model_validate,
+            scenario=context.scenario.model_dump(exclude_none=True),
+            tags=[vars(tag) for tag in context.tags],
+            seed=context.seed,
+            start_s=context.start_s,
+        )
+        self.origin = info.origin
+        return info
+
+    def upload(self, beams: Beams, frequency_hz: float) -> Beams:
+        require_permission(self.origin, self._transmit)
+        return self._call(
+            "upload",
+            lambda made: beams_from_json(made, *self._shape),
+            beams={"sensing": to_pairs(beams.sensing), "comm": to_pairs(beams.comm)},
+            frequency_hz=frequency_hz,
+        )
+
+    def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog:
+        fields = {"number": number, "codeword": codeword, "duration_s": duration_s}
+        return self._call("dwell", _DWELL_LOG.validate_python, **fields)
+
+    def mute(self) -> None:
+        if self._holding:
+            self._call("mute", bool)
+
+    def close(self) -> None:
+        if self._context is None:
+            return
+        try:
+            if self._holding:
+                self._call("close", bool)
+        except DeviceError:
+            pass  # A server that lost us mutes by itself.
+        finally:
+            self._holding = False
+            self._closing.set()
+            self._beater.join()
+            self._context.destroy(linger=0)
+            self._context = None
+
+
+def _offer(socket: zmq.Socket[bytes], frame: bytes) -> None:
+    """Send unless the queue is full, as it is while the server is away."""
+    with suppress(zmq.Again):
+        socket.send(frame, zmq.DONTWAIT)

@@ -1,0 +1,88 @@
+"""Following the live stream, and what a viewer needs to remember of it."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import zmq
+
+from reader_ctl.control.remote.addresses import endpoint
+from reader_ctl.control.remote.messages import MAX_BYTES, decode
+from reader_ctl.errors import InputError
+
+_RATE_OVER_DWELLS = 50
+_FAULTS_SHOWN = 5
+
+
+@dataclass
+class Watched:
+    """A sweep as seen since joining its stream."""
+
+    header: dict[str, Any] = field(default_factory=dict)
+    dwell: dict[str, Any] = field(default_factory=dict)
+    seen: set[str] = field(default_factory=set)
+    recent: deque[tuple[int, float]] = field(
+        default_factory=lambda: deque(maxlen=_RATE_OVER_DWELLS)
+    )
+    faults: deque[str] = field(default_factory=lambda: deque(maxlen=_FAULTS_SHOWN))
+    status: str = "waiting"
+    heard: float = field(default_factory=time.monotonic)
+
+    def take(self, message: dict[str, Any]) -> None:
+        self.heard = time.monotonic()
+        match message["type"]:
+            case "run":
+                self.header = message
+            case "dwell":
+                self.dwell, self.status = message, "running"
+                self.seen.update(read["epc"] for read in message["reads"])
+                self.recent.append((len(message["reads"]), message["end_s"] - message["start_s"]))
+            case "fault" | "end":
+                self.status = message.get("status", "reconnecting")
+                if message["cause"] and message["cause"] not in self.faults:
+                    self.faults.append(message["cause"])
+
+    def summary(self) -> dict[str, Any]:
+        header, dwell = self.header, self.dwell
+        listed, expected = (set(header.get(key, ())) for key in ("tags", "expected"))
+        book = header["codebooks"][dwell["codebook"]] if header and dwell else None
+        return {
+            "run": header.get("run"),
+            "origin": header.get("origin"),
+            "status": self.status,
+            "dwells": dwell.get("number", -1) + 1,
+            "planned_dwells": header.get("dwells"),
+            "codebook": book and book["name"],
+            "codeword": dwell.get("codeword"),
+            "beam_deg": book and book["beam_deg"][dwell["codeword"]],
+            "power_dbm": dwell.get("power_dbm"),
+            "frequency_mhz": dwell.get("frequency_mhz"),
+            "tags_expected": len(expected),
+            "tags_seen": len(self.seen & expected),
+            "other_listed_seen": len(self.seen & (listed - expected)),
+            "unlisted_seen": len(self.seen - listed),
+            "reads_per_s": sum(n for n, _ in self.recent) / (sum(s for _, s in self.recent) or 1),
+            "user_sinr_db": dwell.get("user_sinr_db", []),
+            "required_sinr_db": header.get("user_sinr_db", []),
+            "faults": list(self.faults),
+        }
+
+
+def follow(address: str, every_s: float) -> Iterator[Watched]:
+    """The state, every `every_s` and once more when the sweep ends."""
+    where, state = endpoint(address, "watch"), Watched()
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.linger, socket.maxmsgsize, socket.ipv6 = 0, MAX_BYTES, where.ipv6
+        socket.subscribe(b"")
+        socket.connect(where.url)
+        while state.status in ("waiting", "running", "reconnecting"):
+            yield state
+            due = time.monotonic() + every_s
+            while (left_s := due - time.monotonic()) > 0 and socket.poll(int(left_s * 1000) + 1):
+                try:
+                    state.take(decode(socket.recv()))
+                except (LookupError, TypeError) as error:
+                    raise InputError(f"{where.url}: this is not a sweep's stream") from error
+    yield state
