@@ -12,7 +12,7 @@ DEFAULT_DWELL = 3
 BOARD_FAULTS = ("board-unplug", "board-silent", "board-reset", "board-corrupt", "board-split")
 
 # How long those last that heal by themselves, so that a campaign can be seen to recover.
-_LASTING_S = {"silent": 5.0, "unplug": 2.0, "overheat": 2.0, "no-antenna": 2.0}
+LASTING_S = {"silent": 5.0, "unplug": 2.0, "overheat": 2.0, "no-antenna": 2.0}
 _FROM_THE_START = ("busy", "stale-rospec", "streaming", "no-rospec-id", "no-stop-trigger", "split")
 
 
@@ -48,7 +48,7 @@ class Faults:
     def holds(self, name: str) -> bool:
         if name not in self._struck_s:
             return False
-        lasting_s = _LASTING_S.get(name.removeprefix("board-"), math.inf)
+        lasting_s = LASTING_S.get(name.removeprefix("board-"), math.inf)
         return time.monotonic() < self._struck_s[name] + lasting_s
 
     def once(self, name: str) -> bool:
