@@ -1,13 +1,14 @@
 """What the users need whatever the tags do, and which requirement binds when it can't be had."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from reader_ctl.errors import DesignError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import user_channels
-from reader_ctl.model.front_end import at_full_power, load
+from reader_ctl.model.front_end import as_uploaded, at_full_power, load, loads_by_limit
 from reader_ctl.model.link import Budget, user_powers
-from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power, to_db
 
@@ -24,11 +25,12 @@ def users_alone(scenario: Scenario) -> Complexes | None:
     budget = Budget.of(scenario)
     rows = user_channels(scenario) / np.sqrt(budget.user_noise_w)[:, None]
     sinr, uplink = budget.user_sinr * 1.001, np.zeros(len(rows))
+    most = 1e12 / power(rows).sum(axis=1)  # Where no fixed point exists, the noise still counts.
     for _ in range(500):  # The dual uplink's powers rise to their fixed point.
         covariance = np.eye(rows.shape[1]) + (rows.conj().T * uplink) @ rows
         beams = np.linalg.solve(covariance, rows.conj().T).T
         gain = (rows * beams).sum(axis=1).real
-        uplink = (sinr * (1 / gain - uplink)).clip(0, 1e3 * budget.power_w)
+        uplink = (sinr * (1 / gain - uplink)).clip(0, most)
     beams /= np.linalg.norm(beams, axis=1, keepdims=True)
     gains = power(rows @ beams.T)
     coupling = np.where(np.eye(len(rows), dtype=bool), gains / sinr[:, None], -gains)
@@ -44,36 +46,72 @@ def check_users(scenario: Scenario) -> None:
         return
     comm = users_alone(scenario)
     if comm is None:
-        raise DesignError("the array cannot tell the users apart")
-    if (used := load(scenario.array, Beams(0 * comm[:1], comm[None]))[0]) > 1:
-        raise DesignError(f"the users alone need {to_db(used):.1f} dB more power")
+        raise DesignError(_too_alike(scenario))
+    beams = Beams(0 * comm[:1], comm[None])
+    if load(scenario.array, beams)[0] < 1:
+        return
+    loads = loads_by_limit(scenario.array, beams)
+    short = [f"{to_db(used[0]):.1f} dB more {key}" for key, used in loads.items() if used[0] >= 1]
+    costliest = power(comm).sum(axis=1).argmax()
+    raise DesignError(
+        f"the users' SINR binds: even with the sensing beam off, they need {' and '.join(short)}. "
+        f"Raise that limit, or lower the sinr_db of users[{costliest}], who takes the most, "
+        "or move that user nearer"
+    )
+
+
+def _too_alike(scenario: Scenario) -> str:
+    rows = user_channels(scenario)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    first, second = divmod(np.triu(power(rows @ rows.conj().T), 1).argmax(), len(rows))
+    return (
+        f"the users' SINR binds: at no power can {scenario.array.elements} elements keep "
+        f"{len(rows)} users' beams far enough apart. users[{first}] and users[{second}] look most "
+        "alike to the array: part them in angle, lower their sinr_db, or add elements"
+    )
 
 
 def keep_users(scenario: Scenario, beams: Beams) -> Beams:
-    """Mend each codeword under which a user lacks its SINR with no tag about.
+    """At full power, with each user's SINR kept under every codeword while no tag is about.
 
-    Its users' beams are raised against its sensing beam; failing that, they are replaced.
+    A codeword that falls short has its users' beams raised against its sensing beam, or replaced
+    where that can't do. Sensing beams are only scaled, so a board's states stay valid.
     """
-    sensing, comm = beams.sensing.copy(), beams.comm.copy()
+    beams = at_full_power(scenario.array, beams)
     short = quiet_margin(scenario, beams) < 1
     if not short.any():
         return beams
-    level = np.ones(len(beams))
-    for source in (beams.comm, np.broadcast_to(users_alone(scenario), comm.shape)):
-        for boost in np.geomspace(1.02, 1e6, 200):
-            rows = np.flatnonzero(short)
-            mended = at_full_power(scenario.array, Beams(sensing[rows], source[rows] * boost))
-            good = quiet_margin(scenario, mended) >= 1
-            level[rows[good]] = power(mended.sensing[good]).sum(1) / power(sensing[rows[good]]).sum(
-                1
-            )
-            comm[rows[good]] = mended.comm[good]
-            short[rows[good]] = False
-            if not short.any():
-                made = beams.scaled(level)
-                return Beams(made.sensing, comm, made.drive_w)
-    raise DesignError("the users need all of the power")
+    sensing_level, comm = np.ones(len(beams)), beams.comm.copy()
+    for source in (beams.comm, users_alone(scenario)):
+        if source is not None:
+            offered = Beams(beams.sensing, np.broadcast_to(source, comm.shape))
+            level, comm_level = _share_out(scenario, offered)
+            mended = short & (level > 0)
+            sensing_level[mended] = level[mended]
+            comm[mended] = offered.comm[mended] * np.sqrt(comm_level[mended, None, None])
+            short &= ~mended
+    if short.any():
+        raise DesignError("the users' SINR binds: they need all of the power. Lower their sinr_db")
+    return at_full_power(scenario.array, replace(beams.scaled(sensing_level), comm=comm))
 
 
-def outage_advice(scenario: Scenario, beams: Beams, max_outage: float) -> str:
-    return f"Outage is {coverage(scenario, beams, positions=40_000).outage:.3f}."
+def _share_out(scenario: Scenario, beams: Beams) -> tuple[Floats, Floats]:
+    """(N,) power factors for sensing and for the users that just keep them; 0 where none do."""
+    budget, array = Budget.of(scenario), scenario.array
+    talking, sensing = (
+        replace(beams, sensing=0 * beams.sensing),
+        replace(beams, comm=0 * beams.comm),
+    )
+    # The load of a sum is at most the sum of the loads, which makes this linear.
+    comm_load, sensing_load = load(array, talking), load(array, sensing).clip(1e-100)
+    signal_w, clutter_w = user_powers(scenario, talking)
+    leak_w = power(beams.sensing @ user_channels(scenario).T) / sensing_load[:, None]
+    spare_w = signal_w / budget.user_sinr - (clutter_w - budget.user_noise_w)
+    gained_w = (spare_w + leak_w * comm_load[:, None]).clip(1e-100)
+    comm_level = (1 + 1e-6) * ((leak_w + budget.user_noise_w) / gained_w).max(axis=1)
+    return (1 - comm_level * comm_load).clip(0) / sensing_load, comm_level
+
+
+def finished(scenario: Scenario, beams: Beams) -> Beams:
+    """Ready to leave a designer: on the board's states, at full power, and keeping the users."""
+    return keep_users(scenario, as_uploaded(scenario.array, beams))

@@ -3,13 +3,17 @@
 import math
 
 from reader_ctl.design.codebook import MAX_CODEWORDS, Codebook, Progress
+from reader_ctl.design.robust.codebook import design_robust
+from reader_ctl.design.steered import design_zero_forcing
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import suggestion
 from reader_ctl.model.scenario import Scenario
 
 DEFAULT_CODEWORDS = 24
 DEFAULT_MAX_OUTAGE = 0.01
+MIN_OUTAGE = 1e-4
 MAX_TUNED_CODEWORDS = 512
+_MOST_FOR_TARGET = 128
 
 _OPTIONS = {
     "robust": {"max_outage", "target_served"},
@@ -72,23 +76,19 @@ def design_codebook(
         from reader_ctl.design.point import design_point
 
         return design_point(scenario, sector_deg=sector_deg or 1.0, progress=progress)
-    from reader_ctl.design.steered import design_zero_forcing
-
-    return (
-        design_zero_forcing(
-            scenario,
-            codewords=codewords or DEFAULT_CODEWORDS,
-            max_outage=max_outage,
-            seed=seed,
-            progress=progress,
+    if method == "zero-forcing":
+        codewords = codewords or DEFAULT_CODEWORDS
+        return design_zero_forcing(
+            scenario, codewords=codewords, max_outage=max_outage, seed=seed, progress=progress
         )
-        if method == "zero-forcing"
-        else _robust()
+    return design_robust(
+        scenario,
+        codewords=codewords or (DEFAULT_CODEWORDS if target_served is None else _MOST_FOR_TARGET),
+        max_outage=max_outage,
+        target_served=target_served,
+        seed=seed,
+        progress=progress,
     )
-
-
-def _robust() -> Codebook:
-    raise InputError("the robust method is not available yet; use --method zero-forcing")
 
 
 def require_option(method: str, option: str, flag: str | None = None) -> None:
@@ -119,6 +119,8 @@ def _check_ranges(
             raise InputError(
                 f"{_flag(option)} is {meaning} above 0 and up to {most}, not {value:g}"
             )
+    if max_outage < MIN_OUTAGE:
+        raise InputError(f"--max-outage cannot be verified below {MIN_OUTAGE:g}")
     if jobs != -1 and not 1 <= jobs <= 1024:
         raise InputError(f"--jobs is from 1 to 1024, or -1 for one per core, not {jobs}")
 

@@ -1,22 +1,22 @@
 """The baseline codebook: evenly steered zero-forcing beams, with one tuned power share."""
 
 import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from reader_ctl.design.codebook import Codebook, Progress
-from reader_ctl.design.limits import check_users, keep_users, outage_advice
-from reader_ctl.design.trials import Score, Trials, design_rng, score
+from reader_ctl.design.limits import check_users, finished
+from reader_ctl.design.trials import Score, Trials, design_rng, held_out, score
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels, user_channels
-from reader_ctl.model.front_end import as_uploaded, at_full_power
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power
 
-_SHARES = np.geomspace(1e-5, 0.9, 12)
-_REFINEMENTS = 6
+_SHARES: list[float] = np.geomspace(1e-6, 0.95, 14).tolist()
 
 
 def aim_points(scenario: Scenario, codewords: int, *, even_in_cosine: bool) -> Floats:
@@ -40,7 +40,7 @@ def _nulling(rows: Complexes) -> Complexes:
     rows = _unit(rows)
     # The ridge leaves channels that cannot be told apart with a shallow null instead of NaN.
     gram = rows.conj() @ rows.swapaxes(-1, -2) + 1e-9 * np.eye(rows.shape[-2])
-    return _unit(np.linalg.solve(gram, rows.conj()))
+    return _unit(np.linalg.solve(gram, rows.conj()).astype(complex))
 
 
 def steered_beams(scenario: Scenario, aims: Floats, share: float, *, null_tag: bool) -> Beams:
@@ -60,15 +60,15 @@ def steered_beams(scenario: Scenario, aims: Floats, share: float, *, null_tag: b
     return Beams(nulling[:, 0] * np.sqrt(1 - share), comm * np.sqrt(split)[:, :, None])
 
 
-def finished(scenario: Scenario, beams: Beams) -> Beams:
-    """As uploaded and at full power, with every user's SINR kept while no tag is about."""
-    return keep_users(scenario, at_full_power(scenario.array, as_uploaded(scenario.array, beams)))
+@dataclass(frozen=True)
+class _Choice:
+    even_in_cosine: bool
+    null_tag: bool
+    share: float
 
-
-def rank(result: Score, max_outage: float) -> tuple[float, float]:
-    """Greater is better: first the outage limit, then coverage."""
-    excess = max(result.outage_ceiling - max_outage, 0) if result.served else np.inf
-    return -excess, result.served
+    def beams(self, scenario: Scenario, codewords: int) -> Beams:
+        aims = aim_points(scenario, codewords, even_in_cosine=self.even_in_cosine)
+        return finished(scenario, steered_beams(scenario, aims, self.share, null_tag=self.null_tag))
 
 
 def design_zero_forcing(
@@ -81,40 +81,35 @@ def design_zero_forcing(
 ) -> Codebook:
     """The best of both sector spacings, both kinds of user beam, and all power shares."""
     check_users(scenario)
-    trials = Trials.draw(scenario, 4000, 10, design_rng(seed))
+    trials = held_out(scenario, max_outage, design_rng(seed))
+    few = next(trials.split(500))
     kinds = list(product([True, False], [False, True] if scenario.users else [False]))
-    tuned = []
-    for done, (even_in_cosine, null_tag) in enumerate(kinds, 1):
-        aims = aim_points(scenario, codewords, even_in_cosine=even_in_cosine)
-        tuned.append(_tune_share(trials, aims, null_tag, max_outage))
+
+    def best(on: Trials, choices: Iterable[_Choice]) -> tuple[_Choice, Score]:
+        scores = [(choice, score(on, choice.beams(scenario, codewords))) for choice in choices]
+        return max(scores, key=lambda entry: entry[1].rank(max_outage))
+
+    def refined(on: Trials, choice: _Choice, factors: Iterable[float]) -> _Choice:
+        for factor in factors:
+            shares = {choice.share, choice.share / factor, min(choice.share * factor, _SHARES[-1])}
+            choice, _ = best(on, [replace(choice, share=share) for share in sorted(shares)])
+        return choice
+
+    finalists = []
+    for done, kind in enumerate(kinds, 1):
+        choice, _ = best(few, [_Choice(*kind, s) for s in (_SHARES if scenario.users else [0.0])])
+        finalists.append(refined(few, choice, (1.7, 1.3, 1.15)))
         if progress:
-            progress(done, len(kinds))
-    result, share, beams = max(tuned, key=lambda entry: rank(entry[0], max_outage))
-    if result.outage > max_outage:
+            progress(done, len(kinds) + 1)
+    choice, _ = best(few, finalists)
+    choice, result = best(trials, [refined(trials, choice, (1.3, 1.15, 1.07, 1.03))])
+    if progress:
+        progress(len(kinds) + 1, len(kinds) + 1)
+    if result.outage_ceiling > max_outage or not result.served:
         logging.getLogger(__name__).warning(
-            "no power share keeps zero forcing within the outage limit; this is its lowest. %s",
-            outage_advice(scenario, beams, max_outage),
+            "no power share lets zero forcing serve tags safely within an outage of %g; the best "
+            "serves %.3f at %.4f. The robust method does better, or says what binds",
+            *(max_outage, result.served, result.outage),
         )
-    return Codebook(
-        scenario, beams, "zero-forcing", {"max_outage": max_outage, "user_power_share": share}
-    )
-
-
-def _tune_share(
-    trials: Trials, aims: Floats, null_tag: bool, max_outage: float
-) -> tuple[Score, float, Beams]:
-    scenario = trials.scenario
-
-    def tried(share: float) -> tuple[Score, float, Beams]:
-        beams = finished(scenario, steered_beams(scenario, aims, share, null_tag=null_tag))
-        return score(trials, beams), float(share), beams
-
-    if not scenario.users:
-        return tried(0)
-    best = max(map(tried, _SHARES), key=lambda entry: rank(entry[0], max_outage))
-    step = _SHARES[1] / _SHARES[0]
-    for _ in range(_REFINEMENTS):
-        step **= 0.5
-        nearby = tried(best[1] / step), tried(min(best[1] * step, 0.99))
-        best = max(best, *nearby, key=lambda entry: rank(entry[0], max_outage))
-    return best
+    diagnostics = {"max_outage": max_outage, "seed": seed, "user_power_share": choice.share}
+    return Codebook(scenario, choice.beams(scenario, codewords), "zero-forcing", diagnostics)

@@ -4,6 +4,7 @@ This is the link budget of `model.link`, rearranged for designers that score tho
 candidates: channels are computed once, in single precision, and in units of each threshold.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +16,14 @@ from reader_ctl.model.channel import channels, draw_errors, tag_to_user_gain, us
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.link import Budget
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Bools
 
 Singles = NDArray[Any]
 """Real or complex, in single precision."""
 
 TINY = 1e-15
 _PAIRS_PER_BLOCK = 60_000  # Keeps the working arrays in the processor's cache.
-_STANDARD_ERRORS = 3
+_CHECK_DRAWS = 1000
 
 
 def design_rng(seed: int) -> np.random.Generator:
@@ -49,7 +51,9 @@ class Trials:
         budget, elements = Budget.of(scenario), scenario.array.elements
         points = sample_region(scenario, draws * each, rng).reshape(draws, each, 3)
         errors = draw_errors(scenario.errors, elements, draws, rng)[:, None, :]
-        tags = channels(scenario, points) * (errors / np.sqrt(budget.tag_sensitivity_w))
+        blocks = np.array_split(points, 1 + draws * each * elements // _PAIRS_PER_BLOCK)
+        tags = np.concatenate([channels(scenario, b) for b in blocks], dtype=np.complex64)
+        tags *= errors / np.sqrt(budget.tag_sensitivity_w)
         users = user_channels(scenario) * errors / np.sqrt(budget.user_noise_w)[:, None]
         scatter = tag_to_user_gain(scenario, points) / budget.user_noise_w
         scatter *= budget.backscatter * budget.tag_sensitivity_w
@@ -60,12 +64,11 @@ class Trials:
             np.moveaxis(scatter, 2, 0).astype(np.float32, order="C"),
         )
 
-    def __len__(self) -> int:
-        return int(self.tags.shape[1])
-
-    def take(self, draws: slice) -> "Trials":
-        parts = (self.tags, self.users, self.scatter)
-        return Trials(self.scenario, *(np.ascontiguousarray(part[:, draws]) for part in parts))
+    def split(self, draws: int) -> Iterator["Trials"]:
+        """In consecutive parts of that many draws. Each part covers the region evenly."""
+        for start in range(0, self.tags.shape[1], draws):
+            parts = (a[:, start : start + draws] for a in (self.tags, self.users, self.scatter))
+            yield Trials(self.scenario, *map(np.ascontiguousarray, parts))
 
 
 def stacked(beams: Beams) -> Singles:
@@ -128,34 +131,46 @@ class Margins:
 
 @dataclass(frozen=True)
 class Score:
-    """`outage_ceiling` is the outage plus three standard errors of its estimate."""
+    """The floor and the ceiling lie three standard errors of a 1000-draw check from the means."""
 
-    read: float
     served: float
+    served_floor: float
     outage: float
     outage_ceiling: float
 
+    def rank(self, max_outage: float) -> tuple[float, float]:
+        """Greater is better: first the outage limit, then coverage."""
+        excess = max(self.outage_ceiling - max_outage, 0) if self.served else np.inf
+        return -excess, self.served
 
-def score(trials: Trials, beams: Beams) -> Score:
+
+def held_out(scenario: Scenario, max_outage: float, rng: np.random.Generator) -> Trials:
+    """Enough trials to tell whether a codebook keeps `max_outage`."""
+    draws = int(np.clip(40 / max_outage, 4000, 12_000))
+    return Trials.draw(scenario, draws, 50, rng)
+
+
+def outcomes(trials: Trials, beams: Beams) -> Iterator[tuple[Bools, Bools]]:
+    """Which codewords read and which serve each tag, as (N, D, K), a few draws at a time."""
     weights = stacked(beams)
     fed_w = squared(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w
-    each = trials.tags.shape[2]
-    step = max(1, _PAIRS_PER_BLOCK // (each * len(beams)))
-    counts = []
-    for start in range(0, len(trials), step):
-        margins = Margins(trials.take(slice(start, start + step)), weights, fed_w)
+    for block in trials.split(max(1, _PAIRS_PER_BLOCK // (trials.tags.shape[2] * len(beams)))):
+        margins = Margins(block, weights, fed_w)
         read = margins.read >= 1
-        served = read & (margins.users >= 1)
-        masks = read.any(axis=0), served.any(axis=0), read.sum(axis=0), (read ^ served).sum(axis=0)
-        counts.append([mask.sum(axis=1) for mask in masks])
-    reached, covered, pairs, lost = np.concatenate(counts, axis=1)
-    total = max(pairs.sum(), 1)
-    outage = lost.sum() / total
-    # A ratio estimate over the draws: one bad draw takes all its pairs with it.
-    error = np.linalg.norm(lost - outage * pairs) / total
+        yield read, read & (margins.users >= 1)
+
+
+def score(trials: Trials, beams: Beams) -> Score:
+    by_draw = [
+        (served.any(axis=0).mean(axis=1), read.sum(axis=(0, 2)), (read ^ served).sum(axis=(0, 2)))
+        for read, served in outcomes(trials, beams)
+    ]
+    covered, pairs, lost = np.concatenate(by_draw, axis=1)
+    mean_pairs = max(pairs.mean(), TINY)
+    served, outage = float(covered.mean()), float(lost.mean() / mean_pairs)
+    # The error is taken over draws, since one bad array loses its user in all reads at once.
+    outage_spread = float(np.std(lost - outage * pairs) / mean_pairs)
+    reach = 3 / _CHECK_DRAWS**0.5
     return Score(
-        float(reached.mean() / each),
-        float(covered.mean() / each),
-        float(outage),
-        float(outage + _STANDARD_ERRORS * error),
+        served, served - reach * float(covered.std()), outage, outage + reach * outage_spread
     )

@@ -41,14 +41,19 @@ def peak_eirp_w(array: Array, beams: Beams) -> Floats:
     return np.asarray(np.max([radiated_w(array, beams, d).max(axis=1) for d in blocks], axis=0))
 
 
+def loads_by_limit(array: Array, beams: Beams) -> dict[str, Floats]:
+    """(N,) how much of each power limit each codeword uses, by the limit's key in the scenario."""
+    used = {"power_dbm": beams.total_power_w / watts(array.power_dbm)}
+    if (limit_dbm := array.element_power_dbm) is not None:
+        used["element_power_dbm"] = beams.element_power_w.max(axis=1) / watts(limit_dbm)
+    if (limit_dbm := array.max_eirp_dbm) is not None:
+        used["max_eirp_dbm"] = peak_eirp_w(array, beams) / watts(limit_dbm)
+    return used
+
+
 def load(array: Array, beams: Beams) -> Floats:
     """(N,) how much of the tightest power limit each codeword uses: at most 1 is allowed."""
-    used = beams.total_power_w / watts(array.power_dbm)
-    if array.element_power_dbm is not None:
-        used = np.maximum(used, beams.element_power_w.max(axis=1) / watts(array.element_power_dbm))
-    if array.max_eirp_dbm is not None:
-        used = np.maximum(used, peak_eirp_w(array, beams) / watts(array.max_eirp_dbm))
-    return used
+    return np.asarray(np.max(list(loads_by_limit(array, beams).values()), axis=0))
 
 
 def at_full_power(array: Array, beams: Beams) -> Beams:
@@ -92,6 +97,12 @@ def _state_tree(states: AnalogStates) -> Any:
 
     gains = np.outer(*state_gains(states)).ravel()
     return KDTree(np.stack([gains.real, gains.imag], axis=-1))
+
+
+def nearest_gains(states: AnalogStates, wanted: Complexes) -> Complexes:
+    """For each wanted gain of one channel, the nearest that the board can make."""
+    _, state = _state_tree(states).query(np.stack([wanted.real, wanted.imag], axis=-1))
+    return np.asarray(np.outer(*state_gains(states)).ravel()[state])
 
 
 def quantise(states: AnalogStates, sensing: Complexes) -> Quantised:

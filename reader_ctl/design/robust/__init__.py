@@ -1,0 +1,1 @@
+"""Whole codebooks designed for element errors and the real front end."""

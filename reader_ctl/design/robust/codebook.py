@@ -1,0 +1,129 @@
+"""The robust method: the most `served` for a size, or the least size for a `served`."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from reader_ctl.design.codebook import Codebook, Progress
+from reader_ctl.design.limits import check_users
+from reader_ctl.design.robust.advice import what_binds
+from reader_ctl.design.robust.search import Design, search
+from reader_ctl.design.single_tag.bound import bound
+from reader_ctl.errors import DesignError, InputError
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.channel import channels
+from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import power
+
+MAX_SIZE = 2_000_000
+"""Of codewords × (1 + users) × elements², which time and memory follow."""
+
+_NOTHING, _LITTLE = 0.002, 0.1
+_FIRST_GUESS = 8
+_BOUND_SLACK = 0.01  # Gain errors can carry a read a little past the bound.
+
+
+def design_robust(
+    scenario: Scenario,
+    *,
+    codewords: int,
+    max_outage: float,
+    target_served: float | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Codebook:
+    """`codewords` codewords, or with `target_served` the fewest up to that many which serve it."""
+    most = MAX_SIZE // ((1 + len(scenario.users)) * scenario.array.elements**2)
+    if codewords > most and target_served is None:
+        raise InputError(
+            f"--codewords is at most {most} for the robust method with "
+            f"{scenario.array.elements} elements and {len(scenario.users)} users"
+        )
+    check_users(scenario)
+    # The searches that a target takes are not known ahead: each gets a quarter of what is left.
+    part, left = (1.0 if target_served is None else 0.25), 1.0
+
+    def design(size: int) -> Design:
+        nonlocal left
+
+        def report(share: float) -> None:
+            if progress:
+                progress(int(100 * (1 - left + left * part * share)), 100)
+
+        found = search(scenario, size, max_outage, seed, on_progress=report)
+        left *= 1 - part
+        return found
+
+    def advice() -> str:
+        logging.getLogger(__name__).info("Looking for the requirement that binds.")
+        return what_binds(scenario, codewords, max_outage, seed)
+
+    # One thread is fastest for matrices this small, and its sums do not depend on the core count.
+    with threadpool_limits(1):
+        if target_served is None:
+            found = design(codewords)
+        elif target_served > (reachable := bound(scenario)) + _BOUND_SLACK:
+            raise DesignError(
+                f"no codebook can serve {target_served:g}: even a beam for each position reads "
+                f"only {reachable:.3f} of the region. {advice()}"
+            )
+        else:
+            found = _fewest(design, min(codewords, most), target_served, max_outage)
+        if shortfall := _shortfall(found, max_outage, target_served):
+            raise DesignError(f"{shortfall}. {advice()}")
+        if found.score.served < _LITTLE and target_served is None:
+            message = f"this codebook serves only {found.score.served:.3f}. {advice()}"
+            logging.getLogger(__name__).warning(message)
+    if progress:
+        progress(100, 100)
+    diagnostics = {
+        "max_outage": max_outage,
+        "seed": seed,
+        "served": found.score.served,
+        "outage": found.score.outage,
+    }
+    return Codebook(scenario, _by_angle(scenario, found.beams), "robust", diagnostics)
+
+
+def _shortfall(found: Design, max_outage: float, target_served: float | None) -> str | None:
+    result, size = found.score, len(found.beams)
+    if result.outage_ceiling > max_outage:
+        return (
+            f"no codebook was found that safely keeps outage within {max_outage:g}: the best "
+            f"serves {result.served:.3f} at {result.outage:.4f}"
+        )
+    if target_served is not None and result.served_floor < target_served:
+        return (
+            f"--target-served {target_served:g} is not safely reached with up to {size} "
+            f"codewords, which serve {result.served:.3f}"
+        )
+    if result.served < _NOTHING:
+        return "no codebook was found that serves any real part of the region"
+    return None
+
+
+def _fewest(design: Callable[[int], Design], most: int, target: float, max_outage: float) -> Design:
+    """Double the size until it is enough, then bisect. If none is, the largest comes back."""
+    too_few, size = 0, min(_FIRST_GUESS, most)
+    while _shortfall(enough := design(size), max_outage, target):
+        if size == most:
+            return enough
+        too_few, size = size, min(2 * size, most)
+    while len(enough.beams) - too_few > 1:
+        size = (too_few + len(enough.beams)) // 2
+        if _shortfall(found := design(size), max_outage, target):
+            too_few = size
+        else:
+            enough = found
+    return enough
+
+
+def _by_angle(scenario: Scenario, beams: Beams) -> Beams:
+    """In the order of their strongest directions, so that a sweep crosses the region once."""
+    region = scenario.region
+    angles_deg = np.linspace(region.min_angle_deg, region.max_angle_deg, 721)
+    edge = channels(scenario, polar_points(region.max_range_m, angles_deg, region.z_m))
+    return beams.take(np.argsort(power(edge @ beams.sensing.T).argmax(axis=0), kind="stable"))

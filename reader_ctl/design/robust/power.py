@@ -1,0 +1,54 @@
+"""The front end's power limits in a form that has slopes."""
+
+import numpy as np
+
+from reader_ctl.design.trials import Singles, squared
+from reader_ctl.model.channel import steering
+from reader_ctl.model.front_end import eirp_directions, state_gains
+from reader_ctl.model.scenario import Array
+from reader_ctl.model.units import watts
+
+_MAX_DIRECTIONS = 1500  # The finished codebook is scaled against all of them.
+
+
+def _soft_argmax(values: Singles, sharpness: float) -> Singles:
+    ratio = (values / values.max(axis=1, keepdims=True)).clip(np.exp(-30 / sharpness))
+    shares = ratio**sharpness
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
+class PowerLimits:
+    """The limits on total power, on each element and on EIRP, for weights (1 + U, N, M)."""
+
+    def __init__(self, array: Array, rng: np.random.Generator) -> None:
+        self._array = array
+        # Each limit but the total is a channel at which the codeword's power must stay below 1.
+        rows = [np.zeros((0, array.elements))]
+        if array.element_power_dbm is not None:
+            rows.append(np.eye(array.elements) / np.sqrt(watts(array.element_power_dbm)))
+        if array.max_eirp_dbm is not None:
+            directions = rng.permutation(eirp_directions(array))[:_MAX_DIRECTIONS]
+            rows.append(steering(array, directions) / np.sqrt(watts(array.max_eirp_dbm)))
+        self._probes = np.concatenate(rows).T.astype(np.complex64)
+        self._total_w = watts(array.power_dbm)
+
+    def fill(self, weights: Singles, sharpness: float) -> tuple[Singles, Singles]:
+        """The weights at full power, and the gradient there of the load's logarithm."""
+        probed = weights.astype(np.complex64) @ self._probes
+        total = squared(weights).sum(axis=(0, 2)) / self._total_w
+        loads = np.column_stack([total, squared(probed).sum(axis=0)]).astype(np.float32)
+        slope = _soft_argmax(loads, sharpness) / loads.clip(1e-20)
+        gradient = slope[:, :1] / self._total_w * weights
+        gradient += (slope[:, 1:] * probed) @ self._probes.conj().T
+        root = np.sqrt(loads.max(axis=1, keepdims=True))
+        return weights / root, gradient * root
+
+    def feed(self, sensing: Singles, sharpness: float) -> tuple[Singles, Singles]:
+        """(N,) the power fed into each sensing beam, and the gradient of its logarithm."""
+        powers = squared(sensing) + 1e-30
+        if self._array.analog is None:
+            return powers.sum(axis=1), sensing / powers.sum(axis=1, keepdims=True)
+        # A board splits its drive evenly, so the strongest element sets it.
+        best_gain = squared(np.outer(*(np.abs(g).max() for g in state_gains(self._array.analog))))
+        fed_w = powers.max(axis=1) * self._array.elements / best_gain.item()
+        return fed_w, _soft_argmax(powers, sharpness) * sensing / powers

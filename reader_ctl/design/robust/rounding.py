@@ -1,0 +1,33 @@
+"""Putting sensing beams on an analog board's states without losing their nulls."""
+
+import numpy as np
+
+from reader_ctl.model.front_end import nearest_gains, state_gains
+from reader_ctl.model.scenario import AnalogStates
+from reader_ctl.model.units import Complexes, power
+
+# A beam's common phase and level are free, and each choice of them rounds differently.
+_TRIES = 256
+_TURNS = np.exp(2j * np.pi * 0.6180339887498949 * np.arange(_TRIES))
+_LEVELS = 1 + 0.7 * np.linspace(0, 1, _TRIES) ** 3
+
+
+def round_to_states(states: AnalogStates, beam: Complexes, metric: Complexes) -> Complexes:
+    """(M,) weights that the board can make, near `beam` in `metric` (M, M).
+
+    Elements are rounded one by one, the strongest first, and those still free make up for the
+    error so far (Babai's nearest plane).
+    """
+    order = np.argsort(np.abs(beam))
+    beam, root = beam[order], np.linalg.cholesky(metric[np.ix_(order, order)]).conj().T
+    most = np.abs(np.outer(*state_gains(states))).max()
+    wanted = (_TURNS * _LEVELS * most / np.abs(beam[-1]))[:, None] * beam
+    made = wanted.copy()
+    for element in reversed(range(len(beam))):
+        owed = (wanted - made) @ root[element] / root[element, element]
+        made[:, element] = nearest_gains(states, wanted[:, element] + owed)
+    seen, target = made @ root.T, root @ beam
+    overlap = seen.conj() @ target
+    factor = overlap / power(seen).sum(axis=1)
+    best = (factor * overlap.conj()).real.argmax()
+    return np.asarray(made[best] * factor[best])[np.argsort(order)]
