@@ -1,11 +1,20 @@
 """Link settings, checked against EPC Gen2, and the air time that follows from them."""
 
+import math
 from dataclasses import dataclass
 
 DELIMITER_S = 12.5e-6
 DIVIDE_RATIOS = (8.0, 64 / 3)
 _TRCAL_RANGE_S = {8.0: (17.2e-6, 200e-6), 64 / 3: (33.3e-6, 225e-6)}
 _SLACK = 1e-6
+# (up to this TRcal in µs, the tags' frequency tolerance over their extended temperature range)
+_TOLERANCES = {
+    8.0: ((24.99, 0.19), (31.24, 0.15), (49.99, 0.10), (75, 0.07), (math.inf, 0.04)),
+    64 / 3: (
+        (33.34, 0.15), (66.6, 0.22), (83.29, 0.15), (83.34, 0.10), (133.34, 0.12), (200, 0.07),
+        (math.inf, 0.05),
+    ),
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,18 @@ class Link:
         _require(trcal, self.trcal_s * 1e6, shortest_s * 1e6, longest_s * 1e6, " µs")
         _require(trcal, self.trcal_s / self.rtcal_s, 1.1, 3, " RTcal")
 
+    @classmethod
+    def quickest(cls, tari_s: float, blf_hz: float, miller: int) -> "Link":
+        """The link with these settings whose commands take the least time."""
+        for divide_ratio in DIVIDE_RATIOS:
+            # TRcal may be at most 3 RTcal, which can call for a longer data-1.
+            data1_taris = min(max(divide_ratio / blf_hz / (3 * tari_s) - 1, 1.5), 2)
+            try:
+                return cls(tari_s, data1_taris, blf_hz, divide_ratio, miller)
+            except ValueError as error:
+                refusal = error
+        raise refusal
+
     @property
     def rtcal_s(self) -> float:
         return self.tari_s * (1 + self.data1_taris)
@@ -73,6 +94,11 @@ class Link:
         """Air time of a reply, with its preamble and closing dummy bit."""
         preamble = (6 if self.miller == 1 else 10) + (12 if self.pilot else 0)
         return (preamble + bits + 1) * self.miller / self.blf_hz
+
+
+def frequency_tolerance(divide_ratio: float, trcal_s: float) -> float:
+    """By what share a tag's link frequency may differ from the one asked for."""
+    return next(share for up_to_us, share in _TOLERANCES[divide_ratio] if trcal_s * 1e6 <= up_to_us)
 
 
 def _require(name: str, value: float, least: float, most: float, unit: str) -> None:

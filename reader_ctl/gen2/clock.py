@@ -1,0 +1,72 @@
+"""Following a tag's clock through its reply."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from reader_ctl.gen2.backscatter import LineCode
+from reader_ctl.gen2.waveform import Array
+
+_KNOT_CHIPS = 32
+_WANDER = 0.003
+"""The expected change of the chip length from one knot to the next, as a share."""
+_LEAST_JITTER_CHIPS = 0.03
+
+
+def recover_chips(
+    signal: Array, code: LineCode, bits: int, start: float, chip: float
+) -> tuple[Array, Array]:
+    """The chips' edges, in samples, and the integral of a real `signal` over each chip.
+
+    `start` and `chip`, the chip's length, are first guesses. The edges lie on a stiff polyline,
+    which is fitted to the transitions seen so far and then trusted a little further.
+    """
+    known, cell, count = code.known_chips, code.cell, code.chip_count(bits)
+    basis, stiffness = _polyline(count)
+    instants = np.arange(len(signal) + 1.0)
+    offset = signal[int(start) : int(start + len(known) * chip)].mean()
+    area = np.concatenate([[0], np.cumsum(signal - offset, dtype=float)])
+
+    knots = np.zeros(basis.shape[1])
+    knots[:2] = start, chip
+    chips = np.concatenate([known, np.zeros(count - len(known))])
+    last = len(known) + (count - len(known)) // len(cell) * len(cell)
+    # The whole reply is fitted twice: the second time a narrower gate lets in less noise.
+    passes = [(horizon, 0.5) for horizon in _horizons(len(known), last, len(cell))]
+    for horizon, gate in [*passes, (last, 0.25)]:
+        edges = basis[: horizon + 1] @ knots
+        at_edges = np.interp(edges, instants, area)
+        soft, seen = at_edges[1:] - at_edges[:-1], chips[:horizon]
+        signs = np.sign(soft[len(known) :].reshape(-1, len(cell)) @ cell)
+        seen[len(known) :] = (signs[:, None] * cell).ravel()
+        heard = min(horizon, (len(signal) - start) / chip)  # A reply may be cut short.
+        amplitude = max(soft @ seen / heard, 1e-30)
+        jitter = np.sqrt(max(soft @ soft / heard / amplitude**2 - 1, 0) * gate / 2)
+
+        turns = np.flatnonzero(seen[1:] != seen[:-1]) + 1
+        at, reach = edges[turns], gate * chip
+        # Around a transition that comes late, the level before it outweighs the one after.
+        across = np.interp(at + reach, instants, area) - np.interp(at - reach, instants, area)
+        measured = at + seen[turns - 1] * across * (chip / (2 * amplitude))
+        rows = basis[turns]
+        prior = stiffness * max(jitter, _LEAST_JITTER_CHIPS) ** 2
+        knots = np.linalg.solve(rows.T @ rows + prior, rows.T @ measured)
+    edges = basis @ knots
+    return edges, np.diff(np.interp(edges, instants, area))
+
+
+@lru_cache(maxsize=64)
+def _horizons(first: int, last: int, cell: int) -> tuple[int, ...]:
+    horizons = [first]
+    while (reached := horizons[-1]) < last:
+        horizons.append(min(reached + min(reached // 3, _KNOT_CHIPS) // cell * cell, last))
+    return tuple(horizons)
+
+
+@lru_cache(maxsize=64)
+def _polyline(count: int) -> tuple[Array, Array]:
+    """Edges as a start, a chip length and its change at each knot; and the changes' penalty."""
+    index = np.arange(count + 1.0)
+    ramps = np.maximum(index[:, None] - np.arange(0, count, _KNOT_CHIPS), 0)
+    penalty = [0, 0] + [_WANDER**-2] * (ramps.shape[1] - 1)
+    return np.column_stack([np.ones(count + 1), ramps]), np.diag(penalty)

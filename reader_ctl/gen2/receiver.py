@@ -1,0 +1,191 @@
+"""Finding and decoding tags' replies in the samples of one or more elements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from reader_ctl.gen2.backscatter import DRIFT, ReplyFormat
+from reader_ctl.gen2.clock import recover_chips
+from reader_ctl.gen2.waveform import Array, block_means, sample_steps
+
+RN16_BITS = 16
+_FALSE_ALARM = 1e-6
+_CLEAN_CELL_SNR = 8.0
+"""Squared mean over variance of the cells at which about one in 400 is wrong."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """The best match to a preamble in one window.
+
+    Attributes:
+        strength: Its energy over the noise density, summed over the elements.
+        start, chip: Where it starts and how long a chip is, in samples.
+        combiner: (M,) the weights that make the reply real and strongest.
+    """
+
+    strength: float
+    start: float
+    chip: float
+    combiner: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    """Powers are in the samples' unit squared, and summed over the elements.
+
+    Attributes:
+        amplitudes: (M,) half the difference between the tag's two states.
+        tone_power: What the tag also reflected of the tones that were sent beside the carrier.
+        complete: The window holds all of it.
+        clean: The bits stand well above the noise, as a collision's and noise's own do not.
+    """
+
+    bits: str
+    amplitudes: Array
+    tone_power: float
+    blf_hz: float
+    complete: bool
+    clean: bool
+
+    @property
+    def power(self) -> float:
+        return float(np.vdot(self.amplitudes, self.amplitudes).real)
+
+
+class Receiver:
+    """Works on windows (..., M, samples) that open `delay_s` after the end of a command.
+
+    `tones_hz` are offsets from the carrier at which the transmitter leaks steadily.
+    """
+
+    def __init__(self, form: ReplyFormat, rate_hz: float, tones_hz: Sequence[float] = ()) -> None:
+        if rate_hz < 3 * form.blf_hz:
+            raise ValueError(
+                f"{rate_hz / 1e3:g} kS/s is too slow for replies at {form.blf_hz / 1e3:.0f} kHz"
+            )
+        self.form, self.rate_hz = form, rate_hz
+        self._cycles_per_sample = tuple(tone / rate_hz for tone in (0, *tones_hz))
+        chip = rate_hz / (2 * form.blf_hz)
+        # The margin covers the finding of the command's end, to a sample or so.
+        margin_s = (chip / 2 + 1) / rate_hz
+        self.delay_s = form.t1_s[0] - 2 * margin_s
+        self._thinning = max(int(chip / 2), 1)
+        latest = (form.t1_s[1] + margin_s - self.delay_s) * rate_hz
+        self._guesses, self._templates = _preambles(
+            form, chip, margin_s * rate_hz, latest, self._thinning
+        )
+
+    def window_samples(self, bits: int) -> int:
+        return int((self.form.longest_s(bits) - self.delay_s) * self.rate_hz) + 4
+
+    def without_carrier(self, windows: Array) -> Array:
+        """With the leakage fitted anew in each window, so that its drift does no harm."""
+        tones, inverse = _steady(self._cycles_per_sample, windows.shape[-1])
+        # The mean goes first: at 32 bits the fit's rounding would leave some of so strong a term.
+        rows = (windows - windows.mean(axis=-1, keepdims=True)).reshape(-1, windows.shape[-1])
+        return np.asarray((rows - (rows @ inverse) @ tones).reshape(windows.shape))
+
+    def noise_covariance(self, quiet: Array) -> Array:
+        """(M, M) per sample, of the noise in the replies' band, from a window with no reply."""
+        taper = np.hanning(quiet.shape[-1])
+        spectrum = np.fft.fft(self.without_carrier(quiet) * taper)
+        offset = np.abs(np.fft.fftfreq(len(taper), 1 / self.rate_hz)) / self.form.blf_hz - 1
+        band = spectrum[:, np.abs(offset) < 0.5]
+        return np.asarray(band @ band.conj().T / (band.shape[1] * (taper @ taper)))
+
+    def threshold(self, elements: int) -> float:
+        """A strength that noise alone passes in at most one window in a million."""
+        return float(gammainccinv(elements, _FALSE_ALARM / len(self._guesses)))
+
+    def find(self, windows: Array, noise: Array) -> list[Sighting]:
+        """Search (P, M, samples) without carrier over link frequency and delay."""
+        count, elements, _ = windows.shape
+        floor = 1e-9 * np.trace(noise).real + 1e-30  # A dead element has no noise either.
+        whitener = np.linalg.inv(np.linalg.cholesky(noise + floor * np.eye(elements)))
+        thinned = block_means(windows, self._thinning)[..., : len(self._templates)]
+        white = (whitener * np.sqrt(self._thinning)).astype(np.complex64) @ thinned
+        parts = np.concatenate([white.real, white.imag], axis=1).reshape(-1, white.shape[-1])
+        matches = (parts @ self._templates[: white.shape[-1]]).reshape(count, 2 * elements, -1)
+        strengths = np.einsum("pmh,pmh->ph", matches, matches)
+        sightings = []
+        for match, strength in zip(matches, strengths, strict=True):
+            best = strength.argmax()
+            combiner = (match[:elements, best] - 1j * match[elements:, best]) @ whitener
+            start, chip = self._guesses[best]
+            sightings.append(Sighting(float(strength[best]), start, chip, combiner))
+        return sightings
+
+    def decode(self, window: Array, sighting: Sighting, bits: int) -> Reply:
+        """Take `bits` bits from one window (M, samples) without carrier."""
+        form, known, cell = self.form, len(self.form.known_chips), self.form.cell
+        signal = (sighting.combiner.astype(np.complex64) @ window).real
+        edges, soft = recover_chips(signal, form, bits, sighting.start, sighting.chip)
+        cells = (len(soft) - known) // len(cell)
+        decided = form.decide(soft[known:][: cells * len(cell)].reshape(cells, -1) @ cell)
+        chips = form.encode(decided)
+
+        # The preamble counts too, which a stray tone at the link frequency cannot follow.
+        inside = int(np.searchsorted(edges[1:], window.shape[-1]))
+        agreed = (soft * chips)[known % len(cell) : max(inside, known // 2 + 1)]
+        agreed = agreed[: len(agreed) // len(cell) * len(cell)].reshape(-1, len(cell)).sum(axis=1)
+        first, last = max(int(edges[0]) + 1, 0), min(int(edges[-1]), window.shape[-1])
+        complete = bool(edges[-1] <= window.shape[-1])
+        clean = bool(agreed.mean() > np.sqrt(_CLEAN_CELL_SNR * agreed.var()))
+        amplitudes, tone_power = np.zeros(len(window), complex), 0.0
+        if last - first > 4 * len(self._cycles_per_sample) and (np.diff(edges) > 0).all():
+            switching = sample_steps(edges - first, chips, last - first)
+            amplitudes, tone_power = self._measure(window, first, switching)
+        blf_hz = self.rate_hz * len(chips) / (2 * float(edges[-1] - edges[0]))
+        return Reply(decided, amplitudes, tone_power, blf_hz, complete, clean)
+
+    def _measure(self, window: Array, first: int, switching: Array) -> tuple[Array, float]:
+        """Fit the carrier and each tone twice over: as leakage, and as switched by the tag."""
+        span = slice(first, first + len(switching))
+        tones = _steady(self._cycles_per_sample, window.shape[-1])[0][:, span]
+        terms, heard = np.concatenate([tones * switching, tones]), window[:, span]
+        conjugate = terms.conj()
+        gram = (conjugate @ terms.T).astype(complex)
+        spread = np.linalg.inv(gram + 1e-9 * len(switching) * np.eye(len(gram)))
+        matches = conjugate @ heard.T
+        fit = spread @ matches
+        amplitudes, echoed = fit[0], slice(1, len(tones))
+        toward = amplitudes.conj() / max(float(np.linalg.norm(amplitudes)), 1e-150)
+        combined = toward.astype(np.complex64) @ heard
+        unexplained = np.vdot(combined, combined) - np.vdot(matches @ toward, fit @ toward)
+        from_noise = unexplained / (len(switching) - len(terms)) * np.trace(spread[echoed, echoed])
+        tone_power = (np.abs(fit[echoed] @ toward) ** 2).sum() - from_noise.real
+        return amplitudes, max(float(tone_power), 0.0)
+
+
+@lru_cache(maxsize=16)
+def _steady(cycles_per_sample: tuple[float, ...], count: int) -> tuple[Array, Array]:
+    """(K, count) tones, and the pseudo-inverse that fits them."""
+    tones = np.exp(2j * np.pi * np.outer(cycles_per_sample, np.arange(count)))
+    return tones.astype(np.complex64), np.linalg.pinv(tones).astype(np.complex64)
+
+
+@lru_cache(maxsize=8)
+def _preambles(
+    form: ReplyFormat, nominal_chip: float, earliest: float, latest: float, thinning: int
+) -> tuple[list[tuple[float, float]], Array]:
+    """Guesses (start, chip) in samples, and for each a column of unit norm at the thinned rate."""
+    chips = form.known_chips[: len(form.known_chips) // 2 * 2]
+    share, step = form.tolerance + DRIFT / 2, min(0.75 / len(chips), 0.01)
+    lengths = nominal_chip * np.exp(-np.arange(np.log(1 - share), np.log(1 + share) + step, step))
+    # Starts that differ by whole chips match nearly alike. A step that divides the chip lets
+    # the grid favour none of them.
+    guesses = [
+        (start, chip)
+        for chip in lengths.tolist()
+        for start in np.arange(earliest, latest + chip / 3, chip / 3).tolist()
+    ]
+    count = int((latest + (len(chips) + 1) * lengths[0]) / thinning) + 1
+    index = np.arange(len(chips) + 1)
+    templates = np.column_stack(
+        [sample_steps((start + index * chip) / thinning, chips, count) for start, chip in guesses]
+    )
+    return guesses, templates / np.linalg.norm(templates, axis=0)

@@ -1,0 +1,141 @@
+"""Recordings of samples: SigMF, and the raw `.cf32` and `.f32` files of GNU Radio."""
+
+import logging
+import math
+import warnings
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import read_json
+from reader_ctl.files.output import replacing
+from reader_ctl.files.text import MEGABYTE
+from reader_ctl.gen2.waveform import Array
+
+MAX_SAMPLES = 40_000_000
+"""Over all channels."""
+MAX_CHANNELS = 64
+RATE_RANGE_HZ = (1e5, 1e8)
+
+_RAW = {".cf32": np.dtype("<c8"), ".f32": np.dtype("<f4")}
+_TONES_KEY = "reader_ctl:tones_hz"
+_MAX_TONES = 32
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """`samples` is (channels, count). `tones_hz` are those sent beside the carrier, if known."""
+
+    samples: Array
+    rate_hz: float
+    tones_hz: tuple[float, ...] = ()
+
+
+def save_recording(
+    stem: Path, recording: Recording, frequency_hz: float, start_s: float, description: str
+) -> None:
+    """Write a SigMF pair of 16-bit samples, with 1 as full scale."""
+    from sigmf import SigMFFile
+
+    rails = np.ascontiguousarray(recording.samples.T, np.complex64).view(np.float32)
+    start = datetime.fromtimestamp(start_s, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+    described = SigMFFile(
+        global_info={
+            "core:datatype": "ci16_le",
+            "core:sample_rate": recording.rate_hz,
+            "core:num_channels": len(recording.samples),
+            "core:description": description,
+            "core:recorder": "reader-ctl",
+            "core:extensions": [{"name": "reader_ctl", "version": "1.0.0", "optional": True}],
+            _TONES_KEY: list(recording.tones_hz),
+        }
+    )
+    described.add_capture(0, {"core:frequency": frequency_hz, "core:datetime": start})
+    with replacing(stem.with_suffix(".sigmf-data")) as scratch:
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        scratch.write_bytes(np.rint(rails * 2**15).clip(-(2**15), 2**15 - 1).astype("<i2").data)
+    with replacing(stem.with_suffix(".sigmf-meta")) as scratch:
+        scratch.write_text(described.dumps(), encoding="utf-8")
+
+
+def load_recording(path: Path, rate_hz: float | None = None) -> Recording:
+    """`rate_hz` is needed for a raw file, and overrides what SigMF states."""
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise InputError(f"{path}: {'this is a folder' if path.is_dir() else 'no such file'}")
+    if suffix in _RAW:
+        samples, stated_hz, tones_hz = _raw(path, _RAW[suffix]), None, ()
+    elif suffix in (".sigmf", ".sigmf-meta", ".sigmf-data"):
+        recording = _sigmf(path)
+        samples, stated_hz, tones_hz = recording.samples, recording.rate_hz, recording.tones_hz
+    else:
+        raise InputError(
+            f"{path}: a recording's name ends in .sigmf-meta, .sigmf-data, .sigmf, "
+            ".cf32 (complex float32) or .f32 (a float32 envelope)"
+        )
+    if rate_hz is None and not (rate_hz := stated_hz):
+        raise InputError(f"{path}: the file does not state its sample rate; add --sample-rate HZ")
+    least_hz, most_hz = RATE_RANGE_HZ
+    if not least_hz <= rate_hz <= most_hz:
+        raise InputError(
+            f"{path}: the sample rate is {rate_hz:g} Hz, and must be {least_hz:g} to {most_hz:g}"
+        )
+    rails = samples.view(np.float32)
+    if not max(rails.max(), -rails.min()) < 1e12:
+        raise InputError(f"{path}: some samples are no sane numbers; is it really {suffix}?")
+    return Recording(samples, rate_hz, tones_hz)
+
+
+def _check_size(path: Path, samples: int) -> None:
+    if not samples:
+        raise InputError(f"{path}: it holds no samples")
+    if samples > MAX_SAMPLES:
+        raise InputError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; cut it into parts")
+
+
+def _raw(path: Path, kind: np.dtype[np.generic]) -> Array:
+    count, spare = divmod(path.stat().st_size, kind.itemsize)
+    _check_size(path, count)
+    if spare:
+        log.warning("%s: it ends in part of a sample, which is left out", path)
+    try:
+        return np.fromfile(path, kind, count)[None]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def _sigmf(path: Path) -> Recording:
+    from sigmf import sigmffile
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if path.suffix.lower() == ".sigmf":
+                _check_size(path, path.stat().st_size // 16)
+                file = sigmffile.fromarchive(path, skip_checksum=True)
+            else:
+                meta = path.with_suffix(".sigmf-meta")
+                described = read_json(meta, 50 * MEGABYTE)
+                data = sigmffile.get_dataset_filename_from_metadata(meta, described)
+                if data is None:
+                    raise InputError(f"{meta}: its samples, {meta.stem}.sigmf-data, are missing")
+                _check_size(data, data.stat().st_size // 16)
+                file = sigmffile.SigMFFile(described, data, skip_checksum=True)
+            stated = file.get_global_info()
+            channels = stated.get("core:num_channels", 1)
+            if not 1 <= channels <= MAX_CHANNELS:
+                raise InputError(f"{path}: core:num_channels must be 1 to {MAX_CHANNELS}")
+            _check_size(path, file.sample_count * channels)
+            samples = np.ascontiguousarray(file.read_samples().reshape(-1, channels).T)
+            tones_hz = tuple(map(float, stated.get(_TONES_KEY, ())))
+            if len(tones_hz) > _MAX_TONES or not all(map(math.isfinite, tones_hz)):
+                raise InputError(f"{path}: {_TONES_KEY} must be at most {_MAX_TONES} numbers")
+            return Recording(samples, float(stated.get("core:sample_rate", 0)), tones_hz)
+    except InputError:
+        raise
+    except Exception as error:  # The library lets whatever a malformed file causes through.
+        raise InputError(f"{path}: not valid SigMF: {type(error).__name__}: {error}") from error
