@@ -99,7 +99,7 @@ def _at_full_power(array: Array, demands: Demands, factors: Complexes) -> Comple
     """Zeros if no powers keep the users."""
     norms = power(factors).sum(axis=(1, 2))
     if not (norms > 0).all():
-        return 0 * factors
+        return np.zeros_like(factors)
     unit = factors / np.sqrt(norms)[:, None, None]
     at_tag, at_user = received(demands.tag, unit), received(demands.users, unit)
 

@@ -8,6 +8,21 @@ import numpy as np
 from reader_ctl.model.units import Bools, Floats, Ints
 
 _CUT_STEPS = 10_000
+_OPTIONS: dict[str, bool | int | float | str] = {
+    "output_flag": False,
+    "mip_rel_gap": 0.0,
+    # Presolve can lose the optimum among nearly parallel cuts, and still report success.
+    "presolve": "off",
+    # On a problem this small, these aids take longer than plain branching does.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_pool_soft_limit": 1,
+    "mip_lp_age_limit": 1,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +65,8 @@ class Master:
         self.chain, self.floor_w = chain, floor_w
         self._first = np.diff(chain, prepend=-1) != 0
         self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("mip_rel_gap", 0.0)
-        # Presolve has been seen to merge nearly parallel cuts wrongly, and so to lose the optimum.
-        highs.setOptionValue("presolve", "off")
-        # Its set-up takes longer than solving a problem this small.
-        highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        for option, value in _OPTIONS.items():
+            highs.setOptionValue(option, value)
         count = len(chain)
         columns = np.arange(count, dtype=np.int32)
         highs.addVars(count, np.zeros(count), np.ones(count))

@@ -9,10 +9,19 @@ import numpy as np
 from scipy import sparse
 
 from reader_ctl.design.single_tag.cone import solved
+from reader_ctl.design.single_tag.demands import unit_length
 from reader_ctl.model.units import Complexes, Floats
 
 # Where the total power is not the tightest limit, this keeps the spare from being sprayed about.
 _POWER_COST = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """A cost on the sensing power that lies outside one beam (M,)."""
+
+    beam: Complexes
+    cost: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +42,9 @@ class Program:
     need: Floats
     spare: Floats
 
-    def solve(self, basis: Complexes, time_limit_s: float) -> "Solution | None":
+    def solve(
+        self, basis: Complexes, time_limit_s: float, pull: Pull | None = None
+    ) -> "Solution | None":
         """For beams within the span of the orthonormal rows of `basis`. None if Clarabel fails."""
         size, beams = len(basis), self.terms.shape[1]
         frames = [self._frame(basis, beam) for beam in range(beams)]
@@ -48,7 +59,12 @@ class Program:
             >> 0
             for start in range(0, packed.size, size**2)
         ]
-        objective = cp.Maximize(margin - _POWER_COST * total @ packed)
+        cost = _POWER_COST * total
+        if pull is not None:
+            beam, _ = unit_length(pull.beam)
+            astray = frames[0] - np.outer(frames[0] @ beam.conj(), beam)
+            cost[: size**2] += pull.cost * _powers(astray.T).sum(axis=0)
+        objective = cp.Maximize(margin - cost @ packed)
         problem = cp.Problem(objective, [demands, total @ packed <= 1, *cones])
         if not solved(problem, time_limit=max(time_limit_s, 1e-3), max_threads=1):
             return None

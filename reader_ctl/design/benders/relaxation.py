@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reader_ctl.design.benders.master import Cut
-from reader_ctl.design.benders.program import Program, Solution
+from reader_ctl.design.benders.program import Program, Pull, Solution
 from reader_ctl.design.powering import Candidate, best_of, powered, received
 from reader_ctl.design.single_tag.demands import Demands, total_limit_w, unit_length
 from reader_ctl.model.channel import steering
@@ -40,13 +40,14 @@ class Relaxation:
     """
 
     def __init__(self, scenario: Scenario, demands: Demands, ray: Ints, chain: Ints) -> None:
-        self._scenario, self._demands, self._chain = scenario, demands, chain
+        self.scenario, self.demands, self._chain = scenario, demands, chain
         array = scenario.array
         self._limit_w = total_limit_w(array)
         self._chains = demands.tag[np.diff(chain, prepend=-1) != 0]
 
         _, scales, axes = np.linalg.svd(np.vstack([self._chains, demands.users]))
-        size = int((scales > 1e-7 * scales[0]).sum())
+        # The deeper the nulls that a tag asks for, the fainter the directions that matter.
+        size = int((scales > 0.01 * scales[0] / np.sqrt(1 + demands.slopes.max())).sum())
         if array.element_power_dbm is not None or array.max_eirp_dbm is not None:
             size = max(size, _LEAST_BASIS_WITH_CAPS)
         self._basis: Complexes = axes[: min(size, _MAX_BASIS)].conj()
@@ -73,15 +74,14 @@ class Relaxation:
 
     def examine(self, chosen: Bools, floor_w: Floats, deadline: float) -> Answer:
         """Maximise the margin by which the `chosen` points (G,) get their floors (G, K)."""
-        reach_w = np.zeros((len(self._chains), floor_w.shape[1]))
-        np.maximum.at(reach_w, self._chain[chosen], floor_w[chosen])
+        reach_w = self._reach_w(chosen, floor_w)
         best = None
         for _ in range(_MAX_ROUNDS):
             program = self._program(reach_w)
             solution = program.solve(self._basis, deadline - time.monotonic())
             if solution is None:
                 break
-            best = best_of(best, powered(self._scenario, self._demands, solution.factors))
+            best = best_of(best, powered(self.scenario, self.demands, solution.factors))
             cuts = self._cuts(program, solution.prices, reach_w)
             if cuts := [cut for cut in cuts if cut.forbids(chosen, self._chain, floor_w)]:
                 return Answer(best, cuts)
@@ -90,15 +90,41 @@ class Relaxation:
                 break
         return Answer(best, [])
 
+    def pulled(
+        self, chosen: Bools, floor_w: Floats, pull: Pull, deadline: float
+    ) -> Complexes | None:
+        """Factors for the `chosen` points, with the sensing beam drawn towards one vector."""
+        program = self._program(self._reach_w(chosen, floor_w))
+        cost = pull.cost * self._limit_w / power(pull.beam).sum()
+        solution = program.solve(self._basis, deadline - time.monotonic(), Pull(pull.beam, cost))
+        if solution is None:
+            return None
+        self._add_rows(solution)
+        return solution.factors
+
+    def _reach_w(self, chosen: Bools, floor_w: Floats) -> Floats:
+        """(chains, K) floors of each chain's outermost chosen point, or zero."""
+        reach_w = np.zeros((len(self._chains), floor_w.shape[1]))
+        np.maximum.at(reach_w, self._chain[chosen], floor_w[chosen])
+        return reach_w
+
+    def _lines(self, reach_w: Floats) -> tuple[Ints, Ints]:
+        """Each tag row's chain and line. The reader's is left out where waking implies it."""
+        slopes, wake_w = self.demands.slopes, reach_w[:, :-1].max(axis=1)
+        rows = np.repeat(wake_w[:, None] > 0, len(slopes), axis=1)
+        rows[:, -1] &= reach_w[:, -1] > wake_w * (1 - slopes[-1] / slopes[:-1].max())
+        chain, line = np.nonzero(rows)
+        return chain, line
+
     def _program(self, reach_w: Floats) -> Program:
         """Rows of order one, in shares of the power limit: tags', then users', then the caps'."""
-        demands = self._demands
+        demands = self.demands
         caps, cap_gain = unit_length(self._caps[self._capped])
         probes = np.vstack([self._chains, demands.users, caps])
         chains, users = len(self._chains), len(demands.users)
         shape = (1 + users, len(probes))
 
-        chain, line = np.nonzero(_lines(reach_w))
+        chain, line = self._lines(reach_w)
         level = reach_w.max(axis=1)[chain] / self._limit_w
         tags, rows = np.zeros((len(chain), *shape)), np.arange(len(chain))
         tags[rows, 0, chain] = 1 / level
@@ -122,7 +148,7 @@ class Relaxation:
 
     def _clutter_level(self, tags: Floats, probes: Complexes) -> Floats:
         """(U,) a guess for scaling: between a user's noise and the most its beam could overcome."""
-        demands = self._demands
+        demands = self.demands
         nulls = (probes.conj().T * -tags[:, -1].min(axis=0).clip(max=0)) @ probes
         values, vectors = np.linalg.eigh(nulls)
         most = power(demands.users @ vectors) @ (1 / (1 + values.clip(0))) / demands.user_sinr
@@ -130,7 +156,7 @@ class Relaxation:
         return np.asarray(np.sqrt(least * most))
 
     def _cuts(self, program: Program, prices: Floats, reach_w: Floats) -> list[Cut]:
-        chain, line = np.nonzero(_lines(reach_w))
+        chain, line = self._lines(reach_w)
         tags = len(chain)
         cuts, supports = [], set()
         for floor in _PRICE_FLOORS:
@@ -140,13 +166,13 @@ class Relaxation:
                 supports.add(support)
                 per_watt = np.zeros(reach_w.shape)
                 per_watt[chain, line] = kept[:tags] / reach_w.max(axis=1)[chain]
-                leaks = (per_watt * self._demands.slopes).any(axis=1) & bool(self._guarded.size)
+                leaks = (per_watt * self.demands.slopes).any(axis=1) & bool(self._guarded.size)
                 budget = program.ceiling(kept)[0] - kept[tags:] @ program.need[tags:]
                 cuts.append(Cut(per_watt, np.asarray(leaks), float(budget + 1e-9 * kept.sum())))
         return cuts
 
     def _add_rows(self, solution: Solution) -> bool:
-        demands, before = self._demands, self._guarded.sum() + self._capped.sum()
+        demands, before = self.demands, self._guarded.sum() + self._capped.sum()
         at_tag = received(demands.tag, solution.factors).sum(axis=1, keepdims=True)
         echo = demands.echo * at_tag + demands.noise_w / self._limit_w
         worse = echo.max(axis=0) > (echo * self._guarded).max(axis=0) * (1 + _TOLERANCE)
@@ -169,8 +195,3 @@ class Relaxation:
             if len(self._basis) < _MAX_BASIS and np.linalg.norm(new) > _TOLERANCE:
                 self._basis = np.vstack([self._basis, new / np.linalg.norm(new)])
         return len(self._basis) > before
-
-
-def _lines(reach_w: Floats) -> Bools:
-    """(chains, K) the tag's lines that are rows of the program: all, on each chain in use."""
-    return np.broadcast_to(reach_w.any(axis=1, keepdims=True), reach_w.shape)

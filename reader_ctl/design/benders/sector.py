@@ -1,71 +1,22 @@
 """One sector's codeword, by generalized Benders decomposition."""
 
 import time
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from reader_ctl.design.benders.extraction import extract, ranks
-from reader_ctl.design.benders.master import Cut, Master
+from reader_ctl.design.benders.extraction import rank_one, ranks
+from reader_ctl.design.benders.master import Master
 from reader_ctl.design.benders.relaxation import Relaxation
+from reader_ctl.design.benders.search import Search
 from reader_ctl.design.polar_grid import Grid, SectorResult
 from reader_ctl.design.powering import Candidate, best_of, failed_vectors, powered, uploadable
 from reader_ctl.design.single_tag.demands import Demands, hears_through_beam, total_limit_w
 from reader_ctl.design.single_tag.joint import joint
 from reader_ctl.model.geometry import range_and_angle
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import Bools, Floats, Ints
+from reader_ctl.model.units import Floats
 
-MAX_ITERATIONS = 60
-_MAX_UNDECIDED = 4
-_SEARCH_SHARE = 0.85  # Of the time limit; the rest is for the last solve and the vectors.
-
-
-@dataclass
-class _Search:
-    """The decomposition's state. `best` is a relaxed codeword, verified outside the solver."""
-
-    relaxation: Relaxation
-    best: Candidate | None
-    deadline: float
-    iterations: int = 0
-    cuts: list[Cut] = field(default_factory=list)
-
-    @property
-    def lower_bound(self) -> int:
-        return self.best.score[0] if self.best else 0
-
-    def run(self, master: Master) -> int:
-        """Alternate the two problems; returns a count that no choice open to `master` can beat."""
-        for cut in self.cuts:
-            master.add(cut)
-        upper_bound = len(master.chain)
-        undecided: list[int] = []
-        while (chosen := master.solve(self.deadline - time.monotonic())) is not None:
-            upper_bound = int(chosen.sum())
-            spent = self.iterations >= MAX_ITERATIONS or len(undecided) >= _MAX_UNDECIDED
-            if upper_bound <= self.lower_bound or spent or time.monotonic() > self.deadline:
-                break
-            self.iterations += 1
-            answer = self.relaxation.examine(chosen, master.floor_w, self.deadline)
-            self.best = best_of(self.best, answer.candidate)
-            self.cuts += answer.cuts
-            for cut in answer.cuts:
-                master.add(cut)
-                master.exclude(_support(cut, chosen, master.chain))
-            if upper_bound <= self.lower_bound:
-                break
-            if not answer.cuts:
-                # Neither met nor disproved: look elsewhere, but the bound must still allow it.
-                undecided.append(upper_bound)
-                master.exclude(chosen)
-        return max([upper_bound, *undecided])
-
-
-def _support(cut: Cut, chosen: Bools, chain: Ints) -> Bools:
-    """The chosen points that the cut rests on. As a cut of its own it is safe from round-off."""
-    outermost = chosen & ~np.append(chosen[1:] & (np.diff(chain) == 0), False)
-    return np.asarray(outermost & cut.prices[chain].any(axis=1))
+_SEARCH_SHARE = 0.75  # Of the time limit; the rest is for the last solve and the vectors.
 
 
 def design_sector(
@@ -73,29 +24,31 @@ def design_sector(
 ) -> SectorResult:
     """The codeword that covers most of `grid`, or the best found in time."""
     start = time.monotonic()
+    deadline = start + time_limit_s
     demands = Demands.of(scenario, grid.points)
     # Only there is a nearer point's channel a larger multiple of a farther one's.
     ordered = scenario.channel.model == "plane" and scenario.region.z_m == 0
     chain = grid.ray if ordered else np.arange(len(grid))
     relaxation = Relaxation(scenario, demands, grid.ray, chain)
     seed = _seed(scenario, demands, grid)
-    search = _Search(relaxation, seed, start + _SEARCH_SHARE * time_limit_s)
+    search = Search(relaxation, seed, start + _SEARCH_SHARE * time_limit_s)
 
-    # A first pass on likely assumptions finds good codewords sooner. Its cuts hold without them,
-    # but its bound does not, so that comes from a master which assumes nothing.
     floor_w = _likely_floors_w(scenario, demands)
+    search.warm_start(grid.ray, floor_w)
     if not ordered or hears_through_beam(scenario):
+        # A pass on likely assumptions finds good codewords sooner. Its cuts hold without them,
+        # but its bound does not, so that comes from a master which assumes nothing.
         search.run(Master(grid.ray, chain, floor_w))
     upper_bound = search.run(Master(chain, chain, demands.floor_w))
-    timed_out = time.monotonic() > search.deadline
+    timed_out = search.late
+    search.polish(floor_w, deadline)
 
-    if search.best is not None and search.lower_bound:
-        answer = relaxation.examine(search.best.covered, floor_w, start + time_limit_s)
-        search.best = best_of(search.best, answer.candidate)
     relaxed = search.best
+    vectors = [seed]
+    if relaxed is not None:
+        vectors.append(rank_one(relaxation, relaxed, floor_w, deadline))
     final = best_of(
-        relaxed and extract(scenario, demands, grid.points, relaxed),
-        seed and uploadable(scenario, demands, grid.points, seed.factors[:, 0]),
+        *(uploadable(scenario, demands, grid.points, v.factors[:, 0]) for v in vectors if v)
     )
     if relaxed is None or final is None or not final.covered.any():
         return SectorResult(span_deg, reason=_failure(scenario, search, upper_bound, timed_out))
@@ -133,7 +86,7 @@ def _likely_floors_w(scenario: Scenario, demands: Demands) -> Floats:
     return demands.heard_through(efficiency.clip(max=1)).floor_w
 
 
-def _failure(scenario: Scenario, search: _Search, upper_bound: int, timed_out: bool) -> str:
+def _failure(scenario: Scenario, search: Search, upper_bound: int, timed_out: bool) -> str:
     if upper_bound == 0:
         return (
             "the users' SINR binds: no beam reads one grid point and keeps them against all; "

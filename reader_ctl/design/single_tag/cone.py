@@ -49,9 +49,9 @@ def _solve(demands: Demands, point: int) -> Complexes:
 
 def solved(problem: Any, **settings: Any) -> bool:
     """Run Clarabel, and tell whether it left an answer, though maybe not an accurate one."""
-    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     try:
-        problem.solve(solver=cp.CLARABEL, **settings)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            problem.solve(solver=cp.CLARABEL, **settings)
     except cp.SolverError:
         return False
     return all(variable.value is not None for variable in problem.variables())
