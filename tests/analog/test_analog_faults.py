@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from reader_ctl import DeviceError, campaign, sweep
@@ -101,6 +104,20 @@ def test_ctrl_c_within_a_dwell_leaves_reader_and_board_off(bench, eventually, mo
     rig.mute()
     assert not virtual.air.board_is_open
     eventually(lambda: not virtual.air.reader_is_on)
+
+
+def test_after_sigkill_board_and_reader_stop_by_themselves(bench, eventually, tmp_path):
+    rig = bench("llrp", front_end={"watchdog_s": 0.6})
+    rig.book.save(tmp_path / "book.json")
+    words = "sweep book.json --rig rig.toml -o run.db --sweeps 100 --dwell-ms 300 --transmit"
+    with subprocess.Popen(
+        [sys.executable, "-m", "reader_ctl", *words.split()], cwd=tmp_path
+    ) as host:
+        while not (rig.air.reader_is_on and rig.air.board_is_open):
+            with pytest.raises(subprocess.TimeoutExpired):
+                host.wait(0.02)
+        host.kill()
+    eventually(lambda: not rig.air.board_is_open and not rig.air.reader_is_on)
 
 
 @pytest.mark.parametrize(("kind", "fault"), [("llrp", "stale-rospec"), ("m100", "streaming")])

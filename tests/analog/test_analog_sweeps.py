@@ -1,18 +1,21 @@
+from ctypes.util import find_library
+
 import numpy as np
 import pytest
 import tomli_w
 
-from reader_ctl import InputError, load_scenario, sweep
+from reader_ctl import InputError, check_rig, load_scenario, sweep
 from reader_ctl.control.emulation import Emulation
 from reader_ctl.control.plugins import load_plugin
 from reader_ctl.design.codebook import Codebook
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import steering
 from reader_ctl.model.geometry import polar_points
-from reader_ctl.model.link import Links
-from reader_ctl.model.tags import scatter_tags, tag_points
+from reader_ctl.model.link import Links, user_powers
+from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.model.units import power, to_db
 from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.emulators.analog import analog_rig
 
 KINDS = ["llrp", "mercury", "m100"]
 
@@ -42,6 +45,35 @@ def test_a_sweep_reads_what_the_model_predicts_for_that_rig(kind, tmp_path, capl
     assert not read[hopeless].any()
     assert abs(np.median(run.reads.rssi_dbm - to_db(links.rssi_w[rows, columns]) - 30)) < 1
     assert "users are not served" in caplog.text
+
+
+@pytest.mark.skipif(not find_library("iio"), reason="libiio is not installed")
+def test_with_an_sdr_the_user_is_served_and_its_beam_silences_tags_near_it(tmp_path):
+    scenario = load_scenario("lab-915").changed(errors={"phase_deg": 0, "gain_db": 0})
+    aims = steering(scenario.array, polar_points(1, np.array([100.0, 135.0])))
+    sensing, comm = np.exp(-1j * np.angle(aims)) * [[0.2], [0.1]]
+    book = Codebook(scenario, Beams(sensing[None], comm[None, None]), "point")
+    places = polar_points(np.array([3.0, 1.5]), np.array([100.0, 120.0]))
+    tags = (Tag("AAAA", tuple(places[0])), Tag("BBBB", tuple(places[1])))
+    with analog_rig("mercury", Emulation(scenario, tags, comm=True)) as virtual:
+        rig = tmp_path / "rig.toml"
+        rig.write_text(tomli_w.dumps({"emulated": True, **virtual.tables}))
+        sweep(book, tmp_path / "run.db", rig=rig, sweeps=3, dwell_ms=300, transmit=True)
+        assert virtual.sdr.board.radiated_w() == 0
+
+    run = load_run(tmp_path / "run.db")
+    beams = next(iter(run.uploads.values())).beams
+    assert Links(scenario, Beams(beams.sensing, 0 * beams.comm), places).read.all()
+    assert set(run.reads.epc) == {"AAAA"}
+    wanted_w, others_w = user_powers(scenario, beams)
+    assert np.nanmedian(run.user_sinr_db) == pytest.approx(to_db(wanted_w / others_w).item(), abs=1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_drivers_keep_the_contract(bench, kind):
+    rig = bench(kind)
+    check_rig(rig.path, rig.book.scenario, rig.tags, transmit=True)
+    assert not rig.air.board_is_open
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -56,7 +56,7 @@ def test_loss_between_reader_and_antennas_asks_for_more_drive(bench):
     assert virtual.rig().dwell(0, 0, 0.001).power_dbm == 26.75  # For 23.98 dBm at the antennas.
 
 
-def test_the_words_are_those_of_the_data_sheets():
+def test_the_words_go_out_least_significant_bit_first():
     codes = Quantised(None, np.array([[0b01000001]]), np.array([[50]]), None)
     table = load_profile("pe44820", Path()).table(codes)
     shifter, attenuator = (f"{word:016b}" for word in struct.unpack(">HH", table))

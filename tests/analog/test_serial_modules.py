@@ -60,6 +60,8 @@ def test_published_tags_decode_to_their_meaning(published):
     assert [tag.rssi_dbm for tag in buffer] == [-71, -66, -71, -71]
     assert buffer[0].epc == "E2806894000040262FE8A9D3"
     assert {tag.phase_deg for tag in buffer} == {None}
+    counts = (meaning(published, start)[5:-2] for start in ("inventory done", "stop-on-N"))
+    assert list(map(mercury.tag_count, counts)) == [4, 5]
     notice = meaning(published, "manual tag")[5:-2]
     assert m100.tag_notice(notice) == ("30751FEB705C5904E3D50D70", -55)
     assert m100.tag_notice(notice[:5] + b"\x00" + notice[6:]) is None

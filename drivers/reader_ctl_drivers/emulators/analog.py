@@ -17,7 +17,7 @@ from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.model.front_end import state_gains
 from reader_ctl.model.scenario import Array
 from reader_ctl_drivers.beamformer.profile import load_profile
-from reader_ctl_drivers.emulators import llrp, m100, mercury
+from reader_ctl_drivers.emulators import fmcomms5, llrp, m100, mercury
 from reader_ctl_drivers.emulators.air import Air
 from reader_ctl_drivers.emulators.board import VirtualBoard
 from reader_ctl_drivers.emulators.faults import BOARD_FAULTS, Faults
@@ -39,6 +39,7 @@ class VirtualRig:
 
     tables: Tables
     air: Air
+    sdr: fmcomms5.Bench | None
 
 
 @contextmanager
@@ -51,6 +52,8 @@ def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
             f"the scenario is at {array.frequency_mhz:g} MHz, and a UHF reader works from "
             f"{_UHF_MHZ[0]} to {_UHF_MHZ[1]} MHz; start from the preset lab-915"
         )
+    if emulation.comm and not emulation.scenario.users:
+        raise InputError("--comm adds an SDR for the users, and the scenario has none")
     faults = Faults(emulation.faults, (*FAULTS[kind], *BOARD_FAULTS))
     settings = validate(RoomSettings, dict(emulation.room), "the emulated rig", "room")
     air = Air(Room(emulation.scenario, emulation.tags, settings, emulation.seed), emulation.seed)
@@ -63,12 +66,15 @@ def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
             stack.callback(port.close)
             return port
 
+        tables: Tables = {"limits": dict(_LIMITS)}
+        sdr = None
+        if emulation.comm:
+            bench = fmcomms5.bench(air.room, emulation.seed, other_sensing=air.sensing)
+            sdr = stack.enter_context(bench)
+            air.comm = sdr.board.radiating
         profile, port = _profile(array, folder), plug_in("board", "board-", uart=False)
         board = VirtualBoard(port, load_profile(profile, folder), air, faults)
-        tables: Tables = {
-            "limits": dict(_LIMITS),
-            "front_end": {"driver": "beamformer", "port": str(port.path), "profile": profile},
-        }
+        tables["front_end"] = {"driver": "beamformer", "port": str(port.path), "profile": profile}
         if kind == "llrp":
             model = Model(array.frequency_mhz > 890, emulation.seed)
             server = llrp.VirtualLlrpReader(model, air, faults, off)
@@ -79,12 +85,14 @@ def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
             module = mercury.VirtualMercury if kind == "mercury" else m100.VirtualM100
             reader = module(port, air, faults).run
             tables["reader"] = {"driver": kind, "port": str(port.path)}
+        if sdr:
+            tables |= {"comm": sdr.table, "probes": sdr.probes}
         for device in (board.run, reader):
             thread = threading.Thread(target=_until_power_off, args=(device,), daemon=True)
             thread.start()
             stack.callback(thread.join)
         stack.callback(off.set)
-        yield VirtualRig(tables, air)
+        yield VirtualRig(tables, air, sdr)
 
 
 def _until_power_off(run: Callable[[], None]) -> None:

@@ -29,6 +29,7 @@ _REGIONS = {
 }
 _GEN2, _SESSION, _TARGET, _Q = 0x05, 0x00, 0x01, 0x12
 _WIDE_COUNT = 0x0010
+_M6E_MODELS = (0x18, 0x19, 0x20, 0x30)
 
 
 class MercurySettings(SerialSettings):
@@ -81,7 +82,9 @@ class MercuryReader(Device[MercurySettings], TagReader):
         channel_near(self._channels_khz, frequency_hz, self.hops)
         self._ask(Op.SET_PROTOCOL, _GEN2.to_bytes(2))
         self._ask(Op.SET_REGION, bytes([code]))  # This also restores the region's hop table.
-        self._ask(Op.SET_ANTENNA, bytes([settings.antenna] * 2))
+        # An M6e is told a port to send on and one to listen on; later models take one for both.
+        ports = [settings.antenna] * (2 if self._version[4] in _M6E_MODELS else 1)
+        self._ask(Op.SET_ANTENNA, bytes(ports))
         self._ask(Op.SET_GEN2, bytes([_GEN2, _SESSION, settings.session]))
         self._ask(Op.SET_GEN2, bytes([_GEN2, _TARGET, 0, 0]))  # A, then B.
         self._ask(Op.SET_GEN2, bytes([_GEN2, _Q, 0]))  # Dynamic.
@@ -118,7 +121,7 @@ class MercuryReader(Device[MercurySettings], TagReader):
         )
         self._on_until_s, end_s = 0.0, self.clock.now_s()
         records: list[protocol.TagRecord] = []
-        while len(records) < int.from_bytes(found[3:7]):
+        while len(records) < protocol.tag_count(found):
             data = self._ask(Op.FETCH_TAGS, protocol.METADATA.to_bytes(2) + b"\x00", tries=1)
             try:
                 fetched = protocol.tag_records(data)

@@ -96,6 +96,11 @@ COMMANDS = Framing(_START, 2, lambda header: header[1] + 5, _is_sound)
 REPLIES = Framing(_START, 2, lambda header: header[1] + 7, _is_sound)
 
 
+def tag_count(data: bytes) -> int:
+    """From a timed read's reply: one byte or four, after options whose length varies by model."""
+    return int.from_bytes(data[-4:] if len(data) >= 7 else data[-1:])
+
+
 class TagRecord(NamedTuple):
     """`after_s` counts from the start of the inventory."""
 
