@@ -1,5 +1,6 @@
 """`reader-ctl decode`."""
 
+import cmath
 import math
 from dataclasses import asdict
 from pathlib import Path
@@ -56,12 +57,11 @@ def _reply(reply: "Reply") -> dict[str, Any]:
     from reader_ctl.gen2.bits import bits_to_hex
     from reader_ctl.model.units import to_db
 
-    first = complex(reply.amplitudes[0])
     return {
         "hex": bits_to_hex(reply.bits) if reply.complete else None,
         "blf_khz": round(reply.blf_hz / 1e3, 2),
         "rssi_db": round(to_db(reply.power), 2),
-        "phase_deg": round(math.degrees(math.atan2(first.imag, first.real)), 1) % 360,
+        "phase_deg": round(math.degrees(cmath.phase(reply.amplitudes[0])) % 360, 1),
     }
 
 

@@ -3,13 +3,14 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from reader_ctl.gen2.backscatter import LineCode
+from reader_ctl.gen2.backscatter import DRIFT, LineCode
 from reader_ctl.gen2.waveform import Array
 
 _KNOT_CHIPS = 32
-_WANDER = 0.003
-"""The expected change of the chip length from one knot to the next, as a share."""
+_WANDER = (0.0005, 0.003)
+"""Bounds on the expected change of the chip length from one knot to the next, as a share."""
 _LEAST_JITTER_CHIPS = 0.03
 
 
@@ -44,15 +45,24 @@ def recover_chips(
         jitter = np.sqrt(max(soft @ soft / heard / amplitude**2 - 1, 0) * gate / 2)
 
         turns = np.flatnonzero(seen[1:] != seen[:-1]) + 1
-        at, reach = edges[turns], gate * chip
+        at, half = edges[turns], gate * chip
         # Around a transition that comes late, the level before it outweighs the one after.
-        across = np.interp(at + reach, instants, area) - np.interp(at - reach, instants, area)
+        across = np.interp(at + half, instants, area) - np.interp(at - half, instants, area)
         measured = at + seen[turns - 1] * across * (chip / (2 * amplitude))
         rows = basis[turns]
         prior = stiffness * max(jitter, _LEAST_JITTER_CHIPS) ** 2
         knots = np.linalg.solve(rows.T @ rows + prior, rows.T @ measured)
-    edges = basis @ knots
-    return edges, np.diff(np.interp(edges, instants, area))
+
+    reach = len(cell) // 2
+    edges, margin = basis @ knots, chip * np.arange(1, reach + 1)
+    edges = np.concatenate([edges[0] - margin[::-1], edges, edges[-1] + margin])
+    soft = np.diff(np.interp(edges, instants, area))
+    # A subcarrier one chip late is the same subcarrier inverted, so the preamble alone leaves
+    # such a slip in doubt. The data's phase inversions settle it.
+    slips = (-1.0) ** np.arange(-reach, reach + 1)[:, None] * sliding_window_view(soft, count)
+    cells = slips[:, len(known) : last].reshape(len(slips), -1, len(cell)) @ cell
+    best = int((slips[:, : len(known)] @ known + np.abs(cells).sum(axis=1)).argmax())
+    return edges[best : best + count + 1], slips[best]
 
 
 @lru_cache(maxsize=64)
@@ -68,5 +78,6 @@ def _polyline(count: int) -> tuple[Array, Array]:
     """Edges as a start, a chip length and its change at each knot; and the changes' penalty."""
     index = np.arange(count + 1.0)
     ramps = np.maximum(index[:, None] - np.arange(0, count, _KNOT_CHIPS), 0)
-    penalty = [0, 0] + [_WANDER**-2] * (ramps.shape[1] - 1)
+    wander = np.clip(DRIFT / 2 / ramps.shape[1], *_WANDER)
+    penalty = [0, 0] + [wander**-2] * (ramps.shape[1] - 1)
     return np.column_stack([np.ones(count + 1), ramps]), np.diag(penalty)

@@ -33,6 +33,8 @@ _EXTRA_TOLERANCE = 0.02
 _T1_SHARE = 0.25
 _BLF_RANGE_HZ = (35e3, 700e3)
 _QUERY_ADJUST = "1001"
+_TURN_LAGS_S = (100e-6, 137.5e-6)
+_TURN_RAD = 0.03
 _WORD = 16
 _QUICK_FRAMES = 1000
 _XPC_INDICATOR = 6
@@ -61,6 +63,8 @@ def decode_traffic(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Exchange]:
     """`samples` is (channels, count): complex, or a real envelope."""
+    if _turns(samples, rate_hz):
+        samples = np.abs(samples)
     pulses_s = low_pulses(_envelope(samples, rate_hz, tones_hz), rate_hz)
     frames = demodulate(pulses_s)
     commands = [parse(frame.bits) for frame in frames]
@@ -88,6 +92,13 @@ def decode_traffic(
         if len(frames) > _QUICK_FRAMES:
             progress(len(exchanges), len(frames))
     return exchanges
+
+
+def _turns(samples: Array, rate_hz: float) -> bool:
+    """Whether the carrier's phase runs, as it does in a recorder that is not the reader."""
+    lags = [round(lag_s * rate_hz) for lag_s in _TURN_LAGS_S]
+    products = [sum(np.vdot(row[:-lag], row[lag:]) for row in samples) for lag in lags]
+    return bool(np.abs(np.angle(products)).max() > _TURN_RAD)
 
 
 def _envelope(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> Array:

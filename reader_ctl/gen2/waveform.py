@@ -11,7 +11,7 @@ Array = NDArray[Any]
 def sample_steps(edges: Array, levels: Array, count: int) -> Array:
     """`count` samples of a signal that is `levels[k]` between edges k and k + 1, and 0 outside."""
     area = np.concatenate([[0], np.cumsum(levels * np.diff(edges))])
-    return np.diff(np.interp(np.arange(count + 1), edges, area)).astype(np.float32)
+    return np.asarray(np.diff(np.interp(np.arange(count + 1), edges, area)), np.float32)
 
 
 def block_means(samples: Array, size: int) -> Array:

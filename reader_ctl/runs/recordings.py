@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -69,26 +69,25 @@ def load_recording(path: Path, rate_hz: float | None = None) -> Recording:
     if not path.is_file():
         raise InputError(f"{path}: {'this is a folder' if path.is_dir() else 'no such file'}")
     if suffix in _RAW:
-        samples, stated_hz, tones_hz = _raw(path, _RAW[suffix]), None, ()
+        recording = Recording(_raw(path, _RAW[suffix]), 0)
     elif suffix in (".sigmf", ".sigmf-meta", ".sigmf-data"):
         recording = _sigmf(path)
-        samples, stated_hz, tones_hz = recording.samples, recording.rate_hz, recording.tones_hz
     else:
         raise InputError(
             f"{path}: a recording's name ends in .sigmf-meta, .sigmf-data, .sigmf, "
             ".cf32 (complex float32) or .f32 (a float32 envelope)"
         )
-    if rate_hz is None and not (rate_hz := stated_hz):
+    if rate_hz is None and not (rate_hz := recording.rate_hz):
         raise InputError(f"{path}: the file does not state its sample rate; add --sample-rate HZ")
     least_hz, most_hz = RATE_RANGE_HZ
     if not least_hz <= rate_hz <= most_hz:
         raise InputError(
             f"{path}: the sample rate is {rate_hz:g} Hz, and must be {least_hz:g} to {most_hz:g}"
         )
-    rails = samples.view(np.float32)
+    rails = recording.samples.view(np.float32)
     if not max(rails.max(), -rails.min()) < 1e12:
         raise InputError(f"{path}: some samples are no sane numbers; is it really {suffix}?")
-    return Recording(samples, rate_hz, tones_hz)
+    return replace(recording, rate_hz=rate_hz)
 
 
 def _check_size(path: Path, samples: int) -> None:

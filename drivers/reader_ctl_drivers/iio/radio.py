@@ -66,6 +66,7 @@ class Radio:
         self.tx_rate_hz = self.rx_rate_hz = 0
         self._sdr: Any = None
         self._tx_gain_db: float | None = None
+        self._rx_gain_db: dict[str, float] = {}
         self._mute = True
         self._thread = ThreadPoolExecutor(1, "iio")
 
@@ -77,7 +78,7 @@ class Radio:
     def _connect(self) -> None:
         self._disconnect()
         profile = self.profile
-        kind = getattr(import_adi(), profile.adi_class, None)
+        kind: Any = getattr(import_adi(), profile.adi_class, None)
         if missing := [name for name in profile.properties if not hasattr(kind, name)]:
             raise InputError(
                 f"profile: pyadi-iio has no class {profile.adi_class} with a property {missing[0]}"
@@ -132,7 +133,10 @@ class Radio:
 
     @_in_order
     def configure(self, channels: int, rate_hz: int, rx_gain_db: float | None) -> None:
-        """Use the first channels, at this rate if it can be set. No gain means automatic gain."""
+        """Use the first channels, at this rate if it can be set.
+
+        The gain holds from the next `tune` on. None means automatic gain.
+        """
         sdr, profile = self._connected(), self.profile
         if profile.rate_is_settable and self._rate_hz(profile.rx_rate) != rate_hz:
             self._set(profile.rx_rate, rate_hz, _RATE_STEP_HZ)
@@ -145,10 +149,10 @@ class Radio:
         self.tx_rate_hz, self.rx_rate_hz = map(self._rate_hz, (profile.tx_rate, profile.rx_rate))
         for name in profile.bandwidths:
             self._keep(name, rate_hz, _RATE_STEP_HZ)
-        for mode, gain in zip(profile.gain_modes[:channels], profile.rx_gains, strict=False):
+        for mode in profile.gain_modes[:channels]:
             setattr(sdr, mode, "slow_attack" if rx_gain_db is None else "manual")
-            if rx_gain_db is not None:
-                self._set(gain, rx_gain_db, 0.1)
+        manual = profile.rx_gains[:channels]
+        self._rx_gain_db = {} if rx_gain_db is None else dict.fromkeys(manual, rx_gain_db)
         sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(channels))
 
     @_in_order
@@ -162,7 +166,10 @@ class Radio:
     @_in_order
     def tune(self, frequency_hz: float) -> bool:
         """True if it had to retune, which gives the chips new phases against each other."""
-        return sum(self._keep(lo, round(frequency_hz), _TUNED_HZ) for lo in self.profile.los) > 0
+        retuned = [self._keep(lo, round(frequency_hz), _TUNED_HZ) for lo in self.profile.los]
+        for name, gain_db in self._rx_gain_db.items():  # Each band has its own table of gains.
+            self._keep(name, gain_db, 0.1)
+        return any(retuned)
 
     def quantised(self, samples: Array) -> Array:
         """What the converters make of these samples."""
@@ -224,7 +231,7 @@ class Radio:
     def _rate_hz(self, name: str) -> int:
         return int(round(getattr(self._sdr, name) / _RATE_STEP_HZ) * _RATE_STEP_HZ)
 
-    def _keep(self, name: str, value: int, within: float) -> bool:
+    def _keep(self, name: str, value: float, within: float) -> bool:
         """Write only if need be, as a write sets off the chip's calibrations. True if it did."""
         if differs := bool(abs(getattr(self._connected(), name) - value) > within):
             self._set(name, value, within)

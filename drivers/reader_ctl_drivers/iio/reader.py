@@ -95,7 +95,7 @@ class Reader:
                 if self._counts(reply := self._interrogator.decode(answer)):
                     time_s = start_s + answer.sample / self._baseband.rate_hz
                     rssi_dbm = round(to_db(reply.power) + self._full_scale_dbm, 2)
-                    phase_deg = round(float(np.angle(reply.amplitudes[0], deg=True)), 2) % 360
+                    phase_deg = round(float(np.angle(reply.amplitudes[0], deg=True)) % 360, 2)
                     reads.append(
                         Read(epc, time_s, dwell.number, rssi_dbm, phase_deg, dwell.frequency_hz)
                     )
@@ -105,7 +105,7 @@ class Reader:
         if not (reply.clean and self._apply_sensitivity):
             return reply.clean
         scenario, scale_w = self._context.scenario, watts(self._full_scale_dbm)
-        # The sensitivity holds over thermal noise; the users' signal in the reply raises it in step.
+        # The sensitivity holds over thermal noise; reflected users' tones raise it in step.
         rise = 1 + reply.tone_power * scale_w / scenario.noise.power_w(
             scenario.reader.noise_figure_db
         )

@@ -56,7 +56,7 @@ def measure_sinr(samples: Array, rate_hz: float, carrier_hz: float, user: int, u
     spectrum = np.fft.fftshift(np.abs(np.fft.fft(samples * blackmanharris(count))) ** 2)
 
     def bins(offsets_hz: Array) -> Array:
-        return np.rint((carrier_hz + offsets_hz) / rate_hz * count).astype(int) + count // 2
+        return np.asarray(np.rint((carrier_hz + offsets_hz) / rate_hz * count) + count // 2, int)
 
     reach = int(SPACING_HZ / 2 / rate_hz * count)
     slips = np.arange(-reach, reach)

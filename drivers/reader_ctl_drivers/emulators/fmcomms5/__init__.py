@@ -30,7 +30,7 @@ _PROBE_FULL_SCALE_DBM = 10
 class Bench:
     """A running board. `table` and `probes` are the rig file's tables for it and its probes.
 
-    `board.radiating()` gives the (U', M) weights on the air now, and `board.radiated_w()` the power.
+    `board.radiating()` gives the (U', M) weights on the air now; `board.radiated_w()` the power.
     """
 
     board: Board

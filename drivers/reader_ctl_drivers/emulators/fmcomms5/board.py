@@ -92,7 +92,8 @@ class Board:
     def _changed(self, at_s: float | None = None) -> None:
         with self.lock:
             signal, before = self._signal(), self.on_air.signal
-            if signal.samples.any() or before.samples.any() or signal.rate_hz != before.rate_hz:
+            retuned = (signal.rate_hz, signal.frequency_hz) != (before.rate_hz, before.frequency_hz)
+            if retuned or signal.samples.any() or before.samples.any():
                 since_s = at_s or time.monotonic()
                 self.on_air = Transmission(self.room, signal, since_s, self.on_air, self._seed)
                 for listener in self.listeners:

@@ -1,0 +1,139 @@
+from dataclasses import replace
+from random import Random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from reader_ctl.gen2.bits import bits_to_hex
+from reader_ctl.gen2.commands import CHOOSE, SEL_SL, SL, Ack, Query, QueryRep, Select
+from reader_ctl.gen2.link import Link
+from reader_ctl.gen2.pie import Frame, rising_edges_s
+from reader_ctl.gen2.probing import Prober
+from reader_ctl.gen2.tag import TagChip
+
+LINK = Link.quickest(12.5e-6, 250e3, 4)
+PROBER = Prober(LINK, 0.12)
+QUERY = Query(LINK.divide_ratio, LINK.miller, LINK.pilot)
+EPC = "111122223333444455556666"
+
+
+def frame(command, start_s):
+    trcal_s = LINK.trcal_s if isinstance(command, Query) else None
+    end_s = start_s + rising_edges_s(LINK, command)[-1]
+    return Frame(start_s, end_s, command.bits, LINK.tari_s, LINK.rtcal_s, trcal_s)
+
+
+def powered(epc=EPC, clock_error=0.0):
+    tag = TagChip(epc, Random(0), clock_error)
+    tag.power(True, -1)
+    return tag
+
+
+class Shelf:
+    """Tags with the slowest lawful clocks, which hear each script on its own schedule."""
+
+    def __init__(self, epcs, prober=PROBER):
+        self.tags, self.prober, self.now_s = [powered(epc, -1) for epc in epcs], prober, 0.0
+
+    def ask(self, script):
+        assert self.prober.script_s(script) <= self.prober.max_script_s
+        answers = []
+        for command in script:
+            heard = frame(command, self.now_s)
+            replies = [tag.hear(heard) for tag in self.tags]
+            self.now_s += self.prober.slot_s(command)
+            if isinstance(command, Query):
+                answers.append(any(replies))
+        return answers
+
+
+def test_a_tag_gives_its_epc_for_a_timely_ack_and_then_keeps_quiet():
+    tag = powered()
+    rn16 = tag.hear(frame(QUERY, 0))
+    assert rn16.start_s == pytest.approx(frame(QUERY, 0).end_s + LINK.t1_s)
+    reply = tag.hear(frame(Ack(int(rn16.bits, 2)), rn16.end_s + 20e-6))
+    assert bits_to_hex(reply.bits) == f"3000{EPC}1835"
+    assert tag.hear(frame(QUERY, 0.01)) is None
+    assert tag.hear(frame(replace(QUERY, target_b=True), 0.02))
+
+
+@pytest.mark.parametrize(("late_s", "wrong"), [(100e-6, 0), (20e-6, 1)])
+def test_a_late_or_wrong_ack_gets_nothing(late_s, wrong):
+    tag = powered()
+    rn16 = tag.hear(frame(QUERY, 0))
+    assert tag.hear(frame(Ack(int(rn16.bits, 2) ^ wrong), rn16.end_s + late_s)) is None
+
+
+def test_a_tag_answers_in_one_slot_of_a_round():
+    tag = powered()
+    commands = [replace(QUERY, q=3), *[QueryRep()] * 7]
+    assert sum(bool(tag.hear(frame(c, n * 0.002))) for n, c in enumerate(commands)) == 1
+
+
+def test_a_tag_needs_time_to_wake_and_forgets_sl_after_a_while():
+    tag, chosen = powered(), replace(QUERY, sel=SEL_SL)
+    tag.hear(frame(Select(SL, CHOOSE, 32, "0001"), 0))
+    tag.power(False, 0.01)
+    assert tag.hear(frame(chosen, 0.02)) is None
+    tag.power(True, 0.1)
+    assert tag.hear(frame(chosen, 0.101)) is None
+    assert tag.hear(frame(chosen, 0.103))
+    tag.power(False, 0.2)
+    tag.power(True, 10)
+    assert tag.hear(frame(chosen, 11)) is None
+
+
+def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour():
+    present = [EPC, "AB" * 62]
+    listed = [*present, EPC[:16], EPC[:-1] + "7", "AB" * 61 + "AA"]
+    shelf = Shelf(present)
+    heard = {
+        epc: answer
+        for script, epcs in PROBER.roll_call(listed)
+        for epc, answer in zip(epcs, shelf.ask(script), strict=True)
+    }
+    assert heard == {epc: epc in present for epc in listed}
+
+
+def test_a_long_roll_call_is_split_and_an_impossible_one_refused():
+    epcs = [f"{n:024X}" for n in range(100)]
+    calls = PROBER.roll_call(epcs)
+    assert len(calls) > 1
+    assert [epc for _, part in calls for epc in part] == epcs
+    with pytest.raises(ValueError, match="one probe takes"):
+        Prober(LINK, 0.002).roll_call(epcs)
+
+
+@given(
+    st.sets(
+        st.sampled_from([4, 8]).flatmap(lambda n: st.text("08F", min_size=n, max_size=n)),
+        max_size=5,
+    )
+)
+def test_the_walk_finds_exactly_the_tags_present(epcs):
+    assert sorted(PROBER.discover(Shelf(epcs).ask)) == sorted(epcs)
+
+
+@pytest.mark.parametrize("max_script_s", [0.12, 0.02])
+def test_the_walk_finds_the_one_new_tag_among_serial_numbers(max_script_s):
+    prober, epcs = Prober(LINK, max_script_s), [f"E280{n:020X}" for n in range(8)]
+    assert list(prober.discover(Shelf(epcs, prober).ask, epcs[:-1])) == epcs[-1:]
+
+
+def test_the_walk_finds_the_longest_epc_and_spends_little_on_known_ones():
+    epcs = ["5A" * 62, EPC]
+    assert sorted(PROBER.discover(Shelf(epcs).ask)) == sorted(epcs)
+    shelf = Shelf([EPC])
+    assert not list(PROBER.discover(shelf.ask, [EPC]))
+    assert shelf.now_s < 0.05
+
+
+def test_false_answers_make_no_epc():
+    shelf, rng = Shelf([EPC[:8]]), Random(1)
+
+    def noisy(script):
+        answers = shelf.ask(script)
+        return [answer or (len(answers) > 1 and rng.random() < 0.1) for answer in answers]
+
+    assert list(PROBER.discover(noisy)) == [EPC[:8]]
