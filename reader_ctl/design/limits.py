@@ -60,13 +60,18 @@ def check_users(scenario: Scenario) -> None:
     )
 
 
-def _too_alike(scenario: Scenario) -> str:
+def most_alike(scenario: Scenario) -> tuple[int, int]:
+    """The two users that the array finds hardest to tell apart."""
     rows = user_channels(scenario)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    first, second = divmod(np.triu(power(rows @ rows.conj().T), 1).argmax(), len(rows))
+    return divmod(int(np.triu(power(rows @ rows.conj().T), 1).argmax()), len(rows))
+
+
+def _too_alike(scenario: Scenario) -> str:
+    first, second = most_alike(scenario)
     return (
         f"the users' SINR binds: at no power can {scenario.array.elements} elements keep "
-        f"{len(rows)} users' beams far enough apart. users[{first}] and users[{second}] look most "
+        f"the users' beams far enough apart. users[{first}] and users[{second}] look most "
         "alike to the array: part them in angle, lower their sinr_db, or add elements"
     )
 

@@ -142,6 +142,7 @@ def _size(
         return math.ceil(span_deg / sector_deg - 1e-9), sector_deg
     if codewords is None:
         return None, None
-    if not 1 <= codewords <= most:
-        raise InputError(f"--codewords is from 1 to {most} for {method}, not {codewords}")
-    return codewords, span_deg / codewords
+    edges = int(method == "point")  # It aims at the sectors' edges, of which there is one more.
+    if not 1 + edges <= codewords <= most:
+        raise InputError(f"--codewords is from {1 + edges} to {most} for {method}, not {codewords}")
+    return codewords, span_deg / (codewords - edges)

@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from reader_ctl.design.single_tag.demands import hears_through_beam
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels, draw_errors, tag_to_user_gain, user_channels
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.link import Budget
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import Bools
+from reader_ctl.model.units import Bools, Complexes, Floats
 
 Singles = NDArray[Any]
 """Real or complex, in single precision."""
 
-TINY = 1e-15
+_TINY = 1e-15
 _PAIRS_PER_BLOCK = 60_000  # Keeps the working arrays in the processor's cache.
 _CHECK_DRAWS = 1000
 
@@ -48,10 +49,15 @@ class Trials:
 
     @classmethod
     def draw(cls, scenario: Scenario, draws: int, each: int, rng: np.random.Generator) -> "Trials":
-        budget, elements = Budget.of(scenario), scenario.array.elements
         points = sample_region(scenario, draws * each, rng).reshape(draws, each, 3)
-        errors = draw_errors(scenario.errors, elements, draws, rng)[:, None, :]
-        blocks = np.array_split(points, 1 + draws * each * elements // _PAIRS_PER_BLOCK)
+        errors = draw_errors(scenario.errors, scenario.array.elements, draws, rng)
+        return cls.at(scenario, points, errors)
+
+    @classmethod
+    def at(cls, scenario: Scenario, points: Floats, errors: Complexes) -> "Trials":
+        """For points (D, K, 3) and element errors (D, M)."""
+        budget, errors = Budget.of(scenario), errors[:, None, :]
+        blocks = np.array_split(points, 1 + points.shape[1] * errors.size // _PAIRS_PER_BLOCK)
         tags = np.concatenate([channels(scenario, b) for b in blocks], dtype=np.complex64)
         tags *= errors / np.sqrt(budget.tag_sensitivity_w)
         users = user_channels(scenario) * errors / np.sqrt(budget.user_noise_w)[:, None]
@@ -93,7 +99,7 @@ def _received(weights: Singles, channel: Singles) -> Singles:
 class Margins:
     """Each requirement as a ratio that passes from 1 up, for N codewords: (N, D, K).
 
-    `weights` is (1 + U, N, M), and `fed_w` (N,) is what a `transmit` combiner divides by.
+    `weights` is (1 + U, N, M), and `fed_w` (N,) is the power fed into each sensing beam.
     """
 
     def __init__(self, trials: Trials, weights: Singles, fed_w: Singles) -> None:
@@ -101,14 +107,14 @@ class Margins:
         weights = weights.astype(np.complex64)
         self.at_tags = _received(weights, trials.tags)
         powers = squared(self.at_tags)
-        self.sensing = powers[0] + TINY
+        self.sensing = powers[0] + _TINY
         self.comm = powers[1:].sum(axis=0) + 1 / budget.tag_sinr  # The tag's noise included.
 
         self.reader_noise = budget.reader_noise_w / budget.backscatter / budget.tag_sensitivity_w**2
-        if scenario.reader.combiner == "mrc":
-            self.reader_noise /= squared(trials.tags).sum(axis=0) + TINY
-        else:
+        if hears_through_beam(scenario):
             self.reader_noise *= fed_w.astype(np.float32)[:, None, None] / self.sensing
+        else:
+            self.reader_noise /= squared(trials.tags).sum(axis=0) + _TINY
         self.hear_need = budget.reader_sinr * (self.comm + self.reader_noise)
         if scenario.tag.model == "sinr":
             self.wake_need = budget.tag_sinr * self.comm
@@ -120,7 +126,7 @@ class Margins:
         self.at_users = _received(weights, trials.users)
         heard = np.moveaxis(squared(self.at_users), 3, 0)
         own = np.eye(len(heard), len(weights), 1, dtype=np.float32)[:, :, None, None]
-        self.signal = (heard * own).sum(axis=1) + TINY
+        self.signal = (heard * own).sum(axis=1) + _TINY
         self.clutter = (heard * (1 - own)).sum(axis=1) + 1
         allowed = self.signal / budget.user_sinr.astype(np.float32)[:, None, None]
         self.incident = self.sensing + self.comm
@@ -166,7 +172,7 @@ def score(trials: Trials, beams: Beams) -> Score:
         for read, served in outcomes(trials, beams)
     ]
     covered, pairs, lost = np.concatenate(by_draw, axis=1)
-    mean_pairs = max(pairs.mean(), TINY)
+    mean_pairs = max(pairs.mean(), _TINY)
     served, outage = float(covered.mean()), float(lost.mean() / mean_pairs)
     # The error is taken over draws, since one bad array loses its user in all reads at once.
     outage_spread = float(np.std(lost - outage * pairs) / mean_pairs)

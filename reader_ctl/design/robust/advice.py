@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from reader_ctl.design.limits import most_alike
 from reader_ctl.design.robust.search import search
 from reader_ctl.model.scenario import Scenario
 
 _EFFORT = 0.25
 _MAX_CODEWORDS = 24
-_EASING_DB = 10
+_EASINGS_DB = 10, 30
 _REAL_GAIN = 0.01
 
 
@@ -27,19 +28,22 @@ def what_binds(scenario: Scenario, codewords: int, max_outage: float, seed: int)
     """Sentences that name the binding requirement, and the changes that help most."""
     asked = _Request(scenario, min(codewords, _MAX_CODEWORDS), max_outage)
     before = asked.served(seed)
-    tried = [(eased.served(seed), what, change) for what, change, eased in _easings(asked)]
-    helps = sorted((entry for entry in tried if entry[0] > before + _REAL_GAIN), reverse=True)
-    if not helps:
-        changes = "; ".join(change for _, _, change in tried)
-        return f"No one requirement binds alone, so ease several. Tried one at a time: {changes}."
-    gains = "".join(f"\n  {served:.2f} with {change}" for served, _, change in helps[:4])
-    return (
-        f"What binds most is {helps[0][1]}. Quick designs of {asked.codewords} codewords serve "
-        f"{before:.2f} as things stand, and:{gains}"
-    )
+    served = {asked: before}
+    for by_db in _EASINGS_DB:
+        easings = list(_easings(asked, by_db))
+        served |= {eased: eased.served(seed) for *_, eased in easings if eased not in served}
+        ranked = sorted(((served[to], what, change) for what, change, to in easings), reverse=True)
+        if helps := [entry for entry in ranked if entry[0] > before + _REAL_GAIN]:
+            gains = "".join(f"\n  {share:.2f} with {change}" for share, _, change in helps[:4])
+            return (
+                f"What binds most is {helps[0][1]}. Within the outage limit, quick designs of "
+                f"{asked.codewords} codewords serve {before:.2f} as things stand, and:{gains}"
+            )
+    changes = "; ".join(change for _, change, _ in easings)
+    return f"No requirement binds alone, so ease several. None of these helps by itself: {changes}."
 
 
-def _easings(asked: _Request) -> Iterator[tuple[str, str, _Request]]:
+def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]:
     """Each requirement, a change that eases it, and the request with that change."""
     scenario = asked.scenario
     array, errors, tag = scenario.array, scenario.errors, scenario.tag
@@ -51,10 +55,10 @@ def _easings(asked: _Request) -> Iterator[tuple[str, str, _Request]]:
             return asked
 
     keys = ("power_dbm", "element_power_dbm", "max_eirp_dbm")
-    raised = {key: dbm + _EASING_DB for key in keys if (dbm := getattr(array, key)) is not None}
-    yield "transmit power", f"{' and '.join(raised)} {_EASING_DB} dB higher", changed(array=raised)
-    keener = {"sensitivity_dbm": scenario.reader.sensitivity_dbm - _EASING_DB}
-    change = f"the reader's sensitivity_dbm {_EASING_DB} dB lower"
+    raised = {key: dbm + by_db for key in keys if (dbm := getattr(array, key)) is not None}
+    yield "transmit power", f"{' and '.join(raised)} {by_db} dB higher", changed(array=raised)
+    keener = {"sensitivity_dbm": scenario.reader.sensitivity_dbm - by_db}
+    change = f"the reader's sensitivity_dbm {by_db} dB lower"
     yield "the reader's sensitivity", change, changed(reader=keener)
     if asked.codewords < _MAX_CODEWORDS:
         more = replace(asked, codewords=2 * asked.codewords)
@@ -64,17 +68,22 @@ def _easings(asked: _Request) -> Iterator[tuple[str, str, _Request]]:
     if not scenario.users:
         return
     if errors.present:
-        calibrated = {"phase_deg": errors.phase_deg / 4, "gain_db": errors.gain_db / 4}
-        change = "errors calibrated to {phase_deg:g}° and {gain_db:g} dB".format(**calibrated)
+        calibrated = {key: rms / 10 ** (by_db / 20) for key, rms in errors.model_dump().items()}
+        change = "errors calibrated to {phase_deg:.2g}° and {gain_db:.2g} dB".format(**calibrated)
         yield "the element errors", change, changed(errors=calibrated)
-    modest = [u.model_copy(update={"sinr_db": u.sinr_db - _EASING_DB}) for u in scenario.users]
-    change = f"the users' sinr_db {_EASING_DB} dB lower"
+    modest = [u.model_copy(update={"sinr_db": u.sinr_db - by_db}) for u in scenario.users]
+    change = f"the users' sinr_db {by_db} dB lower"
     yield "the users' SINR", change, changed(users=[user.model_dump() for user in modest])
+    if len(scenario.users) > 1:
+        first, second = most_alike(scenario)
+        fewer = [user.model_dump() for index, user in enumerate(scenario.users) if index != second]
+        change = f"users[{second}] left out, whom the array confuses most with users[{first}]"
+        yield "telling the users apart", change, changed(users=fewer)
     if tag.model == "sinr":
         change, tolerant = 'tag model = "envelope"', changed(tag={"model": "envelope"})
     else:
-        change = f"the tags' min_sir_db {_EASING_DB} dB lower"
-        tolerant = changed(tag={"min_sir_db": tag.min_sir_db - _EASING_DB})
+        change = f"the tags' min_sir_db {by_db} dB lower"
+        tolerant = changed(tag={"min_sir_db": tag.min_sir_db - by_db})
     yield "how little of the users' signal a tag tolerates", change, tolerant
     if asked.max_outage < 0.1:
         yield "the outage limit", "--max-outage 0.1", replace(asked, max_outage=0.1)

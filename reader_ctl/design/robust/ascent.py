@@ -6,12 +6,12 @@ re-estimated for each beam as it moves.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reader_ctl.design.robust.power import PowerLimits
-from reader_ctl.design.robust.surrogate import Slopes, slopes
+from reader_ctl.design.robust.surrogate import Slopes, gradient, slopes
 from reader_ctl.design.trials import Margins, Singles, Trials
 
 _MOMENTUM = 0.9
@@ -19,7 +19,7 @@ _STEPS_PER_METRIC = 8
 _RIDGE = 0.5  # Limits steps along directions that the sampled channels barely see.
 _LIMIT_SHARPNESS = 10  # Against the margins': power limits are corners that the optimum sits in.
 # The price starts low and moves slowly: a high one silences beams before they have found nulls.
-_FIRST_PRICE, _PRICE_GAIN, _MAX_EXCESS = 0.005, 0.003, 5
+_FIRST_PRICE, _MAX_EXCESS = 0.005, 5
 _PRICES = 1e-4, 1e4
 
 
@@ -30,6 +30,10 @@ class Stage:
     steps: int
     sharpness: tuple[float, float]
     step_size: tuple[float, float]
+    price_gain: float = 0.003
+
+    def hurried(self, effort: float) -> "Stage":
+        return replace(self, steps=round(self.steps * effort), price_gain=self.price_gain / effort)
 
 
 class Ascent:
@@ -53,20 +57,19 @@ class Ascent:
             fed_w, by_feed = self._limits.feed(self.weights[0], _LIMIT_SHARPNESS * sharpness)
             margins = Margins(trials, self.weights, fed_w)
             slope = slopes(trials, margins, sharpness, self.price)
-            self._steer_price(margins, outage)
+            self._steer_price(margins, outage, stage.price_gain)
 
-            gradient = _gradient(trials, margins, slope)
-            gradient[0] += slope.log_fed[:, None] * by_feed
+            uphill = gradient(trials, margins, slope, by_feed)
             # The weights return to full power after each step, so raising the load gains nothing.
-            gradient -= _inner(self.weights, gradient).sum(axis=0) * by_load
+            uphill -= _inner(self.weights, uphill).sum(axis=0) * by_load
 
             # A metric costs about M gradients.
             if step % max(_STEPS_PER_METRIC, self.weights.shape[2]) == 0:
                 fresh = _metric(trials, slope, self.weights)
                 self.metric = fresh if step == 0 else 0.7 * self.metric + 0.3 * fresh
                 inverse = np.linalg.inv(self.metric)
-            momentum += (1 - _MOMENTUM) * (gradient - momentum)
-            squared_norm = _inner(gradient, _apply(inverse, gradient))
+            momentum += (1 - _MOMENTUM) * (uphill - momentum)
+            squared_norm = _inner(uphill, _apply(inverse, uphill))
             variance += max(0.05, 1 / (step + 1)) * (squared_norm - variance)
             direction = _apply(inverse, momentum)
             scale = np.maximum(variance, _inner(momentum, direction)) + 1e-60
@@ -74,11 +77,11 @@ class Ascent:
             move = size * np.sqrt(length / scale) * direction
             self.weights[int(hold_sensing) :] += move[int(hold_sensing) :]
 
-    def _steer_price(self, margins: Margins, outage: float) -> None:
+    def _steer_price(self, margins: Margins, outage: float, gain: float) -> None:
         read = margins.read >= 1
-        lost = np.count_nonzero(read & (margins.users < 1)) / max(np.count_nonzero(read), 1)
+        lost = np.count_nonzero(read & (margins.users < 1)) / (np.count_nonzero(read) or 1)
         excess = min(float(lost) / outage - 1, _MAX_EXCESS)
-        self.price = float(np.clip(self.price * np.exp(_PRICE_GAIN * excess), *_PRICES))
+        self.price = float(np.clip(self.price * np.exp(gain * excess), *_PRICES))
 
 
 def _inner(a: Singles, b: Singles) -> Singles:
@@ -87,19 +90,6 @@ def _inner(a: Singles, b: Singles) -> Singles:
 
 def _apply(matrices: Singles, vectors: Singles) -> Singles:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
-
-
-def _gradient(trials: Trials, margins: Margins, slope: Slopes) -> Singles:
-    """(1 + U, N, M) against the conjugate weights."""
-    beams, codewords = margins.at_tags.shape[:2]
-    pull = np.empty_like(margins.at_tags)
-    np.multiply(margins.at_tags[0], slope.sensing, out=pull[0])
-    np.multiply(margins.at_tags[1:], slope.comm, out=pull[1:])
-    gradient = sum(
-        part.reshape(beams * codewords, -1) @ channel.reshape(len(channel), -1).conj().T
-        for part, channel in ((pull, trials.tags), (margins.at_users * slope.users, trials.users))
-    )
-    return np.reshape(gradient, (beams, codewords, -1)).astype(complex)
 
 
 def _covariance(channel: Singles, slope: Singles) -> Singles:

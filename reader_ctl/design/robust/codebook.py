@@ -11,10 +11,12 @@ from reader_ctl.design.limits import check_users
 from reader_ctl.design.robust.advice import what_binds
 from reader_ctl.design.robust.search import Design, search
 from reader_ctl.design.single_tag.bound import bound
+from reader_ctl.design.single_tag.diagnosis import why_unreadable
+from reader_ctl.design.single_tag.joint import joint
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels
-from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.geometry import polar_points, sample_region
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import power
 
@@ -43,6 +45,7 @@ def design_robust(
             f"{scenario.array.elements} elements and {len(scenario.users)} users"
         )
     check_users(scenario)
+    _check_reach(scenario)
     # The searches that a target takes are not known ahead: each gets a quarter of what is left.
     part, left = (1.0 if target_served is None else 0.25), 1.0
 
@@ -71,7 +74,7 @@ def design_robust(
                 f"only {reachable:.3f} of the region. {advice()}"
             )
         else:
-            found = _fewest(design, min(codewords, most), target_served, max_outage)
+            found = fewest(design, min(codewords, most), target_served, max_outage)
         if shortfall := _shortfall(found, max_outage, target_served):
             raise DesignError(f"{shortfall}. {advice()}")
         if found.score.served < _LITTLE and target_served is None:
@@ -86,6 +89,14 @@ def design_robust(
         "outage": found.score.outage,
     }
     return Codebook(scenario, _by_angle(scenario, found.beams), "robust", diagnostics)
+
+
+def _check_reach(scenario: Scenario) -> None:
+    points = sample_region(scenario, 2000, np.random.default_rng(0))
+    if not joint(scenario, points).feasible.any():
+        raise DesignError(
+            f"no part of the region can be served: {why_unreadable(scenario, points)}"
+        )
 
 
 def _shortfall(found: Design, max_outage: float, target_served: float | None) -> str | None:
@@ -105,7 +116,7 @@ def _shortfall(found: Design, max_outage: float, target_served: float | None) ->
     return None
 
 
-def _fewest(design: Callable[[int], Design], most: int, target: float, max_outage: float) -> Design:
+def fewest(design: Callable[[int], Design], most: int, target: float, max_outage: float) -> Design:
     """Double the size until it is enough, then bisect. If none is, the largest comes back."""
     too_few, size = 0, min(_FIRST_GUESS, most)
     while _shortfall(enough := design(size), max_outage, target):

@@ -1,5 +1,7 @@
 """The front end's power limits in a form that has slopes."""
 
+import math
+
 import numpy as np
 
 from reader_ctl.design.trials import Singles, squared
@@ -49,6 +51,6 @@ class PowerLimits:
         if self._array.analog is None:
             return powers.sum(axis=1), sensing / powers.sum(axis=1, keepdims=True)
         # A board splits its drive evenly, so the strongest element sets it.
-        best_gain = squared(np.outer(*(np.abs(g).max() for g in state_gains(self._array.analog))))
-        fed_w = powers.max(axis=1) * self._array.elements / best_gain.item()
+        best_gain = math.prod(squared(gains).max() for gains in state_gains(self._array.analog))
+        fed_w = powers.max(axis=1) * self._array.elements / best_gain
         return fed_w, _soft_argmax(powers, sharpness) * sensing / powers

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.model.front_end import nearest_gains, state_gains
+from reader_ctl.model.front_end import nearest_gains, quantise, state_gains
 from reader_ctl.model.scenario import AnalogStates
 from reader_ctl.model.units import Complexes, power
 
@@ -13,7 +13,7 @@ _LEVELS = 1 + 0.7 * np.linspace(0, 1, _TRIES) ** 3
 
 
 def round_to_states(states: AnalogStates, beam: Complexes, metric: Complexes) -> Complexes:
-    """(M,) weights that the board can make, near `beam` in `metric` (M, M).
+    """(M,) weights that the board can make, near `beam` in `metric` (M, M) but for its phase.
 
     Elements are rounded one by one, the strongest first, and those still free make up for the
     error so far (Babai's nearest plane).
@@ -30,4 +30,5 @@ def round_to_states(states: AnalogStates, beam: Complexes, metric: Complexes) ->
     overlap = seen.conj() @ target
     factor = overlap / power(seen).sum(axis=1)
     best = (factor * overlap.conj()).real.argmax()
-    return np.asarray(made[best] * factor[best])[np.argsort(order)]
+    weights = (made[best] * np.abs(factor[best]))[np.argsort(order)]
+    return np.asarray(quantise(states, weights[None]).weights[0])

@@ -6,7 +6,7 @@ from itertools import cycle
 
 import numpy as np
 
-from reader_ctl.design.limits import finished
+from reader_ctl.design.limits import finished, keep_users
 from reader_ctl.design.robust.ascent import Ascent, Stage
 from reader_ctl.design.robust.power import PowerLimits
 from reader_ctl.design.robust.rounding import round_to_states
@@ -33,7 +33,8 @@ _CLOSE_GAPS = Stage(60, sharpness=(3, 3), step_size=(0.05, 0.05))
 _SHARPEN = Stage(700, sharpness=(3, 14), step_size=(0.05, 0.01))
 _SETTLE = Stage(400, sharpness=(14, 30), step_size=(0.01, 0.001))
 _PRUNINGS = 8
-_SETTLINGS = range(2, 7)
+_MAX_SETTLINGS = 6
+_COMM_GAINS = 1.02, 1.05, 1.1, 1.2, 1.5, 2, 4
 _MAX_SPARE_CODEWORDS = 48
 _BATCHES, _DRAWS_PER_BATCH, _TAGS_PER_DRAW = 128, 256, 8
 _START_MARGIN = 6
@@ -73,9 +74,7 @@ def search(
     aim = 0.8 * max_outage
 
     def climb(stage: Stage, share_done: float, *, hold_sensing: bool = False) -> None:
-        ascent.run(
-            replace(stage, steps=round(stage.steps * effort)), aim, hold_sensing=hold_sensing
-        )
+        ascent.run(stage.hurried(effort), aim, hold_sensing=hold_sensing)
         on_progress(share_done)
 
     climb(_SPREAD, 0.25)
@@ -92,18 +91,26 @@ def search(
         climb(_SHARPEN, 0.7, hold_sensing=True)
 
     designs: list[Design] = []
-    while len(designs) < _SETTLINGS[-1]:
-        climb(_SETTLE, 1 - 0.15 / (1 + len(designs)), hold_sensing=states is not None)
-        beams = finished(scenario, unstacked(ascent.weights))
-        result = score(check, beams)
-        designs.append(Design(beams, result))
-        missed = result.outage_ceiling > max_outage
-        if not missed and len(designs) in _SETTLINGS:
+    for done in range(1, _MAX_SETTLINGS + 1):
+        climb(_SETTLE, 1 - 0.15 / done, hold_sensing=states is not None)
+        designs.append(_checked(check, unstacked(ascent.weights)))
+        result = designs[-1].score
+        excess = result.outage_ceiling / max_outage
+        if excess <= 1 and done > 1:
             break
         if result.outage:  # Aim where the ceiling, not the mean, is just inside the limit.
-            fitting = 0.95 * max_outage * result.outage / result.outage_ceiling
-            aim = min(fitting, 0.85 * aim) if missed else fitting
+            aim = 0.95 * result.outage / excess
+        if excess > 1:
+            ascent.price *= min(excess**2, 4)
+    else:  # The last resort is the blunt one: more power for the users in every codeword.
+        last = designs[-1].beams
+        designs += [_checked(check, replace(last, comm=last.comm * gain)) for gain in _COMM_GAINS]
     return max(designs, key=lambda design: design.score.rank(max_outage))
+
+
+def _checked(trials: Trials, beams: Beams) -> Design:
+    beams = finished(trials.scenario, beams)
+    return Design(beams, score(trials, beams))
 
 
 def _start(scenario: Scenario, codewords: int) -> Beams:
@@ -113,7 +120,7 @@ def _start(scenario: Scenario, codewords: int) -> Beams:
     snr = budget.power_w * power(user_channels(scenario)).sum(axis=1) / budget.user_noise_w
     need = _START_MARGIN * float(budget.user_sinr @ (variance / scenario.array.elements + 1 / snr))
     aims = aim_points(scenario, codewords, even_in_cosine=True)
-    return steered_beams(scenario, aims, need / (1 + need), null_tag=True)
+    return keep_users(scenario, steered_beams(scenario, aims, need / (1 + need), null_tag=True))
 
 
 def _most_useful(trials: Trials, beams: Beams, count: int) -> list[int]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reader_ctl.design.single_tag.demands import hears_through_beam
 from reader_ctl.design.trials import Margins, Singles, Trials
 from reader_ctl.model.link import Budget
 
@@ -16,7 +17,7 @@ _MAX_EXPONENT = 20  # Beyond this a product of two terms leaves single precision
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The objective's derivatives against powers, for N codewords.
+    """The objective's derivatives against powers, divided by the sharpness, for N codewords.
 
     Attributes:
         sensing: (N, D, K) against the sensing power at each tag.
@@ -68,7 +69,7 @@ def _through_margins(
     else:
         comm = -by_clutter - by_wake * (margins.wake_need > 1) * budget.tag_sir / margins.wake_need
     log_fed = np.zeros(len(by_read), np.float32)
-    if scenario.reader.combiner == "transmit":  # The reply crosses the sensing beam again.
+    if hears_through_beam(scenario):
         by_return = by_clutter * margins.reader_noise
         by_read = by_read + by_return
         log_fed = -by_return.sum(axis=(1, 2))
@@ -80,3 +81,18 @@ def _through_margins(
     for user, slope in enumerate(np.einsum("undk->und", by_user) / margins.signal):
         users[1 + user, :, :, user] = slope
     return Slopes(by_read / margins.sensing - by_incident, comm - by_incident, users, log_fed)
+
+
+def gradient(trials: Trials, margins: Margins, slope: Slopes, by_feed: Singles) -> Singles:
+    """(1 + U, N, M) against the conjugate weights; `by_feed` is that of the log fed power."""
+    beams, codewords = margins.at_tags.shape[:2]
+    pull = np.empty_like(margins.at_tags)
+    np.multiply(margins.at_tags[0], slope.sensing, out=pull[0])
+    np.multiply(margins.at_tags[1:], slope.comm, out=pull[1:])
+    summed = sum(
+        part.reshape(beams * codewords, -1) @ channel.reshape(len(channel), -1).conj().T
+        for part, channel in ((pull, trials.tags), (margins.at_users * slope.users, trials.users))
+    )
+    total = np.reshape(summed, (beams, codewords, -1)).astype(complex)
+    total[0] += slope.log_fed[:, None] * by_feed
+    return total

@@ -1,0 +1,45 @@
+"""The robust method against zero forcing and Benders, on positions and errors none of them saw."""
+
+import time
+
+from benchmarks._scenarios import random_scenario
+from reader_ctl import design_codebook, load_scenario
+from reader_ctl.model.front_end import as_uploaded
+from reader_ctl.model.metrics import coverage
+from reader_ctl.model.scenario import Scenario
+
+PRESETS = (("paper-hardware", 24), ("paper-hardware", 12), ("paper", 36), ("lab-915", 8))
+RANDOM_SEEDS = range(100, 112)
+RANDOM_CODEWORDS = 12
+FRONT_ENDS = {
+    "20 dBm per element": {"element_power_dbm": 20},
+    "36 dBm EIRP": {"max_eirp_dbm": 36},
+    "6 bits, 0.5 dB steps": {"analog": {"phase_bits": 6, "attenuation_step_db": 0.5}},
+    "3 bits, 2 dB steps": {"analog": {"phase_bits": 3, "attenuation_step_db": 2}},
+    "5 bits, no attenuator": {"analog": {"phase_bits": 5, "max_attenuation_db": 0}},
+}
+
+
+def compare(title: str, scenario: Scenario, codewords: int, methods: tuple[str, ...]) -> None:
+    cells = []
+    for method in methods:
+        start = time.perf_counter()
+        book = design_codebook(scenario, method, codewords=codewords)
+        seconds = time.perf_counter() - start
+        beams = as_uploaded(scenario.array, book.beams)
+        result = coverage(scenario, beams, positions=2_000_000, draws=5000)
+        cells.append(f"{method} {result.served:.4f} / {result.outage:.4f} in {seconds:4.1f} s")
+    print(f"{title:34} {codewords:3}  " + "   ".join(cells), flush=True)
+
+
+def main() -> None:
+    methods = ("robust", "zero-forcing", "benders")
+    print("scenario, codewords, and each method's served / outage")
+    for preset, codewords in PRESETS:
+        compare(preset, load_scenario(preset), codewords, methods)
+    for title, array in FRONT_ENDS.items():
+        compare(title, load_scenario("paper-hardware").changed(array=array), 12, methods[:2])
+    for seed in RANDOM_SEEDS:
+        scenario = random_scenario(seed)
+        title = f"seed {seed}: {scenario.array.elements} elements, {len(scenario.users)} users"
+        compare(title, scenario, RANDOM_CODEWORDS, methods)
