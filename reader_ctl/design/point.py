@@ -3,7 +3,6 @@
 import numpy as np
 
 from reader_ctl.design.codebook import Codebook, Progress
-from reader_ctl.design.limits import check_users
 from reader_ctl.design.polar_grid import (
     SectorResult,
     assemble,
@@ -30,7 +29,6 @@ def design_point(
     Users are protected against the targeted tag only.
     """
     angles_deg = sector_edges_deg(scenario, sector_deg)
-    check_users(scenario)
     results = []
     for angle, stretch in zip(angles_deg, readable_stretches(scenario, angles_deg), strict=True):
         results.append(_aim(scenario, float(angle), stretch))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from reader_ctl.design.codebook import MAX_CODEWORDS, Codebook
+from reader_ctl.design.limits import check_users
 from reader_ctl.design.single_tag.demands import as_beams
 from reader_ctl.design.single_tag.diagnosis import why_unreadable
 from reader_ctl.design.single_tag.joint import joint
@@ -100,6 +101,7 @@ def assemble(
     made = [result for result in results if result.weights is not None]
     skipped = [result for result in results if result.weights is None]
     if not made:
+        check_users(scenario)
         reasons = [result.reason for result in skipped]
         raise DesignError(f"no sector has a valid codeword: {max(reasons, key=reasons.count)}")
     log = logging.getLogger(__name__)

@@ -100,7 +100,7 @@ def _at_full_power(array: Array, demands: Demands, factors: Complexes) -> Comple
     norms = power(factors).sum(axis=(1, 2))
     if not (norms > 0).all():
         return np.zeros_like(factors)
-    unit = factors / np.sqrt(norms)[:, None, None]
+    unit: Complexes = factors / np.sqrt(norms)[:, None, None]
     at_tag, at_user = received(demands.tag, unit), received(demands.users, unit)
 
     def with_sensing(sensing_w: float) -> tuple[Complexes, float]:

@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 from reader_ctl.design.benders.sector import design_sector
 from reader_ctl.design.codebook import Codebook, Progress
-from reader_ctl.design.limits import check_users
 from reader_ctl.design.polar_grid import (
     Grid,
     SectorResult,
@@ -49,7 +48,6 @@ def design_benders(
     if jobs < 1 and jobs != -1:
         raise InputError(f"jobs is at least 1, or -1 for one per core, not {jobs}")
     spans = list(pairwise(sector_edges_deg(scenario, sector_deg).tolist()))
-    check_users(scenario)
     tasks = (
         delayed(_design)(scenario, span, grid, time_limit_s)
         for span, grid in zip(spans, sector_grids(scenario, spans), strict=True)

@@ -28,7 +28,7 @@ def rank_one(
     Where they lose points, the relaxation is solved again with a rising cost on sensing power
     outside the best beam so far, which draws its answer to rank one.
     """
-    best = _drawn(relaxation, relaxed.factors)
+    best = _drawn(relaxation, relaxed.factors, deadline)
     towards = best
     for cost in _RANK_COSTS:
         if towards is None or best is None or time.monotonic() > deadline:
@@ -38,12 +38,12 @@ def rank_one(
         # The cost competes with the margin, per share of the sensing power.
         pull = Pull(towards.factors[0, 0], cost * max(relaxed.score[1], 1))
         factors = relaxation.pulled(relaxed.covered, floor_w, pull, deadline)
-        towards = None if factors is None else _drawn(relaxation, factors)
+        towards = None if factors is None else _drawn(relaxation, factors, deadline)
         best = best_of(best, towards)
     return best
 
 
-def _drawn(relaxation: Relaxation, factors: Complexes) -> Candidate | None:
+def _drawn(relaxation: Relaxation, factors: Complexes, deadline: float) -> Candidate | None:
     """The best of the dominant eigenvector and, above rank one, random draws.
 
     A user's beam becomes the part of its covariance that the user receives. That keeps the signal
@@ -56,5 +56,10 @@ def _drawn(relaxation: Relaxation, factors: Complexes) -> Candidate | None:
     if ranks(sensing[None])[0] > 1:
         phases = np.random.default_rng(0).random((_DRAWS, len(sensing)))
         mixtures = np.vstack([mixtures, np.exp(2j * np.pi * phases)])
-    trials = (np.vstack([beam, vectors])[:, None] for beam in mixtures @ sensing)
-    return best_of(*(powered(relaxation.scenario, relaxation.demands, trial) for trial in trials))
+    best = None
+    for beam in mixtures @ sensing:
+        trial = np.vstack([beam, vectors])[:, None]
+        best = best_of(best, powered(relaxation.scenario, relaxation.demands, trial))
+        if time.monotonic() > deadline:
+            break
+    return best
