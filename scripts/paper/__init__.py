@@ -1,0 +1,1 @@
+"""The results of Luo, Demirhan and Alkhateeb, "ISAC with Backscattering RFID Tags"."""

@@ -1,0 +1,99 @@
+import argparse
+import json
+import logging
+import sys
+from pathlib import Path
+
+from paper import codebooks, single_tag
+from reader_ctl.cli.common import progress_bar
+from reader_ctl.design.benders.codebook import design_benders
+from reader_ctl.design.point import design_point
+from reader_ctl.errors import InputError, ReaderCtlError
+from reader_ctl.files.output import claim, write_text
+from reader_ctl.files.scenario import load_scenario
+from reader_ctl.model.scenario import Scenario
+
+FILES = (
+    "range.png", "power.png", "tag-beams.png", "sector-beams.png", "success.png", "coverage.png",
+    "results.json", "results.md",
+)  # fmt: skip
+_PAPER_LINK_M = {4: 21.1, 8: 29.9}
+_PAPER_REACH_M = {4: 12, 8: 17}
+
+
+def reproduce(scenario: Scenario, folder: Path) -> str:
+    """Write all of `FILES`, and return the tables."""
+    longest_m = single_tag.draw_reach(scenario, folder / "range.png")
+    single_tag.draw_power(scenario, folder / "power.png")
+    single_tag.draw_patterns(scenario, folder / "tag-beams.png")
+    link_m = {
+        elements: single_tag.reader_limited_from_m(single_tag.variant(scenario, elements))
+        for elements in single_tag.ELEMENTS
+    }
+
+    name, books = codebooks.sectors_name, {}
+    for sector_deg in range(1, 6):
+        with progress_bar(name(sector_deg)) as bar:
+            books[name(sector_deg)] = design_benders(scenario, sector_deg=sector_deg, progress=bar)
+    books[codebooks.BASELINE] = design_point(scenario)
+    rates = codebooks.success_rates(scenario, books)
+    codebooks.draw_success(rates, folder / "success.png")
+    mapped = {key: books[key] for key in (name(1), name(5), codebooks.BASELINE)}
+    codebooks.draw_coverage(scenario, mapped, folder / "coverage.png")
+    codebooks.draw_sector_patterns([books[name(2)], books[name(5)]], folder / "sector-beams.png")
+
+    results = {
+        "reader_limited_from_m": link_m,
+        "longest_range_m": longest_m,
+        "success_rate": {key: float(rate.mean()) for key, rate in rates.items()},
+    }
+    lines = [
+        "Simulated. The paper's values are for its own scenario.",
+        "",
+        "| Elements | Reader-limited from (m) | Paper | Longest range (m) | Paper |",
+        "|---|---|---|---|---|",
+        *(
+            f"| {m} | {link_m[m]:.2f} | {_PAPER_LINK_M[m]} | {longest_m[m]:.2f} "
+            f"| {_PAPER_REACH_M[m]} |"
+            for m in single_tag.ELEMENTS
+        ),
+        "",
+        "| Codebook | Codewords | Mean success rate | Standard deviation |",
+        "|---|---|---|---|",
+        *(
+            f"| {key} | {len(books[key]) if key in books else ''} | {rate.mean():.3f} "
+            f"| {rate.std():.3f} |"
+            for key, rate in rates.items()
+        ),
+    ]
+    tables = "\n".join(lines) + "\n"
+    write_text(folder / "results.json", json.dumps(results, indent=1) + "\n", force=True)
+    write_text(folder / "results.md", tables, force=True)
+    return tables
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "scripts/reproduce_paper", description="Compute the paper's table and result figures."
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, default="paper-figures", help="the folder (paper-figures)"
+    )
+    parser.add_argument("--scenario", default="paper", help="a scenario file or preset (paper)")
+    parser.add_argument("--force", action="store_true", help="replace existing output")
+    options = parser.parse_args()
+    logging.basicConfig(format="warning: %(message)s")
+    try:
+        scenario = load_scenario(options.scenario)
+        for file in FILES:
+            claim(options.output / file, options.force)
+        print(f"{reproduce(scenario, options.output)}\nThe figures are in {options.output}.")
+    except ReaderCtlError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
