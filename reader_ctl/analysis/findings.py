@@ -11,7 +11,7 @@ from reader_ctl.analysis.causes import Cause, likely_causes
 from reader_ctl.analysis.pairs import Comparison
 from reader_ctl.analysis.statistics import residuals_by, wilson_interval
 from reader_ctl.analysis.turn_on import turn_on
-from reader_ctl.model.link import user_powers
+from reader_ctl.model.link import Links, user_powers
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.units import to_db
 
@@ -67,7 +67,7 @@ def examine(comparison: Comparison) -> Findings:
     users = _users(comparison, user_sinr)
     region = coverage(*comparison.shown, positions=100_000, draws=200)
     kept = [user["kept"] for user in users]
-    status = tags["status"]
+    status, hit = tags["status"], rates[rates["hits"] > 0]
     return Findings(
         comparison=comparison,
         name=comparison.run.codebooks[comparison.codebook][0],
@@ -79,6 +79,7 @@ def examine(comparison: Comparison) -> Findings:
             "read_unpredicted": tags.loc[status == "read_unpredicted", "epc"].tolist(),
             "beyond_errors": tags.loc[tags["beyond_errors"], "epc"].tolist(),
             "unexpected_epcs": len(unexpected),
+            "read_rate": round(float(hit["rate"].mean()), 3) if len(hit) else None,
             "users_kept_sinr": False
             if False in kept
             else None
@@ -152,10 +153,13 @@ def _tag_tables(
 def _user_sinr(comparison: Comparison) -> pd.DataFrame:
     """By user and codeword: measured, and predicted beside the worst listed tag that is awake."""
     scenario, beams = comparison.shown
-    links = next(k for upload, k in comparison.links() if upload == comparison.main_uploads[0])
-    signal_w, clutter_w = user_powers(scenario, beams)
-    beside_tags = np.where((links.wake_ratio >= 1)[..., None], links.user_sinr, np.inf)
-    predicted = np.minimum(signal_w / clutter_w, beside_tags.min(axis=0, initial=np.inf))
+    drawn = []
+    for errors in comparison.error_draws(100 if len(comparison.points) < 1000 else 20):
+        links = Links(scenario, beams, comparison.points, errors)
+        beside_tags = np.where((links.wake_ratio >= 1)[..., None], links.user_sinr, np.inf)
+        alone = np.divide(*user_powers(scenario, beams, errors))
+        drawn.append(np.minimum(alone, beside_tags.min(axis=0, initial=np.inf)))
+    predicted_db = to_db(np.quantile(drawn, [0.05, 0.5, 0.95], axis=0))
     dwells = comparison.dwells[comparison.dwells["upload"].isin(comparison.main_uploads)]
     tables = []
     for index, user in enumerate(scenario.users):
@@ -170,7 +174,8 @@ def _user_sinr(comparison: Comparison) -> pd.DataFrame:
                 "least_db": groups.min(),
             }
         )
-        table["predicted_db"] = to_db(predicted[table.index, index])
+        columns = ["predicted_low_db", "predicted_db", "predicted_high_db"]
+        table[columns] = predicted_db[:, table.index, index].T
         tables.append(table.reset_index())
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 

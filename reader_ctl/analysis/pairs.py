@@ -80,31 +80,29 @@ class Comparison:
         """(N,) which codewords had a dwell."""
         return np.isin(np.arange(len(self.uploads[upload].beams)), self.stays.loc[upload].index)
 
-    def links(
-        self, gains: Complexes | None = None, mirrored: bool = False
-    ) -> Iterator[tuple[int, Links]]:
-        """The prediction for each upload, under a supposed fault if one is given."""
+    def links(self) -> Iterator[tuple[int, Links]]:
+        """The prediction without errors, for each upload."""
         for number, upload in self.uploads.items():
-            beams = _mirror(upload.beams) if mirrored else upload.beams
-            yield number, Links(self.scenario_of(number), beams, self.points, gains)
+            yield number, Links(self.scenario_of(number), upload.beams, self.points)
+
+    def error_draws(self, count: int) -> Complexes:
+        """(count, M) seeded draws of the scenario's errors, or a single one if it has none."""
+        errors, elements = self.run.scenario.errors, self.run.scenario.array.elements
+        return draw_errors(
+            errors, elements, count if errors.present else 1, np.random.default_rng(0)
+        )
 
     def chance(self, gains: Complexes | None = None, mirrored: bool = False) -> Floats:
         """(T,) over the scenario's errors, how likely each tag is to be read at the main power."""
-        scenario = self.run.scenario
         sent = [
             self.uploads[i].beams.take(np.flatnonzero(self.swept(i))) for i in self.main_uploads
         ]
         pairs = max(len(self.points), 1) * sum(map(len, sent))
         draws = int(np.clip(_PAIR_BUDGET // pairs, _FEWEST_DRAWS, _MOST_DRAWS))
-        errors = draw_errors(
-            scenario.errors,
-            scenario.array.elements,
-            draws if scenario.errors.present else 1,
-            np.random.default_rng(0),
-        ) * (1 if gains is None else gains)
+        errors = self.error_draws(draws) * (1 if gains is None else gains)
         read = np.zeros((len(errors), len(self.points)), bool)
         for number, beams in zip(self.main_uploads, sent, strict=True):
-            tuned, beams = self.scenario_of(number), _mirror(beams) if mirrored else beams
+            tuned, beams = self.scenario_of(number), beams.mirrored() if mirrored else beams
             for row, draw in zip(read, errors, strict=True):
                 row |= Links(tuned, beams, self.points, draw).read.any(axis=1)
         return np.asarray(read.mean(axis=0))
@@ -114,15 +112,15 @@ class Comparison:
         """A row per upload, codeword and EPC that was read, or predicted without errors.
 
         `hits` counts the dwells with at least one read. `tag` is NaN for an EPC with no place.
+        `cos` and `sin` are the means over the doubled phase, which many readers know only so.
         """
         keys = ["upload", "codeword", "epc"]
         reads = self.run.reads.join(self.dwells[keys[:2]], on="dwell", how="inner")
-        pairs = (
-            reads.groupby(keys, observed=True)
-            .agg(reads=("dwell", "size"), hits=("dwell", "nunique"), rssi_dbm=("rssi_dbm", "mean"))
-            .reset_index()
-            .astype({"epc": str})
-        )
+        doubled = np.radians(2 * reads["phase_deg"])
+        groups = reads.assign(cos=np.cos(doubled), sin=np.sin(doubled)).groupby(keys, observed=True)
+        pairs = groups[["rssi_dbm", "cos", "sin"]].mean()
+        pairs = pairs.assign(reads=groups.size(), hits=groups["dwell"].nunique())
+        pairs = pairs.reset_index().astype({"epc": str})
         seen = pairs.join(self.places["tag"], on="epc", how="inner")
         predictions = []
         for upload, links in self.links():
@@ -154,9 +152,9 @@ class Comparison:
             rssi_dbm=("rssi_dbm", "mean"),
             predicted_rssi_dbm=("predicted_rssi_dbm", "mean"),
         )
-        dwells = self.stays.loc[self.main_uploads, "dwells"].groupby("codeword").sum()
-        return pooled.reset_index().join(dwells, on="codeword")
+        return pooled.reset_index().join(self.main_dwells, on="codeword")
 
-
-def _mirror(beams: Beams) -> Beams:
-    return Beams(beams.sensing[:, ::-1], beams.comm[:, :, ::-1], beams.drive_w)
+    @cached_property
+    def main_dwells(self) -> pd.Series:
+        """The number of dwells on each codeword at the main power."""
+        return self.stays.loc[self.main_uploads, "dwells"].groupby("codeword").sum()

@@ -15,12 +15,8 @@ def command(
     dwell_ms: common.DwellMs = 50,
     seed: common.Seed = 0,
     match_level: Annotated[
-        bool,
-        typer.Option(
-            "--match-level",
-            help="Also correct the elements' common gain, by trusting the tags' sensitivity.",
-        ),
-    ] = False,
+        bool, typer.Option(help="Find the elements' common gain from where the tags wake.")
+    ] = True,
     transmit: common.Transmit = False,
     force: common.Force = False,
     as_json: common.Json = False,

@@ -35,7 +35,7 @@ def calibrate(
     dwells: int = 400,
     dwell_ms: float = 50,
     seed: int = 0,
-    match_level: bool = False,
+    match_level: bool = True,
     transmit: bool = False,
     progress: Progress | None = None,
 ) -> Calibration:
@@ -73,7 +73,7 @@ def measure_calibration(
     dwell_s: float,
     seed: int,
     round_number: int = 0,
-    match_level: bool = False,
+    match_level: bool = True,
     progress: Progress | None = None,
 ) -> Calibration:
     """On a prepared rig. Each `round_number` has dwell numbers of its own, beyond any run's."""

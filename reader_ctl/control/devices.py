@@ -133,6 +133,9 @@ class FrontEnd(ABC):
     def select(self, codeword: int) -> None:
         """Put a codeword on the air. It stays there until the next `select` or `mute`."""
 
+    def confirm(self) -> None:  # noqa: B027
+        """Called after each dwell: raise if the codeword may not have stayed on the air."""
+
 
 class TagReader(ABC):
     """Reads tags. The attributes count from `prepare` on.

@@ -59,6 +59,12 @@ class LocalRig:
             device.prepare(context)
         if context.record_folder and not reader.records:
             raise InputError("this rig's reader gives no samples to record; leave out --record")
+        if limits and limits.hopping and not reader.hops and not context.tags:
+            raise InputError(
+                f"{limits.region} limits the time on each channel, and this reader doesn't hop: a "
+                "search for unknown tags could overstay. List the tags, or work under region "
+                '"shielded" or "licensed"'
+            )
         self._scenario = context.scenario
         if limits and (self._airtime is None or self.origin == "simulated"):
             self._airtime = Airtime(limits, reader.hops)  # Real air time outlives a controller.
@@ -122,7 +128,9 @@ class LocalRig:
             parts.front_end.select(codeword)
             if parts.comm:
                 parts.comm.select(codeword)
-            return self._listen(dwell)
+            log = self._listen(dwell)
+            parts.front_end.confirm()
+            return log
         finally:
             if airtime:
                 airtime.spent(on_air_s, clock.now_s(), dwell.frequency_hz)

@@ -18,7 +18,7 @@ from reader_ctl.control.shutdown import shut_down
 from reader_ctl.design.codebook import Progress
 from reader_ctl.errors import DeviceError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.units import from_db
+from reader_ctl.model.units import from_db, to_db
 from reader_ctl.runs.records import DwellLog, Sweep
 from reader_ctl.runs.writer import RunWriter
 
@@ -54,7 +54,7 @@ class Runner:
         self._in_gap = self.done > 0
         self._give_up_at: float | None = None
         self._retry_s = _FIRST_RETRY_S
-        self._told_loss: set[int] = set()
+        self._told_of: set[int] = set()
 
     def run(self, progress: Progress | None) -> None:
         while True:
@@ -117,11 +117,14 @@ class Runner:
             sent = asked.through(calibration.correction())
             if self._info.limits:  # The limits hold even if the calibration is wrong.
                 sent = within_levels(self._info.limits, scenario.array, sent)
+            extra_db = to_db(sent.total_power_w.max() / book.beams.total_power_w.max())
+            if extra_db > 0.1 and sweep.codebook not in self._told_of:
+                log.info("%s: the calibration drives the array %.1f dB harder", name, extra_db)
         made = self._rig.upload(sent, sweep.frequency_mhz * 1e6)
         if calibration:
             made = made.through(calibration.gains())
-        if sweep.codebook not in self._told_loss:
-            self._told_loss.add(sweep.codebook)
+        if sweep.codebook not in self._told_of:
+            self._told_of.add(sweep.codebook)
             if loss := front_end_loss(scenario, asked, made):
                 log.warning("%s: %s", name, loss)
                 self._writer.add_event("warning", self.last_end_s, message=f"{name}: {loss}")

@@ -56,6 +56,10 @@ class Beams:
         drive_w = None if self.drive_w is None else self.drive_w * root**2
         return Beams(self.sensing * root[:, None], self.comm * root[:, None, None], drive_w)
 
+    def mirrored(self) -> "Beams":
+        """As an array sends them whose cables are in reverse order."""
+        return Beams(self.sensing[:, ::-1], self.comm[:, :, ::-1], self.drive_w)
+
     def through(self, element_gains: Complexes) -> "Beams":
         """With each element's weights multiplied by its complex gain (M,)."""
         return Beams(self.sensing * element_gains, self.comm * element_gains, self.drive_w)

@@ -12,7 +12,7 @@ from reader_ctl.model.units import Bools, Floats
 
 # Steps of the R2 sequence, which fills a square more evenly than independent draws do.
 _EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
-_MAX_CANDIDATES = 4_000_000
+_LEAST_FILL = 0.005
 
 
 def polar_points(range_m: ArrayLike, angle_deg: ArrayLike, z_m: ArrayLike = 0.0) -> Floats:
@@ -104,6 +104,6 @@ def sample_region(
         points = points[in_region(scenario, points)]
         if len(points) >= count:
             return points[:count]
-        if candidates > _MAX_CANDIDATES:
+        if candidates > 50_000 and len(points) < _LEAST_FILL * candidates:
             raise ValueError("the polygon and the users' keep-out leave almost none of the region")
         candidates *= 3

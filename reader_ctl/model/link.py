@@ -43,6 +43,11 @@ class Budget:
         )
 
 
+def passes_of(scenario: Scenario, beams: Beams) -> int:
+    """How often a reply goes through the sensing beam: twice if the array receives through it."""
+    return 1 if scenario.reader.combiner == "mrc" and beams.drive_w is None else 2
+
+
 class Links:
     """Each of N codewords against a lone tag at each of P points (P, 3). Arrays are (P, N).
 
@@ -60,7 +65,7 @@ class Links:
         self.comm_w: Floats = np.zeros_like(self.sensing_w)
         for user in range(beams.comm.shape[1]):
             self.comm_w += power(tag_channels @ beams.comm[:, user].T)
-        if scenario.reader.combiner == "mrc" and beams.drive_w is None:
+        if passes_of(scenario, beams) == 1:
             receive_gain = power(tag_channels).sum(axis=1, keepdims=True)
         else:
             fed_w = power(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w

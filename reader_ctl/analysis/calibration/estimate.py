@@ -16,7 +16,8 @@ from reader_ctl.model.units import Bools, Complexes, Floats
 from reader_ctl.runs.records import Origin, Read
 
 _LOOSE_DEG, _LOOSE_DB = 5.0, 0.75
-_MOST_LEVEL_DB = 3.0
+_CREDIBLE_SIGMAS = 4.0
+_NOTABLE_LEVEL_DB = 1.5
 
 
 def fewest_observations(elements: int, tags: int) -> int:
@@ -29,7 +30,7 @@ def estimate(
     probes: Beams,
     reads: Sequence[Read],
     origin: Origin,
-    match_level: bool = False,
+    match_level: bool,
 ) -> Calibration:
     """`Read.dwell` must be the index of the probe."""
     data = observe(scenario, tags, probes, reads)
@@ -59,10 +60,18 @@ def estimate(
         )
     if not phase and (data.turn != 0).any():
         doubts.append("the reported phase doesn't follow the beams, so only RSSI was used")
-    if match_level:
-        level_db, doubt = _level_db(scenario, tags, probes, data, gains)
-        gains *= 10 ** (level_db / 20)
-        doubts += [doubt] if doubt else []
+    level_db = _level_db(scenario, tags, probes, data, gains) if match_level else None
+    # Only as much is put down to the array as the mean of such element errors could be. More is
+    # as likely the tags' doing, and making up for it would raise the power on a guess.
+    credible_db = _CREDIBLE_SIGMAS * np.std(DB_PER_NEPER * np.log(magnitude[live]))
+    if level_db is not None and abs(level_db) > credible_db / np.sqrt(max(live.sum() - 1, 1)):
+        if abs(level_db) > _NOTABLE_LEVEL_DB:
+            doubts.append(
+                f"the tags wake as if the array were {level_db:+.1f} dB or more from the "
+                "scenario's; that is left uncorrected. Look for a common loss"
+            )
+        level_db = None
+    gains *= 10 ** ((level_db or 0) / 20)
     return Calibration(
         origin=origin,
         frequency_mhz=scenario.array.frequency_mhz,
@@ -70,6 +79,7 @@ def estimate(
         phase_deg=np.degrees(np.angle(gains)).round(2).tolist(),
         gain_error_db=gain_error_db.round(3).tolist(),
         phase_error_deg=phase_error_deg.round(2).tolist(),
+        level_db=level_db,
         residual_db=round(_rms(fit.residual_db), 3),
         phase_used=phase is not None,
         dwells=len(probes),
@@ -123,8 +133,7 @@ def _misfits(
     misfit_db, noise_db = _rms(fit.residual_db), _rms(data.noise_db)
     if not odd and misfit_db < 1 + 1.5 * noise_db:
         return
-    flipped = Beams(probes.sensing[:, ::-1], probes.comm, probes.drive_w)
-    mirror = search(observe(scenario, tags, flipped, reads), np.random.default_rng(0))
+    mirror = search(observe(scenario, tags, probes.mirrored(), reads), np.random.default_rng(0))
     advice = "Check the tags' places, and look for reflections"
     if _rms(mirror.residual_db) < misfit_db / 2:
         advice = "They fit a mirrored array: element 0 belongs at the most negative y"
@@ -135,25 +144,18 @@ def _misfits(
 
 def _level_db(
     scenario: Scenario, tags: Sequence[Tag], probes: Beams, data: Observations, gains: Complexes
-) -> tuple[float, str]:
-    """The gain common to all elements that best explains which probes woke which tags."""
+) -> float | None:
+    """The gain common to all elements that best explains which probes woke which tags.
+
+    None where too few probes left a tag just asleep.
+    """
     read = np.zeros((len(tags), len(probes)), bool)
     read[data.tag, data.probe] = True
     points, read = tag_points(tags)[read.any(axis=1)], read[read.any(axis=1)]
-    levels_db = np.linspace(-2 * _MOST_LEVEL_DB, 2 * _MOST_LEVEL_DB, 241)
-    wrong = np.array(
-        [
-            (Links(scenario, probes, points, gains * 10 ** (db / 20)).read != read).sum()
-            for db in levels_db
-        ]
-    )
-    best_db = levels_db[wrong == wrong.min()]
-    level_db = float(np.median(best_db))
-    if np.ptp(best_db) > 1:
-        return 0.0, "the level was not matched: too few probes left a tag just asleep"
-    if abs(level_db) > _MOST_LEVEL_DB:
-        return 0.0, (
-            f"the level was not matched: the tags wake {level_db:+.1f} dB from the scenario's "
-            f"figure, and at most {_MOST_LEVEL_DB:g} dB is put down to the array"
-        )
-    return level_db, ""
+    levels_db, wrong = np.linspace(-6, 6, 241), []
+    for level_db in levels_db:
+        due = Links(scenario, probes, points, gains * 10 ** (level_db / 20)).read
+        # A tag that is awake can be missed in a collision; one that is asleep can't be read.
+        wrong.append(4 * np.sum(read & ~due) + np.sum(due & ~read))
+    best_db = levels_db[np.equal(wrong, min(wrong))]
+    return round(float(np.median(best_db)), 2) if np.ptp(best_db) <= 1 else None

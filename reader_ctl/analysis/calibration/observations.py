@@ -8,6 +8,7 @@ import pandas as pd
 
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels
+from reader_ctl.model.link import passes_of
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, to_db
@@ -46,10 +47,6 @@ class Observations:
     def only(self, rows: Bools) -> "Observations":
         arrays = (f.name for f in fields(self) if f.name != "passes")
         return replace(self, **{name: getattr(self, name)[rows] for name in arrays})
-
-
-def passes_of(scenario: Scenario, probes: Beams) -> int:
-    return 1 if scenario.reader.combiner == "mrc" and probes.drive_w is None else 2
 
 
 def observe(

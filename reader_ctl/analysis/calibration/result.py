@@ -19,9 +19,10 @@ DEAD_BELOW_DB = -10.0
 
 
 class Calibration(Section):
-    """Each element's gain and phase against the array's mean, with standard errors.
+    """Each element's gain, and its phase against the array's mean, with standard errors.
 
-    `phase_used` tells whether the reads' phase went into the fit beside their RSSI.
+    `level_db` is the part of each gain that all elements share, or None if it is unknown and
+    taken as 0. `phase_used` tells whether the reads' phase went into the fit.
     """
 
     format: Literal[1] = 1
@@ -34,6 +35,7 @@ class Calibration(Section):
     phase_deg: tuple[float, ...]
     gain_error_db: tuple[float, ...] = ()
     phase_error_deg: tuple[float, ...] = ()
+    level_db: float | None = None
     residual_db: float | None = None
     phase_used: bool = False
     dwells: int = 0

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from reader_ctl.analysis.findings import Findings
-from reader_ctl.model.channel import draw_errors, steering
+from reader_ctl.model.channel import steering
 from reader_ctl.model.geometry import in_region, polar_points, user_points
 from reader_ctl.model.link import Links
 from reader_ctl.model.units import power, to_db
@@ -34,7 +34,7 @@ _MARKS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _PALE_BLUES = LinearSegmentedColormap.from_list("pale", ["#f3f1ec", "#a9cdea"])
 _MAP_DRAWS = 16
-_MOST_LABELS = 60
+_MOST_LABELS = 40
 _MOST_POINTS = 4000
 
 
@@ -49,20 +49,22 @@ def _some(table: pd.DataFrame) -> pd.DataFrame:
 def coverage_map(findings: Findings) -> Figure:
     """The tags over the predicted chance of a read, seen from above."""
     scenario, beams = findings.comparison.shown
-    region, array = scenario.region, scenario.array
+    region = scenario.region
     edges_m = np.linspace(region.min_range_m, region.max_range_m, 61)
     edges_deg = np.linspace(region.min_angle_deg, region.max_angle_deg, 241)
     centres_m, centres_deg = ((e[1:] + e[:-1]) / 2 for e in (edges_m, edges_deg))
     cells = polar_points(centres_m[:, None], centres_deg, region.z_m)
-    draws = _MAP_DRAWS if scenario.errors.present else 1
+    draws = findings.comparison.error_draws(_MAP_DRAWS)
     chance = np.zeros(cells.shape[:2])
-    for errors in draw_errors(scenario.errors, array.elements, draws, np.random.default_rng(0)):
-        chance += [Links(scenario, beams, ring, errors).read.any(axis=1) for ring in cells]
+    for errors in draws:
+        for rings, part in zip(np.split(cells, 10), np.split(chance, 10), strict=True):
+            read = Links(scenario, beams, rings.reshape(-1, 3), errors).read
+            part += read.any(axis=1).reshape(part.shape)
     corners = polar_points(edges_m[:, None], edges_deg)
 
-    figure = _figure(9, 5.2)
+    figure = _figure(9, 4.8)
     axes = figure.subplots()
-    shade = np.where(in_region(scenario, cells), chance / draws, np.nan)
+    shade = np.where(in_region(scenario, cells), chance / len(draws), np.nan)
     mesh = axes.pcolormesh(
         corners[..., 1], corners[..., 0], shade, cmap=_PALE_BLUES, vmin=0, vmax=1, rasterized=True
     )
@@ -87,7 +89,7 @@ def _tag_grid(findings: Findings, values: pd.Series, label: str, **look: Any) ->
     epcs = pd.Index(findings.tags.sort_values("angle_deg")["epc"], str)
     epcs = epcs.append(values.index.unique("epc").difference(epcs))
     grid = values.unstack().reindex(index=epcs, columns=range(len(findings.comparison.shown[1])))
-    figure = _figure(9, float(np.clip(1.2 + 0.14 * len(epcs), 2.8, 9)))
+    figure = _figure(9, max(1.2 + 0.13 * len(epcs), 2.8) if len(epcs) <= _MOST_LABELS else 5)
     axes = figure.subplots()
     image = axes.imshow(grid.to_numpy(float), aspect="auto", interpolation="nearest", **look)
     figure.colorbar(image, label=label, shrink=0.8)
@@ -99,7 +101,7 @@ def _tag_grid(findings: Findings, values: pd.Series, label: str, **look: Any) ->
 
 
 def read_rates(findings: Findings) -> Figure | None:
-    """The share of dwells in which each codeword read each tag. Dots mark predicted reads."""
+    """The share of dwells in which each codeword read each tag. Dots: predicted without errors."""
     rates = findings.read_rates
     if rates.empty:
         return None
@@ -179,7 +181,7 @@ def residuals(findings: Findings) -> Figure | None:
 
 
 def user_sinr(findings: Findings) -> Figure | None:
-    """Each user's SINR under each codeword. The prediction is without element errors."""
+    """Each user's SINR under each codeword. Grey bars span 90% of the scenario's errors."""
     served = [user for user in findings.users if user["served"]]
     if not served:
         return None
@@ -187,6 +189,8 @@ def user_sinr(findings: Findings) -> Figure | None:
     for axes, user in zip(figure.subplots(len(served), squeeze=False).flat, served, strict=True):
         own = findings.user_sinr[findings.user_sinr["user"] == user["user"]]
         axes.axhline(user["required_db"], color=RED, lw=1, label="required")
+        spread = own["predicted_low_db"], own["predicted_high_db"]
+        axes.vlines(own["codeword"], *spread, color="#dde1e6", lw=7)
         axes.plot(own["codeword"], own["predicted_db"], "_", ms=9, color=GREY, label="predicted")
         if user["dwells"]:
             axes.vlines(own["codeword"], own["least_db"], own["median_db"], color=BLUE, lw=1)

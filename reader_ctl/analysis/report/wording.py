@@ -27,6 +27,11 @@ def tag_sentences(findings: Findings) -> list[str]:
             f"{verdict['tags_read']} read.",
             _agreement(findings),
         ]
+    if verdict["missed"] and (verdict["read_rate"] or 1) < 0.8:
+        lines.append(
+            f"Beams that read a tag did so in only {verdict['read_rate']:.0%} of their dwells, "
+            "so longer dwells may find more."
+        )
     if verdict["unexpected_epcs"]:
         lines.append(f"Also read: {counted(verdict['unexpected_epcs'], 'EPC')} not on the list.")
     return lines

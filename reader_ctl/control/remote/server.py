@@ -24,6 +24,8 @@ from reader_ctl.control.shutdown import opened, shut_down
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.model.beams import beams_from_json, beams_to_json
 
+_DOMAIN = "reader-ctl"
+
 log = logging.getLogger(__name__)
 
 
@@ -69,9 +71,9 @@ def serve(
             authenticator = ThreadAuthenticator(context)
             authenticator.start()
             stack.callback(authenticator.stop)
-            authenticator.configure_curve_callback(credentials_provider=access)
+            authenticator.configure_curve_callback(_DOMAIN, access)
             clients.curve_secretkey = read_key(access.key, "secret")
-            clients.curve_server, clients.zap_domain = True, b"reader-ctl"
+            clients.curve_server, clients.zap_domain = True, _DOMAIN.encode()
             table["server_key"] = read_key(access.key, "public").decode()
             table["client_key"] = f"{next(iter(access.clients.values()))}.key_secret"
         try:

@@ -1,0 +1,77 @@
+"""What calibration leaves of 30° and 1.5 dB errors, over twenty simulated arrays."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks._lab import scratch, simulator
+from reader_ctl import calibrate, design_codebook, load_scenario
+from reader_ctl.analysis.calibration.result import Calibration
+from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.metrics import coverage
+from reader_ctl.model.tags import Tag
+from reader_ctl.model.units import Complexes
+from reader_ctl_drivers.sim.room import Room, RoomSettings
+
+ARRAYS = 20
+ROOM = {"errors": {"phase_deg": 30, "gain_db": 1.5}, "rssi_noise_db": 1, "rssi_spread_db": 3}
+CASES = {
+    "RSSI and phase, 50 ms dwells": (3, 50, True),
+    "RSSI alone, 50 ms dwells": (360, 50, True),
+    "RSSI alone, 15 ms dwells": (360, 15, True),
+    "RSSI alone, --no-match-level": (360, 50, False),
+}
+
+
+def reference_tags(seed: int) -> Sequence[Tag]:
+    rng = np.random.default_rng(seed)
+    points = polar_points(rng.uniform(2, 8, 5), np.linspace(40, 140, 5) + rng.uniform(-8, 8, 5))
+    return [
+        replace(Tag(f"{i + 1:024X}"), position_m=tuple(p)) for i, p in enumerate(points.tolist())
+    ]
+
+
+def left_over(truth: Complexes, found: Calibration) -> Complexes:
+    """The gains after correction, less their common gain and phase."""
+    left = truth * found.correction()
+    return np.asarray(left / np.exp(np.log(np.abs(left)).mean() + 1j * np.angle(left.sum())))
+
+
+def main() -> None:
+    scenario = load_scenario("paper-hardware")
+    beams = design_codebook(scenario).beams
+    predicted = coverage(scenario, beams).served
+
+    def served(gains: Complexes) -> float:
+        return coverage(scenario, beams, positions=20_000, errors=gains[None]).served
+
+    print(f"paper-hardware, 24 codewords, 5 tags, 400 dwells; predicted served {predicted:.3f}")
+    with scratch() as folder:
+        for name, (phase_noise_deg, dwell_ms, match_level) in CASES.items():
+            rig, rows = simulator(folder, **ROOM, phase_noise_deg=phase_noise_deg), []
+            for seed in range(ARRAYS):
+                tags = reference_tags(seed)
+                truth = Room(scenario, tags, RoomSettings.model_validate(ROOM), seed).element_gains
+                found = calibrate(
+                    scenario, tags, rig=rig, seed=seed, dwell_ms=dwell_ms, match_level=match_level
+                )
+                left = left_over(truth, found)
+                rows.append(
+                    [
+                        np.degrees(np.angle(left)).std(),
+                        np.sqrt(np.mean(np.square(found.phase_error_deg))),
+                        (20 * np.log10(np.abs(left))).std(),
+                        served(truth),
+                        served(left),
+                        served(truth * found.correction()),
+                    ]
+                )
+            phase_deg, stated_deg, gain_db, before, relative, after = np.array(rows).T
+            print(
+                f"{name}: {phase_deg.mean():.2f}° rms left (worst {phase_deg.max():.2f}°, stated "
+                f"{stated_deg.mean():.2f}°), {gain_db.mean():.2f} dB. served: {before.mean():.3f} "
+                f"before; after, {after.mean():.3f} ({after.min():.3f} to {after.max():.3f}, "
+                f"{np.sum(abs(after - predicted) <= 0.02)} of {ARRAYS} within 0.02); without the "
+                f"array's common gain, {relative.min():.3f} to {relative.max():.3f}"
+            )
