@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from reader_ctl.errors import InputError
 
 _CONNECT_TIMEOUT_S = 10
+_WORKER_TIMEOUT_S = 60  # A cluster may start its workers on demand.
 
 
 @contextmanager
@@ -34,7 +35,7 @@ def cluster(address: str | None) -> Iterator[None]:
         raise InputError(f"no Dask scheduler at {address} ({error}); {remedy}") from error
     with client:
         try:
-            client.wait_for_workers(1, timeout=_CONNECT_TIMEOUT_S)
+            client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_S)
         except TimeoutError as error:
             raise InputError(
                 f"the Dask scheduler at {address} has no worker; start one: dask worker {address}"

@@ -17,6 +17,7 @@ from reader_ctl.model.units import Bools, Complexes, Floats, power
 
 _BOARD_PHASES = 16
 _MAX_SWAPS = 50
+_USER_MARGIN = 1 + 1e-6  # So that a check from the file's rounded grid points passes too.
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ def _comm_powers_w(
     users = np.arange(len(demands.users))
     clutter = at_user + demands.echo[:, :, None] * at_tag[:, None]  # (G, U, 1 + U)
     clutter[:, users, users + 1] = demands.echo * at_tag[:, 1:]
-    signal = np.diag(at_user[users, users + 1] / demands.user_sinr)
+    signal = np.diag(at_user[users, users + 1] / (demands.user_sinr * _USER_MARGIN))
     fixed_w = clutter[:, :, 0] * sensing_w + demands.noise_w
     comm_w = np.zeros(len(users))
     for _ in range(_MAX_SWAPS):

@@ -129,7 +129,9 @@ class Relaxation:
         tags, rows = np.zeros((len(chain), *shape)), np.arange(len(chain))
         tags[rows, 0, chain] = 1 / level
         tags[rows, 1:, chain] = -(demands.slopes[line] / level)[:, None]
-        tag_need = reach_w[chain, line] / self._limit_w / level
+        # A line with no floor would be met exactly, and so be lost to rounding. The cuts use the
+        # true floors, and are none the less valid for this margin.
+        tag_need = np.maximum(reach_w[chain, line] / self._limit_w / level, _TOLERANCE)
 
         point, user = np.nonzero(self._guarded)
         links, rows = np.zeros((len(point), *shape)), np.arange(len(point))
