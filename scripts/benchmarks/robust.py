@@ -9,8 +9,9 @@ from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
 
 PRESETS = (("paper-hardware", 24), ("paper-hardware", 12), ("paper", 36), ("lab-915", 8))
-RANDOM_SEEDS = range(100, 112)
+RANDOM_SEEDS = range(100, 108)
 RANDOM_CODEWORDS = 12
+SECTOR_LIMIT_S = 3
 FRONT_ENDS = {
     "20 dBm per element": {"element_power_dbm": 20},
     "36 dBm EIRP": {"max_eirp_dbm": 36},
@@ -24,7 +25,8 @@ def compare(title: str, scenario: Scenario, codewords: int, methods: tuple[str, 
     cells = []
     for method in methods:
         start = time.perf_counter()
-        book = design_codebook(scenario, method, codewords=codewords)
+        limit_s = SECTOR_LIMIT_S if method == "benders" else None
+        book = design_codebook(scenario, method, codewords=codewords, time_limit_s=limit_s)
         seconds = time.perf_counter() - start
         beams = as_uploaded(scenario.array, book.beams)
         result = coverage(scenario, beams, positions=2_000_000, draws=5000)

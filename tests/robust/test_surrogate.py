@@ -1,5 +1,7 @@
 """The designer's fast link budget and its gradient, against the model and finite differences."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -70,9 +72,15 @@ def test_gradient_matches_finite_differences(lab, change):
     fed_w, by_feed = limits.feed(weights[0], 10)
     margins = Margins(trials, weights, fed_w)
     found = gradient(trials, margins, slopes(trials, margins, sharpness, price), by_feed)
-    step = 2e-5 * random_like(weights)
-    expected = (objective(weights + step) - objective(weights - step)) / 2
-    assert 2 * sharpness * np.vdot(found, step).real == pytest.approx(expected, rel=0.02)
+    for beam in range(len(weights)):
+        expected = np.zeros_like(weights[beam])
+        size = 1e-4 * np.linalg.norm(weights[beam, 0])
+        for index, unit in product(np.ndindex(expected.shape), (1, 1j)):
+            step = np.zeros_like(weights)
+            step[beam][index] = size * unit
+            expected[index] += unit * (objective(weights + step) - objective(weights - step))
+        expected /= 4 * size * sharpness
+        assert np.linalg.norm(found[beam] - expected) < 0.02 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("cap", [{}, {"element_power_dbm": 15}, {"max_eirp_dbm": 28}])

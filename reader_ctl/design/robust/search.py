@@ -96,10 +96,10 @@ def search(
         designs.append(_checked(check, unstacked(ascent.weights)))
         result = designs[-1].score
         excess = result.outage_ceiling / max_outage
-        if excess <= 1 and done > 1:
+        if done > 1 and any(design.serves_within(max_outage) for design in designs):
             break
         if result.outage:  # Aim where the ceiling, not the mean, is just inside the limit.
-            aim = 0.95 * result.outage / excess
+            aim = 0.9 * result.outage / excess
         if excess > 1:
             ascent.price *= min(excess**2, 4)
     else:  # The last resort is the blunt one: more power for the users in every codeword.
