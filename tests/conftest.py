@@ -1,5 +1,6 @@
 import json
 import os
+from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +19,12 @@ def reference_data():
     if not folder:
         pytest.skip("READER_CTL_REFERENCE_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def libiio():
+    if find_library("iio") is None:
+        pytest.skip("libiio is missing: sudo apt-get install libiio0")
 
 
 @dataclass

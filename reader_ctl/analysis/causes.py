@@ -79,7 +79,11 @@ def _array_fault(evidence: Evidence) -> tuple[Rival, list[Cause]]:
     dead = [evidence.rival(gains) for gains in 1 - np.eye(elements) + 0j]
     first, second = np.argsort([rival.cost for rival in dead])[:2].tolist()
     unphased = evidence.out_of_phase()
-    if unphased.cost < min(sound.cost - _LEAST_GAIN, mirrored.cost, dead[first].cost):
+    spread_deg = np.degrees(np.angle(unphased.gains * unphased.gains.mean().conj())).std()
+    beyond_errors = spread_deg > 5 + 2 * evidence.scenario.errors.phase_deg
+    if beyond_errors and unphased.cost < min(
+        sound.cost - _LEAST_GAIN, mirrored.cost, dead[first].cost
+    ):
         message = "The reads fit an array whose elements are out of phase better than a sound one. "
         return unphased, [Cause("unexplained", message + _NO_SINGLE_FAULT)]
     if mirrored.cost < min(needed, dead[first].cost):

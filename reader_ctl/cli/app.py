@@ -3,7 +3,6 @@
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -24,8 +23,7 @@ app = typer.Typer(
 )
 for _name in COMMANDS:
     _module = "reader_ctl.cli." + ("import_log" if _name == "import" else _name)
-    if find_spec(_module):
-        app.command(_name)(import_module(_module).command)
+    app.command(_name)(import_module(_module).command)
 
 
 def _print_version(asked: bool) -> None:

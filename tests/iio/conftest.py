@@ -1,5 +1,4 @@
 from contextlib import ExitStack
-from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,12 +14,6 @@ from reader_ctl_drivers.emulators.fmcomms5 import Bench, bench
 from reader_ctl_drivers.iio.driver import ArraySettings, IioArray
 from reader_ctl_drivers.iio.probe import IioProbe, ProbeSettings
 from reader_ctl_drivers.sim.room import Room, RoomSettings
-
-
-@pytest.fixture(scope="session")
-def libiio():
-    if find_library("iio") is None:
-        pytest.skip("libiio is missing: sudo apt-get install libiio0")
 
 
 @pytest.fixture(scope="session")

@@ -77,9 +77,10 @@ def coverage_map(findings: Findings) -> Figure:
         x, y, _ = user_points(scenario).T
         axes.scatter(y, x, marker="*", s=190, color=INK, edgecolors="white", label="user")
     axes.scatter(0, 0, marker="^", s=90, color=INK, label="array", clip_on=False)
-    axes.set(aspect="equal", xlabel="y, m   (0° at the left, 180° at the right)", ylabel="x, m")
+    axes.set(aspect="equal", xlabel="y, m   (0° at the right, 180° at the left)", ylabel="x, m")
     axes.use_sticky_edges = False
     axes.margins(0.03)
+    axes.invert_xaxis()  # Seen from above with x ahead, +y is to the left.
     figure.legend(loc="outside upper center", ncols=6, handletextpad=0.1, columnspacing=1)
     return figure
 

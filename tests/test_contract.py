@@ -1,0 +1,68 @@
+"""Every driver of ours against the contract, and calibration through the emulators."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from lab import simulator, tags_at, write_toml
+from reader_ctl import ReaderCtlError, calibrate, check_rig, load_scenario
+from reader_ctl.control.emulation import Emulation
+from reader_ctl.control.plugins import load_plugin
+from reader_ctl_drivers.sim.driver import Simulator
+from reader_ctl_drivers.sim.room import Room, RoomSettings
+
+LAB = load_scenario("lab-915")
+TAGS = tags_at((2, 70), (2.5, 50), (3, 90), (2.5, 105), (2.2, 120))
+ROOM = {"errors": {"phase_deg": 30, "gain_db": 1.5}, "rssi_noise_db": 1, "rssi_spread_db": 3}
+
+
+@contextmanager
+def emulated(folder, kind, scenario=LAB, **options):
+    with load_plugin("emulator", kind)(Emulation(scenario, TAGS, **options)) as tables:
+        yield write_toml(folder / "rig.toml", emulated=True, **tables)
+
+
+def test_the_simulator_keeps_the_contract(tmp_path):
+    check_rig(simulator(tmp_path), LAB, TAGS)
+
+
+@pytest.mark.parametrize("kind", ["llrp", "mercury", "m100", "fmcomms5"])
+def test_a_real_driver_keeps_the_contract(request, tmp_path, kind):
+    if kind == "fmcomms5":
+        request.getfixturevalue("libiio")
+    with emulated(tmp_path, kind) as rig:
+        check_rig(rig, LAB, TAGS, transmit=True)
+
+
+def changed_reads(**changes):
+    sound = Simulator.read
+    return lambda self, dwell: [read._replace(**changes) for read in sound(self, dwell)]
+
+
+@pytest.mark.parametrize(
+    ("method", "broken", "rule"),
+    [
+        ("select", lambda self, codeword: setattr(self, "_selected", 0), "must change the beam"),
+        ("read", lambda self, dwell: [], "must read it"),
+        ("read", changed_reads(epc="e280"), "upper-case"),
+        ("read", changed_reads(time_s=946_684_800), "must lie in its dwell"),
+        ("read", changed_reads(dwell=99), "Dwell.number"),
+        ("read", changed_reads(rssi_dbm=-5400), "in dBm"),
+        ("upload", lambda self, beams, hz: beams.scaled(2), "more power"),
+        ("snapshot", lambda self: {"serial": b"1"}, "JSON"),
+    ],
+)
+def test_the_contract_catches_a_broken_driver(monkeypatch, method, broken, rule):
+    monkeypatch.setattr(Simulator, method, broken)
+    with pytest.raises(ReaderCtlError, match=rule):
+        check_rig("sim", LAB, TAGS)
+
+
+def test_calibration_through_the_llrp_emulator(tmp_path):
+    scenario = LAB.changed(array={"elements": 8})
+    with emulated(tmp_path, "llrp", scenario, room=ROOM, seed=2) as rig:
+        found = calibrate(scenario, TAGS, rig=rig, dwells=200, dwell_ms=30, transmit=True)
+    left = Room(scenario, TAGS, RoomSettings(**ROOM), 2).element_gains / found.gains()
+    assert found.origin == "emulated"
+    assert np.degrees(np.angle(left / left.mean())).std() < 2
