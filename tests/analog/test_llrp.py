@@ -106,6 +106,16 @@ def test_llrpkits_client_runs_against_our_emulator(bench):
     assert theirs.phase_deg is not None
 
 
+def test_a_limit_on_rssi_that_another_program_left_hides_no_tag(bench):
+    virtual = bench("llrp")
+    rig = virtual.rig()
+    deaf = {"AntennaID": 0, "RFReceiver": {"ReceiverSensitivity": 2}}
+    rig.parts.reader._link.request("SET_READER_CONFIG", AntennaConfiguration=[deaf])
+    assert not rig.dwell(0, 1, 0.08).reads
+    rig.close()
+    assert virtual.rig().dwell(0, 1, 0.08).reads
+
+
 def test_a_late_report_goes_to_its_own_dwell_whatever_the_clock_says(bench):
     rig = bench("llrp", "late-report@0", "wrong-clock@2")
     logs = rig.sweep()

@@ -4,6 +4,7 @@ import select
 import socket
 import threading
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,14 @@ def published(reference_data):
 
 def meaning(published, start):
     return next(frame["bytes"] for frame in published if frame["meaning"].startswith(start))
+
+
+def behind_the_drivers_back(rig, *commands):
+    """Each is a code and its data in hex, as the vendor's own programs send them."""
+    reader = rig.parts.reader
+    op = mercury.Op if isinstance(reader, MercuryReader) else m100.Op
+    for command in map(bytes.fromhex, commands):
+        reader._ask(op(command[0]), command[1:])
 
 
 def test_published_frames_parse_or_are_rejected_as_marked(published):
@@ -139,6 +148,58 @@ def test_a_mercury_fetches_a_buffer_of_many_frames(bench):
     reads = virtual.rig().dwell(0, 1, 0.2).reads
     assert len({read.epc for read in reads}) == len(reads) > 20
     assert {read.epc for read in reads} <= set(virtual.air.room.epcs)
+
+
+@pytest.mark.parametrize(("kind", "command"), [("mercury", "C3 01"), ("m100", "B0 FF")])
+def test_opening_stops_a_test_carrier(bench, kind, command):
+    virtual = bench(kind)
+    rig = virtual.rig()
+    behind_the_drivers_back(rig, command)
+    assert virtual.air.reader_is_on
+    rig.open()
+    assert not virtual.air.reader_is_on
+
+
+def test_a_mercury_port_with_a_power_of_its_own_is_refused(bench):
+    virtual = bench("mercury")
+    rig = virtual.rig()
+    behind_the_drivers_back(rig, "91 04 01 02 0BB8")
+    rig.prepare(Context(virtual.book.scenario))
+    behind_the_drivers_back(rig, "91 04 01 01 0BB8")
+    with pytest.raises(DeviceError, match="30 dBm set for port 1"):
+        rig.prepare(Context(virtual.book.scenario))
+    assert virtual.air.carrier is None
+
+
+def test_a_mercury_that_went_back_to_saved_settings_sends_no_more_than_asked(bench):
+    virtual = bench("mercury")
+    rig = virtual.rig()
+    rig.dwell(0, 0, 0.002)
+    behind_the_drivers_back(rig, "92 0BB8", "97 01")
+    log = rig.dwell(1, 0, 0.002)
+    radio = virtual.air.carrier.radio
+    assert radio.power_dbm == pytest.approx(log.power_dbm)
+    assert next(radio.channels_khz) == 915_000
+
+
+def test_a_mercury_gives_one_record_a_tag_after_a_program_that_streamed(bench):
+    virtual = bench("mercury")
+    rig = virtual.rig()
+    behind_the_drivers_back(rig, "9A 01 0C 00")
+    assert len(rig.dwell(0, 1, 0.08).reads) > 1
+    rig.close()
+    assert len(virtual.rig().dwell(0, 1, 0.08).reads) == 1
+
+
+def test_an_m100_forgets_another_programs_select_and_hop_list(bench):
+    virtual = bench("m100", reader={"hop": True})
+    rig = virtual.rig()
+    behind_the_drivers_back(rig, "0C 01 00000020 10 00 1234", "12 00", "A9 01 05")
+    assert not rig.dwell(0, 1, 0.08).reads
+    assert set(islice(virtual.air.carrier.radio.channels_khz, 60)) == {904_750}
+    rig.close()
+    assert virtual.rig().dwell(0, 1, 0.15).reads
+    assert len(set(islice(virtual.air.carrier.radio.channels_khz, 60))) == 52
 
 
 def test_an_r200_is_read_with_its_own_delimiters(bench, monkeypatch):

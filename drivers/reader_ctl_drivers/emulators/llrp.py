@@ -37,8 +37,7 @@ class VirtualLlrpReader:
         self._client: socket.socket | None = None
         self._received, self._outgoing = bytearray(), bytearray()
         self._extensions = False
-        self._events = {_EXCEPTION_EVENTS, _ANTENNA_EVENTS}
-        self._keepalive_s = self._keepalive_due_s = math.inf
+        self._reset_configuration()
         self._clock_offset_s = time.time() - time.monotonic()
         self._spec: RoSpec | None = None
         self._carrier: Carrier | None = None
@@ -47,6 +46,11 @@ class VirtualLlrpReader:
         if faults.holds("stale-rospec"):
             self._spec = RoSpec(1, 1, Radio(30, model.hop_sequence), enabled=True)
             self._carrier = air.switch_on(self._spec.radio)
+
+    def _reset_configuration(self) -> None:
+        self._events = {_EXCEPTION_EVENTS, _ANTENNA_EVENTS}
+        self._keepalive_s = self._keepalive_due_s = math.inf
+        self._model.sensitivity = 1
 
     def run(self) -> None:
         with self._listener:
@@ -161,6 +165,8 @@ class VirtualLlrpReader:
                 for port in ANTENNAS
             )
         if kind == Message.SET_CONFIG:
+            if struct.unpack_from("B", body)[0] & 0x80:
+                self._reset_configuration()
             self._configure(wire.parse(body[1:], self._extensions))
         elif kind == Message.ADD_ROSPEC:
             spec = self._model.rospec(wire.parse(body, self._extensions))
@@ -176,6 +182,8 @@ class VirtualLlrpReader:
         return b""
 
     def _configure(self, parsed: wire.Parsed) -> None:
+        for (sensitivity,) in parsed.get(P.RECEIVER, ()):
+            self._model.sensitivity = sensitivity
         for event, wanted in parsed.get(P.EVENT_STATE, ()):
             (self._events.add if wanted & 0x80 else self._events.discard)(event)
         for periodic, interval_ms in parsed.get(P.KEEPALIVE_SPEC, ()):
@@ -241,6 +249,8 @@ class VirtualLlrpReader:
         spec, with_id = self._spec, not self._faults.holds("no-rospec-id")
         assert spec is not None
         for echo in echoes:
+            if echo.rssi_dbm < spec.least_rssi_dbm:
+                continue
             # The latest read always waits under this fault, so the last of a dwell comes late.
             if self._faults.holds("late-report"):
                 self._send_reports()

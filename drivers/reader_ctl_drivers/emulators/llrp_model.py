@@ -20,6 +20,8 @@ from reader_ctl_drivers.emulators.llrp_wire import (
 
 ANTENNAS = (1, 2)
 _CENTI_DBM = range(1000, 3001, 25)
+# By index: the weakest reply that is reported, and how the table puts it, in dB over −80 dBm.
+_SENSITIVITIES = {1: (-math.inf, 0), 2: (-30.0, 50)}
 _MODES = {0: Link(6.25e-6, 1.5, 640e3, miller=1, pilot=False), 2: Link()}
 _DEFAULT_MODE, _HOP_TABLE, _DUAL_TARGET = 2, 1, 2
 _WANTS_ROSPEC, _WANTS_ANTENNA, _WANTS_CHANNEL = 0x8000, 0x1000, 0x0800
@@ -38,6 +40,7 @@ class RoSpec:
     per_report: int = 1
     phase: bool = False
     fine_rssi: bool = False
+    least_rssi_dbm: float = -math.inf
     enabled: bool = False
 
 
@@ -46,13 +49,16 @@ class Model:
 
     def __init__(self, hops: bool, seed: int) -> None:
         self.hops = hops
+        self.sensitivity = 1  # For a ROSpec that names none.
         self.channels_khz = [865_700, 866_300, 866_900, 867_500]
         if hops:
             self.channels_khz = Random(seed).sample(range(902_750, 927_251, 500), 50)
         self.hop_sequence = itertools.cycle(self.channels_khz)
 
     def capabilities(self) -> bytes:
-        general = string("emulated") + pack(P.SENSITIVITY_ENTRY, "HH", 1, 0)
+        general = string("emulated")
+        for index, (_, over_db) in _SENSITIVITIES.items():
+            general += pack(P.SENSITIVITY_ENTRY, "HH", index, over_db)
         general += pack(P.GPIO_CAPABILITIES, "HH", 0, 0)
         general += b"".join(pack(P.ANTENNA_PROTOCOLS, "HHB", port, 1, 1) for port in ANTENNAS)
         channels = b"".join(khz.to_bytes(4) for khz in self.channels_khz)
@@ -97,6 +103,8 @@ class Model:
             require(table == _HOP_TABLE, "HopTableID")
         else:
             require(1 <= channel <= len(self.channels_khz), "ChannelIndex")
+        (sensitivity,) = fields(P.RECEIVER, self.sensitivity)
+        require(sensitivity in _SENSITIVITIES, "ReceiverSensitivity")
         mode, _ = fields(P.RF_CONTROL, _DEFAULT_MODE, 0)
         require(mode in _MODES, "ModeIndex")
         session, population, _ = fields(P.SINGULATION, 1 << 6, 32, 0)
@@ -119,6 +127,7 @@ class Model:
             per_report,
             bool(fields(P.ENABLE_PHASE, 0)[0]),
             bool(fields(P.ENABLE_FINE_RSSI, 0)[0]),
+            _SENSITIVITIES[sensitivity][0],
         )
 
     def tag_report(self, spec: RoSpec, echo: Echo, micros: int, with_id: bool) -> bytes:

@@ -24,6 +24,7 @@ _CHANNELS_KHZ = {
 }
 _VERSIONS = (b"M100 26dBm emulated", b"emulated", b"reader-ctl")
 _LEAST_CENTI_DBM, _MOST_CENTI_DBM = 1500, 2600
+_FROM_THE_EPCS_START = bytes.fromhex("01 00000020")
 
 
 class VirtualM100:
@@ -33,7 +34,10 @@ class VirtualM100:
         self._commands = Deframer(self._variant.framing)
         self._region, self._channel, self._hopping = 1, 0, True
         self._centi_dbm, self._query = _MOST_CENTI_DBM, 0x1020
+        self._hop_list = self._mask = b""
+        self._selects = False
         self._carrier: Carrier | None = None
+        self._test_carrier: Carrier | None = None
         self._round_ends_s = math.inf
         self._late: list[Echo] = []
         self._greeted = False
@@ -78,6 +82,15 @@ class VirtualM100:
             self._send(op, data + _VERSIONS[value])
         elif op == Op.GET_POWER and not data:
             self._send(op, self._centi_dbm.to_bytes(2))
+        elif op == Op.SET_SELECT and data.startswith(_FROM_THE_EPCS_START):
+            self._mask, self._selects = data[7:], False
+            self._send(op)
+        elif op == Op.SET_SELECT_MODE and len(data) == 1 and value <= 2:
+            self._selects = value == 0  # The other modes leave an inventory alone.
+            self._send(Op.SET_SELECT)
+        elif op == Op.SET_HOP_LIST and data and data[0] == len(data) - 1:
+            self._hop_list = data[1:]
+            self._send(op)
         elif self._set(op, len(data), value):
             self._send(op)
         else:
@@ -91,6 +104,10 @@ class VirtualM100:
             self._channel = value
         elif (op, size) == (Op.SET_HOPPING, 1) and value in (0x00, 0xFF):
             self._hopping = bool(value)
+        elif (op, size) == (Op.SET_CARRIER, 1) and value in (0x00, 0xFF):
+            if self._test_carrier:
+                self._test_carrier.stop()
+            self._test_carrier = self._air.switch_on(self._radio()) if value else None
         elif (op, size) == (Op.SET_QUERY, 2):
             self._query = value
         elif (op, size) == (Op.SET_POWER, 2):
@@ -99,24 +116,28 @@ class VirtualM100:
             return False
         return True
 
-    def _start(self, rounds: int) -> None:
+    def _radio(self) -> Radio:
         band, session = _CHANNELS_KHZ[self._region], self._query >> 8 & 3
         channels_khz = [band[self._channel]]
         if self._hopping:
-            channels_khz = Random(self._air.stretches).sample(band, len(band))
+            allowed = [khz for at, khz in enumerate(band) if at in self._hop_list] or band
+            channels_khz = Random(self._air.stretches).sample(allowed, len(allowed))
         # It asks for A only, but session 0 falls back to A whenever the carrier drops between
         # rounds, which comes to the same as asking for both.
-        radio = Radio(
+        return Radio(
             self._centi_dbm / 100,
             itertools.cycle(channels_khz),
             session,
             dual_target=session == 0,
             q=self._query >> 3 & 15,
         )
-        self._carrier = self._air.switch_on(radio, rounds * ROUND_S)
+
+    def _start(self, rounds: int) -> None:
+        self._carrier = self._air.switch_on(self._radio(), rounds * ROUND_S)
         self._round_ends_s = time.monotonic() + ROUND_S
 
     def _report(self, echoes: list[Echo]) -> None:
+        echoes = [echo for echo in echoes if not self._selects or echo.epc.startswith(self._mask)]
         if echoes and self._faults.holds("late-report"):
             *echoes, last = *self._late, *echoes
             self._late = [last]

@@ -45,7 +45,10 @@ class VirtualMercury:
         self._channels_khz = itertools.cycle([915_000])
         self._centi_dbm, self._session, self._antenna = 3000, 0, 0
         self._buffer: list[tuple[Echo, int, int]] = []
+        self._port_centi_dbm = {1: 0, 2: 0}  # 0 leaves it to the module's power.
+        self._merges_reads = True
         self._stream: Carrier | None = None
+        self._test_carrier: Carrier | None = None
         if faults.holds("streaming"):
             self._booted, self._stream = True, air.switch_on(self._radio())
 
@@ -82,6 +85,9 @@ class VirtualMercury:
         if op == Op.GET_POWER:
             _require(data == b"\x01")
             return struct.pack(">BHHH", 1, self._centi_dbm, _MOST_CENTI_DBM, _LEAST_CENTI_DBM)
+        if op == Op.GET_ANTENNA:
+            _require(data == b"\x04\x01")
+            return data + b"".join(struct.pack(">Bh", *row) for row in self._port_centi_dbm.items())
         if op == Op.STOP_STREAMING:
             _require(data == b"\x00\x00\x02" and self._stream is not None)
             assert self._stream is not None
@@ -106,6 +112,18 @@ class VirtualMercury:
             low, high = (self._region[0], self._region[-1]) if self._region else (0, 0)
             _require(bool(data) and all(low <= khz <= high for khz in channels_khz), 0x0104)
             self._channels_khz = itertools.cycle(channels_khz)
+        elif op == Op.SET_CARRIER:
+            _require(data in (b"\x00", b"\x01"))
+            if self._test_carrier:
+                self._test_carrier.stop()
+            self._test_carrier = self._air.switch_on(self._radio()) if data[0] else None
+        elif op == Op.SET_OPTION:
+            _require(data in (b"\x01\x0c\x00", b"\x01\x0c\x01"))
+            self._merges_reads = bool(data[2])
+        elif op == Op.SET_ANTENNA and data.startswith(b"\x04\x01") and len(data) > 2:
+            powers = dict(struct.iter_unpack(">Bh", data[2:]))
+            _require(powers.keys() <= self._port_centi_dbm.keys(), 0x0507)
+            self._port_centi_dbm |= powers
         elif op == Op.SET_ANTENNA:
             transmit, receive = struct.unpack(">BB", data)
             _require(transmit == receive and transmit in (1, 2), 0x0507)
@@ -125,12 +143,14 @@ class VirtualMercury:
             _require(data == b"\x05\x12\x00")
 
     def _radio(self) -> Radio:
-        return Radio(self._centi_dbm / 100, self._channels_khz, self._session, self._dual_target)
+        centi_dbm = self._port_centi_dbm.get(self._antenna) or self._centi_dbm
+        return Radio(centi_dbm / 100, self._channels_khz, self._session, self._dual_target)
 
     def _read(self, option: int, flags: int, duration_ms: int) -> bytes:
         self._faults.inventory_starts()
         _require(option == 0)
         _require(self._gen2, 0x0401)
+        _require(self._test_carrier is None, 0x0502)
         _require(self._region is not None, 0x010B)
         _require(self._antenna == 1 and not self._faults.holds("no-antenna"), 0x0503)
         _require(not self._faults.holds("overheat"), 0x0504)
@@ -140,10 +160,9 @@ class VirtualMercury:
             self._commands.feed(self._port.read(carrier.end_s - time.monotonic()))
             echoes += carrier.take()
         wrong_ms = 14_000 * self._faults.holds("wrong-clock")
-        # One record a tag, with a count of its reads.
-        tags: dict[bytes, list[Echo]] = {}
+        tags: dict[bytes | Echo, list[Echo]] = {}
         for echo in echoes:
-            tags.setdefault(echo.epc, []).append(echo)
+            tags.setdefault(echo.epc if self._merges_reads else echo, []).append(echo)
         for first, *others in tags.values():
             _require(len(self._buffer) < _BUFFER_TAGS, 0x0601)
             after_ms = int(1e3 * (first.at_s - carrier.start_s)) + wrong_ms

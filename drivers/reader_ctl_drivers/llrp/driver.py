@@ -84,9 +84,15 @@ class LlrpReader(Device[LlrpSettings], TagReader):
             link.request("DELETE_ROSPEC", ROSpecID=_ALL)
         with suppress(Refused):
             link.request("DELETE_ACCESSSPEC", AccessSpecID=_ALL)
-        link.request("SET_READER_CONFIG", **messages.configuration(settings.timeout_s / 3))
         self._identify(link)
         self._check_settings(link)
+        # What a ROSpec leaves out comes from the reader's configuration, where another program
+        # may have left a tag filter, a limit on RSSI or a list of channels.
+        try:
+            link.request("SET_READER_CONFIG", ResetToFactoryDefaults=True)
+        except Refused:
+            self._warn("keeps its configuration, so a filter that was left there would hide tags")
+        link.request("SET_READER_CONFIG", **messages.configuration(settings.timeout_s / 3))
         self._heartbeat = Heartbeat(settings.timeout_s / 3, lambda: self._idle(link))
 
     def _identify(self, link: Connection) -> None:

@@ -27,6 +27,7 @@ from reader_ctl_drivers.reader_tables import channel_near, level_at_most, warn_o
 from reader_ctl_drivers.serial_line import SerialLine, SerialSettings
 
 _US, _EU = 2, 3
+_NEVER_SELECT, _ALL_CHANNELS = b"\x01", b"\x00"
 _CHANNELS_KHZ = {_US: range(902_250, 927_751, 500), _EU: range(865_100, 867_901, 200)}
 # No round is shorter, as tags need longer than this to power up. Asking for no more rounds than
 # can fit the dwell makes the module stop by itself if the host is gone.
@@ -76,6 +77,7 @@ class M100Reader(Device[M100Settings], TagReader):
         device = f"{self.settings.variant.upper()} module"
         self._line = SerialLine(self.settings, self._variant.framing, device)
         self._stop()
+        self._command(Op.SET_CARRIER, b"\x00")  # Another program's test carrier has no end.
         self._versions = [self._version(part) for part in (0, 1)]
         self._line.expect_clean()
 
@@ -100,6 +102,10 @@ class M100Reader(Device[M100Settings], TagReader):
         warn_of_single_target(settings.session)
         self._command(Op.SET_REGION, bytes([region]))
         self._command(Op.SET_HOPPING, b"\xff" if self.hops else b"\x00")
+        if self.hops:
+            with suppress(DeviceError):  # Firmware from before 2016 has no list to clear.
+                self._command(Op.SET_HOP_LIST, _ALL_CHANNELS)
+        self._command(Op.SET_SELECT_MODE, _NEVER_SELECT)
         query = 0x1000 | settings.session << 8 | settings.q << 3
         self._command(Op.SET_QUERY, query.to_bytes(2))
         self._set: dict[Op, bytes] = {}
@@ -178,9 +184,12 @@ class M100Reader(Device[M100Settings], TagReader):
             raise self._failure(op, protocol.explain(int.from_bytes(result[:1])))
 
     def _ask(self, op: Op, data: bytes = b"", echoes: bool = False) -> bytes:
+        # By the manual, the Select mode is confirmed under the code of the Select itself.
+        codes = (op, Op.SET_SELECT) if op == Op.SET_SELECT_MODE else (op,)
+
         def is_reply(frame: bytes) -> bool:
             self._take(frame, op)
-            matches = frame[1] == protocol.RESPONSE and frame[2] == op
+            matches = frame[1] == protocol.RESPONSE and frame[2] in codes
             return matches and (not echoes or frame[5:].startswith(data))
 
         return self._open_line().ask(self._variant.frame(op, data), is_reply)[5:-2]

@@ -25,12 +25,16 @@ _ERRORS = {
 class Op(IntEnum):
     GET_VERSION = 0x03
     SET_REGION = 0x07
+    SET_SELECT = 0x0C
     SET_QUERY = 0x0E
+    SET_SELECT_MODE = 0x12
     READ_ONCE = 0x22
     READ_TAGS = 0x27
     STOP_READING = 0x28
+    SET_HOP_LIST = 0xA9
     SET_CHANNEL = 0xAB
     SET_HOPPING = 0xAD
+    SET_CARRIER = 0xB0
     SET_POWER = 0xB6
     GET_POWER = 0xB7
     ERROR = 0xFF

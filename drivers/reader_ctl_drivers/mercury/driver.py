@@ -29,6 +29,7 @@ _REGIONS = {
 }
 _GEN2, _SESSION, _TARGET, _Q = 0x05, 0x00, 0x01, 0x12
 _WIDE_COUNT = 0x0010
+_PORT_READ_POWERS, _ONE_RECORD_A_TAG = b"\x04\x01", b"\x01\x0c\x01"
 _M6E_MODELS = (0x18, 0x19, 0x20, 0x30)
 
 
@@ -60,6 +61,8 @@ class MercuryReader(Device[MercurySettings], TagReader):
         self._version = self._ask(Op.GET_VERSION, size=20)
         if not any(self._version[16:20]):  # The boot loader knows no tag protocols.
             self._version = self._ask(Op.START_FIRMWARE, size=20, busy_s=1)
+        # Another program's test carrier has no end. A module without one may refuse this.
+        line.ask(protocol.frame(Op.SET_CARRIER, b"\x00"), lambda reply: reply[2] == Op.SET_CARRIER)
         most, least = struct.unpack_from(">3xhh", self._ask(Op.GET_POWER, b"\x01", size=7))
         # Some models round to half a decibel, which might be upwards.
         self._levels_dbm = [step / 2 for step in range(math.ceil(least / 50), most // 50 + 1)]
@@ -88,17 +91,32 @@ class MercuryReader(Device[MercurySettings], TagReader):
         self._ask(Op.SET_GEN2, bytes([_GEN2, _SESSION, settings.session]))
         self._ask(Op.SET_GEN2, bytes([_GEN2, _TARGET, 0, 0]))  # A, then B.
         self._ask(Op.SET_GEN2, bytes([_GEN2, _Q, 0]))  # Dynamic.
-        self._set: dict[Op, bytes] = {}
+        # Programs that stream turn this off, and then a few tags fill the buffer.
+        self._ask(Op.SET_OPTION, _ONE_RECORD_A_TAG, empty=protocol.TOO_NEW)
+        self._refuse_port_power()
+
+    def _refuse_port_power(self) -> None:
+        """A port's own power overrides the module's. A port without one shows 0 or the module's."""
+        least_dbm = self._levels_dbm[0]
+        self._set_power(least_dbm)
+        rows = self._ask(Op.GET_ANTENNA, _PORT_READ_POWERS, empty=protocol.TOO_NEW)[2:]
+        for port, centi_dbm in struct.iter_unpack(">Bh", rows[: len(rows) // 3 * 3]):
+            if port == self.settings.antenna and centi_dbm > max(100 * least_dbm, 0):
+                raise DeviceError(
+                    f"{self._open_line().name} has {centi_dbm / 100:g} dBm set for port {port}, "
+                    "which would override every codeword's power. Switch it off and on; if that "
+                    "was saved, clear portReadPowerList with ThingMagic's tools"
+                )
 
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
         return level_at_most(self._levels_dbm, wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         channel_khz = channel_near(self._channels_khz, dwell.frequency_hz, self.hops)
+        # Set for each dwell, as a module may restart unnoticed into settings that were saved.
         if not self.hops:
-            self._change(Op.SET_CHANNELS, channel_khz.to_bytes(4))
-        centi_dbm = round(100 * self.nearest_power_dbm(dwell.power_dbm))
-        self._change(Op.SET_POWER, centi_dbm.to_bytes(2, signed=True))
+            self._ask(Op.SET_CHANNELS, channel_khz.to_bytes(4))
+        self._set_power(self.nearest_power_dbm(dwell.power_dbm))
         parts = math.ceil(dwell.duration_s / LONGEST_READ_S)
         part_ms = max(round(1e3 * dwell.duration_s / parts), 1)
         return [read for _ in range(parts) for read in self._inventory(dwell.number, part_ms)]
@@ -153,10 +171,8 @@ class MercuryReader(Device[MercurySettings], TagReader):
             self._line.close()
         self._line = None
 
-    def _change(self, op: Op, value: bytes) -> None:
-        if self._set.pop(op, None) != value:
-            self._ask(op, value)
-        self._set[op] = value
+    def _set_power(self, level_dbm: float) -> None:
+        self._ask(Op.SET_POWER, round(100 * level_dbm).to_bytes(2, signed=True))
 
     def _open_line(self) -> SerialLine:
         if self._line is None:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from reader_ctl_drivers.serial_line import Framing
 
-OK, NO_TAGS, BUFFER_EMPTY = 0x0000, 0x0400, 0x0600
+OK, NO_TAGS = 0x0000, 0x0400
+# What firmware says to a command that is newer than itself.
+TOO_NEW = (0x0100, 0x0101, 0x0102, 0x0105, 0x0109)
 # RSSI, frequency, time and phase.
 METADATA = 0x003A
 
@@ -65,13 +67,16 @@ class Op(IntEnum):
     FETCH_TAGS = 0x29
     CLEAR_TAGS = 0x2A
     STOP_STREAMING = 0x2F
+    GET_ANTENNA = 0x61
     GET_POWER = 0x62
     SET_ANTENNA = 0x91
     SET_POWER = 0x92
     SET_PROTOCOL = 0x93
     SET_CHANNELS = 0x95
     SET_REGION = 0x97
+    SET_OPTION = 0x9A
     SET_GEN2 = 0x9B
+    SET_CARRIER = 0xC3
 
 
 def explain(status: int) -> str:
