@@ -101,6 +101,17 @@ def test_the_drivers_touch_only_what_the_real_board_has(
     assert probe.measure(DWELL)[0] < -100
 
 
+def test_a_probe_silences_the_tones_of_a_channel_that_its_profile_lacks(libiio, stack):
+    devices = real_board("fmcomms2-3")
+    tones = [c for d in devices if "dds" in d.name for c in d.channels if "raw" in c.attributes]
+    for tone in tones:
+        tone.attributes["scale"].write("0.25")
+    probe = IioProbe(ProbeSettings(uri=stack.enter_context(serving(devices, "a stand-in"))), Path())
+    stack.callback(probe.close)
+    probe.open()
+    assert [float(tone.attributes["scale"].read()) for tone in tones] == [0] * 8
+
+
 def test_the_emulator_offers_nothing_that_a_real_fmcomms5_lacks(testbed):
     import iio
 

@@ -67,6 +67,7 @@ class Radio:
         self._sdr: Any = None
         self._tx_gain_db: float | None = None
         self._rx_gain_db: dict[str, float] = {}
+        self._tones = self._channels = 0
         self._mute = True
         self._thread = ThreadPoolExecutor(1, "iio")
 
@@ -97,6 +98,7 @@ class Radio:
                 f"{self.uri} has no {absent[0]}, so it is not the profile's board, and it was not "
                 f"muted. It has: {names}"
             )
+        self._tones = len(sdr.dds_scales or ())  # The profile may cover only some channels.
         self._sdr, self._mute = sdr, False
 
     @_in_order
@@ -116,7 +118,7 @@ class Radio:
         self._tx_gain_db = None
         for name in self.profile.tx_gains:
             self._set(name, self.profile.tx_gain_db[0], self.profile.tx_gain_step_db)
-        sdr.dds_scales = [0] * 4 * len(self.profile.tx_gains)
+        sdr.dds_scales = [0] * self._tones
         sdr.tx_destroy_buffer()
         self._mute = True
 
@@ -153,7 +155,10 @@ class Radio:
             setattr(sdr, mode, "slow_attack" if rx_gain_db is None else "manual")
         manual = profile.rx_gains[:channels]
         self._rx_gain_db = {} if rx_gain_db is None else dict.fromkeys(manual, rx_gain_db)
-        sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(channels))
+        # An FMComms5 moves 1, 2 or 4 channels. Asked for 3 it moves 4, which garbles them all.
+        moved = min(1 << (channels - 1).bit_length(), len(profile.tx_gains))
+        sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(moved))
+        self._channels = channels
 
     @_in_order
     def stop_tracking(self) -> None:
@@ -191,7 +196,8 @@ class Radio:
                 self._set(name, gain_db, profile.tx_gain_step_db / 2)
             self._tx_gain_db = gain_db
         sdr.tx_cyclic_buffer = True
-        channels = words.view(samples.dtype)
+        channels = list(words.view(samples.dtype))
+        channels += [np.zeros_like(channels[0])] * (len(sdr.tx_enabled_channels) - len(channels))
         sdr.tx(channels if len(channels) > 1 else channels[0])
 
     @_in_order
@@ -200,7 +206,7 @@ class Radio:
         sdr = self._connected()
         sdr.rx_buffer_size = count
         try:
-            words = np.array(sdr.rx(), np.complex64, ndmin=2)
+            words = np.array(sdr.rx(), np.complex64, ndmin=2)[: self._channels]
         finally:
             sdr.rx_destroy_buffer()
         words *= 2.0 ** (1 - self.profile.adc_bits)

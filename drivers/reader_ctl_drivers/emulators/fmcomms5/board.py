@@ -109,6 +109,8 @@ class Board:
 
 
 def block_bytes(rails: list[int], samples: int) -> int:
+    if len(rails) not in (1, 2, 4, 8):  # The kernel would move the next of these, unasked.
+        raise refusal()
     if (size := len(rails) * samples * _SAMPLE_BYTES) > MAX_BLOCK_BYTES:
         raise refusal(errno.ENOMEM)
     return size
