@@ -1,5 +1,6 @@
 """How this board is wired: the one file to edit. The numbers are a Raspberry Pi Pico's GPIOs."""
 
+# The bus also takes its default input pin, 16 on a Pico's bus 0, which then can't be a latch.
 SPI_BUS = 0
 SPI_HZ = 1_000_000
 CLOCK = 18

@@ -13,7 +13,7 @@ PC_LENGTH_BITS = 5
 MAX_MASK_BITS = 255
 SL = 4
 """The Select target that is the selected flag; 0 to 3 are the sessions' inventoried flags."""
-SEL_ALL, SEL_NOT_SL, SEL_SL = 0, 2, 3
+SEL_ALL, SEL_SL = 0, 3
 
 # What each Select action does to (matching, other) tags: + asserts SL or sets the inventoried
 # flag to A, - does the opposite, ~ flips it, and a blank leaves it.
