@@ -22,7 +22,7 @@ def cluster(address: str | None) -> Iterator[None]:
         from distributed import Client
     except ImportError as error:
         raise InputError(
-            "a cluster needs the dask extra: pip install 'reader-ctl[dask]'"
+            "a cluster needs the dask extra: pip install 'dask[distributed]'"
         ) from error
     from joblib import parallel_config
 

@@ -135,6 +135,8 @@ def test_the_master_admits_the_best_choice_that_its_cuts_allow(seed):
     master, cuts = Master(chain, chain, floor_w), []
     for _ in range(3):
         cut = Cut(rng.dirichlet(np.ones(3))[:, None], rng.random(3) < 0.6, rng.uniform(0.2, 0.9))
+        if cut.needs.any() and rng.random() < 0.3:  # As when nulls alone cannot be held together.
+            cut = replace(cut, prices=0 * cut.prices, budget=-1e-3)
         cuts += [cut, replace(cut, prices=cut.prices * (1 + 1e-9))]
     for cut in cuts:
         master.add(cut)

@@ -70,5 +70,5 @@ def test_a_cluster_without_workers_is_refused(monkeypatch):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"reader-ctl\[dask\]"), cluster(" "):
+    with pytest.raises(InputError, match=r"dask\[distributed\]"), cluster(" "):
         pass

@@ -83,6 +83,13 @@ def test_a_tag_in_line_with_a_user_has_no_design(paper, method):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["joint", "zero-forcing"])
+def test_there_is_no_reach_in_an_elements_null(paper, method):
+    scenario = paper.changed(users=[], array={"pattern": "cosine", "pattern_exponent": 50})
+    assert reach_m(scenario, [0, 180], method).tolist() == [0, 0]
+
+
+@pytest.mark.filterwarnings("error")
 def test_too_many_users_to_null_is_said(paper, caplog):
     crowded = paper.changed(array={"elements": 2}, users=[user(50), user(135)])
     assert (reach_m(crowded, [30, 90], "zero-forcing") == 0).all()

@@ -79,12 +79,15 @@ class Master:
         costs = cut.costs(self.chain, self.floor_w)
         steps = np.where(self._first, costs, np.diff(costs, prepend=0))
         total = steps.sum()
-        if total > cut.budget:
+        needed = self._first & cut.needs[self.chain]
+        if cut.budget < 0:
+            self.exclude(needed)  # Not even their nearest points go together.
+        elif total > cut.budget:
             # Leaving out a needed chain buys enough to pay for every other point.
-            waiver = (total - cut.budget) * (self._first & cut.needs[self.chain])
+            waiver = (total - cut.budget) * needed
             # Whole numbers leave nothing to HiGHS's tolerances; rounding down only weakens a cut.
             unit = total / _CUT_STEPS
-            limit = max(cut.budget + waiver.sum(), 0) / unit
+            limit = (cut.budget + waiver.sum()) / unit
             self._at_most(np.floor((steps + waiver) / unit), np.floor(limit + 1e-6))
 
     def exclude(self, points: Bools) -> None:

@@ -20,6 +20,7 @@ METHODS: dict[str, Callable[[Scenario, Floats], Designs]] = {
     "zero-forcing": zero_forcing,
 }
 RESOLUTION_M = 1e-4
+_ANGLES_PER_BLOCK = 400
 
 # Readable ranges need not start at the array: a user or the array's height can leave a hole.
 _SCAN = np.concatenate([[0], np.geomspace(1 / 4096, 1 / 16, 5)[:-1], np.linspace(1 / 16, 1, 16)])
@@ -41,8 +42,12 @@ def reach_m(scenario: Scenario, angles_deg: ArrayLike, method: str = "joint") ->
             "zero forcing reads no tag: a tag and %d user(s) take %d elements, not %d",
             *(users, users + 1, elements),
         )
-    rays = angles.ravel()
+    blocks = np.array_split(angles.ravel(), 1 + angles.size // _ANGLES_PER_BLOCK)
+    ranges_m = [_search_m(scenario, block, method) for block in blocks]
+    return np.concatenate(ranges_m).reshape(angles.shape)
 
+
+def _search_m(scenario: Scenario, rays: Floats, method: str) -> Floats:
     def readable(ranges_m: Floats, angles_deg: Floats) -> Bools:
         points = polar_points(ranges_m, angles_deg, scenario.region.z_m)
         feasible = METHODS[method](scenario, points.reshape(-1, 3)).feasible
@@ -55,7 +60,7 @@ def reach_m(scenario: Scenario, angles_deg: ArrayLike, method: str = "joint") ->
         middle_m = (near_m + far_m) / 2
         inside = readable(middle_m, rays)
         near_m, far_m = np.where(inside, middle_m, near_m), np.where(inside, far_m, middle_m)
-    return np.asarray(near_m.reshape(angles.shape))
+    return np.asarray(near_m)
 
 
 def horizon_m(scenario: Scenario) -> float:

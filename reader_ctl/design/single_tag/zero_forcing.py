@@ -49,7 +49,7 @@ def zero_forcing_by_program(scenario: Scenario, points: Floats) -> Designs:
 
 
 def _nulled(scenario: Scenario, points: Floats) -> tuple[Demands, Complexes, Bools]:
-    """Unit beams (P, 1 + U, M) that each null the other receivers, and where these exist."""
+    """Unit beams (P, 1 + U, M) that each null the other receivers, and where they may serve."""
     demands = Demands.of(scenario, points)
     receivers = demands.receivers
     inverse = np.linalg.pinv(receivers, rcond=_LEAST_SEPARATION)
@@ -57,4 +57,5 @@ def _nulled(scenario: Scenario, points: Floats) -> tuple[Demands, Complexes, Boo
     directions, _ = unit_length(np.asarray(inverse.swapaxes(1, 2)))
     if hears_through_beam(scenario):
         demands = demands.heard_through(power(np.einsum("pm,pm->p", demands.tag, directions[:, 0])))
-    return demands, directions, rank > receivers.shape[1] - 0.5
+    in_range = demands.floor_w.max(axis=1) <= demands.budget.power_w
+    return demands, directions, in_range & (rank > receivers.shape[1] - 0.5)
