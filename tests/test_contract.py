@@ -9,6 +9,7 @@ from lab import simulator, tags_at, write_toml
 from reader_ctl import ReaderCtlError, calibrate, check_rig, load_scenario
 from reader_ctl.control.emulation import Emulation
 from reader_ctl.control.plugins import load_plugin
+from reader_ctl_drivers.emulators.fmcomms5 import bench
 from reader_ctl_drivers.sim.driver import Simulator
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
@@ -57,6 +58,18 @@ def test_the_contract_catches_a_broken_driver(monkeypatch, method, broken, rule)
     monkeypatch.setattr(Simulator, method, broken)
     with pytest.raises(ReaderCtlError, match=rule):
         check_rig("sim", LAB, TAGS)
+
+
+def test_calibration_finds_the_phase_between_unsynced_chips(libiio, tmp_path):
+    room = Room(LAB, TAGS, RoomSettings(**ROOM), 2)
+    with bench(room, unsynced=True) as virtual:
+        limits = {"region": "shielded", "max_conducted_dbm": 30}
+        rig = write_toml(tmp_path / "rig.toml", limits=limits, front_end=virtual.table)
+        found = calibrate(LAB, TAGS, rig=rig, dwells=30, dwell_ms=10, transmit=True)
+        chips = np.repeat([chip.turn["tx"] for chip in virtual.board.chips], 2)
+    assert abs(np.angle(chips[2], deg=True)) > 20
+    left = room.element_gains * chips / found.gains()
+    assert np.degrees(np.angle(left / left.mean())).std() < 2
 
 
 def test_calibration_through_the_llrp_emulator(tmp_path):

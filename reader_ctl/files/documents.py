@@ -63,6 +63,8 @@ def check_format(data: Any, kind: str, version: int, source: object) -> None:
     """Refuse a document that is of another kind, or newer than this release."""
     if not isinstance(data, dict) or "format" not in data or data.get("kind", kind) != kind:
         raise InputError(f"{source}: this is not a {kind} file")
+    if type(data["format"]) is not int:
+        raise InputError(f"{source}: format: expected a whole number, such as {version}")
     if data["format"] != version:
         raise InputError(
             f"{source}: {kind} format {data['format']!r}, but this release reads format "

@@ -15,6 +15,7 @@ from reader_ctl.files.text import read_text
 _DELIMITERS = ",;\t|"
 _COMMENT = ("//", "#")
 _HEADER_WITHIN_LINES = 50
+_ERROR_CELL = re.compile(r"#(N/?[AV]|[A-Z/0]+[!?]|#+)")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -71,7 +72,7 @@ def read_rows(
             raise InputError(f"{path}, row {header_line}: two columns give {twice}; remove one")
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         for cells in reader:
-            if not "".join(cells).strip() or cells[0].lstrip().startswith(_COMMENT):
+            if not "".join(cells).strip() or _is_comment(cells, wanted.get(0) in required):
                 continue
             found = {name: cells[i].strip() for i, name in wanted.items() if i < len(cells)}
             row = Row(path, header_line + reader.line_num, found, delimiter != ",")
@@ -92,18 +93,27 @@ def _find_header(
     path: Path, lines: io.StringIO, spellings: Mapping[str, str], required: Sequence[str]
 ) -> tuple[int, list[str], str | None]:
     for number, line in enumerate(islice(lines, _HEADER_WITHIN_LINES), 1):
+        if commented := line.lstrip('" ').startswith(_COMMENT):
+            line = line.replace('"', "")  # A spreadsheet saves such a header as one quoted cell.
         splits = {
             d: [_plain(cell) for cell in next(csv.reader([line], delimiter=d), [])]
             for d in _DELIMITERS
         }
         delimiter = max(splits, key=lambda d: (sum(h in spellings for h in splits[d]), d in line))
         if set(required) <= {spellings.get(heading) for heading in splits[delimiter]}:
-            commented = line.lstrip().startswith(_COMMENT)
             return number, splits[delimiter], None if commented else delimiter
     raise InputError(
         f"{path}: no header in the first {_HEADER_WITHIN_LINES} lines names "
         f"{' and '.join(required)}; add a row of column names"
     )
+
+
+def _is_comment(cells: Sequence[str], leads_with_key: bool) -> bool:
+    """Neither a spreadsheet's #N/A nor a label such as #1 may make a row vanish."""
+    first = cells[0].strip()
+    if not first.startswith(_COMMENT) or _ERROR_CELL.fullmatch(first):
+        return False
+    return leads_with_key or len(cells) == 1 or first.startswith(("//", "# "))
 
 
 def _plain(heading: str) -> str:

@@ -1,17 +1,22 @@
 """What calibration leaves of 30° and 1.5 dB errors, over twenty simulated arrays."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import tomli_w
 
 from benchmarks._lab import scratch, simulator
 from reader_ctl import calibrate, design_codebook, load_scenario
 from reader_ctl.analysis.calibration.result import Calibration
+from reader_ctl.control.emulation import Emulation
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.metrics import coverage
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import Complexes
+from reader_ctl_drivers.emulators.analog import start_llrp
+from reader_ctl_drivers.emulators.fmcomms5 import bench
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
 ARRAYS = 20
@@ -24,18 +29,46 @@ CASES = {
 }
 
 
-def reference_tags(seed: int) -> Sequence[Tag]:
+def reference_tags(seed: int, farthest_m: float = 8) -> tuple[Tag, ...]:
     rng = np.random.default_rng(seed)
-    points = polar_points(rng.uniform(2, 8, 5), np.linspace(40, 140, 5) + rng.uniform(-8, 8, 5))
-    return [
-        replace(Tag(f"{i + 1:024X}"), position_m=tuple(p)) for i, p in enumerate(points.tolist())
-    ]
+    points = polar_points(
+        rng.uniform(2, farthest_m, 5), np.linspace(40, 140, 5) + rng.uniform(-8, 8, 5)
+    )
+    return tuple(Tag(f"{i + 1:024X}", (x, y, z)) for i, (x, y, z) in enumerate(points.tolist()))
 
 
 def left_over(truth: Complexes, found: Calibration) -> Complexes:
     """The gains after correction, less their common gain and phase."""
     left = truth * found.correction()
     return np.asarray(left / np.exp(np.log(np.abs(left)).mean() + 1j * np.angle(left.sum())))
+
+
+def through_emulators(folder: Path) -> None:
+    """The real drivers, at 915 MHz. The emulated FMComms5 has four channels."""
+    four, settings = load_scenario("lab-915"), RoomSettings.model_validate(ROOM)
+    eight, tags = four.changed(array={"elements": 8}), reference_tags(0, farthest_m=4)
+
+    def found_with(scenario: Scenario, tables: dict[str, Any]) -> Calibration:
+        rig = folder / "emulated.toml"
+        rig.write_text(tomli_w.dumps({"emulated": True, **tables}))
+        return calibrate(scenario, tags, rig=rig, dwell_ms=30, transmit=True)
+
+    def tell(name: str, truth: Complexes, found: Calibration) -> None:
+        left = left_over(truth, found)
+        print(
+            f"{name}: {np.degrees(np.angle(left)).std():.2f}° rms left, "
+            f"{(20 * np.log10(np.abs(left))).std():.2f} dB; warnings: {list(found.warnings)}"
+        )
+
+    with start_llrp(Emulation(eight, tags, room=ROOM)) as tables:
+        truth = Room(eight, tags, settings, 0).element_gains
+        tell("llrp emulator, 8 elements", truth, found_with(eight, tables))
+    room = Room(four, tags, settings, 0)
+    with bench(room, unsynced=True) as virtual:
+        limits = {"region": "shielded", "max_conducted_dbm": 30}
+        found = found_with(four, {"limits": limits, "front_end": virtual.table})
+        chips = np.repeat([chip.turn["tx"] for chip in virtual.board.chips], 2)
+        tell("unsynced fmcomms5 emulator, 4 elements", room.element_gains * chips, found)
 
 
 def main() -> None:
@@ -75,3 +108,4 @@ def main() -> None:
                 f"{np.sum(abs(after - predicted) <= 0.02)} of {ARRAYS} within 0.02); without the "
                 f"array's common gain, {relative.min():.3f} to {relative.max():.3f}"
             )
+        through_emulators(folder)

@@ -21,6 +21,8 @@ def load(tmp_path, text, encoding="utf-8"):
     "text",
     [
         f"epc,range_m,angle_deg\n{A},2.5,90\n{B},3,180\n",
+        f"no,epc,x,y\n#1,{A},2.5,0\n# moved, then lost\n#2,{B},0,3",
+        f'"// EPC, x, y";;\n{A};2,5;0\n#ABCD;1;1\n{B};0;3',
         f"epc,x_m,y_m\n{A},2.5,0\n{B},0,3",
         f"Tags, 4\r\n\r\nEPC;Range (m);Angle (°);Note\r\n{A};2,5;90;a, b\r\n;;;\r\n{B};3;180;\r\n",
         f"sep=\t\nangle_deg\tEPC\trange_m\n90\t{A.lower()}\t2.5\n180\t0x{B}\t3\n",
@@ -41,6 +43,7 @@ def test_tag_lists_read_alike_however_saved(tmp_path, text, encoding):
         ("3E+23,2,90", "spreadsheet turned the EPC"),
         ("12345,2,90", "leading zeros"),
         ("XYZ1,2,90", "hex"),
+        ("#N/A,2,90", "hex"),
         (f"{B},two,90", "range_m is 'two'"),
         (f"{B},2,", "needs both"),
         (f"{B},2,5,90", "4 cells under 3 headings"),

@@ -171,7 +171,7 @@ def test_bad_settings_are_refused_before_any_connection(change, cause):
 @pytest.mark.parametrize(
     ("failure", "library", "remedy"),
     [
-        ("raise ModuleNotFoundError(name='iio')", None, r"reader-ctl\[sdr\]"),
+        ("raise ModuleNotFoundError(name='iio')", None, r"pip install pyadi-iio"),
         ("raise AttributeError('undefined symbol')", None, "sudo apt-get install libiio0"),
         ("raise OSError('needs libiio 1.0')", "libiio.so.0", r"pylibiio==0\.25"),
     ],

@@ -19,7 +19,7 @@ def import_adi() -> ModuleType:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError) and error.name in ("adi", "iio"):
-        return "pyadi-iio is not installed; run: pip install 'reader-ctl[sdr]'"
+        return "pyadi-iio is not installed; run: pip install pyadi-iio 'pylibiio==0.25'"
     library = find_library("iio")
     if library is None:
         return (
