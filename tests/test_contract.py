@@ -5,10 +5,11 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from lab import simulator, tags_at, write_toml
-from reader_ctl import ReaderCtlError, calibrate, check_rig, load_scenario
+from lab import simulator, steered, tags_at, write_toml
+from reader_ctl import ReaderCtlError, calibrate, check_rig, load_scenario, sweep
 from reader_ctl.control.emulation import Emulation
 from reader_ctl.control.plugins import load_plugin
+from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators.fmcomms5 import bench
 from reader_ctl_drivers.sim.driver import Simulator
 from reader_ctl_drivers.sim.room import Room, RoomSettings
@@ -79,3 +80,34 @@ def test_calibration_through_the_llrp_emulator(tmp_path):
     left = Room(scenario, TAGS, RoomSettings(**ROOM), 2).element_gains / found.gains()
     assert found.origin == "emulated"
     assert np.degrees(np.angle(left / left.mean())).std() < 2
+
+
+def test_a_power_below_the_readers_least_is_refused_before_the_run_begins(cli, tmp_path):
+    steered(LAB, 4).save("b.json")
+    write_toml(tmp_path / "p.toml", codebook="b.json", rig="rig.toml", power_offsets_db=[0, -40])
+    with emulated(tmp_path, "llrp"):
+        result = cli("campaign", "p.toml", "-o", "r.db", "--transmit")
+    assert result.code == 2
+    assert "b.json at -40 dB" in result.err
+    assert not (tmp_path / "r.db").exists()
+
+
+def test_an_analog_rig_is_reported_as_it_was_built(cli, tmp_path):
+    steered(LAB, 6).save("b.json")
+    with emulated(tmp_path, "mercury") as rig:
+        sweep("b.json", "r.db", rig=rig, tags=TAGS, dwell_ms=80, transmit=True)
+    result = cli("report", "r.db", "--json").json
+    assert result["run"]["origin"] == "emulated"
+    assert "users are not served" in result["run"]["warnings"][0]
+    assert (result["users"][0]["served"], result["verdict"]["users_kept_sinr"]) == (False, False)
+    assert "User 0 was not served" in (tmp_path / "r.html").read_text()
+    assert np.median([abs(row["median_db"]) for row in result["residuals"]["epc"]]) < 1
+
+
+def test_with_an_external_reader_the_beams_are_steered_and_nothing_is_read(tmp_path):
+    with load_plugin("emulator", "m100")(Emulation(LAB, TAGS)) as tables:
+        tables["reader"] = {"driver": "external", "power_dbm": 20}
+        rig = write_toml(tmp_path / "rig.toml", **tables)
+        done = sweep(steered(LAB, 4), tmp_path / "r.db", rig=rig, dwell_ms=20, transmit=True)
+    assert (done.dwells, done.reads) == (4, 0)
+    assert load_run(tmp_path / "r.db").dwells.power_dbm.round(6).eq(20).all()

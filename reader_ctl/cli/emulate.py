@@ -45,9 +45,10 @@ def command(
         file = read_rig_file(room)
         assemble(file, room)  # So that a mistake in the room is reported against its file.
         room_table = (file.front_end or {}).get("room", {})
+    site = load_scenario(scenario)
     emulation = Emulation(
-        load_scenario(scenario),
-        load_tags(tags),
+        site,
+        load_tags(tags, site.region.z_m),
         seed,
         room_table,
         tuple(fault or ()),

@@ -43,7 +43,7 @@ def calibrate(
     validate(
         Schedule, {"calibration_dwells": dwells, "dwell_ms": dwell_ms, "seed": seed}, "calibrate"
     )
-    placed = reference_tags(tags)
+    placed = reference_tags(tags, scenario.region.z_m)
     devices = load_rig(rig, transmit=transmit)
     require_permission(devices.origin, transmit)
     with opened(devices):

@@ -15,7 +15,7 @@ from reader_ctl.control.devices import Context
 from reader_ctl.control.doctor import versions
 from reader_ctl.control.live import Publisher
 from reader_ctl.control.plan import Plan, Schedule, load_plan
-from reader_ctl.control.preflight import check_plan
+from reader_ctl.control.preflight import check_plan, try_uploads
 from reader_ctl.control.rig import Rig, require_permission
 from reader_ctl.control.rig_file import read_rig_file
 from reader_ctl.control.runner import Runner
@@ -74,7 +74,9 @@ def sweep(
         schedule=validate(Schedule, settings, "sweep"),
         codebooks=(named,),
         rig=rig,
-        tags=load_tags(tags) if isinstance(tags, str | Path) else tuple(tags),
+        tags=load_tags(tags, named[1].scenario.region.z_m)
+        if isinstance(tags, str | Path)
+        else tuple(tags),
         calibration=load_calibration(calibration) if calibration else None,
     )
     folder = Path(record) if record else None
@@ -132,6 +134,7 @@ def _execute(
         require_permission(info.origin, transmit)
         duration_s = check_plan(plan, sweeps, info)
         if writer is None:  # Only now, so that a refused plan replaces nothing.
+            try_uploads(plan, sweeps[0].frequency_mhz, rig, info)
             meta = {"origin": info.origin, "plan": identity, "source": Path(plan.source).name}
             create_run(path, meta, plan.codebooks, plan.all_tags, sweeps)
             writer = stack.enter_context(closing(RunWriter(path)))

@@ -37,7 +37,7 @@ def check_rig(
 
     The nearest of `tags` must really be there, and well within reach.
     """
-    placed = reference_tags(tags)
+    placed = reference_tags(tags, scenario.region.z_m)
     tag = placed[np.linalg.norm(tag_points(placed), axis=1).argmin()]
     devices = load_rig(rig, transmit=transmit)
     require_permission(devices.origin, transmit)

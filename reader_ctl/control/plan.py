@@ -162,9 +162,11 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-def reference_tags(tags: Sequence[Tag] | str | Path) -> tuple[Tag, ...]:
+def reference_tags(tags: Sequence[Tag] | str | Path, z_m: float) -> tuple[Tag, ...]:
     """Those of the tags that a calibration can use: the ones with a place."""
-    source, listed = (tags, load_tags(tags)) if isinstance(tags, str | Path) else ("tags", tags)
+    source, listed = (
+        (tags, load_tags(tags, z_m)) if isinstance(tags, str | Path) else ("tags", tags)
+    )
     placed = tuple(tag for tag in listed if tag.position_m)
     if not 1 <= len(placed) <= MAX_CALIBRATION_TAGS:
         raise InputError(
@@ -179,16 +181,20 @@ def load_plan(path: Path) -> Plan:
     folder = path.parent
     if len(set(file.codebook)) < len(file.codebook):
         raise InputError(f"{path}: codebook: a file is listed twice; for repeats, raise sweeps")
+    codebooks = tuple((name, load_codebook(beside(folder, name))) for name in file.codebook)
+    z_m = codebooks[0][1].scenario.region.z_m
     return Plan(
         source=str(path),
         schedule=Schedule(**file.model_dump(include=set(Schedule.model_fields))),
-        codebooks=tuple((name, load_codebook(beside(folder, name))) for name in file.codebook),
+        codebooks=codebooks,
         rig="sim" if file.rig.strip().lower() == "sim" else beside(folder, file.rig),
-        tags=load_tags(beside(folder, file.tags)) if file.tags else (),
+        tags=load_tags(beside(folder, file.tags), z_m) if file.tags else (),
         calibration=load_calibration(beside(folder, file.calibration))
         if file.calibration
         else None,
         calibration_tags=(
-            reference_tags(beside(folder, file.calibration_tags)) if file.calibration_tags else ()
+            reference_tags(beside(folder, file.calibration_tags), z_m)
+            if file.calibration_tags
+            else ()
         ),
     )

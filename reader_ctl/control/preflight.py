@@ -1,14 +1,16 @@
-"""What is checked, and told, before anything is uploaded."""
+"""What is checked, and told, before anything radiates."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
+from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.control.airtime import Airtime
-from reader_ctl.control.limits import check_beams
+from reader_ctl.control.limits import check_beams, within_levels
 from reader_ctl.control.plan import Plan
-from reader_ctl.control.rig import RigInfo
+from reader_ctl.control.rig import Rig, RigInfo
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.metrics import coverage
@@ -28,11 +30,8 @@ def check_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
         for name, book in plan.codebooks:
             beams = book.beams.scaled(from_db(highest_db))
             for frequency_mhz in plan.frequencies_mhz:
-                try:
+                with _naming(name, highest_db):
                     check_beams(info.limits, plan.scenario.at_frequency(frequency_mhz).array, beams)
-                except InputError as error:
-                    offset = f" at {highest_db:+g} dB" if highest_db else ""
-                    raise InputError(f"{name}{offset}: {error}") from error
     if highest_db > 0:
         log.warning("a power offset of %+g dB goes above the scenario's power limit", highest_db)
     if calibration := plan.calibration:
@@ -75,6 +74,37 @@ def check_schedule(stays: Sequence[tuple[float, int]], dwell_s: float, info: Rig
 
 def _each_dwell_hz(stays: Sequence[tuple[float, int]]) -> Iterable[float]:
     return (frequency_mhz * 1e6 for frequency_mhz, dwells in stays for _ in range(dwells))
+
+
+def try_uploads(plan: Plan, frequency_mhz: float, rig: Rig, info: RigInfo) -> None:
+    """Let the devices refuse a power that they can't make now, and not hours into the run."""
+    scenario, offsets_db = plan.scenario.at_frequency(frequency_mhz), plan.schedule.power_offsets_db
+    for name, book in plan.codebooks:
+        for offset_db in {min(offsets_db), max(offsets_db)}:
+            beams = calibrated(
+                book.beams.scaled(from_db(offset_db)), plan.calibration, scenario, info
+            )
+            with _naming(name, offset_db):
+                rig.upload(beams, frequency_mhz * 1e6)
+
+
+@contextmanager
+def _naming(codebook: str, offset_db: float) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        offset = f" at {offset_db:+g} dB" if offset_db else ""
+        raise InputError(f"{codebook}{offset}: {error}") from error
+
+
+def calibrated(
+    beams: Beams, calibration: Calibration | None, scenario: Scenario, info: RigInfo
+) -> Beams:
+    """What to upload so that `beams` result. The limits hold even if the calibration is wrong."""
+    if calibration is None:
+        return beams
+    beams = beams.through(calibration.correction())
+    return within_levels(info.limits, scenario.array, beams) if info.limits else beams
 
 
 def front_end_loss(scenario: Scenario, asked: Beams, made: Beams) -> str:

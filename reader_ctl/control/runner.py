@@ -9,15 +9,13 @@ from itertools import accumulate
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.control.calibrate import measure_calibration
 from reader_ctl.control.devices import Context
-from reader_ctl.control.limits import within_levels
 from reader_ctl.control.live import Publisher
 from reader_ctl.control.plan import Plan
-from reader_ctl.control.preflight import front_end_loss
+from reader_ctl.control.preflight import calibrated, front_end_loss
 from reader_ctl.control.rig import Rig, RigInfo
 from reader_ctl.control.shutdown import shut_down
 from reader_ctl.design.codebook import Progress
 from reader_ctl.errors import DeviceError
-from reader_ctl.model.beams import Beams
 from reader_ctl.model.units import from_db, to_db
 from reader_ctl.runs.records import DwellLog, Sweep
 from reader_ctl.runs.writer import RunWriter
@@ -110,13 +108,9 @@ class Runner:
         name, book = self._plan.codebooks[sweep.codebook]
         scenario = self._plan.scenario.at_frequency(sweep.frequency_mhz)
         asked = book.beams.scaled(from_db(sweep.power_offset_db))
-        sent: Beams = asked
-        calibration_id = None
+        sent, calibration_id = calibrated(asked, calibration, scenario, self._info), None
         if calibration:
             calibration_id = self._writer.add_calibration(calibration.model_dump(mode="json"))
-            sent = asked.through(calibration.correction())
-            if self._info.limits:  # The limits hold even if the calibration is wrong.
-                sent = within_levels(self._info.limits, scenario.array, sent)
             extra_db = to_db(sent.total_power_w.max() / book.beams.total_power_w.max())
             if extra_db > 0.1 and sweep.codebook not in self._told_of:
                 log.info("%s: the calibration drives the array %.1f dB harder", name, extra_db)

@@ -50,12 +50,15 @@ def epc_of(row: Row) -> str:
     return epc
 
 
-def load_tags(path: str | Path) -> tuple[Tag, ...]:
-    """Read a tag list. A reader's log will do: it gives each EPC once, with no place."""
+def load_tags(path: str | Path, z_m: float = 0.0) -> tuple[Tag, ...]:
+    """Read a tag list. A reader's log will do: it gives each EPC once, with no place.
+
+    `z_m` is the height of the tags that state none.
+    """
     path = Path(path)
     tags: dict[str, Tag] = {}
     for row in read_rows(path, _COLUMNS, ["epc"], MAX_TABLE_BYTES):
-        tag = Tag(epc_of(row), _position(row), row.cells.get("label", ""))
+        tag = Tag(epc_of(row), _position(row, z_m), row.cells.get("label", ""))
         if tags.setdefault(tag.epc, tag).position_m != tag.position_m:
             raise row.refuse(f"{tag.epc} is listed earlier at another place")
         if len(tags) > MAX_TAGS:
@@ -71,7 +74,7 @@ def load_tags(path: str | Path) -> tuple[Tag, ...]:
     return tuple(tags.values())
 
 
-def _position(row: Row) -> tuple[float, float, float] | None:
+def _position(row: Row, z_m: float) -> tuple[float, float, float] | None:
     r, angle, x, y, z = map(row.number, ("range_m", "angle_deg", "x_m", "y_m", "z_m"))
     if (r is None) != (angle is None) or (x is None) != (y is None):
         raise row.refuse("a place needs both range_m and angle_deg, or both x_m and y_m")
@@ -86,11 +89,11 @@ def _position(row: Row) -> tuple[float, float, float] | None:
         return None
     if max(abs(x), abs(y), abs(z or 0)) > 1000:
         raise row.refuse("the place is over 1000 m away; lengths are in metres")
-    return x, y, z or 0.0
+    return x, y, z_m if z is None else z
 
 
 def tags_csv(tags: Iterable[Tag]) -> str:
-    """A tag list in range and angle, for tags in the horizontal plane."""
+    """A tag list in range and angle, for tags at the region's height."""
     placed = [tag for tag in tags if tag.position_m]
     rows = zip(placed, *range_and_angle(tag_points(placed)), strict=True)
     return "epc,range_m,angle_deg\n" + "".join(f"{t.epc},{r:.2f},{a:.1f}\n" for t, r, a in rows)

@@ -14,7 +14,8 @@ class Read(NamedTuple):
         time_s: Seconds since 1970 on the host's clock, not the reader's.
         dwell: The number of the dwell that was on the air, which is an earlier one for a late
             report. None if that can't be told: such a read is kept, but counts for no codeword.
-        phase_deg: The reply's phase, up to a constant per tag and frequency.
+        phase_deg: The reply's phase, with the reader's own sign, up to a constant per tag
+            and frequency.
     """
 
     epc: str

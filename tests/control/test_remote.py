@@ -88,6 +88,7 @@ def test_the_server_enforces_permission(bench, tmp_path):
         with pytest.raises(InputError, match="--transmit to `serve`"):
             sweep(BOOK, tmp_path / "r.db", rig=remote, transmit=True)
         assert "upload" not in calls(tmp_path)
+        assert not (tmp_path / "r.db").exists()
 
 
 def test_limits_retries_and_bad_messages(bench, tmp_path):

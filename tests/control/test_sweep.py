@@ -111,3 +111,10 @@ def test_a_mistake_in_a_rig_file_is_named(cli, tmp_path, text, message):
     assert result.code == 2
     assert "rig.toml: " in result.err
     assert message in result.err
+
+
+def test_listed_tags_lie_at_the_regions_height_unless_they_say(tmp_path):
+    book = steered(load_scenario("lab-915").changed(region={"z_m": -1.5}))
+    (tmp_path / "t.csv").write_text("epc,x_m,y_m,z_m\nAAAA,2,0,\nBBBB,2,0,0\n")
+    sweep(book, tmp_path / "r.db", tags=tmp_path / "t.csv")
+    assert [tag.position_m[2] for tag in load_run(tmp_path / "r.db").tags] == [-1.5, 0]
