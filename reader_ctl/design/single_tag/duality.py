@@ -15,7 +15,9 @@ from reader_ctl.model.units import Complexes, Floats, power
 
 _TOLERANCE = 1e-6
 _MAX_TANGENTS = 40
-_MAX_STEPS = 500
+_PRICE_TOLERANCE = 1e-8
+_PLAIN_STEPS = 12
+_MAX_STEPS = 100
 _MAX_PRICE = 1e13  # Beyond this, 1 / price is lost beside a unit channel gain.
 _FLAT_SLOPE = 1e-9
 
@@ -61,7 +63,7 @@ def least_power(demands: Demands, limit_w: float, enough_w: float = 0.0) -> Opti
         high[open_[~leaky]] = slope[open_[~leaky]]
         slope = np.sqrt(low * high)
         settled = best_w[open_] <= np.maximum(at_least_w[open_] * (1 + _TOLERANCE), enough_w)
-        open_ = open_[~settled & (high[open_] > low[open_])]
+        open_ = open_[~settled & trial.any(axis=(1, 2)) & (high[open_] > low[open_])]
     return Optimum(weights, at_least_w)
 
 
@@ -111,38 +113,58 @@ def _couplings(demands: Demands) -> tuple[Complexes, Complexes]:
 def _prices(
     demands: Demands, slope: Floats, floor_w: Floats, limit_w: float
 ) -> tuple[Floats, Floats]:
-    """The users' multipliers, and the dual value. Each step is dual feasible, so it is a bound."""
+    """The users' multipliers, and the dual value at the last of them that were dual feasible."""
     gram, cross = _couplings(demands)
     prices = np.tile(demands.user_sinr, (len(demands), 1))
     dual_w = np.zeros(len(demands))
     moving = np.arange(len(demands))
-    for _ in range(_MAX_STEPS):
+    for step in range(_MAX_STEPS):
+        if step >= _PLAIN_STEPS and step % 4 == 0:
+            prices[moving] = _newton_step(demands.take(moving), prices[moving], slope[moving])
         old = prices[moving]
         uplink = _Uplink.at(old, gram, cross[moving], demands.echo[moving], slope[moving])
-        users_w = np.einsum("pu,pu->p", old, demands.noise_w[moving])
-        dual_w[moving] = uplink.tag_price * floor_w[moving] + users_w
         diagonal = np.einsum("puu->pu", uplink.inverse).real
         gain = 1 / (diagonal + power(uplink.overlap) * uplink.null_depth[:, None]) - 1 / old
         prices[moving] = new = demands.user_sinr / np.maximum(gain, demands.user_sinr / _MAX_PRICE)
-        moving = moving[
-            (new > old * (1 + _TOLERANCE / 100)).any(axis=1) & (dual_w[moving] <= limit_w)
-        ]
+        change = new / old - 1
+        feasible = (change > -_PRICE_TOLERANCE).all(axis=1)
+        users_w = np.einsum("pu,pu->p", old, demands.noise_w[moving])
+        dual_w[moving[feasible]] = (uplink.tag_price * floor_w[moving] + users_w)[feasible]
+        unsettled = (np.abs(change) > _PRICE_TOLERANCE).any(axis=1)
+        moving = moving[unsettled & (dual_w[moving] <= limit_w)]
         if not len(moving):
             break
     return prices, dual_w
 
 
-def _weights(demands: Demands, prices: Floats, slope: Floats, floor_w: Floats) -> Complexes:
-    """The uplink's receive filters as beams, with the powers that meet each demand exactly."""
+def _newton_step(demands: Demands, prices: Floats, slope: Floats) -> Floats:
+    """The prices that balance the present beams, if any do. Crowded arrays crawl without this."""
+    matrix, need_w = demands.balance(_directions(demands, prices, slope), slope, 0 * slope)
+    balanced = _positive_solution(matrix.swapaxes(1, 2), np.ones(need_w.shape))[:, 1:]
+    return np.where(balanced > 0, np.minimum(balanced, _MAX_PRICE), prices)
+
+
+def _directions(demands: Demands, prices: Floats, slope: Floats) -> Complexes:
+    """(P, 1 + U, M) the uplink's receive filters, which are the best beams at these prices."""
     uplink = _Uplink.at(prices, *_couplings(demands), demands.echo, slope)
     users = demands.users.conj()
     sensing = demands.tag.conj() - uplink.overlap @ users
     turn = uplink.overlap.conj() * uplink.null_depth[:, None]
     comm = uplink.inverse.swapaxes(1, 2) @ users - turn[:, :, None] * sensing[:, None]
-    directions, _ = unit_length(np.concatenate([sensing[:, None], comm], axis=1))
-    matrix, need_w = demands.balance(directions, slope, floor_w)
-    regular = np.linalg.det(matrix) != 0
-    powers_w = np.zeros(need_w.shape)
-    powers_w[regular] = np.linalg.solve(matrix[regular], need_w[regular, :, None])[..., 0]
-    powers_w[~(powers_w > 0).all(axis=1)] = 0
+    return unit_length(np.concatenate([sensing[:, None], comm], axis=1))[0]
+
+
+def _weights(demands: Demands, prices: Floats, slope: Floats, floor_w: Floats) -> Complexes:
+    """With the powers that meet each demand exactly; zero where none do."""
+    directions = _directions(demands, prices, slope)
+    powers_w = _positive_solution(*demands.balance(directions, slope, floor_w))
     return np.asarray(directions * np.sqrt(powers_w)[:, :, None])
+
+
+def _positive_solution(matrix: Floats, right: Floats) -> Floats:
+    """Of each linear system, or zeros."""
+    regular = np.linalg.det(matrix) != 0
+    solution = np.zeros(right.shape)
+    solution[regular] = np.linalg.solve(matrix[regular], right[regular, :, None])[..., 0]
+    solution[~(solution > 0).all(axis=1)] = 0
+    return solution
