@@ -137,7 +137,10 @@ class Margins:
 
 @dataclass(frozen=True)
 class Score:
-    """The floor and the ceiling lie three standard errors of a 1000-draw check from the means."""
+    """The floor and the ceiling lie three standard errors from the means.
+
+    With element errors, that is the standard error of a later check on 1000 draws of them.
+    """
 
     served: float
     served_floor: float
@@ -176,7 +179,7 @@ def score(trials: Trials, beams: Beams) -> Score:
     served, outage = float(covered.mean()), float(lost.mean() / mean_pairs)
     # The error is taken over draws, since one bad array loses its user in all reads at once.
     outage_spread = float(np.std(lost - outage * pairs) / mean_pairs)
-    reach = 3 / _CHECK_DRAWS**0.5
+    reach = 3 / (_CHECK_DRAWS if trials.scenario.errors.present else len(covered)) ** 0.5
     return Score(
         served, served - reach * float(covered.std()), outage, outage + reach * outage_spread
     )

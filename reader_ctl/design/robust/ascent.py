@@ -16,6 +16,7 @@ from reader_ctl.design.trials import Margins, Singles, Trials
 
 _MOMENTUM = 0.9
 _STEPS_PER_METRIC = 8
+_METRIC_RATE, _METRIC_SHARPNESS = 0.3, 1
 _RIDGE = 0.5  # Limits steps along directions that the sampled channels barely see.
 _LIMIT_SHARPNESS = 10  # Against the margins': power limits are corners that the optimum sits in.
 # The price starts low and moves slowly: a high one silences beams before they have found nulls.
@@ -65,8 +66,9 @@ class Ascent:
 
             # A metric costs about M gradients.
             if step % max(_STEPS_PER_METRIC, self.weights.shape[2]) == 0:
-                fresh = _metric(trials, slope, self.weights)
-                self.metric = fresh if step == 0 else 0.7 * self.metric + 0.3 * fresh
+                # Sharp slopes see only the edge of a beam's cover; its inside must not move either.
+                soft = slopes(trials, margins, min(sharpness, _METRIC_SHARPNESS), self.price)
+                self.metric += _METRIC_RATE * (_metric(trials, soft, self.weights) - self.metric)
                 inverse = np.linalg.inv(self.metric)
             momentum += (1 - _MOMENTUM) * (uphill - momentum)
             squared_norm = _inner(uphill, _apply(inverse, uphill))
@@ -76,6 +78,9 @@ class Ascent:
             length = _inner(self.weights, _apply(self.metric, self.weights))
             move = size * np.sqrt(length / scale) * direction
             self.weights[int(hold_sensing) :] += move[int(hold_sensing) :]
+
+    def keep(self, codewords: list[int]) -> None:
+        self.weights, self.metric = self.weights[:, codewords], self.metric[:, codewords]
 
     def _steer_price(self, margins: Margins, outage: float, gain: float) -> None:
         read = margins.read >= 1

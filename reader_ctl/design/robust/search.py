@@ -71,7 +71,9 @@ def search(
     pool = codewords + min(max(codewords, scenario.array.elements), _MAX_SPARE_CODEWORDS)
     limits = PowerLimits(scenario.array, rng)
     ascent = Ascent(stacked(_start(scenario, pool)), cycle(batches), limits)
-    aim = 0.8 * max_outage
+    # Element errors make outage heavy-tailed, so it then needs more room below its limit.
+    room = 0.9 if scenario.errors.present else 0.97
+    aim = room**2 * max_outage
 
     def climb(stage: Stage, share_done: float, *, hold_sensing: bool = False) -> None:
         ascent.run(stage.hurried(effort), aim, hold_sensing=hold_sensing)
@@ -79,8 +81,7 @@ def search(
 
     climb(_SPREAD, 0.25)
     for done, size in enumerate(np.geomspace(pool, codewords, _PRUNINGS + 1)[1:], 1):
-        useful = _most_useful(census, unstacked(ascent.weights), round(size))
-        ascent.weights = ascent.weights[:, useful]
+        ascent.keep(_most_useful(census, unstacked(ascent.weights), round(size)))
         climb(_CLOSE_GAPS, 0.25 + 0.25 * done / _PRUNINGS)
     climb(_SHARPEN, 0.7)
 
@@ -99,7 +100,7 @@ def search(
         if done > 1 and any(design.serves_within(max_outage) for design in designs):
             break
         if result.outage:  # Aim where the ceiling, not the mean, is just inside the limit.
-            aim = 0.9 * result.outage / excess
+            aim = room * result.outage / excess
         if excess > 1:
             ascent.price *= min(excess**2, 4)
     else:  # The last resort is the blunt one: more power for the users in every codeword.
