@@ -49,7 +49,8 @@ def import_log(
             raise InputError(f"{run}: has no dwells to join reads to")
         numbers, start_s, end_s = dwells.T
         span_s = start_s[0] - offset_s, end_s.max() - offset_s
-        times_s = _settle_times(path, stamps, named_zone, span_s) + offset_s
+        written_s = _settle_times(path, stamps, named_zone, span_s)
+        times_s = written_s + offset_s
 
         # A time is cut off after its last digit. Trailing zeros may be dropped, so the finest
         # stamp tells the log's resolution.
@@ -59,13 +60,13 @@ def import_log(
         placed &= times_s + step_s <= end_s[nearest] - guard_s
         homes = [int(n) if ok else None for n, ok in zip(numbers[nearest], placed, strict=True)]
 
-        earlier = "import_id IN (SELECT id FROM imports WHERE digest = ?)"
-        if not force and writer.query(
-            f"SELECT 1 FROM reads WHERE dwell >= 0 AND {earlier}", digest
-        ):
-            raise InputError(f"{path}: is in {run} already; --force joins it anew")
+        earlier = _imported_before(writer, digest, [r.epc for r in logged], written_s)
+        if not force and any(earlier.values()):
+            raise InputError(
+                f"{path}: {len(earlier):,} of its reads are in {run} already; --force joins it anew"
+            )
         with writer.transaction() as database:
-            database.execute(f"DELETE FROM reads WHERE {earlier}", (digest,))
+            database.executemany("DELETE FROM reads WHERE rowid = ?", [(row,) for row in earlier])
             database.execute("DELETE FROM imports WHERE digest = ?", (digest,))
             entry = database.execute(
                 "INSERT INTO imports VALUES (NULL, ?, ?, ?)", (path.name, digest, offset_s)
@@ -90,6 +91,21 @@ def import_log(
             start_s[0] - times_s.min() + offset_s,
         )
     return Imported(len(logged), len({read.epc for read in logged}), int(placed.sum()))
+
+
+def _imported_before(
+    writer: RunWriter, digest: str, epcs: Sequence[str], written_s: Floats
+) -> dict[int, bool]:
+    """The run's rows from this log, or from an earlier state of it, and whether each is placed."""
+    found = {}
+    for entry, its_digest, offset_s in writer.query("SELECT id, digest, offset_s FROM imports"):
+        same = set(zip(epcs, (written_s + offset_s).tolist(), strict=True))
+        for row, epc, time_s, dwell in writer.query(
+            "SELECT rowid, epc, time_s, dwell FROM reads WHERE import_id = ?", entry
+        ):
+            if its_digest == digest or (epc, time_s) in same:
+                found[row] = dwell is not None
+    return found
 
 
 def _settle_times(

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from reader_ctl.errors import InputError
@@ -13,25 +13,37 @@ def _lock_path(run: Path) -> Path:
     return run.with_name(f".{run.name}.lock")
 
 
+def _inode(path: Path) -> int | None:
+    with suppress(FileNotFoundError):
+        return path.stat().st_ino
+    return None
+
+
 @contextmanager
 def writing(run: Path) -> Iterator[None]:
-    try:
-        lock = sqlite3.connect(_lock_path(run), timeout=0.3, isolation_level=None)
-    except sqlite3.Error as error:
-        raise InputError(f"{run}: its folder cannot be written: {error}") from error
-    with closing(lock):
+    path = _lock_path(run)
+    while True:
         try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError as error:
-            busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
-            cause = "another process is writing this run" if busy else error
-            raise InputError(f"{run}: {cause}") from error
-        try:
-            yield
-        finally:
-            lock.close()
-            _lock_path(run).unlink(missing_ok=True)
+            lock = sqlite3.connect(path, timeout=0.3, isolation_level=None)
+        except sqlite3.Error as error:
+            raise InputError(f"{run}: its folder cannot be written: {error}") from error
+        with closing(lock):
+            opened = _inode(path)
+            try:
+                lock.execute("PRAGMA journal_mode = OFF")
+                lock.execute("BEGIN EXCLUSIVE")
+            except sqlite3.OperationalError as error:
+                busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+                cause = "another process is writing this run" if busy else error
+                raise InputError(f"{run}: {cause}") from error
+            if opened is None or _inode(path) != opened:
+                continue  # The last writer removed this file meanwhile, so it locks nobody out.
+            try:
+                yield
+            finally:
+                with suppress(PermissionError):  # Windows removes no open file.
+                    path.unlink(missing_ok=True)
+            return
 
 
 def is_being_written(run: Path) -> bool:

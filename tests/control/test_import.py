@@ -87,3 +87,13 @@ def test_itemtest_gives_99_reads_of_19_epcs(cli, reference_data, tmp_path):
     reads = load_run(tmp_path / "r.db").reads
     assert (len(reads), reads.rssi_dbm[1], reads.frequency_mhz[1]) == (99, -54.5, 918.75)
     assert cli("report", "r.db", "--json").json["verdict"]["tags_read"] == 19
+
+
+def test_a_log_that_has_grown_does_not_double_its_first_reads(cli, truth):
+    write_log(truth[:20], datetime.timestamp, late_s=14)
+    words = ("import", "log.csv", "--into", "bare.db", "--offset-s", -14)
+    assert cli(*words).code == 0
+    write_log(truth[5:], datetime.timestamp, late_s=14)
+    assert "15 of its reads" in cli(*words).err
+    assert cli(*words, "--force").code == 0
+    assert load_reads("bare.db").epc.tolist() == truth.epc.tolist()
