@@ -12,11 +12,13 @@ class Settings(Section):
     stays_away: bool = False
     hops: bool = False
     deaf_to_mute: bool = False
+    open_s: float = 0
 
 
 class Bench(Device, FrontEnd, TagReader):
     settings_type = Settings
     failed = ()
+    connected = False
 
     def note(self, word):
         with (self.folder / "calls").open("a") as calls:
@@ -27,6 +29,8 @@ class Bench(Device, FrontEnd, TagReader):
         self.note("open")
         if self.failed and self.settings.stays_away:
             raise DeviceError("bench: no answer")
+        time.sleep(self.settings.open_s)
+        self.connected = True
 
     def upload(self, beams, frequency_hz):
         self.note("upload")
@@ -45,11 +49,12 @@ class Bench(Device, FrontEnd, TagReader):
         return [Read("E280" + "0" * 20, time.time(), dwell.number, -50)]
 
     def mute(self):
-        if self.settings.deaf_to_mute and "select" in calls(self.folder):
+        if self.settings.deaf_to_mute and self.connected and "select" in calls(self.folder):
             raise DeviceError("bench: link lost")
         self.note("mute")
 
     def close(self):
+        self.connected = False
         self.note("close")
 
 

@@ -149,7 +149,7 @@ def _execute(
             info.origin,
         )
         if runner.done and left:
-            writer.add_event("gap", runner.last_end_s, cause="stopped and resumed")
+            writer.open_gap(runner.last_end_s, "stopped and resumed")
         writer.add_event("start", info.now_s, rig=info.model_dump(), versions=versions())
         publisher.start(path.name, info.origin, plan, runner.total)
         _run_to_end(runner, rig, writer, publisher, progress)

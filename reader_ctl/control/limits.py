@@ -1,6 +1,7 @@
 """A region's transmit limits, and the check of a codebook against them."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -101,29 +102,40 @@ def _levels(limits: Limits, array: Array, beams: Beams) -> dict[str, tuple[Float
 
 
 def within_levels(limits: Limits, array: Array, beams: Beams) -> Beams:
-    """`beams`, with each codeword that is over a power limit turned down to it."""
-    spare_db = np.min([cap - dbm for dbm, cap in _levels(limits, array, beams).values()], axis=0)
+    """`beams`, with each codeword that is over a limit turned down to it."""
+    levels = _levels(limits, array, beams)
+    spare_db = np.min([cap - dbm for dbm, cap in levels.values()], axis=0)
+    for rule, codeword, erp_w, _ in _too_wide(limits, array, beams, levels["EIRP"][0]):
+        spare_db[codeword] = min(spare_db[codeword], to_db(rule.above_erp_w / erp_w) - _SLACK_DB)
     return beams.scaled(from_db(np.minimum(spare_db, 0)))
 
 
 def check_beams(limits: Limits, array: Array, beams: Beams) -> None:
     """Refuse beams that break the limits at the array's frequency."""
     _check_frequency(limits, array.frequency_mhz)
+    if not np.isfinite(beams.total_power_w).all():  # It would slip through every comparison.
+        raise InputError("a codeword's power is not a finite number")
     levels = _levels(limits, array, beams)
     _check_level(limits, "conducted", *levels["conducted"], "power_dbm")
     _check_level(limits, "EIRP", *levels["EIRP"], "max_eirp_dbm")
-    eirp_w = from_db(levels["EIRP"][0] - 30)
+    for rule, codeword, erp_w, width_deg in _too_wide(limits, array, beams, levels["EIRP"][0]):
+        raise InputError(
+            f"codeword {codeword} is {width_deg:.0f}° wide at {erp_w:.2f} W ERP, and "
+            f"{limits.region} allows {rule.max_deg:g}° above {rule.above_erp_w:g} W. Design with "
+            f"array.max_eirp_dbm = {to_db(rule.above_erp_w * _DIPOLE_GAIN) + 29.95:.1f}, "
+            "or with the elements' real pattern"
+        )
+
+
+def _too_wide(
+    limits: Limits, array: Array, beams: Beams, eirp_dbm: Floats
+) -> Iterator[tuple[Beamwidth, int, float, float]]:
+    """Each breach of a beamwidth rule: the rule, the codeword, its ERP in W and its degrees."""
+    erp_w = from_db(eirp_dbm - 30) / _DIPOLE_GAIN
     for rule in limits.beamwidths:
-        for codeword in np.flatnonzero(eirp_w / _DIPOLE_GAIN > rule.above_erp_w):
-            width_deg = _beamwidth_deg(array, beams.take([int(codeword)]))
-            if width_deg > rule.max_deg:
-                raise InputError(
-                    f"codeword {codeword} is {width_deg:.0f}° wide at "
-                    f"{eirp_w[codeword] / _DIPOLE_GAIN:.2f} W ERP, and {limits.region} allows "
-                    f"{rule.max_deg:g}° above {rule.above_erp_w:g} W. Design with "
-                    f"array.max_eirp_dbm = {to_db(rule.above_erp_w * _DIPOLE_GAIN) + 29.95:.1f}, "
-                    "or with the elements' real pattern"
-                )
+        for codeword in np.flatnonzero(erp_w > rule.above_erp_w).tolist():
+            if (width_deg := _beamwidth_deg(array, beams.take([codeword]))) > rule.max_deg:
+                yield rule, codeword, float(erp_w[codeword]), width_deg
 
 
 def _check_frequency(limits: Limits, frequency_mhz: float) -> None:

@@ -61,7 +61,7 @@ def check_schedule(stays: Sequence[tuple[float, int]], dwell_s: float, info: Rig
             info.shortest_dwell_s * 1000,
         )
         dwell_s = info.shortest_dwell_s
-    if not (info.limits and (info.limits.rest or (info.limits.hopping and not info.hops))):
+    if not (info.limits and info.time_is_limited):
         return dwell_s * sum(dwells for _, dwells in stays)
     airtime, now_s = Airtime(info.limits, info.hops), 0.0
     airtime.check_channels(frequency_mhz for frequency_mhz, _ in stays)

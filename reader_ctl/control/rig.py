@@ -23,6 +23,11 @@ class RigInfo(Section):
     remembers: bool = False
     devices: dict[str, Any] = {}  # noqa: RUF012
 
+    @property
+    def time_is_limited(self) -> bool:
+        """The region demands rests, or hopping that the reader doesn't do by itself."""
+        return bool(self.limits and (self.limits.rest or (self.limits.hopping and not self.hops)))
+
 
 class Rig(Protocol):
     """`mute` and `close` are safe at any time, and `open` may follow `close`."""

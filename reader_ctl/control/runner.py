@@ -49,7 +49,7 @@ class Runner:
         last = writer.query("SELECT id, end_s FROM dwells ORDER BY id DESC LIMIT 1")
         self.done: int = last[0][0] + 1 if last else 0
         self.last_end_s: float = last[0][1] if last else info.now_s
-        self._in_gap = self.done > 0
+        self._in_gap = True  # An earlier attempt may have left one open.
         self._give_up_at: float | None = None
         self._retry_s = _FIRST_RETRY_S
         self._told_of: set[int] = set()
@@ -132,11 +132,13 @@ class Runner:
         if self._give_up_at is None:  # Only a logged dwell starts the count anew.
             self._give_up_at, self._retry_s = time.monotonic() + patience_s, _FIRST_RETRY_S
             self._in_gap = True
-            self._writer.add_event("gap", self.last_end_s, cause=str(fault))
+            self._writer.open_gap(self.last_end_s, str(fault))
             log.warning("%s; reconnecting for up to %g s", fault, patience_s)
+        unmuted = False
         while True:
             self._publisher.fault(str(fault))
-            shut_down(self._rig, quiet=True)
+            # Told at once, as a closed device can no longer say that it wasn't muted.
+            unmuted |= bool(shut_down(self._rig, quiet=unmuted))
             left_s = self._give_up_at - time.monotonic()
             if left_s <= 0:
                 raise DeviceError(f"{fault} (gave up after {patience_s:g} s)") from fault

@@ -3,7 +3,7 @@
 import logging
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 
@@ -11,15 +11,18 @@ from reader_ctl.control.rig import Rig
 from reader_ctl.errors import ReaderCtlError
 
 _STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")]
+_SUSPEND_SIGNALS = [s for s in signal.Signals if s.name == "SIGTSTP"]
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
-def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+def _handling(
+    numbers: Sequence[int], handler: Callable[[int, FrameType | None], None]
+) -> Iterator[None]:
     # Only the main thread gets signals. One that is ignored, as under nohup, stays ignored.
     in_main = threading.current_thread() is threading.main_thread()
-    wanted = [s for s in _STOP_SIGNALS if in_main and signal.getsignal(s) != signal.SIG_IGN]
+    wanted = [s for s in numbers if in_main and signal.getsignal(s) != signal.SIG_IGN]
     before = {number: signal.signal(number, handler) for number in wanted}
     try:
         yield
@@ -39,14 +42,14 @@ def stoppable() -> Iterator[None]:
             stopping = True
             raise KeyboardInterrupt(signal.Signals(number).name)
 
-    with _handling(interrupt):
+    with _handling(_STOP_SIGNALS, interrupt):
         yield
 
 
 def shut_down(rig: Rig, quiet: bool = False) -> str:
     """Mute and close, undisturbed by signals. Returns what went wrong in muting, if anything."""
     trouble = ""
-    with _handling(lambda number, frame: None):
+    with _handling(_STOP_SIGNALS, lambda number, frame: None):
         try:
             rig.mute()
         except ReaderCtlError as error:
@@ -63,7 +66,9 @@ def shut_down(rig: Rig, quiet: bool = False) -> str:
 @contextmanager
 def opened(rig: Rig) -> Iterator[Rig]:
     """The rig, open within the block, and muted and closed however the block ends."""
-    with stoppable():
+    # Ctrl-Z would freeze the process with a beam on the air.
+    suspending = [] if rig.origin == "simulated" else _SUSPEND_SIGNALS
+    with stoppable(), _handling(suspending, lambda number, frame: None):
         try:
             rig.open()
             yield rig

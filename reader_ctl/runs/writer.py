@@ -127,6 +127,11 @@ class RunWriter:
         text = json.dumps(detail, default=str)
         return self._insert("INSERT INTO events VALUES (NULL, ?, ?, NULL, ?)", kind, time_s, text)
 
+    def open_gap(self, start_s: float, cause: str) -> None:
+        """A gap that is still open goes on, with its first cause."""
+        if not self.query("SELECT 1 FROM events WHERE kind = 'gap' AND end_s IS NULL"):
+            self.add_event("gap", start_s, cause=cause)
+
     def close_gaps(self, end_s: float) -> None:
         with self.transaction() as database:
             database.execute(

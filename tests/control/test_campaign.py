@@ -4,7 +4,8 @@ import resource
 import signal
 import sqlite3
 import time
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from bench_device import radiating
 from lab import running, simulator, steered, tags_at, wait_until, write_toml
 from reader_ctl import DeviceError, InputError, campaign, load_reads, report
 from reader_ctl.files.tags import tags_csv
+from reader_ctl.runs.lock import is_being_written, writing
 from reader_ctl.runs.run import load_run
 
 
@@ -139,3 +141,41 @@ def test_a_full_disk_stops_the_run_muted_and_readable(bench, tmp_path):
 def test_an_oversized_plan_is_refused_at_once(tmp_path):
     with pytest.raises(InputError, match="at most 10,000,000 dwells"):
         campaign(plan(tmp_path, sweeps=1_000_000, power_offsets_db=[0, -1]), tmp_path / "r.db")
+
+
+def test_a_mute_that_fails_before_reconnecting_is_told(bench, tmp_path, caplog):
+    rig = bench(fail_at=[2], stays_away=True, deaf_to_mute=True)
+    path = plan(tmp_path, rig=rig.name, dwell_ms=1, reconnect_s=0.3)
+    with pytest.raises(DeviceError, match="gave up"):
+        campaign(path, tmp_path / "r.db", transmit=True)
+    assert caplog.text.count("may still be transmitting") == 1
+
+
+def test_one_outage_is_one_gap_however_often_it_is_resumed(bench, tmp_path):
+    for fail_at in (0, 2):
+        run = tmp_path / f"{fail_at}.db"
+        rig = bench(fail_at=[fail_at], stays_away=True)
+        path = plan(tmp_path, rig=rig.name, dwell_ms=1, reconnect_s=0.01)
+        for _ in range(2):
+            with pytest.raises(DeviceError, match="gave up"):
+                campaign(path, run, transmit=True, resume=True)
+        bench()
+        assert campaign(path, run, transmit=True, resume=True).gaps == 1
+        assert all(event.end_s for event in load_run(run).events if event.kind == "gap")
+
+
+def test_a_writer_that_waited_for_the_lock_really_holds_it(tmp_path):
+    run = tmp_path / "r.db"
+
+    def second():
+        with suppress(InputError), writing(run):  # On a loaded machine it may give up waiting.
+            time.sleep(0.05)
+            return is_being_written(run)
+        return True
+
+    with ThreadPoolExecutor() as pool:
+        with writing(run):
+            held = pool.submit(second)
+            time.sleep(0.05)
+        assert held.result()
+    assert not list(tmp_path.iterdir())

@@ -13,7 +13,9 @@ from bench_device import calls, radiating
 from lab import await_ready, running, simulator, steered, tags_at, wait_until, write_toml
 from reader_ctl import DeviceError, InputError, calibrate, campaign, check_rig, load_reads, sweep
 from reader_ctl.control.connect import load_rig
+from reader_ctl.control.devices import Context
 from reader_ctl.control.remote.messages import MAX_BYTES
+from reader_ctl.control.shutdown import opened
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.beams import to_pairs
 from reader_ctl.runs.run import load_run
@@ -203,3 +205,42 @@ def test_a_subscriber_that_never_reads_does_not_block_the_sweep(tmp_path):
         done = sweep(BOOK, tmp_path / "r.db", tags=TAGS, sweeps=1200, publish=str(port))
         assert stalled.poll(0)
     assert done.dwells == 4800
+
+
+def test_a_dwell_that_is_called_off_before_it_begins_is_not_run(bench, tmp_path):
+    with served(tmp_path, "--rig", bench(open_s=0.5), "--transmit") as remote:
+        with raw_client(remote) as ask:
+            take_and_upload(ask)
+            ask("open", 4, wait_ms=0)  # Keeps the server busy, so that the dwell has to queue.
+            ask("dwell", 5, wait_ms=0, number=0, codeword=0, duration_s=60)
+            assert "result" in ask("mute", 6)
+        assert "select" not in calls(tmp_path)
+
+
+def test_a_request_after_a_dwell_does_not_leave_its_beam_on(bench, tmp_path):
+    with served(tmp_path, "--rig", bench(), "--transmit") as remote, raw_client(remote) as ask:
+        take_and_upload(ask)
+        assert "result" in ask("dwell", 4, number=0, codeword=0, duration_s=0.001)
+        assert "result" in ask("snapshot", 5)
+        assert not radiating(tmp_path)
+
+
+def test_where_time_is_limited_no_beam_waits_for_the_network(bench, tmp_path):
+    with served(tmp_path, "--rig", bench({"region": "etsi-866"}), "--transmit") as remote:
+        rig = load_rig(remote, transmit=True)
+        with opened(rig):
+            rig.prepare(Context(BOOK.scenario))
+            rig.upload(BOOK.beams.scaled(0.1), 866.3e6)
+            assert rig.dwell(0, 0, 0.001).reads
+            assert not radiating(tmp_path)
+
+
+def test_a_server_that_dies_on_the_air_is_told_of(bench, tmp_path, caplog):
+    with ThreadPoolExecutor() as pool:
+        with served(tmp_path, "--rig", bench(), "--transmit") as remote:
+            options = {"rig": remote, "dwell_ms": 60_000, "transmit": True}
+            job = pool.submit(sweep, BOOK, tmp_path / "r.db", **options)
+            wait_until(lambda: radiating(tmp_path) or job.done())
+        with pytest.raises(DeviceError, match="no answer"):
+            job.result()
+    assert "may still be transmitting" in caplog.text

@@ -5,7 +5,7 @@ import pytest
 
 from bench_device import calls, radiating
 from lab import running, steered, tags_at, wait_until, write_toml
-from reader_ctl import InputError, load_scenario, sweep
+from reader_ctl import InputError, calibrate, load_scenario, sweep
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.control.airtime import Airtime
 from reader_ctl.control.connect import load_rig
@@ -182,3 +182,29 @@ def test_doctor_checks_a_plan_without_transmitting(cli, bench, tmp_path):
         result = cli("doctor", "--plan", "p.toml")
         assert (result.code == 0, "FAIL" not in result.out) == (ok, ok)
     assert set(calls(tmp_path)) == {"open", "mute", "close"}
+
+
+def test_wide_probing_beams_are_turned_down_for_etsi(tmp_path):
+    scenario = load_scenario("lab-915").changed(array={"frequency_mhz": 866.3, "power_dbm": 28})
+    rig = write_toml(
+        tmp_path / "rig.toml", limits={"region": "etsi-866"}, front_end={"driver": "sim"}
+    )
+    tags = tags_at((2, 30), (3, 80), (2.5, 150))
+    assert calibrate(scenario, tags, rig=rig, dwells=100).dwells == 100
+
+
+@pytest.mark.parametrize("weight", [np.nan, 1e200])
+def test_a_power_that_is_no_number_passes_no_limit(weight):
+    array = load_scenario("paper").array
+    beams = Beams(np.full((1, array.elements), weight, complex), np.zeros((1, 0, array.elements)))
+    with np.errstate(all="ignore"), pytest.raises(InputError, match="not a finite"):
+        check_beams(limits("fcc-2400"), array, beams)
+
+
+def test_ctrl_z_does_not_freeze_a_beam_on_the_air(bench, tmp_path):
+    bench(), book(tmp_path / "b.json")
+    with running(*SWEEP[:-1], 200, "--transmit", cwd=tmp_path, process_group=0) as process:
+        wait_until(lambda: "select" in calls(tmp_path))
+        process.send_signal(signal.SIGTSTP)
+        wait_until(lambda: "close" in calls(tmp_path), timeout_s=10)
+    assert not radiating(tmp_path)

@@ -54,7 +54,7 @@ class RemoteRig:
                 *(read_key(own, k) for k in ("public", "secret")),
             ]
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
-        self._holding = False
+        self._holding = self._on_air = False
         self.origin: Origin = settings.origin
 
     def open(self) -> None:
@@ -153,11 +153,15 @@ class RemoteRig:
 
     def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog:
         fields = {"number": number, "codeword": codeword, "duration_s": duration_s}
+        self._on_air = self.origin != "simulated"
         return self._call("dwell", _DWELL_LOG.validate_python, **fields)
 
     def mute(self) -> None:
         if self._holding:
             self._call("mute", bool)
+        elif self._on_air:
+            raise DeviceError(f"{self._where.url} is silent; it mutes by itself if it still runs")
+        self._on_air = False
 
     def close(self) -> None:
         if self._context is None:
@@ -168,7 +172,7 @@ class RemoteRig:
         except DeviceError:
             pass  # A server that lost us mutes by itself.
         finally:
-            self._holding = False
+            self._holding = self._on_air = False
             self._closing.set()
             self._beater.join()
             self._context.destroy(linger=0)

@@ -35,13 +35,17 @@ class _Holder:
 
 
 class Gate:
-    """Puts orders in `orders`. Each request among them must be answered once on `results`."""
+    """Puts orders in `orders`. Each request among them must be answered once on `results`.
+
+    `awaited` is the one request whose answer a controller still waits for.
+    """
 
     def __init__(
         self, clients: zmq.Socket[bytes], results: zmq.Socket[bytes], abandon: Callable[[], None]
     ) -> None:
         self.orders: SimpleQueue[Order] = SimpleQueue()
         self.running = True
+        self.awaited: Request | None = None
         self._clients, self._results, self._abandon = clients, results, abandon
         self._holder: _Holder | None = None
         self._stale_results = 0
@@ -92,6 +96,7 @@ class Gate:
             self._drop_work()
         holder.peer, holder.last_id, holder.reply = peer, request.id, None
         holder.closing, holder.muted = request.op == "close", request.op != "dwell"
+        self.awaited = request
         self.orders.put(request)
         return None
 
@@ -121,6 +126,7 @@ class Gate:
 
     def _drop_work(self) -> None:
         self._stale_results += 1
+        self.awaited = None
         self._abandon()
 
 

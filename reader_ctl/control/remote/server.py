@@ -85,11 +85,11 @@ def serve(
 
         stack.enter_context(opened(rig))  # Mutes whatever an earlier server left on.
         shut_down(rig)
-        worker = _Worker(rig, transmit)
         answers, results = context.socket(zmq.PAIR), context.socket(zmq.PAIR)
         results.bind("inproc://results")
         answers.connect("inproc://results")
-        gate = Gate(clients, results, worker.abandon)
+        gate = Gate(clients, results, _alert_worker)
+        worker = _Worker(rig, transmit, gate)
         listener = threading.Thread(target=gate.run, daemon=True)
         stack.callback(
             signal.signal, signal.SIGUSR1, signal.signal(signal.SIGUSR1, worker.break_in)
@@ -105,20 +105,22 @@ def serve(
         raise DeviceError("the server's network thread has died")
 
 
+def _alert_worker() -> None:
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
+
+
 class _Worker:
     """Carries out orders on the rig, in the main thread."""
 
-    def __init__(self, rig: Rig, transmit: bool) -> None:
-        self._rig, self._transmit = rig, transmit
+    def __init__(self, rig: Rig, transmit: bool, gate: Gate) -> None:
+        self._rig, self._transmit, self._gate = rig, transmit, gate
         self._shape = (0, 0)
-        self._dwelling = False
+        self._time_is_limited = False
+        self._dwelling: messages.RunDwell | None = None
 
-    def abandon(self) -> None:
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
-
-    def break_in(self, number: int, frame: object) -> None:
-        if self._dwelling:
-            self._dwelling = False
+    def break_in(self, *_: object) -> None:
+        if self._dwelling and self._dwelling is not self._gate.awaited:
+            self._dwelling = None
             raise _Abandoned
 
     def obey(self, order: Order) -> bytes | None:
@@ -146,11 +148,15 @@ class _Worker:
         rig = self._rig
         match request:
             case messages.RunDwell():
-                self._dwelling = True
+                self._dwelling = request
                 try:
-                    return vars(rig.dwell(request.number, request.codeword, request.duration_s))
+                    self.break_in()  # It may have been called off while it queued.
+                    done = rig.dwell(request.number, request.codeword, request.duration_s)
                 finally:
-                    self._dwelling = False
+                    self._dwelling = None
+                if self._time_is_limited:  # The wait for the next request is in no account.
+                    rig.mute()
+                return vars(done)
             case messages.Upload():
                 require_permission(rig.origin, self._transmit, " to `serve`")
                 try:
@@ -160,11 +166,16 @@ class _Worker:
                 return beams_to_json(rig.upload(beams, request.frequency_hz))
             case messages.Prepare(scenario=scenario):
                 self._shape = scenario.array.elements, len(scenario.users)
+                rig.mute()
                 info = rig.prepare(Context(scenario, request.tags, request.seed, request.start_s))
+                self._time_is_limited = info.time_is_limited
                 return info.model_dump()
             case messages.Plain(op="close"):
                 if trouble := shut_down(rig, quiet=True):
                     raise DeviceError(trouble)
                 return None
+            case messages.Plain(op="snapshot"):
+                rig.mute()  # The gate takes every request but a dwell to leave the rig mute.
+                return rig.snapshot()
             case _:
                 return getattr(rig, request.op)()
