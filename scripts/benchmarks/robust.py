@@ -21,12 +21,20 @@ FRONT_ENDS = {
 }
 
 
-def compare(title: str, scenario: Scenario, codewords: int, methods: tuple[str, ...]) -> None:
+def compare(
+    title: str,
+    scenario: Scenario,
+    codewords: int,
+    methods: tuple[str, ...],
+    max_outage: float = 0.01,
+) -> None:
     cells = []
     for method in methods:
         start = time.perf_counter()
         limit_s = SECTOR_LIMIT_S if method == "benders" else None
-        book = design_codebook(scenario, method, codewords=codewords, time_limit_s=limit_s)
+        book = design_codebook(
+            scenario, method, codewords=codewords, max_outage=max_outage, time_limit_s=limit_s
+        )
         seconds = time.perf_counter() - start
         beams = as_uploaded(scenario.array, book.beams)
         result = coverage(scenario, beams, positions=2_000_000, draws=5000)
@@ -39,6 +47,9 @@ def main() -> None:
     print("scenario, codewords, and each method's served / outage")
     for preset, codewords in PRESETS:
         compare(preset, load_scenario(preset), codewords, methods)
+    small = load_scenario("paper").changed(array={"elements": 4}, region={"max_range_m": 12})
+    compare("paper, 4 elements, to 12 m", small, 24, methods)
+    compare("the same, with --max-outage 0.1", small, 24, methods[:1], max_outage=0.1)
     for title, array in FRONT_ENDS.items():
         compare(title, load_scenario("paper-hardware").changed(array=array), 12, methods[:2])
     for seed in RANDOM_SEEDS:

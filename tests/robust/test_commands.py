@@ -19,8 +19,9 @@ def written(scenario, path):
     return path
 
 
-def test_design_is_robust_by_default_and_repeats_itself(cli, lab_book):
-    result = cli("design", "lab-915", "--sector-deg", 30, "-o", "book.json", "--json").json
+def test_a_target_gives_the_same_robust_codebook_as_its_size(cli, lab_book):
+    flags = "--sector-deg", 30, "--target-served", lab_book.diagnostics["served"] - 0.01
+    result = cli("design", "lab-915", *flags, "-o", "book.json", "--json").json
     assert (result["method"], result["codewords"]) == ("robust", 4)
     np.testing.assert_array_equal(load_codebook("book.json").beams.comm, lab_book.beams.comm)
     again = cli("design", "lab-915", "-o", "book.json")

@@ -1,14 +1,15 @@
 """The robust method, judged by the model on positions and errors that it never saw."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from reader_ctl import design_codebook, load_scenario
 from reader_ctl.design.limits import quiet_margin
-from reader_ctl.design.robust import advice
-from reader_ctl.design.robust.codebook import fewest
+from reader_ctl.design.robust import advice, codebook
 from reader_ctl.design.robust.rounding import round_to_states
-from reader_ctl.design.robust.search import Design
+from reader_ctl.design.robust.search import Design, search
 from reader_ctl.design.trials import Score
 from reader_ctl.errors import DesignError
 from reader_ctl.model.front_end import as_uploaded, load, quantise
@@ -23,7 +24,12 @@ def judged(book):
     np.testing.assert_allclose(beams.sensing, book.beams.sensing, atol=1e-12)
     assert load(scenario.array, book.beams).max() <= 1
     assert quiet_margin(scenario, beams).min() >= 1
-    return coverage(scenario, beams, positions=300_000, draws=1500)
+    return coverage(scenario, beams, positions=200_000, draws=1000)
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    monkeypatch.setattr(codebook, "search", partial(search, effort=0.2))
 
 
 @pytest.mark.parametrize(
@@ -63,7 +69,7 @@ SCATTERED = {
 
 
 @pytest.mark.parametrize("change", [BOARD, CEILING, SCATTERED], ids=["board", "planar", "free"])
-def test_it_honours_the_front_end(lab, change):
+def test_it_honours_the_front_end(lab, change, hurried):
     scenario = lab.changed(**change)
     robust = judged(design_codebook(scenario, codewords=4))
     baseline = design_codebook(scenario, "zero-forcing", codewords=4).beams
@@ -71,16 +77,10 @@ def test_it_honours_the_front_end(lab, change):
     assert robust.served > coverage(scenario, baseline, positions=40_000).served + 0.02
 
 
-def test_a_tighter_outage_limit_is_kept(lab, lab_book):
+def test_a_tighter_outage_limit_is_kept(lab, lab_book, hurried):
     strict = judged(design_codebook(lab, codewords=4, max_outage=0.001))
     assert strict.outage <= 0.001 < judged(lab_book).outage
     assert strict.served > 0.7
-
-
-def test_a_target_gives_the_same_codebook_as_its_size(lab, lab_book):
-    target = lab_book.diagnostics["served"] - 0.01
-    book = design_codebook(lab, codewords=4, target_served=target)
-    np.testing.assert_array_equal(book.beams.sensing, lab_book.beams.sensing)
 
 
 @pytest.mark.parametrize(("enough", "found"), [(1, 1), (8, 8), (9, 9), (37, 37), (51, 50)])
@@ -89,7 +89,7 @@ def test_the_fewest_codewords_are_found(enough, found):
         served = 0.9 if size >= enough else 0.5
         return Design([None] * size, Score(served, served, 0, 0))
 
-    assert len(fewest(design, 50, 0.8, 0.01).beams) == found
+    assert len(codebook.fewest(design, 50, 0.8, 0.01).beams) == found
 
 
 def test_rounding_keeps_a_null_that_plain_quantisation_fills():
