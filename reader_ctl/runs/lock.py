@@ -13,9 +13,10 @@ def _lock_path(run: Path) -> Path:
     return run.with_name(f".{run.name}.lock")
 
 
-def _inode(path: Path) -> int | None:
-    with suppress(FileNotFoundError):
-        return path.stat().st_ino
+def _identity(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_mtime_ns  # An inode's number is soon used again.
     return None
 
 
@@ -23,12 +24,12 @@ def _inode(path: Path) -> int | None:
 def writing(run: Path) -> Iterator[None]:
     path = _lock_path(run)
     while True:
+        before = _identity(path)
         try:
             lock = sqlite3.connect(path, timeout=0.3, isolation_level=None)
         except sqlite3.Error as error:
             raise InputError(f"{run}: its folder cannot be written: {error}") from error
         with closing(lock):
-            opened = _inode(path)
             try:
                 lock.execute("PRAGMA journal_mode = OFF")
                 lock.execute("BEGIN EXCLUSIVE")
@@ -36,8 +37,8 @@ def writing(run: Path) -> Iterator[None]:
                 busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
                 cause = "another process is writing this run" if busy else error
                 raise InputError(f"{run}: {cause}") from error
-            if opened is None or _inode(path) != opened:
-                continue  # The last writer removed this file meanwhile, so it locks nobody out.
+            if before is None or _identity(path) != before:
+                continue  # The last writer may have removed this file, which then locks nobody out.
             try:
                 yield
             finally:
