@@ -46,7 +46,7 @@ def likely_causes(comparison: Comparison) -> list[Cause]:
     if causes and causes[0].kind == "unexplained":
         return causes
 
-    seen = comparison.main_pairs.dropna(subset=["rssi_dbm"]).join(comparison.places, "epc", "inner")
+    seen = comparison.main_pairs.join(comparison.places, "epc").dropna(subset=["rssi_dbm", "tag"])
     beams = evidence.beams.mirrored() if best.mirrored else evidence.beams
     links = Links(evidence.scenario, beams, comparison.points, best.gains)
     predicted_w = links.rssi_w[seen["tag"].to_numpy(int), seen["codeword"].to_numpy(int)]
@@ -62,7 +62,7 @@ def likely_causes(comparison: Comparison) -> list[Cause]:
     # Each tag's level is taken where it is strong: near a null, small errors count for much.
     strong = seen["rssi_dbm"] >= seen.groupby("epc")["rssi_dbm"].transform("max") - 6
     levels_db = residual_db[strong].groupby(seen["epc"]).median()
-    handicap_db = -3.0
+    handicap_db = -3.0 if len(seen) else best.level_db / 2 - 3
     if len(levels_db) >= _FEWEST_TAGS:
         causes += _weak_levels(evidence, levels_db)
         handicap_db = min(levels_db.median(), 0) / 2 - max(3, robust_sigma(levels_db.to_numpy()))

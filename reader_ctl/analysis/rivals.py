@@ -1,11 +1,12 @@
 """Rival predictions of a run, one for each supposed fault of the array, and how well each fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from reader_ctl.analysis.pairs import Comparison
+from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels
 from reader_ctl.model.link import Links, passes_of
 from reader_ctl.model.units import Complexes, Floats, to_db
@@ -15,15 +16,20 @@ _MOST_SEARCHED_ELEMENTS = 16
 _MOST_TAGS = 400
 _RSSI_FLOOR_DB = 0.7
 _TAG_LEVEL_SIGMA_DB = 2.0
+_TRIED_LEVELS_DB = range(0, -32, -2)
 _SURPRISE = 3.0  # The cost of one thing that should not happen: odds of 20 to 1, in nats.
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    """`cost` is like a negative log likelihood, with no single oddity counting for much."""
+    """`cost` is like a negative log likelihood, with no single oddity counting for much.
+
+    `level_db` is the common change that suits it, over both ways.
+    """
 
     gains: Complexes
     mirrored: bool
+    level_db: float
     cost: float
 
 
@@ -48,10 +54,12 @@ class Evidence:
     def rival(self, gains: Complexes, mirrored: bool = False, draws: int = _DRAWS) -> Rival:
         beams = self.beams.mirrored() if mirrored else self.beams
         # Every rival is allowed the common loss that suits it, so that no fault stands in for one.
-        known, level_db = ~np.isnan(self._rssi_dbm), 0.0
+        known = ~np.isnan(self._rssi_dbm)
         if known.any():
             nominal = Links(self.scenario, beams, self._points, gains)
             level_db = np.median((self._rssi_dbm - to_db(nominal.rssi_w) - 30)[known])
+        else:
+            level_db = self._level_by_reads_db(beams, gains)
         drawn = (
             self._comparison.error_draws(draws) * gains * 10 ** (np.clip(level_db, -40, 20) / 40)
         )
@@ -65,7 +73,15 @@ class Evidence:
         shape = (residual_db - by_tag.transform("median")).to_numpy()
         shape = shape / np.hypot(_RSSI_FLOOR_DB, drawn_dbm.std(axis=0))
         levels = by_tag.median().to_numpy() / _TAG_LEVEL_SIGMA_DB
-        return Rival(gains, mirrored, _SURPRISE * surprises.sum() + _cost(shape) + _cost(levels))
+        cost = _SURPRISE * surprises.sum() + _cost(shape) + _cost(levels)
+        return Rival(gains, mirrored, level_db, cost)
+
+    def _level_by_reads_db(self, beams: Beams, gains: Complexes) -> float:
+        def misfit(level_db: float) -> float:
+            due = Links(self.scenario, beams, self._points, gains * 10 ** (level_db / 40)).read
+            return float(np.where(self._read, ~due, due * self._found_if_awake).sum())
+
+        return min(_TRIED_LEVELS_DB, key=misfit)
 
     def out_of_phase(self) -> Rival:
         """The best that free phases can do, roughly, and charged for its freedom."""
@@ -75,7 +91,7 @@ class Evidence:
             for turn in np.radians(step_deg) * np.vstack([np.eye(elements), -np.eye(elements)]):
                 tried = self.rival(best.gains * np.exp(1j * turn), draws=_SEARCH_DRAWS)
                 best = tried if tried.cost < best.cost else best
-        return Rival(best.gains, False, self.rival(best.gains).cost + elements)
+        return replace(best, cost=self.rival(best.gains).cost + elements)
 
     def phase_fit(self, gains: Complexes) -> float:
         """How well each tag's phase follows the beams under these gains: the more, the better."""

@@ -1,5 +1,7 @@
 import json
 import re
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -114,3 +116,15 @@ def test_turn_on_power_margin_and_range_side_by_side(tmp_path):
 def test_the_interval_is_scipys(hits, trials):
     expected = binomtest(hits, trials).proportion_ci(method="wilson")
     assert wilson_interval(np.array(hits), np.array(trials)) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("room", "kinds"), [({"mirrored": True}, ["mirrored_array"]), ({"loss_db": 2.5}, [])]
+)
+def test_reads_without_rssi_get_a_verdict_and_no_wrong_cause(tmp_path, room, kinds):
+    run = swept(tmp_path, **room)
+    with closing(sqlite3.connect(run)) as database:
+        database.executescript("UPDATE reads SET rssi_dbm = NULL, phase_deg = NULL")
+    found = report(run, tmp_path / "r.html")
+    assert found["verdict"]["tags_read"] > 8
+    assert [cause["kind"] for cause in found["causes"]] == kinds
