@@ -77,7 +77,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     shipped = run(tmp_path, sys.executable, "-c", where, PYTHONPATH="site")
     assert str(tmp_path / "site/reader_ctl/firmware_configs/regions/fcc-902.toml") in shipped
     output = run(tmp_path, sys.executable, "-m", "reader_ctl", "demo", PYTHONPATH="site")
-    assert "of 60 tags expected" in output
+    assert "of 60 listed" in output
     assert "Likely cause" not in output
     assert "<img" in (tmp_path / "demo/report.html").read_text()
 

@@ -38,7 +38,11 @@ def likely_causes(comparison: Comparison) -> list[Cause]:
     if len(comparison.places) < _FEWEST_TAGS:
         return []
     if not comparison.pairs["reads"].any():
-        advice = "Check cables, power and the tag list; if another program read, import its log."
+        advice = (
+            "Check cables, power and the tag list. Then calibrate: element errors or a dead "
+            "element can let the users' beams silence every tag. If another program read, import "
+            "its log."
+        )
         due = comparison.chance().sum() >= _FEWEST_TAGS
         return [Cause("no_reads", f"No tag was read. {advice}")] if due else []
     evidence = Evidence(comparison)

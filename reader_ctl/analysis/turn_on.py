@@ -29,6 +29,8 @@ def turn_on(comparison: Comparison) -> pd.DataFrame:
     )
     lowest = tried[2 * tried["hits"] >= tried["dwells"]].groupby(keys)
     table = lowest.agg(turn_on_dbm=("power_dbm", "min"), offset_db=("power_offset_db", "min"))
+    if table.empty:
+        return pd.DataFrame()
     table["predicted_turn_on_dbm"] = tried[tried["predicted"]].groupby(keys)["power_dbm"].min()
     floor_db = stays.groupby(keys[1:])["power_offset_db"].min().rename("floor_db")
     table = table.reset_index().join(floor_db, on=keys[1:])

@@ -26,7 +26,7 @@ def command(
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
 
-    claim(output, force)
+    claim(output, force, keep=[scenario, tags, rig])
     with common.progress_bar("Probing") as progress:
         found = calibrate(
             load_scenario(scenario),

@@ -58,7 +58,7 @@ def command(
     if max_outage is not None:
         require_option(method, "max_outage")
     loaded = load_scenario(scenario)
-    claim(output, force, keep=scenario)
+    claim(output, force, keep=[scenario])
     with ExitStack() as stack:
         if dask is not None:
             from reader_ctl.design.parallel import cluster

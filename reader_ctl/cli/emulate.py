@@ -39,7 +39,7 @@ def command(
     from reader_ctl.files.scenario import load_scenario
     from reader_ctl.files.tags import load_tags
 
-    claim(rig_out, force)
+    claim(rig_out, force, keep=filter(None, [scenario, tags, room]))
     room_table = {}
     if room is not None:
         file = read_rig_file(room)

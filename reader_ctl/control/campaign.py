@@ -28,6 +28,7 @@ from reader_ctl.files.tags import load_tags
 from reader_ctl.model.tags import Tag
 from reader_ctl.runs.lock import writing
 from reader_ctl.runs.records import Origin, Sweep
+from reader_ctl.runs.schema import check_replaceable
 from reader_ctl.runs.writer import RunWriter, create_run
 
 log = logging.getLogger(__name__)
@@ -114,6 +115,10 @@ def _execute(
     rig = load_rig(plan.rig, transmit=transmit)
     require_permission(rig.origin, transmit)
     claim(path, force or resume)
+    if force and path.exists():
+        check_replaceable(path)
+    if resume and not path.exists():
+        log.warning("%s does not exist, so the campaign starts from its beginning", path)
     if record_folder and not force and record_folder.exists() and any(record_folder.iterdir()):
         raise InputError(f"{record_folder}: not empty; choose another folder, or add --force")
     identity = plan.identity(_rig_identity(plan, rig))
@@ -153,7 +158,10 @@ def _execute(
         writer.add_event("start", info.now_s, rig=info.model_dump(), versions=versions())
         publisher.start(path.name, info.origin, plan, runner.total)
         _run_to_end(runner, rig, writer, publisher, progress)
-        return _summary(writer, info.origin)
+        summary = _summary(writer, info.origin)
+    if not summary.reads:
+        log.warning("no tag was read; `report` and `calibrate` help to find out why")
+    return summary
 
 
 def _run_to_end(

@@ -86,6 +86,10 @@ def _one_round(rig: Rig, context: Context, tag: Tag, first: int) -> None:
     reads = [read for log in logs for read in log.reads]
     for read in reads:
         _check_read(read, {log.number: log for log in logs})
+    _require(
+        all(len(log.user_sinr_db) <= len(scenario.users) for log in logs),
+        "a probe must number the users as the scenario does, from 0",
+    )
     lit, dark, lit_again = (
         [r.rssi_dbm for r in reads if r.epc == tag.epc and r.dwell == first + i] for i in range(3)
     )
@@ -104,7 +108,6 @@ def _one_round(rig: Rig, context: Context, tag: Tag, first: int) -> None:
 
 
 def _check_read(read: Read, logs: dict[int, DwellLog]) -> None:
-    _require(isinstance(read, Read), "read must return Read values")
     _require(re.fullmatch("([0-9A-F]{2})*", read.epc), f"an EPC must be upper-case hex: {read}")
     _require(read.rssi_dbm is None or -150 < read.rssi_dbm < 20, f"RSSI must be in dBm: {read}")
     _require(read.frequency_hz is None or read.frequency_hz > 1e7, f"frequency is in Hz: {read}")

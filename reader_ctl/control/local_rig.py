@@ -1,5 +1,6 @@
 """A rig whose devices hang on this host. Permission and limits are enforced here."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,8 +18,8 @@ from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import peak_eirp_w
 from reader_ctl.model.scenario import Array, Scenario
-from reader_ctl.model.units import Floats, power, to_db, watts
-from reader_ctl.runs.records import DwellLog, Origin
+from reader_ctl.model.units import Floats, from_db, power, to_db
+from reader_ctl.runs.records import DwellLog, Origin, Read
 
 
 class LocalRig:
@@ -107,8 +108,13 @@ class LocalRig:
         )
         # The allowance keeps rounding from costing a whole step of the reader's table.
         wanted_dbm = to_db(drive_w / np.maximum(excess, 1)) + 30 + 1e-9
-        given_w = np.array([watts(self.parts.reader.nearest_power_dbm(p)) for p in wanted_dbm])
-        return Beams(made.sensing * np.sqrt(given_w / drive_w)[:, None], made.comm, given_w)
+        given_dbm = np.array([self.parts.reader.nearest_power_dbm(p) for p in wanted_dbm], float)
+        if not (given_dbm <= wanted_dbm + 1e-3).all():
+            raise InputError("the reader's driver offers more power than a codeword takes")
+        given_w = from_db(given_dbm - 30)
+        return Beams(
+            made.sensing * np.sqrt(given_w / drive_w.clip(1e-300))[:, None], made.comm, given_w
+        )
 
     def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog:
         if not 0 <= codeword < len(self._power_dbm):
@@ -155,12 +161,18 @@ class LocalRig:
             sinr_db = self._measure(dwell)
         end_s = self._clock.now_s()
         return DwellLog(
-            dwell.number, dwell.codeword, start_s, end_s, dwell.power_dbm, tuple(reads), sinr_db
+            dwell.number,
+            dwell.codeword,
+            start_s,
+            end_s,
+            dwell.power_dbm,
+            tuple(map(_plain, reads)),
+            sinr_db,
         )
 
     def _measure(self, dwell: Dwell) -> tuple[float | None, ...]:
         found = {u: db for probe in self.parts.probes for u, db in probe.measure(dwell).items()}
-        return tuple(found.get(user) for user in range(max(found, default=-1) + 1))
+        return tuple(_number(found.get(user)) for user in range(max(found, default=-1) + 1))
 
     def mute(self) -> None:
         self._on_every_device(lambda device: device.mute())
@@ -180,3 +192,13 @@ class LocalRig:
             first = failures[0][1]
             kind = InputError if isinstance(first, InputError) else DeviceError
             raise kind("; ".join(f"{name}: {error}" for name, error in failures)) from first
+
+
+def _number(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _plain(read: Read) -> Read:
+    """In Python's own numbers: SQLite would store NumPy's as bytes, and JSON has no NaN."""
+    epc, time_s, dwell, *measured = read
+    return Read(epc, float(time_s), None if dwell is None else int(dwell), *map(_number, measured))

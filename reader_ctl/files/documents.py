@@ -56,7 +56,8 @@ def read_json(path: Path, max_bytes: int) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}") from error
+        hint = "; for a scenario, run `design` first" if path.suffix.lower() == ".toml" else ""
+        raise InputError(f"{path}: not valid JSON: {error}{hint}") from error
 
 
 def check_format(data: Any, kind: str, version: int, source: object) -> None:

@@ -1,16 +1,16 @@
 """Writing results: never over existing ones unasked, and never half."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from reader_ctl.errors import InputError, ReaderCtlError
 
 
-def claim(path: Path, force: bool, keep: Path | None = None) -> None:
-    """Check that `path` may be written, and is not the input `keep`. Call it before long work."""
-    if keep is not None and path.resolve() == keep.resolve():
+def claim(path: Path, force: bool, keep: Iterable[str | Path] = ()) -> None:
+    """Check that `path` may be written, and is no input in `keep`. Call it before long work."""
+    if any(path.resolve() == Path(kept).resolve() for kept in keep):
         raise InputError(f"{path}: this is the input; choose another name for the output")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder; name a file")

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import logging
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 
@@ -17,6 +19,8 @@ _COMMENT = ("//", "#")
 _HEADER_WITHIN_LINES = 50
 _ERROR_CELL = re.compile(r"#(N/?[AV]|[A-Z/0]+[!?]|#+)")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,15 @@ def read_rows(
         if len(set(wanted.values())) < len(wanted):
             twice = max(wanted.values(), key=list(wanted.values()).count)
             raise InputError(f"{path}, row {header_line}: two columns give {twice}; remove one")
+        absent = [spelling for spelling, name in spellings.items() if name not in wanted.values()]
+        for heading in (h for h in headings if h not in spellings):
+            for close in get_close_matches(heading, absent, n=1, cutoff=0.75):
+                log.warning(
+                    "%s: the column %s is ignored; did you mean %s?",
+                    path,
+                    heading,
+                    spellings[close],
+                )
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         for cells in reader:
             if not "".join(cells).strip() or _is_comment(cells, wanted.get(0) in required):

@@ -90,6 +90,11 @@ class Quantised:
     attenuation_codes: Ints
     amplitude: Floats
 
+    @property
+    def drive_w(self) -> Floats:
+        """(N,) the power into an ideal splitter."""
+        return np.asarray(self.weights.shape[1] * self.amplitude**2)
+
 
 @lru_cache(maxsize=8)
 def _state_tree(states: AnalogStates) -> Any:
@@ -132,6 +137,6 @@ def as_uploaded(array: Array, beams: Beams) -> Beams:
     """
     if array.analog is not None:
         made = quantise(array.analog, beams.sensing)
-        beams = Beams(made.weights, beams.comm, array.elements * made.amplitude**2)
+        beams = Beams(made.weights, beams.comm, made.drive_w)
     used = load(array, beams)
     return beams.scaled(np.where(used > 1, (1 - 1e-12) / np.maximum(used, 1), 1))

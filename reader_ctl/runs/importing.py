@@ -60,6 +60,8 @@ def import_log(
         placed &= times_s + step_s <= end_s[nearest] - guard_s
         homes = [int(n) if ok else None for n, ok in zip(numbers[nearest], placed, strict=True)]
 
+        if writer.query("SELECT 1 FROM reads WHERE import_id IS NULL LIMIT 1"):
+            log.warning("%s has reads from its own reader, and this log's come on top of them", run)
         earlier = _imported_before(writer, digest, [r.epc for r in logged], written_s)
         if not force and any(earlier.values()):
             raise InputError(

@@ -43,6 +43,13 @@ CREATE TABLE events (
 """
 
 
+def check_replaceable(path: Path) -> None:
+    """`--force` replaces a run, but not a codebook or a tag list named by mistake."""
+    with path.open("rb") as file:
+        if not b"SQLite format 3\0".startswith(file.read(16)):
+            raise InputError(f"{path}: this is not a run file, so it is kept; choose another name")
+
+
 def connect(path: Path, mode: str) -> sqlite3.Connection:
     """Open an existing run file, "ro" or "rw", and check that it is one."""
     if not path.is_file():

@@ -13,7 +13,7 @@ from reader_ctl.files.times import Stamp, parse_stamp
 _COLUMNS = {
     "epc": EPC_SPELLINGS,
     "timestamp": ("time", "time_s", "date_time", "timestamp_utc"),
-    "rssi": ("rssi_dbm", "peak_rssi"),
+    "rssi": ("rssi_dbm", "peak_rssi", "peak_rssi_dbm"),
     "frequency": ("frequency_mhz", "frequency_khz", "frequency_hz"),
     "phase_deg": (),
     "phase_angle": ("phase_rad",),

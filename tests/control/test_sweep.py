@@ -1,14 +1,18 @@
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from lab import simulator, steered, tags_at
 from reader_ctl import InputError, load_reads, load_scenario, sweep
+from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import scatter_tags, tag_points
+from reader_ctl.runs.records import Read
 from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.sim.driver import Simulator
 
 
 @pytest.mark.parametrize("preset", ["paper", "paper-hardware", "lab-915"])
@@ -118,3 +122,43 @@ def test_listed_tags_lie_at_the_regions_height_unless_they_say(tmp_path):
     (tmp_path / "t.csv").write_text("epc,x_m,y_m,z_m\nAAAA,2,0,\nBBBB,2,0,0\n")
     sweep(book, tmp_path / "r.db", tags=tmp_path / "t.csv")
     assert [tag.position_m[2] for tag in load_run(tmp_path / "r.db").tags] == [-1.5, 0]
+
+
+def test_force_never_replaces_an_input(cli, tmp_path):
+    steered("lab-915").save("b.json")
+    (tmp_path / "t.csv").write_text(text := "epc,x_m,y_m,z_cm\nAAAA,2,0,150\n")
+    assert cli("sweep", "b.json", "-o", "b.json", "--force").code == 2
+    assert cli("calibrate", "lab-915", "--tags", "t.csv", "-o", "t.csv", "--force").code == 2
+    assert (tmp_path / "t.csv").read_text() == text
+    result = cli("sweep", "b.json", "--tags", "t.csv", "-o", "r.db")
+    assert result.code == 0
+    assert "the column zcm is ignored; did you mean z_m?" in result.err
+
+
+def test_a_drivers_numpy_numbers_are_stored_as_numbers(tmp_path, monkeypatch):
+    def read(self, dwell):
+        return [Read("AAAA", np.float64(1e9), np.int64(dwell.number), np.float32(-50.5), np.nan)]
+
+    monkeypatch.setattr(Simulator, "read", read)
+    monkeypatch.setattr(Simulator, "measure", lambda self, dwell: {0: np.float32(12.5)})
+    sweep(steered("lab-915", 1), tmp_path / "r.db")
+    run = load_run(tmp_path / "r.db")
+    assert (run.reads.dwell[0], run.reads.rssi_dbm[0], run.user_sinr_db[0, 0]) == (0, -50.5, 12.5)
+
+
+def test_a_simulated_board_reads_what_predict_scores(tmp_path, monkeypatch):
+    array, errors = {"analog": {"phase_bits": 4}}, {"phase_deg": 0, "gain_db": 0}
+    book = steered(load_scenario("lab-915").changed(array=array, errors=errors), 4)
+    tags, rig = scatter_tags(book.scenario, 20, 0), simulator(tmp_path, rssi_noise_db=0)
+    sweep(book, tmp_path / "r.db", rig=rig, tags=tags)
+    reads, index = load_reads(tmp_path / "r.db"), {tag.epc: i for i, tag in enumerate(tags)}
+    links = Links(book.scenario, as_uploaded(book.scenario.array, book.beams), tag_points(tags))
+    predicted_dbm = (
+        10 * np.log10(links.rssi_w[reads.epc.map(index), reads.codeword.astype(int)]) + 30
+    )
+    assert len(reads) > 10
+    np.testing.assert_allclose(reads.rssi_dbm, predicted_dbm, atol=0.5)
+
+    monkeypatch.setattr(Simulator, "nearest_power_dbm", lambda self, wanted_dbm: wanted_dbm + 3)
+    with pytest.raises(InputError, match="more power than a codeword takes"):
+        sweep(book, tmp_path / "over.db")

@@ -83,7 +83,7 @@ class Beamformer(Device[BeamformerSettings], FrontEnd):
             self._ask(Command.WRITE, at.to_bytes(2) + table[at : at + protocol.WRITE_BYTES])
         watchdog_ms = round(self.settings.watchdog_s * 1e3)
         self._ask(Command.COMMIT, struct.pack(">HIH", len(beams), crc32(table), watchdog_ms))
-        drive_w = elements * made.amplitude**2 * from_db(self.settings.loss_db)
+        drive_w = made.drive_w * from_db(self.settings.loss_db)
         return Beams(made.weights, 0 * beams.comm, drive_w)
 
     def select(self, codeword: int) -> None:

@@ -98,7 +98,8 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         if states := self.room.scenario.array.analog:
-            beams = Beams(quantise(states, beams.sensing).weights, beams.comm)
+            made = quantise(states, beams.sensing)
+            beams = Beams(made.weights, beams.comm, made.drive_w)
         self._beams, self._frequency_hz = beams, frequency_hz
         self._echoes: dict[int, Echoes] = {}
         return beams
@@ -147,7 +148,9 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         if codeword not in self._echoes or room.settings.fading_k_db is not None:
             sensing = self._beams.sensing[codeword]
             receive = None
-            if room.scenario.reader.combiner == "transmit":
+            if self._beams.drive_w is not None:
+                receive = sensing / max(self._beams.drive_w[codeword], 1e-300) ** 0.5
+            elif room.scenario.reader.combiner == "transmit":
                 receive = sensing / max(float(np.linalg.norm(sensing)), 1e-150)
             self._echoes[codeword] = room.illuminate(
                 sensing,

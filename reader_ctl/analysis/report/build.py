@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -50,8 +51,7 @@ def build_report(
     paths: Sequence[Path], page: Path | None, folder: Path | None, force: bool
 ) -> Report:
     if page:
-        for path in paths:
-            claim(page, force, keep=path)
+        claim(page, force, keep=paths)
     runs = [load_run(path) for path in paths]
     for run in runs:
         if run.dwells.empty:
@@ -65,7 +65,7 @@ def build_report(
 
     if page or folder:
         images = [
-            _draw(findings, folder, f"{index}-" if len(found) > 1 else "", force)
+            _draw(findings, folder, _prefix(index, findings) if len(found) > 1 else "", force)
             for index, findings in enumerate(found)
         ]
     if page:
@@ -92,6 +92,11 @@ def build_report(
         for title, f in zip(titles, found, strict=True)
     ]
     return Report(data, "\n\n".join(texts))
+
+
+def _prefix(index: int, findings: Findings) -> str:
+    names = f"{findings.comparison.run.path.stem}-{Path(findings.name).stem}"
+    return f"{index}-{re.sub(r'[^A-Za-z0-9-]', '_', names)[:80]}-"
 
 
 def _side_by_side(parts: Sequence[dict[str, Any]]) -> list[tuple[str, list[Any]]]:

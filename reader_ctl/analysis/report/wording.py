@@ -23,8 +23,8 @@ def tag_sentences(findings: Findings) -> list[str]:
         ]
     else:
         lines = [
-            f"{verdict['tags_expected']} of {counted(verdict['tags_listed'], 'tag')} expected, "
-            f"{verdict['tags_read']} read.",
+            f"{counted(verdict['tags_expected'], 'tag')} expected and {verdict['tags_read']} read, "
+            f"of {verdict['tags_listed']} listed.",
             _agreement(findings),
         ]
     if verdict["missed"] and (verdict["read_rate"] or 1) < 0.8:

@@ -76,7 +76,7 @@ class RemoteRig:
 
     def _connect(self, context: zmq.Context[zmq.Socket[bytes]]) -> zmq.Socket[bytes]:
         socket = context.socket(zmq.DEALER)
-        socket.maxmsgsize, socket.ipv6, socket.sndhwm = MAX_BYTES, self._where.ipv6, 8
+        socket.maxmsgsize, socket.ipv6, socket.sndhwm = 2 * MAX_BYTES, self._where.ipv6, 8
         socket.linger = 0  # Else unsent beats would keep `close` waiting for ever.
         if self._keys:
             socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self._keys
