@@ -5,12 +5,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from statistics import median
 
 from benchmarks._lab import PROGRAM, scratch
-from reader_ctl import design_codebook, load_scenario, sweep
+from reader_ctl import DeviceError, design_codebook, load_scenario, sweep
+from reader_ctl.control.connect import load_rig
 from reader_ctl.control.devices import Context, Dwell
 from reader_ctl.design.codebook import Codebook
 from reader_ctl.model.tags import Tag, scatter_tags
@@ -42,6 +43,21 @@ def bare_loop(book: Codebook, tags: Tags, dwells: int) -> None:
         device.measure(dwell)
 
 
+def free_after_kill_s(book: Codebook, remote: Path, folder: Path) -> float:
+    book.save(folder / "book.json")
+    words = ["sweep", "book.json", "-o", "killed.db", "--rig", str(remote), "--sweeps", "10000"]
+    with subprocess.Popen([*PROGRAM, *words], cwd=folder, stderr=subprocess.PIPE) as controller:
+        assert controller.stderr and b"to go" in controller.stderr.readline()
+        controller.kill()
+    start = time.perf_counter()
+    with closing(load_rig(remote)) as rig:
+        while time.perf_counter() - start < 10:
+            with suppress(DeviceError):
+                rig.open()  # Answered only once the server has muted and let go of the last one.
+                break
+    return time.perf_counter() - start
+
+
 def dwell_costs(book: Codebook, tags: Tags, folder: Path) -> None:
     sweeps = 200
     dwells, remote = sweeps * len(book), folder / "remote.toml"
@@ -58,11 +74,13 @@ def dwell_costs(book: Codebook, tags: Tags, folder: Path) -> None:
         try:
             assert server.stdout and server.stdout.readline()
             remote_ms = per_dwell_ms(remote)
+            free_s = free_after_kill_s(book, remote, folder)
         finally:
             server.terminate()
     print(f"a dwell of the bare simulator: {bare_ms:.3f} ms")
     print(f"the controller and its log add {local_ms - bare_ms:.3f} ms")
     print(f"`serve` on loopback adds {remote_ms - local_ms:.3f} ms")
+    print(f"after a controller is killed, the rig is muted and free in {free_s:.2f} s")
 
 
 def log_speed(book: Codebook, tags: Tags, folder: Path) -> None:
@@ -82,7 +100,7 @@ def log_speed(book: Codebook, tags: Tags, folder: Path) -> None:
 
 
 def report_speed(book: Codebook, tags: Tags, folder: Path) -> None:
-    for sweeps in (260, 2600):
+    for sweeps in (270, 2700):
         run = folder / f"{sweeps}.db"
         reads = sweep(book, run, tags=tags, sweeps=sweeps, dwell_ms=100).reads
         start = time.perf_counter()

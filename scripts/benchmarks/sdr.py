@@ -131,13 +131,13 @@ def measure_receiver(rng: np.random.Generator) -> None:
     room = bright_room(TAGS)
     burst = interrogator.burst(interrogator.prober.roll_call(room.epcs)[0][0])
     capture = converted(field(room, burst, interrogator.capture_samples(burst), rng), rng)
-    repeats, began_s = 50, time.process_time()
+    repeats, began_s = 50, time.perf_counter()
     for _ in range(repeats):
         replies = [interrogator.decode(a) for a in interrogator.answers(burst, capture) if a]
-    speed = repeats * len(burst.envelope) / RATE_HZ / (time.process_time() - began_s)
+    speed = repeats * len(burst.envelope) / RATE_HZ / (time.perf_counter() - began_s)
     print(
         f"{ELEMENTS} channels at {RATE_HZ / 1e6:g} MS/s, {len(replies)} of {TAGS} probes answered "
-        f"and decoded: {speed:.1f} times real time, in CPU time"
+        f"and decoded: {speed:.1f} times real time"
     )
     print(f"Probes per second of air time: {TAGS * RATE_HZ / len(burst.envelope):.0f}")
 
