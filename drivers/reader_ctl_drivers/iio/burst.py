@@ -9,7 +9,7 @@ from scipy.fft import fft, ifft, next_fast_len
 
 from reader_ctl.errors import DeviceError
 from reader_ctl.gen2.backscatter import ReplyFormat
-from reader_ctl.gen2.commands import Query
+from reader_ctl.gen2.commands import CHOOSE, EPC_ADDRESS, SL, Query, Select
 from reader_ctl.gen2.inventory import POWER_UP_S
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate, rising_edges_s
@@ -23,6 +23,7 @@ _SETTLE_S = 0.5e-3
 _ALIGN_PERIODS = 8
 """Lengths are multiples of this many periods of the users' sequences, to suit the DMA as well."""
 _LEAST_LEAKAGE_SNR = 200
+_RECORDED_EPC_BITS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,13 @@ class Interrogator:
         # The bare carrier wakes the tags, and shows the noise that a reply must stand out from.
         self._quiet = int(max(POWER_UP_S, _QUIET_CYCLES / link.blf_hz) * rate_hz)
         self._lead = self._quiet + self._settle
-        self._extra = self._rounded(self._settle + max(self._quiet, self._window))
+        # The loop's seam may cut a probe; `decode` then needs it again, from its Select on.
+        probe = (
+            Select(SL, CHOOSE, EPC_ADDRESS, "1" * _RECORDED_EPC_BITS),
+            Query(link.divide_ratio, link.miller, link.pilot),
+        )
+        probe_samples = Prober(link, np.inf).script_s(probe) * rate_hz
+        self._extra = self._rounded(self._settle + max(self._quiet, probe_samples))
         units = 1
         while (more := next_fast_len(units + 1)) * self._unit <= max_samples - self._extra:
             units = more
@@ -77,7 +84,7 @@ class Interrogator:
         return Burst(modulate(link, timed, rate_hz, self._rounded(times_s[-1] * rate_hz)), windows)
 
     def capture_samples(self, burst: Burst) -> int:
-        """Enough to hold each window whole, wherever in the loop the capture starts."""
+        """Enough to hold each probe whole, wherever in the loop the capture starts."""
         return len(burst.envelope) + self._extra
 
     def answers(self, burst: Burst, capture: Array) -> list[Answer | None]:
