@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from reader_ctl.design.codebook import MAX_CODEWORDS, Codebook
-from reader_ctl.design.limits import check_users
 from reader_ctl.design.single_tag.demands import as_beams
 from reader_ctl.design.single_tag.diagnosis import why_unreadable
 from reader_ctl.design.single_tag.joint import joint
 from reader_ctl.design.single_tag.reach import reach_m
+from reader_ctl.design.users import check_users
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.geometry import in_region, polar_points
 from reader_ctl.model.scenario import Scenario

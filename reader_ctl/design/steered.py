@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 
 from reader_ctl.design.codebook import Codebook, Progress
-from reader_ctl.design.limits import check_users, finished
 from reader_ctl.design.trials import Score, Trials, design_rng, held_out, score
+from reader_ctl.design.users import check_users, finished
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels, user_channels
 from reader_ctl.model.geometry import polar_points

@@ -8,8 +8,8 @@ import pytest
 import tomli_w
 
 from reader_ctl import design_codebook, load_codebook, predict
-from reader_ctl.design.limits import finished, quiet_margin
 from reader_ctl.design.steered import aim_points, steered_beams
+from reader_ctl.design.users import finished, quiet_margin
 from reader_ctl.errors import InputError
 from reader_ctl.model.front_end import load
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from reader_ctl import design_codebook, load_scenario
-from reader_ctl.design.limits import quiet_margin
 from reader_ctl.design.robust import advice, codebook
 from reader_ctl.design.robust.rounding import round_to_states
 from reader_ctl.design.robust.search import Design, search
 from reader_ctl.design.trials import Score
+from reader_ctl.design.users import quiet_margin
 from reader_ctl.errors import DesignError
 from reader_ctl.model.front_end import as_uploaded, load, quantise
 from reader_ctl.model.metrics import coverage

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from reader_ctl.design.limits import most_alike
 from reader_ctl.design.robust.search import search
+from reader_ctl.design.users import most_alike
 from reader_ctl.model.scenario import Scenario
 
 _EFFORT = 0.25

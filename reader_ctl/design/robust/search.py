@@ -6,7 +6,6 @@ from itertools import cycle
 
 import numpy as np
 
-from reader_ctl.design.limits import finished, keep_users
 from reader_ctl.design.robust.ascent import Ascent, Stage
 from reader_ctl.design.robust.power import PowerLimits
 from reader_ctl.design.robust.rounding import round_to_states
@@ -21,6 +20,7 @@ from reader_ctl.design.trials import (
     stacked,
     unstacked,
 )
+from reader_ctl.design.users import finished, keep_users
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import user_channels
 from reader_ctl.model.front_end import at_full_power
