@@ -11,6 +11,7 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.documents import read_toml, validate
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS, shipped
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.channel import steering
 from reader_ctl.model.front_end import peak_eirp_w, radiated_w
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.scenario import Array
@@ -166,6 +167,6 @@ def _check_level(limits: Limits, kind: str, dbm: Floats, allowed_dbm: Floats, ke
 def _beamwidth_deg(array: Array, beam: Beams) -> float:
     """Between the half-power points of the strongest lobe, in the horizontal plane."""
     step_deg = 0.25
-    pattern = radiated_w(array, beam, polar_points(1, np.arange(0, 360, step_deg)))[0]
+    pattern = radiated_w(beam, steering(array, polar_points(1, np.arange(0, 360, step_deg))))[0]
     below = np.flatnonzero(np.roll(pattern, -pattern.argmax()) < pattern.max() / 2)
     return 360 - step_deg * float(below[-1] - below[0] + 1) if len(below) else 360

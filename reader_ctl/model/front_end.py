@@ -13,15 +13,15 @@ from reader_ctl.model.scenario import AnalogStates, Array
 from reader_ctl.model.units import Complexes, Floats, Ints, power, watts
 
 
-def radiated_w(array: Array, beams: Beams, directions: Floats) -> Floats:
-    """(N, D) EIRP of each codeword, over all its beams, along unit vectors (D, 3)."""
-    response = steering(array, directions).T
-    return np.asarray(power(beams.sensing @ response) + power(beams.comm @ response).sum(axis=1))
+def radiated_w(beams: Beams, response: Complexes) -> Floats:
+    """(N, D) EIRP of each codeword, over all its beams, along `steering` responses (D, M)."""
+    sensing, comm = beams.sensing @ response.T, beams.comm @ response.T
+    return np.asarray(power(sensing) + power(comm).sum(axis=1))
 
 
-@lru_cache(maxsize=8)
-def eirp_directions(array: Array) -> Floats:
-    """(D, 3) unit vectors, fine enough that no lobe's peak is missed by more than 0.03 dB."""
+@lru_cache(maxsize=1)  # Designers ask for one array's many times, and it can take tens of MB.
+def eirp_response(array: Array) -> Complexes:
+    """(D, M) in directions so close that no lobe's peak is missed by more than 0.03 dB."""
     positions = element_positions(array) / array.wavelength_m
     x_span, y_span, z_span = np.ptp(positions, axis=0)
     across = int(np.clip(32 * np.hypot(x_span, y_span), 90, 720))
@@ -31,14 +31,27 @@ def eirp_directions(array: Array) -> Floats:
     rows = 2 * int(np.clip(32 * np.hypot(x_span, z_span), 20, 90)) + 1
     elevation = np.linspace(-np.pi / 2, np.pi / 2, rows) if x_span or z_span else np.zeros(1)
     rings = polar_points(np.cos(elevation)[:, None], angles_deg, np.sin(elevation)[:, None])
-    return rings.reshape(-1, 3)
+    return steering(array, rings.reshape(-1, 3))
 
 
 def peak_eirp_w(array: Array, beams: Beams) -> Floats:
     """(N,) in each codeword's strongest direction."""
-    directions = eirp_directions(array)
-    blocks = np.array_split(directions, 1 + len(directions) * len(beams) // 500_000)
-    return np.asarray(np.max([radiated_w(array, beams, d).max(axis=1) for d in blocks], axis=0))
+    response = eirp_response(array)
+    blocks = np.array_split(response, 1 + len(response) * len(beams) // 500_000)
+    return np.asarray(np.max([radiated_w(beams, block).max(axis=1) for block in blocks], axis=0))
+
+
+def cap_channels(array: Array) -> tuple[Complexes, Complexes]:
+    """The element cap and the EIRP cap, as channels (K, M) along which power must stay within 1.
+
+    A cap that is not set has none.
+    """
+    elements = eirp = np.zeros((0, array.elements), complex)
+    if array.element_power_dbm is not None:
+        elements = np.eye(array.elements, dtype=complex) / watts(array.element_power_dbm) ** 0.5
+    if array.max_eirp_dbm is not None:
+        eirp = eirp_response(array) / watts(array.max_eirp_dbm) ** 0.5
+    return elements, eirp
 
 
 def loads_by_limit(array: Array, beams: Beams) -> dict[str, Floats]:
@@ -72,6 +85,12 @@ def state_gains(states: AnalogStates) -> tuple[Complexes, Complexes]:
     ]
     phase, loss = (np.array(table) for table in (phases, losses))
     return _gain(phase), _gain(loss)
+
+
+@lru_cache(maxsize=8)
+def best_state_gain(states: AnalogStates) -> float:
+    """The power gain of a board's least lossy state."""
+    return float(power(np.outer(*state_gains(states))).max())
 
 
 def _gain(table: Floats) -> Complexes:

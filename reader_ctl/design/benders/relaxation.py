@@ -9,10 +9,9 @@ from reader_ctl.design.benders.master import Cut
 from reader_ctl.design.benders.program import Program, Pull, Solution
 from reader_ctl.design.powering import Candidate, best_of, powered, received
 from reader_ctl.design.single_tag.demands import Demands, total_limit_w, unit_length
-from reader_ctl.model.channel import steering
-from reader_ctl.model.front_end import eirp_directions
+from reader_ctl.model.front_end import cap_channels
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, watts
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power
 
 _MAX_ROUNDS = 12
 _MAX_BASIS = 16
@@ -58,18 +57,10 @@ class Relaxation:
                 points[demands.echo[points].argmax(axis=0)], range(len(demands.users))
             ] = 1
 
-        # Each cap as a channel along which the power of all beams is at most 1.
-        caps = [np.zeros((0, array.elements), complex)]
-        if array.element_power_dbm is not None:
-            caps.append(
-                np.eye(array.elements, dtype=complex) / watts(array.element_power_dbm) ** 0.5
-            )
-        elements = sum(map(len, caps))
-        if array.max_eirp_dbm is not None:
-            caps.append(steering(array, eirp_directions(array)) / watts(array.max_eirp_dbm) ** 0.5)
-        self._caps: Complexes = np.vstack(caps) * np.sqrt(self._limit_w)
-        self._capped = np.arange(len(self._caps)) < elements
-        if len(self._caps) > elements:
+        elements, eirp = cap_channels(array)
+        self._caps: Complexes = np.vstack([elements, eirp]) * np.sqrt(self._limit_w)
+        self._capped = np.arange(len(self._caps)) < len(elements)
+        if len(eirp):
             self._capped[power(self._caps @ self._chains.conj().T).argmax(axis=0)] = True
 
     def examine(self, chosen: Bools, floor_w: Floats, deadline: float) -> Answer:

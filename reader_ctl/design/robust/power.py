@@ -1,12 +1,9 @@
 """The front end's power limits in a form that has slopes."""
 
-import math
-
 import numpy as np
 
 from reader_ctl.design.trials import Singles, squared
-from reader_ctl.model.channel import steering
-from reader_ctl.model.front_end import eirp_directions, state_gains
+from reader_ctl.model.front_end import best_state_gain, cap_channels
 from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import watts
 
@@ -24,14 +21,9 @@ class PowerLimits:
 
     def __init__(self, array: Array, rng: np.random.Generator) -> None:
         self._array = array
-        # Each limit but the total is a channel at which the codeword's power must stay below 1.
-        rows = [np.zeros((0, array.elements))]
-        if array.element_power_dbm is not None:
-            rows.append(np.eye(array.elements) / np.sqrt(watts(array.element_power_dbm)))
-        if array.max_eirp_dbm is not None:
-            directions = rng.permutation(eirp_directions(array))[:_MAX_DIRECTIONS]
-            rows.append(steering(array, directions) / np.sqrt(watts(array.max_eirp_dbm)))
-        self._probes = np.concatenate(rows).T.astype(np.complex64)
+        elements, eirp = cap_channels(array)
+        eirp = eirp[rng.permutation(len(eirp))[:_MAX_DIRECTIONS]]
+        self._probes = np.concatenate([elements, eirp]).T.astype(np.complex64)
         self._total_w = watts(array.power_dbm)
 
     def fill(self, weights: Singles, sharpness: float) -> tuple[Singles, Singles]:
@@ -51,6 +43,5 @@ class PowerLimits:
         if self._array.analog is None:
             return powers.sum(axis=1), sensing / powers.sum(axis=1, keepdims=True)
         # A board splits its drive evenly, so the strongest element sets it.
-        best_gain = math.prod(squared(gains).max() for gains in state_gains(self._array.analog))
-        fed_w = powers.max(axis=1) * self._array.elements / best_gain
+        fed_w = powers.max(axis=1) * self._array.elements / best_state_gain(self._array.analog)
         return fed_w, _soft_argmax(powers, sharpness) * sensing / powers

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.model.front_end import nearest_gains, quantise, state_gains
+from reader_ctl.model.front_end import best_state_gain, nearest_gains, quantise
 from reader_ctl.model.scenario import AnalogStates
 from reader_ctl.model.units import Complexes, power
 
@@ -20,7 +20,7 @@ def round_to_states(states: AnalogStates, beam: Complexes, metric: Complexes) ->
     """
     order = np.argsort(np.abs(beam))
     beam, root = beam[order], np.linalg.cholesky(metric[np.ix_(order, order)]).conj().T
-    most = np.abs(np.outer(*state_gains(states))).max()
+    most = best_state_gain(states) ** 0.5
     wanted = (_TURNS * _LEVELS * most / np.abs(beam[-1]))[:, None] * beam
     made = wanted.copy()
     for element in reversed(range(len(beam))):

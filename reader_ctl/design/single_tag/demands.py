@@ -6,7 +6,7 @@ import numpy as np
 
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel import channels, tag_to_user_gain, user_channels
-from reader_ctl.model.front_end import load, state_gains
+from reader_ctl.model.front_end import best_state_gain, load
 from reader_ctl.model.link import Budget
 from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, watts
@@ -69,7 +69,7 @@ class Demands:
             budget.user_sinr * HEADROOM,
             scatter * tag_gain[:, None] / user_gain,
             (budget.user_noise_w + scatter * budget.tag_noise_w) / user_gain,
-            _board_gain(scenario.array),
+            best_state_gain(scenario.array.analog) if scenario.array.analog else 1.0,
             budget,
         ).heard_through(np.ones(len(points)))
 
@@ -161,9 +161,3 @@ def total_limit_w(array: Array) -> float:
 def hears_through_beam(scenario: Scenario) -> bool:
     """Whether replies are combined by the sensing weights, as behind any analog board."""
     return scenario.reader.combiner == "transmit" or scenario.array.analog is not None
-
-
-def _board_gain(array: Array) -> float:
-    if array.analog is None:
-        return 1.0
-    return float(power(np.outer(*state_gains(array.analog))).max())
