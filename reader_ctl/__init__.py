@@ -10,12 +10,12 @@ from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 
 if TYPE_CHECKING:
     from reader_ctl.analysis.report.build import report
-    from reader_ctl.control.calibrate import calibrate
-    from reader_ctl.control.campaign import campaign, sweep
-    from reader_ctl.control.contract import check_rig
-    from reader_ctl.design.codebook import load_codebook
+    from reader_ctl.codebooks.codebook import load_codebook
+    from reader_ctl.codebooks.prediction import predict
+    from reader_ctl.control.experiment.calibrate import calibrate
+    from reader_ctl.control.experiment.campaign import campaign, sweep
+    from reader_ctl.control.rig.contract import check_rig
     from reader_ctl.design.methods import design_codebook
-    from reader_ctl.design.prediction import predict
     from reader_ctl.files.scenario import load_scenario
     from reader_ctl.runs.export import load_reads
 
@@ -37,16 +37,16 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
-    "calibrate": "control.calibrate",
-    "campaign": "control.campaign",
-    "check_rig": "control.contract",
+    "calibrate": "control.experiment.calibrate",
+    "campaign": "control.experiment.campaign",
+    "check_rig": "control.rig.contract",
     "design_codebook": "design.methods",
-    "load_codebook": "design.codebook",
+    "load_codebook": "codebooks.codebook",
     "load_reads": "runs.export",
     "load_scenario": "files.scenario",
-    "predict": "design.prediction",
+    "predict": "codebooks.prediction",
     "report": "analysis.report.build",
-    "sweep": "control.campaign",
+    "sweep": "control.experiment.campaign",
 }
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from reader_ctl import design_codebook, load_scenario, predict
-from reader_ctl.design.prediction import Prediction
+from reader_ctl.codebooks.prediction import Prediction
 
 OUTPUT = Path(__file__).resolve().parents[1] / "docs/images/coverage-vs-codewords.png"
 SIZES = (4, 6, 8, 12, 18, 24, 36, 60, 90, 180)

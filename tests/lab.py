@@ -9,11 +9,11 @@ import numpy as np
 import tomli_w
 
 from reader_ctl import load_scenario
-from reader_ctl.design.codebook import Codebook
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import channels, user_channels
 from reader_ctl.model.front_end import at_full_power
 from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.propagation import channels, user_channels
 from reader_ctl.model.tags import Tag
 
 PROGRAM = [sys.executable, "-m", "reader_ctl"]

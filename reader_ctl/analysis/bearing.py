@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from reader_ctl.analysis.pairs import Comparison
+from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.link import Links
 from reader_ctl.model.units import to_db

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from reader_ctl.analysis.bearing import bearings
-from reader_ctl.analysis.causes import Cause, likely_causes
-from reader_ctl.analysis.pairs import Comparison
+from reader_ctl.analysis.comparison import Comparison
+from reader_ctl.analysis.diagnosis.causes import Cause, likely_causes
 from reader_ctl.analysis.statistics import residuals_by, wilson_interval
 from reader_ctl.analysis.turn_on import turn_on
 from reader_ctl.model.link import Links, user_powers
@@ -156,7 +156,7 @@ def _user_sinr(comparison: Comparison) -> pd.DataFrame:
     drawn = []
     for errors in comparison.error_draws(100 if len(comparison.points) < 1000 else 20):
         links = Links(scenario, beams, comparison.points, errors)
-        beside_tags = np.where((links.wake_ratio >= 1)[..., None], links.user_sinr, np.inf)
+        beside_tags = np.where((links.forward_link_margin >= 1)[..., None], links.user_sinr, np.inf)
         alone = np.divide(*user_powers(scenario, beams, errors))
         drawn.append(np.minimum(alone, beside_tags.min(axis=0, initial=np.inf)))
     predicted_db = to_db(np.quantile(drawn, [0.05, 0.5, 0.95], axis=0))

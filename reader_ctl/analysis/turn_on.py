@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from reader_ctl.analysis.pairs import Comparison
+from reader_ctl.analysis.comparison import Comparison
 
 
 def turn_on(comparison: Comparison) -> pd.DataFrame:

@@ -22,7 +22,7 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Estimate the element errors from tag reads."""
-    from reader_ctl.control.calibrate import calibrate
+    from reader_ctl.control.experiment.calibrate import calibrate
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
 

@@ -18,7 +18,7 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Run many sweeps under a plan."""
-    from reader_ctl.control.campaign import campaign
+    from reader_ctl.control.experiment.campaign import campaign
     from reader_ctl.errors import InputError
 
     if output.is_file() and not (resume or force):

@@ -15,7 +15,7 @@ def command(
 ) -> None:
     """Do the whole job on the simulator, ending in a report."""
     from reader_ctl.analysis.report.build import build_report
-    from reader_ctl.control.campaign import sweep
+    from reader_ctl.control.experiment.campaign import sweep
     from reader_ctl.design.methods import design_codebook
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario

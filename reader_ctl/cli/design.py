@@ -61,7 +61,7 @@ def command(
     claim(output, force, keep=[scenario])
     with ExitStack() as stack:
         if dask is not None:
-            from reader_ctl.design.parallel import cluster
+            from reader_ctl.design.paper.parallel import cluster
 
             stack.enter_context(cluster(dask))
         codebook = design_codebook(

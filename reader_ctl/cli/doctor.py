@@ -17,8 +17,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Check libraries, devices and limits without transmitting."""
-    from reader_ctl.control.doctor import examine_rig
-    from reader_ctl.control.plan import load_plan
+    from reader_ctl.control.experiment.plan import load_plan
+    from reader_ctl.control.rig.doctor import examine_rig
 
     planned = load_plan(plan) if plan else None
     checks = list(examine_rig(rig or (planned.rig if planned else "sim"), planned))

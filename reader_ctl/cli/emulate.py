@@ -31,10 +31,10 @@ def command(
 
     import tomli_w
 
-    from reader_ctl.control.emulation import Emulation
-    from reader_ctl.control.plugins import load_plugin
-    from reader_ctl.control.rig_file import assemble, read_rig_file
-    from reader_ctl.control.shutdown import stoppable
+    from reader_ctl.control.rig.discovery import load_plugin
+    from reader_ctl.control.rig.emulation import Emulation
+    from reader_ctl.control.rig.file import assemble, read_rig_file
+    from reader_ctl.control.rig.shutdown import stoppable
     from reader_ctl.files.output import claim, write_text
     from reader_ctl.files.scenario import load_scenario
     from reader_ctl.files.tags import load_tags

@@ -10,7 +10,7 @@ from reader_ctl.cli.common import BookArgument, Force, Json, Seed, emit, progres
 from reader_ctl.errors import InputError
 
 if TYPE_CHECKING:
-    from reader_ctl.design.prediction import PhaseErrorCurve, Prediction
+    from reader_ctl.codebooks.prediction import PhaseErrorCurve, Prediction
 
 _MEANINGS = {
     "read": "positions read by some codeword",
@@ -35,8 +35,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Predict a codebook's coverage, its spread, and how it falls with phase error."""
-    from reader_ctl.design.codebook import load_codebook
-    from reader_ctl.design.prediction import phase_error_curve, predict
+    from reader_ctl.codebooks.codebook import load_codebook
+    from reader_ctl.codebooks.prediction import phase_error_curve, predict
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
 
@@ -55,7 +55,7 @@ def command(
         curve = phase_error_curve(codebook, room, seed=seed)
         progress(2, 2)
     if figure is not None:
-        from reader_ctl.design.curve_figure import save_curve
+        from reader_ctl.codebooks.curve_figure import save_curve
 
         save_curve(curve, f"{len(codebook)} {codebook.method} codewords", figure)
     result = asdict(prediction) | {"phase_error_curve": asdict(curve)}

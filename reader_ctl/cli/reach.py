@@ -22,7 +22,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Print how far a single tag can be read at each whole degree."""
-    from reader_ctl.design.single_tag.reach import reach_m
+    from reader_ctl.design.paper.single_tag.reach import reach_m
     from reader_ctl.files.scenario import load_scenario
 
     angles_deg = list(range(181))

@@ -25,10 +25,10 @@ def command(
 
     import tomli_w
 
-    from reader_ctl.control.connect import load_rig
     from reader_ctl.control.remote.addresses import endpoint
     from reader_ctl.control.remote.keys import allowed_clients
     from reader_ctl.control.remote.server import Access, serve
+    from reader_ctl.control.rig.connect import load_rig
     from reader_ctl.errors import InputError
     from reader_ctl.files.output import claim, write_text
 

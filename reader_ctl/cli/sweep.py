@@ -24,7 +24,7 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Sweep a codebook on a rig, and log every read."""
-    from reader_ctl.control.campaign import sweep
+    from reader_ctl.control.experiment.campaign import sweep
 
     with common.progress_bar("Sweeping") as progress:
         summary = sweep(

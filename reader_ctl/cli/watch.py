@@ -8,7 +8,7 @@ import typer
 from reader_ctl.cli.common import Json, emit
 
 if TYPE_CHECKING:
-    from reader_ctl.control.watching import Watched
+    from reader_ctl.control.remote.watching import Watched
 
 
 def command(
@@ -22,7 +22,7 @@ def command(
     from rich.live import Live
     from rich.text import Text
 
-    from reader_ctl.control.watching import Watched, follow
+    from reader_ctl.control.remote.watching import Watched, follow
 
     terminal, state, shown = sys.stderr.isatty(), Watched(), ""
     with suppress(KeyboardInterrupt), Live(console=Console(stderr=True), transient=True) as live:

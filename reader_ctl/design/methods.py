@@ -2,9 +2,9 @@
 
 import math
 
-from reader_ctl.design.codebook import MAX_CODEWORDS, Codebook, Progress
+from reader_ctl.codebooks.codebook import MAX_CODEWORDS, Codebook, Progress
+from reader_ctl.design.baselines.zero_forcing import design_zero_forcing
 from reader_ctl.design.robust.codebook import design_robust
-from reader_ctl.design.steered import design_zero_forcing
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import suggestion
 from reader_ctl.model.scenario import Scenario
@@ -66,14 +66,14 @@ def design_codebook(
 
     # Imports are late, because cvxpy takes a second to load.
     if method == "benders":
-        from reader_ctl.design.benders.codebook import design_benders
+        from reader_ctl.design.paper.benders.codebook import design_benders
 
         limit = {} if time_limit_s is None else {"time_limit_s": time_limit_s}
         return design_benders(
             scenario, sector_deg=sector_deg or 5.0, jobs=jobs, progress=progress, **limit
         )
     if method == "point":
-        from reader_ctl.design.point import design_point
+        from reader_ctl.design.paper.point import design_point
 
         return design_point(scenario, sector_deg=sector_deg or 1.0, progress=progress)
     if method == "zero-forcing":

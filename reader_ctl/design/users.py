@@ -6,9 +6,9 @@ import numpy as np
 
 from reader_ctl.errors import DesignError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import user_channels
 from reader_ctl.model.front_end import as_uploaded, at_full_power, load, loads_by_limit
 from reader_ctl.model.link import Budget, user_powers
+from reader_ctl.model.propagation import user_channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power, to_db
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import steering
-from reader_ctl.model.geometry import element_positions, polar_points
+from reader_ctl.model.geometry import element_positions, polar_points, steering
 from reader_ctl.model.scenario import AnalogStates, Array
 from reader_ctl.model.units import Complexes, Floats, Ints, power, watts
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reader_ctl.model.scenario import Array, Scenario
-from reader_ctl.model.units import Bools, Floats
+from reader_ctl.model.units import Bools, Complexes, Floats
 
 # Steps of the R2 sequence, which fills a square more evenly than independent draws do.
 _EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
@@ -48,6 +48,13 @@ def element_gain(array: Array, directions: Floats) -> Floats:
     if angles_deg[0] < 0:  # A two-sided table is positive towards +y.
         off_axis_deg = np.copysign(off_axis_deg, directions[..., 1])
     return np.asarray(peak * 10 ** (np.interp(off_axis_deg, angles_deg, gains_db) / 10))
+
+
+def steering(array: Array, directions: Floats) -> Complexes:
+    """(..., M) far-field response along unit vectors; |steering @ weights|² is the EIRP."""
+    lead_m = directions @ element_positions(array).T
+    amplitude = np.sqrt(element_gain(array, directions))[..., None]
+    return np.asarray(amplitude * np.exp(2j * np.pi * lead_m / array.wavelength_m))
 
 
 def user_points(scenario: Scenario) -> Floats:

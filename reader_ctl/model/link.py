@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import channels, tag_to_user_gain, user_channels
+from reader_ctl.model.propagation import channels, tag_to_user_gain, user_channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db, watts
 
@@ -78,7 +78,7 @@ class Links:
         return self._return_gain * self.sensing_w
 
     @cached_property
-    def wake_ratio(self) -> Floats:
+    def forward_link_margin(self) -> Floats:
         """What the tag gets over what it needs: it is awake from 1 up."""
         budget = self._budget
         if self._scenario.tag.model == "sinr":
@@ -86,7 +86,7 @@ class Links:
         return self.sensing_w / np.maximum(budget.tag_sensitivity_w, budget.tag_sir * self.comm_w)
 
     @cached_property
-    def hear_ratio(self) -> Floats:
+    def reverse_link_margin(self) -> Floats:
         """The reader's SINR over its threshold."""
         budget = self._budget
         clutter_w = self._return_gain * (self.comm_w + budget.tag_noise_w) + budget.reader_noise_w
@@ -94,12 +94,12 @@ class Links:
 
     @property
     def read(self) -> Bools:
-        return (self.wake_ratio >= 1) & (self.hear_ratio >= 1)
+        return (self.forward_link_margin >= 1) & (self.reverse_link_margin >= 1)
 
     @property
     def margin_db(self) -> Floats:
         """By how much the weaker of the two links passes, or fails if negative."""
-        return to_db(np.minimum(self.wake_ratio, self.hear_ratio))
+        return to_db(np.minimum(self.forward_link_margin, self.reverse_link_margin))
 
     @cached_property
     def user_sinr(self) -> Floats:

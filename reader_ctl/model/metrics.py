@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import draw_errors
+from reader_ctl.model.element_errors import draw_errors
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.link import Links
 from reader_ctl.model.scenario import Scenario

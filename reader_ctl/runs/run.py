@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reader_ctl.design.codebook import Codebook, codebook_from_document
+from reader_ctl.codebooks.codebook import Codebook, codebook_from_document
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams, beams_from_json
 from reader_ctl.model.scenario import Scenario

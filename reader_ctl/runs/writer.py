@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from reader_ctl.design.codebook import Codebook
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.errors import ReaderCtlError
 from reader_ctl.model.beams import Beams, beams_to_json
 from reader_ctl.model.tags import Tag

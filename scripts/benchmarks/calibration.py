@@ -9,7 +9,7 @@ import tomli_w
 from benchmarks._lab import scratch, simulator
 from reader_ctl import calibrate, design_codebook, load_scenario
 from reader_ctl.analysis.calibration.result import Calibration
-from reader_ctl.control.emulation import Emulation
+from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario

@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks._lab import scratch, simulator
 from reader_ctl import design_codebook, load_scenario, sweep
 from reader_ctl.analysis.bearing import bearings
-from reader_ctl.analysis.causes import likely_causes
-from reader_ctl.analysis.pairs import Comparison
+from reader_ctl.analysis.comparison import Comparison
+from reader_ctl.analysis.diagnosis.causes import likely_causes
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import scatter_tags, tag_points
 from reader_ctl.runs.run import load_run

@@ -11,9 +11,9 @@ from statistics import median
 
 from benchmarks._lab import PROGRAM, scratch
 from reader_ctl import DeviceError, design_codebook, load_scenario, sweep
-from reader_ctl.control.connect import load_rig
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.devices import Context, Dwell
-from reader_ctl.design.codebook import Codebook
+from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.model.tags import Tag, scatter_tags
 from reader_ctl.runs.records import DwellLog, Read
 from reader_ctl.runs.writer import RunWriter

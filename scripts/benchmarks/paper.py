@@ -16,14 +16,14 @@ import numpy as np
 import psutil  # type: ignore[import-untyped]
 
 from paper.single_tag import ANGLES_DEG, ELEMENTS, USER_SINRS_DB, reader_limited_from_m, variant
-from reader_ctl.design.benders.codebook import design_benders
-from reader_ctl.design.codebook import Codebook, load_codebook
-from reader_ctl.design.point import design_point
-from reader_ctl.design.single_tag.bound import bound
-from reader_ctl.design.single_tag.cone import joint_by_cone_program
-from reader_ctl.design.single_tag.reach import horizon_m, reach_m
+from reader_ctl.codebooks.codebook import Codebook, load_codebook
+from reader_ctl.design.paper.benders.codebook import design_benders
+from reader_ctl.design.paper.point import design_point
+from reader_ctl.design.paper.single_tag.cone import joint_by_cone_program
+from reader_ctl.design.paper.single_tag.reach import horizon_m, reach_m
 from reader_ctl.errors import DesignError
 from reader_ctl.files.scenario import load_scenario
+from reader_ctl.model.bound.coverage import bound
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario

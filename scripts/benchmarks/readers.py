@@ -14,16 +14,15 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from reader_ctl.control.connect import load_rig
 from reader_ctl.control.devices import Context
-from reader_ctl.control.emulation import Emulation
-from reader_ctl.control.rig import Rig
+from reader_ctl.control.rig.connect import load_rig
+from reader_ctl.control.rig.emulation import Emulation
+from reader_ctl.control.rig.interface import Rig
 from reader_ctl.design.methods import design_codebook
 from reader_ctl.errors import DeviceError
 from reader_ctl.files.scenario import load_scenario
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import steering
-from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.runs.records import DwellLog

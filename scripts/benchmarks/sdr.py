@@ -21,10 +21,10 @@ from reader_ctl.gen2.waveform import Array, sample_steps
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl.model.units import from_db
 from reader_ctl_drivers.emulators.fmcomms5 import bench
-from reader_ctl_drivers.emulators.fmcomms5.air import Signal, Transmission
-from reader_ctl_drivers.iio.burst import Burst, Interrogator
-from reader_ctl_drivers.iio.driver import ArraySettings, IioArray
-from reader_ctl_drivers.iio.sequences import sequence, tones_hz
+from reader_ctl_drivers.emulators.sdr.air import Signal, Transmission
+from reader_ctl_drivers.sdr.burst import Burst, Interrogator
+from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
+from reader_ctl_drivers.sdr.sequences import sequence, tones_hz
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
 RATE_HZ, ELEMENTS, TAGS = 2_000_000, 4, 20

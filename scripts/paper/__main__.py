@@ -6,8 +6,8 @@ from pathlib import Path
 
 from paper import codebooks, single_tag
 from reader_ctl.cli.common import progress_bar
-from reader_ctl.design.benders.codebook import design_benders
-from reader_ctl.design.point import design_point
+from reader_ctl.design.paper.benders.codebook import design_benders
+from reader_ctl.design.paper.point import design_point
 from reader_ctl.errors import InputError, ReaderCtlError
 from reader_ctl.files.output import claim, write_text
 from reader_ctl.files.scenario import load_scenario

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 
 from paper.drawing import BLUE, ORANGE, draw_pattern, panels, save
-from reader_ctl.design.codebook import Codebook
-from reader_ctl.design.single_tag.joint import joint
+from reader_ctl.codebooks.codebook import Codebook
+from reader_ctl.design.paper.single_tag.joint import joint
 from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.geometry import sample_region, user_points
 from reader_ctl.model.link import Links

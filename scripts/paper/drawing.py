@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from reader_ctl.files.output import replacing
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import steering
-from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import power, to_db
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from paper.drawing import BLUE, ORANGE, draw_pattern, over_angle, panels, save
-from reader_ctl.design.single_tag.demands import Demands
-from reader_ctl.design.single_tag.reach import METHODS, reach_m
+from reader_ctl.design.paper.single_tag.reach import METHODS, reach_m
+from reader_ctl.model.bound.constraints import SinrConstraints
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import to_db
@@ -33,7 +33,7 @@ def reader_limited_from_m(scenario: Scenario) -> float:
     """The range at broadside beyond which hearing a tag takes more power than waking it."""
 
     def excess(range_m: float) -> float:
-        floor_w = Demands.of(scenario, polar_points([range_m], 90)).floor_w[0]
+        floor_w = SinrConstraints.of(scenario, polar_points([range_m], 90)).floor_w[0]
         return float(np.log(floor_w[-1] / floor_w[:-1].max()))
 
     return 0.0 if excess(0.01) >= 0 else float(brentq(excess, 0.01, 1e12))

@@ -3,8 +3,8 @@ import pytest
 
 from lab import simulator, steered, tags_at, write_toml
 from reader_ctl import ReaderCtlError, calibrate, campaign, load_scenario, report, sweep
+from reader_ctl.analysis.calibration.beams import perturbed_beams
 from reader_ctl.analysis.calibration.estimate import estimate
-from reader_ctl.analysis.calibration.probes import opening_probes
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.link import Links
 from reader_ctl.model.metrics import coverage
@@ -51,7 +51,7 @@ def test_it_finds_the_errors_and_restores_service(tmp_path, seed, combiner, phas
 
 
 def synthetic_reads(gains, true_tags, phase_of=None):
-    probes = opening_probes(SCENARIO, tag_points(TAGS), 300, np.random.default_rng(0))
+    probes = perturbed_beams(SCENARIO, tag_points(TAGS), 300, np.random.default_rng(0))
     links = Links(SCENARIO, probes, tag_points(true_tags), gains)
     rssi_dbm = to_db(links.rssi_w) + np.random.default_rng(1).normal(30, 1, links.read.shape)
     reads = [

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from lab import steered, tags_at
 from reader_ctl import design_codebook, load_scenario
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import channels
 from reader_ctl.model.geometry import (
     element_positions,
     in_region,
@@ -16,6 +15,7 @@ from reader_ctl.model.geometry import (
 )
 from reader_ctl.model.link import Budget, Links
 from reader_ctl.model.metrics import coverage
+from reader_ctl.model.propagation import channels
 from reader_ctl.model.tags import scatter_tags, tag_points
 from reader_ctl.model.units import to_db
 from reader_ctl_drivers.sim.room import Room, RoomSettings
@@ -83,7 +83,7 @@ def test_the_room_and_the_prediction_agree(channel, tag, combiner, users, rows, 
         echoes = room.illuminate(sensing, comm, 2.4e9, receive=receive)
         assert (echoes.readable == links.read[:, n]).all()
         np.testing.assert_allclose(np.abs(echoes.reply) ** 2, links.rssi_w[:, n], rtol=1e-6)
-        if (awake := links.wake_ratio[:, n] >= 1).any():
+        if (awake := links.forward_link_margin[:, n] >= 1).any():
             np.testing.assert_allclose(echoes.user_sinr, links.user_sinr[awake, n].min(0), 1e-6)
 
 

@@ -10,18 +10,21 @@ from typing import Any
 
 import tomli_w
 
-from reader_ctl.control.emulation import Emulation
+from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import validate
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.model.front_end import state_gains
 from reader_ctl.model.scenario import Array
 from reader_ctl_drivers.beamformer.profile import load_profile
-from reader_ctl_drivers.emulators import fmcomms5, llrp, m100, mercury
+from reader_ctl_drivers.emulators import fmcomms5
 from reader_ctl_drivers.emulators.air import Air
-from reader_ctl_drivers.emulators.board import VirtualBoard
+from reader_ctl_drivers.emulators.beamformer.board import VirtualBoard
 from reader_ctl_drivers.emulators.faults import BOARD_FAULTS, Faults
-from reader_ctl_drivers.emulators.llrp_model import Model
+from reader_ctl_drivers.emulators.llrp import reader as llrp
+from reader_ctl_drivers.emulators.llrp.model import Model
+from reader_ctl_drivers.emulators.m100 import module as m100
+from reader_ctl_drivers.emulators.mercury import module as mercury
 from reader_ctl_drivers.emulators.serial_port import PowerOff, SerialPort
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import channels
 from reader_ctl.model.link import passes_of
+from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, to_db

@@ -12,8 +12,8 @@ from typing import Any
 import jinja2
 import matplotlib
 
+from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.findings import Findings, examine
-from reader_ctl.analysis.pairs import Comparison
 from reader_ctl.analysis.report import wording
 from reader_ctl.analysis.report.figures import FIGURES, GREY, STYLE
 from reader_ctl.errors import InputError

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from reader_ctl.analysis.findings import Findings
-from reader_ctl.model.channel import steering
-from reader_ctl.model.geometry import in_region, polar_points, user_points
+from reader_ctl.model.geometry import in_region, polar_points, steering, user_points
 from reader_ctl.model.link import Links
 from reader_ctl.model.units import power, to_db
 

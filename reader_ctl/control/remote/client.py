@@ -15,7 +15,7 @@ from reader_ctl.control.devices import Context
 from reader_ctl.control.remote.addresses import endpoint
 from reader_ctl.control.remote.keys import Z85_KEY, read_key
 from reader_ctl.control.remote.messages import BEAT_S, MAX_BYTES, decode, encode
-from reader_ctl.control.rig import RigInfo, require_permission
+from reader_ctl.control.rig.interface import RigInfo, require_permission
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.profiles import beside
 from reader_ctl.model.beams import Beams, beams_from_json, to_pairs

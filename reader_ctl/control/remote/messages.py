@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from reader_ctl.design.codebook import MAX_CODEWORDS
+from reader_ctl.codebooks.codebook import MAX_CODEWORDS
 from reader_ctl.errors import InputError
 from reader_ctl.files.tags import MAX_TAGS
 from reader_ctl.model.scenario import Scenario

@@ -17,10 +17,10 @@ from zmq.auth.thread import ThreadAuthenticator
 from reader_ctl.control.devices import Context
 from reader_ctl.control.remote import messages
 from reader_ctl.control.remote.addresses import Endpoint, endpoint
-from reader_ctl.control.remote.gate import Gate, Order, refusal
 from reader_ctl.control.remote.keys import read_key
-from reader_ctl.control.rig import Rig, require_permission
-from reader_ctl.control.shutdown import opened, shut_down
+from reader_ctl.control.remote.sessions import Order, Sessions, refusal
+from reader_ctl.control.rig.interface import Rig, require_permission
+from reader_ctl.control.rig.shutdown import opened, shut_down
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.model.beams import beams_from_json, beams_to_json
 
@@ -88,7 +88,7 @@ def serve(
         answers, results = context.socket(zmq.PAIR), context.socket(zmq.PAIR)
         results.bind("inproc://results")
         answers.connect("inproc://results")
-        gate = Gate(clients, results, _alert_worker)
+        gate = Sessions(clients, results, _alert_worker)
         worker = _Worker(rig, transmit, gate)
         listener = threading.Thread(target=gate.run, daemon=True)
         stack.callback(
@@ -112,7 +112,7 @@ def _alert_worker() -> None:
 class _Worker:
     """Carries out orders on the rig, in the main thread."""
 
-    def __init__(self, rig: Rig, transmit: bool, gate: Gate) -> None:
+    def __init__(self, rig: Rig, transmit: bool, gate: Sessions) -> None:
         self._rig, self._transmit, self._gate = rig, transmit, gate
         self._shape = (0, 0)
         self._time_is_limited = False

@@ -12,7 +12,7 @@ import numpy as np
 
 from reader_ctl.design.robust.power import PowerLimits
 from reader_ctl.design.robust.surrogate import Slopes, gradient, slopes
-from reader_ctl.design.trials import Margins, Singles, Trials
+from reader_ctl.design.samples import Margins, Samples, Singles
 
 _MOMENTUM = 0.9
 _STEPS_PER_METRIC = 8
@@ -40,7 +40,7 @@ class Stage:
 class Ascent:
     """Holds the weights (1 + U, N, M), each beam's metric (1 + U, N, M, M) and outage's price."""
 
-    def __init__(self, weights: Singles, batches: Iterator[Trials], limits: PowerLimits) -> None:
+    def __init__(self, weights: Singles, batches: Iterator[Samples], limits: PowerLimits) -> None:
         self.weights = weights
         self.metric = np.zeros((*weights.shape, weights.shape[2]), complex)
         self.price = _FIRST_PRICE
@@ -106,7 +106,7 @@ def _covariance(channel: Singles, slope: Singles) -> Singles:
     return np.reshape(summed, (*sizes.shape[:-1], len(channel), len(channel)))
 
 
-def _metric(trials: Trials, slope: Slopes, weights: Singles) -> Singles:
+def _metric(trials: Samples, slope: Slopes, weights: Singles) -> Singles:
     """Per beam, scaled so that the beam's own length is about 1."""
     at_tags = _covariance(trials.tags, np.stack([slope.sensing, slope.comm]))
     metric = _covariance(trials.users, slope.users)

@@ -6,17 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from reader_ctl.design.codebook import Codebook, Progress
-from reader_ctl.design.robust.advice import what_binds
+from reader_ctl.codebooks.codebook import Codebook, Progress
+from reader_ctl.design.paper.single_tag.infeasibility import why_unreadable
+from reader_ctl.design.paper.single_tag.joint import joint
+from reader_ctl.design.robust.infeasibility import what_binds
 from reader_ctl.design.robust.search import Design, search
-from reader_ctl.design.single_tag.bound import bound
-from reader_ctl.design.single_tag.diagnosis import why_unreadable
-from reader_ctl.design.single_tag.joint import joint
 from reader_ctl.design.users import check_users
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import channels
+from reader_ctl.model.bound.coverage import bound
 from reader_ctl.model.geometry import polar_points, sample_region
+from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import power
 

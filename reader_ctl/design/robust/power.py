@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.design.trials import Singles, squared
+from reader_ctl.design.samples import Singles, squared
 from reader_ctl.model.front_end import best_state_gain, cap_channels
 from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import watts

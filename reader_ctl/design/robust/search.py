@@ -6,13 +6,13 @@ from itertools import cycle
 
 import numpy as np
 
+from reader_ctl.design.baselines.zero_forcing import aim_points, steered_beams
 from reader_ctl.design.robust.ascent import Ascent, Stage
 from reader_ctl.design.robust.power import PowerLimits
 from reader_ctl.design.robust.rounding import round_to_states
-from reader_ctl.design.steered import aim_points, steered_beams
-from reader_ctl.design.trials import (
+from reader_ctl.design.samples import (
+    Samples,
     Score,
-    Trials,
     design_rng,
     held_out,
     outcomes,
@@ -22,9 +22,9 @@ from reader_ctl.design.trials import (
 )
 from reader_ctl.design.users import finished, keep_users
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.channel import user_channels
 from reader_ctl.model.front_end import at_full_power
 from reader_ctl.model.link import Budget
+from reader_ctl.model.propagation import user_channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import power
 
@@ -64,9 +64,9 @@ def search(
     """The best design found, which may still miss `max_outage`. `effort` scales the steps."""
     rng = design_rng(seed)
     check = held_out(scenario, max_outage, rng)
-    census = Trials.draw(scenario, 1024, 16, rng)
+    census = Samples.draw(scenario, 1024, 16, rng)
     batches = (
-        Trials.draw(scenario, _DRAWS_PER_BATCH, _TAGS_PER_DRAW, rng) for _ in range(_BATCHES)
+        Samples.draw(scenario, _DRAWS_PER_BATCH, _TAGS_PER_DRAW, rng) for _ in range(_BATCHES)
     )
     pool = codewords + min(max(codewords, scenario.array.elements), _MAX_SPARE_CODEWORDS)
     limits = PowerLimits(scenario.array, rng)
@@ -109,7 +109,7 @@ def search(
     return max(designs, key=lambda design: design.score.rank(max_outage))
 
 
-def _checked(trials: Trials, beams: Beams) -> Design:
+def _checked(trials: Samples, beams: Beams) -> Design:
     beams = finished(trials.scenario, beams)
     return Design(beams, score(trials, beams))
 
@@ -124,7 +124,7 @@ def _start(scenario: Scenario, codewords: int) -> Beams:
     return keep_users(scenario, steered_beams(scenario, aims, need / (1 + need), null_tag=True))
 
 
-def _most_useful(trials: Trials, beams: Beams, count: int) -> list[int]:
+def _most_useful(trials: Samples, beams: Beams, count: int) -> list[int]:
     """Drop, one at a time, the codeword that is alone in serving the fewest positions."""
     beams = at_full_power(trials.scenario.array, beams)
     blocks = [served.reshape(len(beams), -1) for _, served in outcomes(trials, beams)]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reader_ctl.design.single_tag.demands import hears_through_beam
-from reader_ctl.design.trials import Margins, Singles, Trials
+from reader_ctl.design.samples import Margins, Samples, Singles
+from reader_ctl.model.bound.constraints import hears_through_beam
 from reader_ctl.model.link import Budget
 
 _MAX_EXPONENT = 20  # Beyond this a product of two terms leaves single precision.
@@ -36,7 +36,7 @@ def _odds(log_ratio: Singles, sharpness: float) -> Singles:
     return np.asarray(np.exp((sharpness * log_ratio).clip(-_MAX_EXPONENT, _MAX_EXPONENT)))
 
 
-def slopes(trials: Trials, margins: Margins, sharpness: float, price: float) -> Slopes:
+def slopes(trials: Samples, margins: Margins, sharpness: float, price: float) -> Slopes:
     """Differentiate the positions served, less `price` for each read that costs a user its SINR.
 
     A ratio x passes with odds x^sharpness, and only a position's best codeword counts, so a
@@ -57,7 +57,7 @@ def slopes(trials: Trials, margins: Margins, sharpness: float, price: float) -> 
 
 
 def _through_margins(
-    trials: Trials, margins: Margins, by_read: Singles, by_users: Singles
+    trials: Samples, margins: Margins, by_read: Singles, by_users: Singles
 ) -> Slopes:
     """The chain rule, from slopes against the logarithms of the two margins."""
     scenario, budget = trials.scenario, Budget.of(trials.scenario)
@@ -83,7 +83,7 @@ def _through_margins(
     return Slopes(by_read / margins.sensing - by_incident, comm - by_incident, users, log_fed)
 
 
-def gradient(trials: Trials, margins: Margins, slope: Slopes, by_feed: Singles) -> Singles:
+def gradient(trials: Samples, margins: Margins, slope: Slopes, by_feed: Singles) -> Singles:
     """(1 + U, N, M) against the conjugate weights; `by_feed` is that of the log fed power."""
     beams, codewords = margins.at_tags.shape[:2]
     pull = np.empty_like(margins.at_tags)

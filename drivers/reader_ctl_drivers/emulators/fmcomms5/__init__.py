@@ -6,13 +6,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from reader_ctl.control.emulation import Emulation
+from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import validate
 from reader_ctl.model.units import Complexes
 from reader_ctl_drivers.emulators.fmcomms5.board import PATHS, Board
 from reader_ctl_drivers.emulators.fmcomms5.iiod import serving
-from reader_ctl_drivers.emulators.fmcomms5.receivers import (
+from reader_ctl_drivers.emulators.sdr.receivers import (
     ISOLATION_DB,
     ArrayReceiver,
     UserReceiver,

@@ -9,9 +9,9 @@ import numpy as np
 
 from reader_ctl.gen2.waveform import Array
 from reader_ctl.model.units import Complexes, from_db, power, watts
-from reader_ctl_drivers.emulators.fmcomms5.air import Signal, Transmission
 from reader_ctl_drivers.emulators.fmcomms5.chip import Chip
 from reader_ctl_drivers.emulators.fmcomms5.iiod import Channel, IioDevice, refusal
+from reader_ctl_drivers.emulators.sdr.air import Signal, Transmission
 from reader_ctl_drivers.sim.room import Room
 
 PATHS = 4

@@ -1,0 +1,1 @@
+"""An emulated beamformer board."""

@@ -1,0 +1,1 @@
+"""An emulated LLRP reader."""

@@ -1,0 +1,280 @@
+"""An LLRP reader on loopback: one client, one ROSpec, and reports in real time.
+
+As on a real one, a ROSpec outlives the connection, and its last reports follow the response to
+the stop.
+"""
+
+import math
+import select
+import socket
+import struct
+import threading
+import time
+from contextlib import suppress
+
+from reader_ctl_drivers.emulators.air import Air, Carrier, Echo, Radio
+from reader_ctl_drivers.emulators.faults import Faults
+from reader_ctl_drivers.emulators.llrp import wire
+from reader_ctl_drivers.emulators.llrp.model import ANTENNAS, Model, RoSpec
+from reader_ctl_drivers.emulators.llrp.wire import Message, P, Refusal, pack
+from reader_ctl_drivers.emulators.serial_port import TICK_S, write_in_pieces
+
+FAULTS = (
+    *("drop", "silent", "busy", "intruder", "stale-rospec", "wrong-clock", "late-report"),
+    *("no-rospec-id", "no-stop-trigger", "split", "corrupt", "overheat", "no-antenna"),
+)
+_YEAR_2000_S = 946_684_800
+_ROSPEC_EVENTS, _EXCEPTION_EVENTS, _ANTENNA_EVENTS = 2, 4, 8
+_ACCEPTED, _TAKEN, _ANOTHER_ATTEMPT = 0, 2, 4
+_ENABLE_EXTENSIONS = struct.pack(">IB", wire.IMPINJ, 21)
+
+
+class VirtualLlrpReader:
+    def __init__(self, model: Model, air: Air, faults: Faults, off: threading.Event) -> None:
+        self._model, self._air, self._faults, self._off = model, air, faults, off
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self._listener.getsockname()[1]
+        self._client: socket.socket | None = None
+        self._received, self._outgoing = bytearray(), bytearray()
+        self._extensions = False
+        self._reset_configuration()
+        self._clock_offset_s = time.time() - time.monotonic()
+        self._spec: RoSpec | None = None
+        self._carrier: Carrier | None = None
+        self._unsent: list[bytes] = []
+        self._late = b""
+        if faults.holds("stale-rospec"):
+            self._spec = RoSpec(1, 1, Radio(30, model.hop_sequence), enabled=True)
+            self._carrier = air.switch_on(self._spec.radio)
+
+    def _reset_configuration(self) -> None:
+        self._events = {_EXCEPTION_EVENTS, _ANTENNA_EVENTS}
+        self._keepalive_s = self._keepalive_due_s = math.inf
+        self._model.sensitivity = 1
+
+    def run(self) -> None:
+        with self._listener:
+            try:
+                while not self._off.is_set():
+                    self._step()
+            finally:
+                self._hang_up()
+
+    def _step(self) -> None:
+        due_s = min(self._keepalive_due_s, self._carrier.due_s if self._carrier else math.inf)
+        sockets = [self._listener, *filter(None, [self._client])]
+        ready = select.select(sockets, [], [], min(max(due_s - time.monotonic(), 0), TICK_S))[0]
+        # The client first: if it has left, the newcomer is no intruder.
+        if self._client and self._client in ready:
+            self._receive(self._client)
+        elif self._listener in ready:
+            self._accept()
+        if self._carrier:
+            self._report(self._carrier.take())
+            if self._carrier.is_over:
+                self._end()
+        if time.monotonic() >= self._keepalive_due_s:
+            self._keepalive_due_s = time.monotonic() + self._keepalive_s
+            self._outgoing += wire.message(Message.KEEPALIVE, 0)
+        self._flush()
+
+    def _accept(self) -> None:
+        newcomer, _ = self._listener.accept()
+        newcomer.settimeout(1)
+        newcomer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._client or self._faults.holds("busy"):
+            with newcomer, suppress(OSError):
+                newcomer.sendall(self._event(pack(P.CONNECTION_EVENT, "H", _TAKEN)))
+            self._outgoing += self._event(pack(P.CONNECTION_EVENT, "H", _ANOTHER_ATTEMPT))
+            return
+        self._client, self._extensions = newcomer, False
+        self._outgoing += self._event(pack(P.CONNECTION_EVENT, "H", _ACCEPTED))
+
+    def _hang_up(self) -> None:
+        if self._client:
+            self._client.close()
+        self._client = None
+        self._received.clear()
+
+    def _flush(self) -> None:
+        data = bytes(self._outgoing)
+        self._outgoing.clear()
+        if not data or self._client is None or self._faults.holds("silent"):
+            return
+        if self._faults.once("corrupt"):
+            data = data[3:]
+        try:
+            if self._faults.holds("split"):
+                write_in_pieces(self._client.sendall, data)
+            else:
+                self._client.sendall(data)
+        except OSError:
+            self._hang_up()
+
+    def _receive(self, client: socket.socket) -> None:
+        data = b""
+        with suppress(OSError):
+            data = client.recv(1 << 16)
+        if not data:
+            self._hang_up()
+        elif not self._faults.holds("silent"):
+            self._received += data
+        while len(self._received) >= wire.HEADER.size:
+            kind, size, message_id = wire.HEADER.unpack_from(self._received)
+            if not wire.HEADER.size <= size <= 1 << 16:
+                self._hang_up()
+            if not 0 < size <= len(self._received):
+                return
+            body = bytes(self._received[wire.HEADER.size : size])
+            del self._received[:size]
+            self._answer(kind, message_id, body)
+
+    def _answer(self, kind_and_version: int, message_id: int, body: bytes) -> None:
+        version, kind = divmod(kind_and_version, 1 << 10)
+        if kind in (Message.KEEPALIVE_ACK, Message.ENABLE_EVENTS):
+            return
+        # The response goes before the reports and events that the request sets off.
+        at, reply_kind = len(self._outgoing), kind + 10
+        try:
+            if version != 1:
+                raise Refusal("only LLRP 1.0.1 is supported", wire.UNSUPPORTED_VERSION)
+            if kind == wire.CUSTOM and body.startswith(_ENABLE_EXTENSIONS):
+                self._extensions, reply_kind = True, kind
+                reply = struct.pack(">IB", wire.IMPINJ, 22) + wire.status()
+            elif kind == Message.CLOSE:
+                reply_kind, reply = Message.CLOSE_RESPONSE, wire.status()
+            else:
+                reply = wire.status() + self._obey(kind, body)
+        except struct.error:
+            reply = wire.status(wire.PARAMETER_ERROR, "the message is cut short")
+        except Refusal as refusal:
+            reply = wire.status(refusal.code, str(refusal))
+            if refusal.code in (wire.UNSUPPORTED_MESSAGE, wire.UNSUPPORTED_VERSION):
+                reply_kind = Message.ERROR
+        self._outgoing[at:at] = wire.message(reply_kind, message_id, reply)
+        self._flush()
+        if reply_kind == Message.CLOSE_RESPONSE:
+            self._hang_up()
+
+    def _obey(self, kind: int, body: bytes) -> bytes:
+        if kind == Message.GET_CAPABILITIES:
+            return self._model.capabilities()
+        if kind == Message.GET_CONFIG:
+            return b"".join(
+                pack(P.ANTENNA_PROPERTIES, "BHh", self._has_antenna(port) << 7, port, 0)
+                for port in ANTENNAS
+            )
+        if kind == Message.SET_CONFIG:
+            if struct.unpack_from("B", body)[0] & 0x80:
+                self._reset_configuration()
+            self._configure(wire.parse(body[1:], self._extensions))
+        elif kind == Message.ADD_ROSPEC:
+            spec = self._model.rospec(wire.parse(body, self._extensions))
+            if self._spec:
+                raise Refusal("there is room for one ROSpec only")
+            if spec.limit_s < math.inf and self._faults.holds("no-stop-trigger"):
+                raise Refusal("unsupported StopTrigger 1")
+            self._spec = spec
+        elif Message.DELETE_ROSPEC <= kind <= Message.DISABLE_ROSPEC:
+            self._change_state(kind, *struct.unpack(">I", body))
+        elif kind != Message.DELETE_ACCESSSPEC:
+            raise Refusal(f"message {kind} is not supported", wire.UNSUPPORTED_MESSAGE)
+        return b""
+
+    def _configure(self, parsed: wire.Parsed) -> None:
+        for (sensitivity,) in parsed.get(P.RECEIVER, ()):
+            self._model.sensitivity = sensitivity
+        for event, wanted in parsed.get(P.EVENT_STATE, ()):
+            (self._events.add if wanted & 0x80 else self._events.discard)(event)
+        for periodic, interval_ms in parsed.get(P.KEEPALIVE_SPEC, ()):
+            self._keepalive_s = interval_ms / 1e3 if periodic and interval_ms else math.inf
+            self._keepalive_due_s = time.monotonic() + self._keepalive_s
+
+    def _change_state(self, kind: int, number: int) -> None:
+        spec = self._spec
+        means_all = number == 0 and kind not in (Message.START_ROSPEC, Message.STOP_ROSPEC)
+        if not means_all and (spec is None or spec.number != number):
+            raise Refusal(f"there is no ROSpec {number}", wire.FIELD_ERROR)
+        if spec is None:
+            return
+        if kind == Message.ENABLE_ROSPEC:
+            spec.enabled = True
+        elif kind == Message.START_ROSPEC:
+            if not spec.enabled or self._carrier:
+                raise Refusal("the ROSpec is not inactive", wire.FIELD_ERROR)
+            self._start(spec)
+        elif kind == Message.STOP_ROSPEC and not self._carrier:
+            raise Refusal("the ROSpec is not active", wire.FIELD_ERROR)
+        else:
+            self._end()
+            spec.enabled &= kind == Message.STOP_ROSPEC
+            if kind == Message.DELETE_ROSPEC:
+                self._spec = None
+
+    def _start(self, spec: RoSpec) -> None:
+        faults = self._faults
+        faults.inventory_starts()
+        if faults.holds("wrong-clock"):  # It has lost its battery, and jumps at every dwell.
+            jump_s = 14 * (-1) ** spec.number
+            self._clock_offset_s = _YEAR_2000_S + jump_s - time.monotonic()
+        self._notify(_ROSPEC_EVENTS, pack(P.ROSPEC_EVENT, "BII", 0, spec.number, 0))
+        works = self._has_antenna(spec.antenna) and not faults.holds("overheat")
+        self._carrier = self._air.switch_on(spec.radio, spec.limit_s if works else 0)
+        if not self._has_antenna(spec.antenna):
+            self._notify(_ANTENNA_EVENTS, pack(P.ANTENNA_EVENT, "BH", 0, spec.antenna))
+        if faults.holds("overheat"):
+            complaint = wire.string("Transmitter shut down: temperature too high")
+            self._notify(_EXCEPTION_EVENTS, pack(P.EXCEPTION_EVENT, then=complaint))
+        if faults.once("intruder"):
+            self._outgoing += self._event(pack(P.CONNECTION_EVENT, "H", _ANOTHER_ATTEMPT))
+        if self._late:
+            self._outgoing += wire.message(Message.REPORT, 0, self._late)
+            self._late = b""
+        if faults.once("drop"):
+            self._hang_up()
+
+    def _end(self) -> None:
+        if self._carrier is None or self._spec is None:
+            return
+        self._report(self._carrier.stop())
+        self._carrier, reports = None, b"".join(self._unsent)
+        self._unsent.clear()
+        if self._faults.holds("late-report"):
+            self._late = reports
+        elif reports:
+            self._outgoing += wire.message(Message.REPORT, 0, reports)
+        self._notify(_ROSPEC_EVENTS, pack(P.ROSPEC_EVENT, "BII", 1, self._spec.number, 0))
+
+    def _report(self, echoes: list[Echo]) -> None:
+        spec, with_id = self._spec, not self._faults.holds("no-rospec-id")
+        assert spec is not None
+        for echo in echoes:
+            if echo.rssi_dbm < spec.least_rssi_dbm:
+                continue
+            # The latest read always waits under this fault, so the last of a dwell comes late.
+            if self._faults.holds("late-report"):
+                self._send_reports()
+            self._unsent.append(
+                self._model.tag_report(spec, echo, self._micros(echo.at_s), with_id)
+            )
+            if len(self._unsent) == spec.per_report and not self._faults.holds("late-report"):
+                self._send_reports()
+
+    def _send_reports(self) -> None:
+        if self._unsent:
+            self._outgoing += wire.message(Message.REPORT, 0, b"".join(self._unsent))
+        self._unsent.clear()
+
+    def _has_antenna(self, port: int) -> bool:
+        return port == 1 and not self._faults.holds("no-antenna")
+
+    def _micros(self, at_s: float) -> int:
+        return round((at_s + self._clock_offset_s) * 1e6)
+
+    def _notify(self, kind: int, event: bytes) -> None:
+        if kind in self._events:
+            self._outgoing += self._event(event)
+
+    def _event(self, event: bytes) -> bytes:
+        stamp = pack(P.UTC_TIMESTAMP, "Q", self._micros(time.monotonic()))
+        return wire.message(Message.EVENT, 0, pack(P.EVENT_DATA, then=stamp + event))

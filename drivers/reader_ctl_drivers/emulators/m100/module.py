@@ -1,0 +1,153 @@
+"""An M100 module on a serial port. It powers up set for China, and says its version unasked."""
+
+import itertools
+import math
+import struct
+import time
+from random import Random
+
+from reader_ctl_drivers.emulators.air import Air, Carrier, Echo, Radio
+from reader_ctl_drivers.emulators.faults import Faults
+from reader_ctl_drivers.emulators.mercury.module import tag_reply
+from reader_ctl_drivers.emulators.serial_port import TICK_S, SerialPort
+from reader_ctl_drivers.m100 import protocol
+from reader_ctl_drivers.m100.protocol import Op
+from reader_ctl_drivers.serial_line import Deframer
+
+FAULTS = ("silent", "unplug", "streaming", "late-report", "split", "corrupt")
+ROUND_S = 0.01
+
+_CHANNELS_KHZ = {
+    1: range(920_125, 924_876, 250),
+    2: range(902_250, 927_751, 500),
+    3: range(865_100, 867_901, 200),
+}
+_VERSIONS = (b"M100 26dBm emulated", b"emulated", b"reader-ctl")
+_LEAST_CENTI_DBM, _MOST_CENTI_DBM = 1500, 2600
+_FROM_THE_EPCS_START = bytes.fromhex("01 00000020")
+
+
+class VirtualM100:
+    def __init__(self, port: SerialPort, air: Air, faults: Faults, variant: str = "m100") -> None:
+        self._port, self._air, self._faults = port, air, faults
+        self._variant = protocol.VARIANTS[variant]
+        self._commands = Deframer(self._variant.framing)
+        self._region, self._channel, self._hopping = 1, 0, True
+        self._centi_dbm, self._query = _MOST_CENTI_DBM, 0x1020
+        self._hop_list = self._mask = b""
+        self._selects = False
+        self._carrier: Carrier | None = None
+        self._test_carrier: Carrier | None = None
+        self._round_ends_s = math.inf
+        self._late: list[Echo] = []
+        self._greeted = False
+        if faults.holds("streaming"):
+            self._start(0xFFFF)
+
+    def run(self) -> None:
+        while True:
+            due_s = min(self._carrier.due_s, self._round_ends_s) if self._carrier else math.inf
+            for command in self._port.frames(self._commands, min(due_s - time.monotonic(), TICK_S)):
+                if not self._greeted:
+                    self._greeted = True
+                    self._send(Op.GET_VERSION, b"\x00" + _VERSIONS[0])
+                if command[1] != protocol.COMMAND or not self._obey(command[2], command[5:-2]):
+                    self._send(Op.ERROR, bytes([protocol.BAD_COMMAND]))
+            if self._carrier:
+                self._report(self._carrier.take())
+                if time.monotonic() >= self._round_ends_s:
+                    self._send(Op.ERROR, bytes([protocol.NO_TAG]))
+                    self._round_ends_s = time.monotonic() + ROUND_S
+                if self._carrier.is_over:
+                    self._carrier = None
+
+    def _obey(self, op: int, data: bytes) -> bool:
+        """Returns whether it was understood."""
+        value = int.from_bytes(data)
+        if op == Op.STOP_READING and not data:
+            self._report(self._carrier.stop() if self._carrier else [])
+            self._carrier = None
+            self._send(op)
+            self._notify(self._late)
+            self._late = []
+        elif self._carrier:
+            return False
+        elif op == Op.READ_ONCE and not data:
+            self._faults.inventory_starts()
+            self._start(1)
+        elif op == Op.READ_TAGS and len(data) == 3 and data[0] == Op.READ_ONCE:
+            self._faults.inventory_starts()
+            self._start(value & 0xFFFF)
+        elif op == Op.GET_VERSION and len(data) == 1 and value < len(_VERSIONS):
+            self._send(op, data + _VERSIONS[value])
+        elif op == Op.GET_POWER and not data:
+            self._send(op, self._centi_dbm.to_bytes(2))
+        elif op == Op.SET_SELECT and data.startswith(_FROM_THE_EPCS_START):
+            self._mask, self._selects = data[7:], False
+            self._send(op)
+        elif op == Op.SET_SELECT_MODE and len(data) == 1 and value <= 2:
+            self._selects = value == 0  # The other modes leave an inventory alone.
+            self._send(Op.SET_SELECT)
+        elif op == Op.SET_HOP_LIST and data and data[0] == len(data) - 1:
+            self._hop_list = data[1:]
+            self._send(op)
+        elif self._set(op, len(data), value):
+            self._send(op)
+        else:
+            return False
+        return True
+
+    def _set(self, op: int, size: int, value: int) -> bool:
+        if (op, size) == (Op.SET_REGION, 1) and value in _CHANNELS_KHZ:
+            self._region, self._channel = value, 0
+        elif (op, size) == (Op.SET_CHANNEL, 1) and value < len(_CHANNELS_KHZ[self._region]):
+            self._channel = value
+        elif (op, size) == (Op.SET_HOPPING, 1) and value in (0x00, 0xFF):
+            self._hopping = bool(value)
+        elif (op, size) == (Op.SET_CARRIER, 1) and value in (0x00, 0xFF):
+            if self._test_carrier:
+                self._test_carrier.stop()
+            self._test_carrier = self._air.switch_on(self._radio()) if value else None
+        elif (op, size) == (Op.SET_QUERY, 2):
+            self._query = value
+        elif (op, size) == (Op.SET_POWER, 2):
+            self._centi_dbm = min(max(100 * round(value / 100), _LEAST_CENTI_DBM), _MOST_CENTI_DBM)
+        else:
+            return False
+        return True
+
+    def _radio(self) -> Radio:
+        band, session = _CHANNELS_KHZ[self._region], self._query >> 8 & 3
+        channels_khz = [band[self._channel]]
+        if self._hopping:
+            allowed = [khz for at, khz in enumerate(band) if at in self._hop_list] or band
+            channels_khz = Random(self._air.stretches).sample(allowed, len(allowed))
+        # It asks for A only, but session 0 falls back to A whenever the carrier drops between
+        # rounds, which comes to the same as asking for both.
+        return Radio(
+            self._centi_dbm / 100,
+            itertools.cycle(channels_khz),
+            session,
+            dual_target=session == 0,
+            q=self._query >> 3 & 15,
+        )
+
+    def _start(self, rounds: int) -> None:
+        self._carrier = self._air.switch_on(self._radio(), rounds * ROUND_S)
+        self._round_ends_s = time.monotonic() + ROUND_S
+
+    def _report(self, echoes: list[Echo]) -> None:
+        echoes = [echo for echo in echoes if not self._selects or echo.epc.startswith(self._mask)]
+        if echoes and self._faults.holds("late-report"):
+            *echoes, last = *self._late, *echoes
+            self._late = [last]
+        self._notify(echoes)
+
+    def _notify(self, echoes: list[Echo]) -> None:
+        for echo in echoes:
+            rssi = struct.pack("b", round(min(max(echo.rssi_dbm, -128), 127)))
+            self._send(Op.READ_ONCE, rssi + tag_reply(echo.epc), protocol.NOTICE)
+            self._round_ends_s = time.monotonic() + ROUND_S
+
+    def _send(self, op: int, data: bytes = b"\x00", kind: int = protocol.RESPONSE) -> None:
+        self._port.write(self._variant.frame(op, data, kind))

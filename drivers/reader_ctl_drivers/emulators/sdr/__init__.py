@@ -1,0 +1,1 @@
+"""The air between an emulated SDR's transmitters and its receivers."""

@@ -1,0 +1,1 @@
+"""Gen2 and channel sounding on a software-defined radio."""

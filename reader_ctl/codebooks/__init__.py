@@ -1,0 +1,1 @@
+"""The codebook and its file, its prediction and its figures."""

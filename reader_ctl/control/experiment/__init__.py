@@ -1,0 +1,1 @@
+"""Plans, the dwell loop, calibrating, sounding and tracking."""

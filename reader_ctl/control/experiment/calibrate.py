@@ -1,0 +1,126 @@
+"""Measuring a calibration on a rig."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from reader_ctl.analysis.calibration.result import Calibration
+from reader_ctl.codebooks.codebook import Progress
+from reader_ctl.control.devices import Context
+from reader_ctl.control.experiment.plan import (
+    MAX_CALIBRATION_DWELLS,
+    MAX_DWELLS,
+    Schedule,
+    reference_tags,
+)
+from reader_ctl.control.experiment.preflight import check_schedule
+from reader_ctl.control.regulation.limits import within_levels
+from reader_ctl.control.rig.connect import load_rig
+from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
+from reader_ctl.control.rig.shutdown import opened
+from reader_ctl.files.documents import validate
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.runs.records import Read
+
+_OPENING_SHARE = 0.4
+_PROBES_PER_UPLOAD = 128
+
+log = logging.getLogger(__name__)
+
+
+def calibrate(
+    scenario: Scenario,
+    tags: Sequence[Tag] | str | Path,
+    *,
+    rig: str | Path = "sim",
+    dwells: int = 400,
+    dwell_ms: float = 50,
+    seed: int = 0,
+    match_level: bool = True,
+    transmit: bool = False,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Estimate each element's gain and phase from reads of tags at known places."""
+    validate(
+        Schedule, {"calibration_dwells": dwells, "dwell_ms": dwell_ms, "seed": seed}, "calibrate"
+    )
+    placed = reference_tags(tags, scenario.region.z_m)
+    devices = load_rig(rig, transmit=transmit)
+    require_permission(devices.origin, transmit)
+    with opened(devices):
+        info = devices.prepare(Context(scenario, placed, seed))
+        require_permission(info.origin, transmit)
+        check_schedule([(scenario.array.frequency_mhz, dwells)], dwell_ms / 1000, info)
+        return measure_calibration(
+            devices,
+            info,
+            scenario,
+            placed,
+            dwells=dwells,
+            dwell_s=dwell_ms / 1000,
+            seed=seed,
+            match_level=match_level,
+            progress=progress,
+        )
+
+
+def measure_calibration(
+    rig: Rig,
+    info: RigInfo,
+    scenario: Scenario,
+    tags: Sequence[Tag],
+    *,
+    dwells: int,
+    dwell_s: float,
+    seed: int,
+    round_number: int = 0,
+    match_level: bool = True,
+    progress: Progress | None = None,
+) -> Calibration:
+    """On a prepared rig. Each `round_number` has dwell numbers of its own, beyond any run's."""
+    # Imported here, as most runs don't calibrate and these bring in SciPy and pandas.
+    from reader_ctl.analysis.calibration.beams import most_informative_beams, perturbed_beams
+    from reader_ctl.analysis.calibration.estimate import estimate, fewest_observations
+    from reader_ctl.analysis.calibration.fit import search
+    from reader_ctl.analysis.calibration.observations import observe
+
+    first = MAX_DWELLS + round_number * MAX_CALIBRATION_DWELLS
+    rng, points = np.random.default_rng([seed, 6, round_number]), tag_points(tags)
+    sent: list[Beams] = []
+    reads: list[Read] = []
+
+    def send(probes: Beams) -> None:
+        if info.limits:
+            probes = within_levels(info.limits, scenario.array, probes)
+        for start in range(0, len(probes), _PROBES_PER_UPLOAD):
+            done = sum(map(len, sent))
+            batch = probes.take(slice(start, start + _PROBES_PER_UPLOAD))
+            sent.append(rig.upload(batch, scenario.array.frequency_mhz * 1e6))
+            for codeword in range(len(batch)):
+                for read in rig.dwell(first + done + codeword, codeword, dwell_s).reads:
+                    if read.dwell is not None and first <= read.dwell <= first + done + codeword:
+                        reads.append(read._replace(dwell=read.dwell - first))
+                if progress:
+                    progress(done + codeword + 1, dwells)
+        rig.mute()
+
+    opening = max(round(dwells * _OPENING_SHARE), 1)
+    send(perturbed_beams(scenario, points, opening, rng))
+    if dwells > opening:
+        data = observe(scenario, tags, Beams.joined(sent), reads)
+        if len(data) >= 2 * fewest_observations(scenario.array.elements, len(tags)):
+            send(
+                most_informative_beams(
+                    scenario, points, dwells - opening, rng, data, search(data, rng)
+                )
+            )
+        else:
+            send(perturbed_beams(scenario, points, dwells - opening, rng))
+    calibration = estimate(scenario, tags, Beams.joined(sent), reads, info.origin, match_level)
+    for doubt in calibration.warnings:
+        log.warning("calibration: %s", doubt)
+    return calibration

@@ -1,0 +1,200 @@
+"""A plan: which sweeps to run, in which order, with everything that they refer to read in."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from reader_ctl.analysis.calibration.result import Calibration, load_calibration
+from reader_ctl.codebooks.codebook import Codebook, load_codebook
+from reader_ctl.control.rig.interface import MAX_DWELL_S
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import read_toml, validate
+from reader_ctl.files.profiles import beside
+from reader_ctl.files.tags import load_tags
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.section import Section
+from reader_ctl.model.tags import Tag
+from reader_ctl.runs.records import Sweep
+
+MAX_SWEEPS = 1_000_000
+MAX_DWELLS = 10_000_000
+MAX_CALIBRATION_DWELLS = 10_000
+MAX_CALIBRATION_TAGS = 50
+
+log = logging.getLogger(__name__)
+
+
+class Schedule(Section):
+    """The keys of a plan that name no file."""
+
+    sweeps: int = Field(1, ge=1, le=MAX_SWEEPS)
+    dwell_ms: float = Field(50, gt=0, le=MAX_DWELL_S * 1000)
+    power_offsets_db: tuple[Annotated[float, Field(ge=-60, le=30)], ...] = Field(
+        (0,), min_length=1, max_length=200
+    )
+    frequencies_mhz: tuple[Annotated[float, Field(ge=10, le=100_000)], ...] = Field(
+        (), max_length=200
+    )
+    shuffle: bool = False
+    seed: int = Field(0, ge=0, lt=2**63)
+    calibration_dwells: int = Field(400, ge=1, le=MAX_CALIBRATION_DWELLS)
+    reconnect_s: float = Field(60, ge=0, le=86_400)
+
+    @field_validator("power_offsets_db", "frequencies_mhz", mode="before")
+    @classmethod
+    def _one_is_a_list_of_one(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int | float) else value
+
+    @field_validator("power_offsets_db", "frequencies_mhz")
+    @classmethod
+    def _has_no_repeats(cls, values: tuple[float, ...]) -> tuple[float, ...]:
+        if len(set(values)) < len(values):
+            raise ValueError("a value is listed twice; for repeats, raise sweeps")
+        return values
+
+
+class _PlanFile(Schedule):
+    codebook: tuple[str, ...] = Field(min_length=1, max_length=32)
+    rig: str = "sim"
+    tags: str | None = None
+    calibration: str | None = None
+    calibration_tags: str | None = None
+
+    @field_validator("codebook", mode="before")
+    @classmethod
+    def _one_name_is_a_list(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """With `calibration_tags`, the array is calibrated on them after each tuning."""
+
+    source: str
+    schedule: Schedule
+    codebooks: tuple[tuple[str, Codebook], ...]
+    rig: str | Path = "sim"
+    tags: tuple[Tag, ...] = ()
+    calibration: Calibration | None = None
+    calibration_tags: tuple[Tag, ...] = ()
+
+    def __post_init__(self) -> None:
+        first, elements = self.codebooks[0][0], self.scenario.array.elements
+        for name, book in self.codebooks[1:]:
+            if book.beams.comm.shape[1:] != (len(self.scenario.users), elements):
+                raise InputError(
+                    f"{self.source}: codebook: {name} and {first} differ in elements or users"
+                )
+            if book.scenario != self.scenario:
+                log.warning("%s has another scenario than %s, whose scenario is used", name, first)
+        if self.calibration and len(self.calibration.gain_db) != elements:
+            raise InputError(
+                f"{self.source}: the calibration has {len(self.calibration.gain_db)} elements, "
+                f"and the codebook {elements}"
+            )
+        if self.calibration and self.calibration_tags:
+            raise InputError(f"{self.source}: give calibration or calibration_tags, not both")
+        passes = self.schedule.sweeps * len(self.schedule.power_offsets_db)
+        passes *= len(self.frequencies_mhz)
+        dwells = passes * sum(len(book) for _, book in self.codebooks)
+        if passes * len(self.codebooks) > MAX_SWEEPS or dwells > MAX_DWELLS:
+            raise InputError(
+                f"{self.source}: {dwells:,} dwells in {passes * len(self.codebooks):,} sweeps; one "
+                f"run takes at most {MAX_DWELLS:,} dwells and {MAX_SWEEPS:,} sweeps"
+            )
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.codebooks[0][1].scenario
+
+    @property
+    def frequencies_mhz(self) -> tuple[float, ...]:
+        return self.schedule.frequencies_mhz or (self.scenario.array.frequency_mhz,)
+
+    @property
+    def all_tags(self) -> tuple[Tag, ...]:
+        return tuple({tag.epc: tag for tag in (*self.tags, *self.calibration_tags)}.values())
+
+    def sweeps(self) -> list[Sweep]:
+        """In running order. A plan that calibrates finishes one frequency before the next."""
+        schedule = self.schedule
+        sweeps = [
+            Sweep(codebook, offset_db, frequency_mhz, repeat)
+            for repeat in range(schedule.sweeps)
+            for codebook in range(len(self.codebooks))
+            for offset_db in schedule.power_offsets_db
+            for frequency_mhz in self.frequencies_mhz
+        ]
+        if schedule.shuffle:
+            order = np.random.default_rng([schedule.seed, 5]).permutation(len(sweeps))
+            sweeps = [sweeps[i] for i in order]
+        if self.calibration_tags:
+            tunings = list(dict.fromkeys(sweep.frequency_mhz for sweep in sweeps))
+            sweeps.sort(key=lambda sweep: tunings.index(sweep.frequency_mhz))
+        return sweeps
+
+    def identity(self, rig: object) -> dict[str, Any]:
+        """All that must be unchanged for a run to be resumed, by plan key."""
+        calibration = self.calibration
+        return {
+            **self.schedule.model_dump(mode="json", exclude={"reconnect_s"}),
+            "codebook": _digest(
+                [
+                    (b.scenario.model_dump(exclude_defaults=True), b.to_document()["codewords"])
+                    for _, b in self.codebooks
+                ]
+            ),
+            "tags": _digest([astuple(tag)[:2] for tag in self.tags]),
+            "calibration": _digest(calibration and (calibration.gain_db, calibration.phase_deg)),
+            "calibration_tags": _digest([astuple(tag)[:2] for tag in self.calibration_tags]),
+            "rig": _digest(rig),
+        }
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def reference_tags(tags: Sequence[Tag] | str | Path, z_m: float) -> tuple[Tag, ...]:
+    """Those of the tags that a calibration can use: the ones with a place."""
+    source, listed = (
+        (tags, load_tags(tags, z_m)) if isinstance(tags, str | Path) else ("tags", tags)
+    )
+    placed = tuple(tag for tag in listed if tag.position_m)
+    if not 1 <= len(placed) <= MAX_CALIBRATION_TAGS:
+        raise InputError(
+            f"{source}: {len(placed)} tags have a place, and a calibration takes 1 to "
+            f"{MAX_CALIBRATION_TAGS}; five near ones at different angles do well"
+        )
+    return placed
+
+
+def load_plan(path: Path) -> Plan:
+    file = validate(_PlanFile, read_toml(path), path)
+    folder = path.parent
+    if len(set(file.codebook)) < len(file.codebook):
+        raise InputError(f"{path}: codebook: a file is listed twice; for repeats, raise sweeps")
+    codebooks = tuple((name, load_codebook(beside(folder, name))) for name in file.codebook)
+    z_m = codebooks[0][1].scenario.region.z_m
+    return Plan(
+        source=str(path),
+        schedule=Schedule(**file.model_dump(include=set(Schedule.model_fields))),
+        codebooks=codebooks,
+        rig="sim" if file.rig.strip().lower() == "sim" else beside(folder, file.rig),
+        tags=load_tags(beside(folder, file.tags), z_m) if file.tags else (),
+        calibration=load_calibration(beside(folder, file.calibration))
+        if file.calibration
+        else None,
+        calibration_tags=(
+            reference_tags(beside(folder, file.calibration_tags), z_m)
+            if file.calibration_tags
+            else ()
+        ),
+    )

@@ -1,0 +1,1 @@
+"""A jurisdiction's limits on power, spectrum and time."""

@@ -1,0 +1,61 @@
+"""Checking a rig without transmitting."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+from reader_ctl.control.devices import Context
+from reader_ctl.control.experiment.plan import Plan
+from reader_ctl.control.experiment.preflight import check_plan
+from reader_ctl.control.rig.connect import load_rig
+from reader_ctl.control.rig.interface import Rig
+from reader_ctl.control.rig.local import LocalRig
+from reader_ctl.control.rig.shutdown import opened
+from reader_ctl.errors import ReaderCtlError
+
+_LIBRARIES = ("reader-ctl", "numpy", "pyadi-iio", "pylibiio", "sllurp", "pyserial", "pyzmq")
+
+
+@dataclass(frozen=True)
+class Check:
+    """`detail` is what was found or, if not `ok`, what is wrong."""
+
+    name: str
+    ok: bool
+    detail: Any
+
+
+def versions() -> dict[str, str]:
+    found = {"python": python_version()}
+    for library in _LIBRARIES:
+        with suppress(PackageNotFoundError):
+            found[library] = version(library)
+    return found
+
+
+def examine_rig(source: str | Path, plan: Plan | None) -> Iterator[Check]:
+    """Nothing is uploaded, so nothing can radiate. A faulty rig file raises."""
+    rig = load_rig(source)
+    yield Check("libraries", True, versions())
+    if isinstance(rig, LocalRig) and (limits := rig.parts.limits):
+        yield Check("limits", True, limits.model_dump(exclude_defaults=True))
+    try:
+        with opened(rig):
+            for name, snapshot in rig.snapshot().items():
+                yield Check(name, True, snapshot)
+            if plan:
+                yield _check_plan(rig, plan)
+    except ReaderCtlError as error:
+        yield Check("devices", False, str(error))
+
+
+def _check_plan(rig: Rig, plan: Plan) -> Check:
+    try:
+        info = rig.prepare(Context(plan.scenario, plan.all_tags, plan.schedule.seed))
+        return Check("plan", True, {"duration_s": round(check_plan(plan, plan.sweeps(), info), 1)})
+    except ReaderCtlError as error:
+        return Check("plan", False, str(error))

@@ -1,0 +1,60 @@
+"""A whole rig, as the sweep loop sees it, whether its devices are here or on another host."""
+
+from typing import Any, Protocol
+
+from reader_ctl.control.devices import Context
+from reader_ctl.control.regulation.limits import Limits
+from reader_ctl.errors import InputError
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.section import Section
+from reader_ctl.runs.records import DwellLog, Origin
+
+MAX_DWELL_S = 60.0
+
+
+class RigInfo(Section):
+    """What a prepared rig says of itself. `now_s` is the time on its clock."""
+
+    origin: Origin
+    now_s: float
+    limits: Limits | None = None
+    shortest_dwell_s: float = 0
+    hops: bool = False
+    remembers: bool = False
+    devices: dict[str, Any] = {}  # noqa: RUF012
+
+    @property
+    def time_is_limited(self) -> bool:
+        """The region demands rests, or hopping that the reader doesn't do by itself."""
+        return bool(self.limits and (self.limits.rest or (self.limits.hopping and not self.hops)))
+
+
+class Rig(Protocol):
+    """`mute` and `close` are safe at any time, and `open` may follow `close`."""
+
+    @property
+    def origin(self) -> Origin: ...
+
+    def open(self) -> None: ...
+
+    def snapshot(self) -> dict[str, Any]:
+        """Each open device's settings and identity, by its name in the rig file."""
+
+    def prepare(self, context: Context) -> RigInfo: ...
+
+    def upload(self, beams: Beams, frequency_hz: float) -> Beams:
+        """Returns the weights that will really be on the air."""
+
+    def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog: ...
+
+    def mute(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def require_permission(origin: Origin, transmit: bool, whose: str = "") -> None:
+    if origin != "simulated" and not transmit:
+        raise InputError(
+            "this rig radiates. Check the antennas, the region and who is in the room, "
+            f"then add --transmit{whose}"
+        )

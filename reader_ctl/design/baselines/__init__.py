@@ -1,0 +1,1 @@
+"""Plain codebooks that an engineer would try first."""

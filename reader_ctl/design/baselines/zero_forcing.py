@@ -1,0 +1,115 @@
+"""The baseline codebook: evenly steered zero-forcing beams, with one tuned power share."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from reader_ctl.codebooks.codebook import Codebook, Progress
+from reader_ctl.design.samples import Samples, Score, design_rng, held_out, score
+from reader_ctl.design.users import check_users, finished
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.geometry import polar_points
+from reader_ctl.model.propagation import channels, user_channels
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Complexes, Floats, power
+
+_SHARES: list[float] = np.geomspace(1e-6, 0.95, 14).tolist()
+
+
+def aim_points(scenario: Scenario, codewords: int, *, even_in_cosine: bool) -> Floats:
+    """(N, 3) at the far edge of the region, in the middle of N equal sectors."""
+    region = scenario.region
+    edges = np.radians([region.min_angle_deg, region.max_angle_deg])
+    middles = (np.arange(codewords) + 0.5) / codewords
+    if even_in_cosine:
+        angles = np.arccos(np.interp(middles, [0, 1], np.cos(edges)))
+    else:
+        angles = np.interp(middles, [0, 1], edges)
+    return polar_points(region.max_range_m, np.degrees(angles), region.z_m)
+
+
+def _unit(vectors: Complexes) -> Complexes:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-300))
+
+
+def _nulling(rows: Complexes) -> Complexes:
+    """For each channel of (..., R, M), the unit beam that reaches it and none of the others."""
+    rows = _unit(rows)
+    # The ridge leaves channels that cannot be told apart with a shallow null instead of NaN.
+    gram = rows.conj() @ rows.swapaxes(-1, -2) + 1e-9 * np.eye(rows.shape[-2])
+    return _unit(np.linalg.solve(gram, rows.conj()).astype(complex))
+
+
+def steered_beams(scenario: Scenario, aims: Floats, share: float, *, null_tag: bool) -> Beams:
+    """Sensing beams that null the users, who get `share` of the power and equal SINR margins.
+
+    With `null_tag`, each user's beam also nulls the point that the codeword aims at.
+    """
+    users = user_channels(scenario)
+    rows = np.concatenate(
+        [channels(scenario, aims)[:, None], np.broadcast_to(users, (len(aims), *users.shape))], 1
+    )
+    nulling = _nulling(rows)
+    comm = nulling[:, 1:] if null_tag else _nulling(rows[:, 1:])
+    wanted = 10 ** np.array([(u.sinr_db + u.noise_figure_db) / 10 for u in scenario.users])
+    cost = wanted / power((comm * users).sum(axis=2)).clip(1e-200)
+    split = share * cost / cost.sum(axis=1, keepdims=True)
+    return Beams(nulling[:, 0] * np.sqrt(1 - share), comm * np.sqrt(split)[:, :, None])
+
+
+@dataclass(frozen=True)
+class _Choice:
+    even_in_cosine: bool
+    null_tag: bool
+    share: float
+
+    def beams(self, scenario: Scenario, codewords: int) -> Beams:
+        aims = aim_points(scenario, codewords, even_in_cosine=self.even_in_cosine)
+        return finished(scenario, steered_beams(scenario, aims, self.share, null_tag=self.null_tag))
+
+
+def design_zero_forcing(
+    scenario: Scenario,
+    *,
+    codewords: int,
+    max_outage: float,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Codebook:
+    """The best of both sector spacings, both kinds of user beam, and all power shares."""
+    check_users(scenario)
+    trials = held_out(scenario, max_outage, design_rng(seed))
+    few = next(trials.split(500))
+    kinds = list(product([True, False], [False, True] if scenario.users else [False]))
+
+    def best(on: Samples, choices: Iterable[_Choice]) -> tuple[_Choice, Score]:
+        scores = [(choice, score(on, choice.beams(scenario, codewords))) for choice in choices]
+        return max(scores, key=lambda entry: entry[1].rank(max_outage))
+
+    def refined(on: Samples, choice: _Choice, factors: Iterable[float]) -> _Choice:
+        for factor in factors:
+            shares = {choice.share, choice.share / factor, min(choice.share * factor, _SHARES[-1])}
+            choice, _ = best(on, [replace(choice, share=share) for share in sorted(shares)])
+        return choice
+
+    finalists = []
+    for done, kind in enumerate(kinds, 1):
+        choice, _ = best(few, [_Choice(*kind, s) for s in (_SHARES if scenario.users else [0.0])])
+        finalists.append(refined(few, choice, (1.7, 1.3, 1.15)))
+        if progress:
+            progress(done, len(kinds) + 1)
+    choice, _ = best(few, finalists)
+    choice, result = best(trials, [refined(trials, choice, (1.3, 1.15, 1.07, 1.03))])
+    if progress:
+        progress(len(kinds) + 1, len(kinds) + 1)
+    if result.outage_ceiling > max_outage or not result.served:
+        logging.getLogger(__name__).warning(
+            "no power share lets zero forcing serve tags safely within an outage of %g; the best "
+            "serves %.3f at %.4f. The robust method does better, or says what binds",
+            *(max_outage, result.served, result.outage),
+        )
+    diagnostics = {"max_outage": max_outage, "seed": seed, "user_power_share": choice.share}
+    return Codebook(scenario, choice.beams(scenario, codewords), "zero-forcing", diagnostics)

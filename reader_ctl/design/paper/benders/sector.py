@@ -1,0 +1,103 @@
+"""One sector's codeword, by generalized Benders decomposition."""
+
+import time
+
+import numpy as np
+
+from reader_ctl.design.paper.benders.extraction import rank_one, ranks
+from reader_ctl.design.paper.benders.master import Master
+from reader_ctl.design.paper.benders.relaxation import Relaxation
+from reader_ctl.design.paper.benders.search import Search
+from reader_ctl.design.paper.polar_grid import Grid, SectorResult
+from reader_ctl.design.paper.power_allocation import (
+    Candidate,
+    best_of,
+    failed_vectors,
+    powered,
+    uploadable,
+)
+from reader_ctl.design.paper.single_tag.joint import joint
+from reader_ctl.model.bound.constraints import SinrConstraints, hears_through_beam, total_limit_w
+from reader_ctl.model.geometry import range_and_angle
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Floats
+
+_SEARCH_SHARE = 0.75  # Of the time limit; the rest is for the last solve and the vectors.
+
+
+def design_sector(
+    scenario: Scenario, span_deg: tuple[float, float], grid: Grid, time_limit_s: float
+) -> SectorResult:
+    """The codeword that covers most of `grid`, or the best found in time."""
+    start = time.monotonic()
+    deadline = start + time_limit_s
+    demands = SinrConstraints.of(scenario, grid.points)
+    # Only there is a nearer point's channel a larger multiple of a farther one's.
+    ordered = scenario.channel.model == "plane" and scenario.region.z_m == 0
+    chain = grid.ray if ordered else np.arange(len(grid))
+    relaxation = Relaxation(scenario, demands, grid.ray, chain)
+    seed = _seed(scenario, demands, grid)
+    search = Search(relaxation, seed, start + _SEARCH_SHARE * time_limit_s)
+
+    floor_w = _likely_floors_w(scenario, demands)
+    search.warm_start(grid.ray, floor_w)
+    if not ordered or hears_through_beam(scenario):
+        # A pass on likely assumptions finds good codewords sooner. Its cuts hold without them,
+        # but its bound does not, so that comes from a master which assumes nothing.
+        search.run(Master(grid.ray, chain, floor_w))
+    upper_bound = search.run(Master(chain, chain, demands.floor_w))
+    timed_out = search.late
+    search.polish(floor_w, deadline)
+
+    relaxed = search.best
+    vectors = [seed]
+    if relaxed is not None:
+        vectors.append(rank_one(relaxation, relaxed, floor_w, deadline))
+    final = best_of(
+        *(uploadable(scenario, demands, grid.points, v.factors[:, 0]) for v in vectors if v)
+    )
+    if relaxed is None or final is None or not final.covered.any():
+        return SectorResult(span_deg, reason=_failure(scenario, search, upper_bound, timed_out))
+
+    lower_bound = max(search.lower_bound, final.score[0])
+    if upper_bound < lower_bound:  # The master has missed a codeword that exists: trust none of it.
+        upper_bound = len(grid)
+    gap = upper_bound - lower_bound
+    places = np.column_stack(range_and_angle(grid.points)).round(9)
+    diagnostics = {
+        "status": "optimal" if gap == 0 else "time limit" if timed_out else "open",
+        "lower_bound": lower_bound,
+        "upper_bound": upper_bound,
+        "gap": gap,
+        "iterations": search.iterations,
+        "rank": ranks(relaxed.factors),
+        "grid": places.tolist(),
+        "covered": np.flatnonzero(final.covered).tolist(),
+    }
+    return SectorResult(span_deg, final.factors[:, 0], diagnostics)
+
+
+def _seed(scenario: Scenario, demands: SinrConstraints, grid: Grid) -> Candidate | None:
+    """The best of the single-tag designs for the rays' ends, to have a codeword from the start."""
+    beams = joint(scenario, grid.points[np.diff(grid.ray, append=-1) != 0]).beams
+    weights = np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
+    return best_of(*(powered(scenario, demands, each[:, None]) for each in weights))
+
+
+def _likely_floors_w(scenario: Scenario, demands: SinrConstraints) -> Floats:
+    """The tag's floors if the sensing beam, through which replies come, takes all the power."""
+    if not hears_through_beam(scenario):
+        return demands.floor_w
+    efficiency = np.sqrt(demands.floor_w[:, -1] / total_limit_w(scenario.array))
+    return demands.heard_through(efficiency.clip(max=1)).floor_w
+
+
+def _failure(scenario: Scenario, search: Search, upper_bound: int, timed_out: bool) -> str:
+    if upper_bound == 0:
+        return (
+            "the users' SINR binds: no beam reads one grid point and keeps them against all; "
+            "use narrower sectors, or raise region.user_keepout_m"
+        )
+    if timed_out and not search.lower_bound:
+        return "the time limit ran out before a codeword was found; raise it"
+    return failed_vectors(scenario)

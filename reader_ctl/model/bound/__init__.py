@@ -1,0 +1,1 @@
+"""The single-tag optimum, which bounds what any codebook can serve."""

@@ -1,0 +1,163 @@
+"""What a tag and the users ask of the beams, as inequalities that are linear in power."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.front_end import best_state_gain, load
+from reader_ctl.model.link import Budget
+from reader_ctl.model.propagation import channels, tag_to_user_gain, user_channels
+from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, watts
+
+HEADROOM = 1 + 1e-9
+"""Designs ask for this much more than they need, so that rounding cannot fail them."""
+
+_LEAST_GAIN = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class SinrConstraints:
+    """For a lone tag at each of P points, with every channel scaled to unit length.
+
+    Let s and c be the sensing and the summed communication power along `tag`. The tag is read
+    when s ≥ slope·c + floor on each of K lines, of which the last is the reader's. A user keeps
+    its link when signal / sinr ≥ the other beams + echo·(s + c) + noise, along its own channel.
+
+    Attributes:
+        tag: (P, M).
+        tag_gain: (P,) squared length of the real channel.
+        slopes: (K,).
+        floor_w: (P, K).
+        users: (U, M).
+        user_sinr: (U,).
+        echo: (P, U).
+        noise_w: (P, U).
+        board_gain: Of an analog board's best state, which replies cross; 1 without a board.
+    """
+
+    tag: Complexes
+    tag_gain: Floats
+    slopes: Floats
+    floor_w: Floats
+    users: Complexes
+    user_sinr: Floats
+    echo: Floats
+    noise_w: Floats
+    board_gain: float
+    budget: Budget
+
+    @classmethod
+    def of(cls, scenario: Scenario, points: Floats) -> "SinrConstraints":
+        """With the maximum-ratio combiner, which no other betters; see `heard_through`."""
+        budget = Budget.of(scenario)
+        tag, tag_gain = unit_length(channels(scenario, points))
+        users, user_gain = unit_length(user_channels(scenario))
+        if scenario.tag.model == "sinr":
+            lines = [(budget.tag_sinr, budget.tag_sensitivity_w)]
+        else:
+            lines = [(0.0, budget.tag_sensitivity_w), (budget.tag_sir, 0.0)]
+        slopes, floors_w = np.array([*lines, (budget.reader_sinr, 0.0)]).T
+        scatter = budget.backscatter * tag_to_user_gain(scenario, points)
+        return cls(
+            tag,
+            tag_gain,
+            slopes * HEADROOM,
+            floors_w * HEADROOM / tag_gain[:, None],
+            users,
+            budget.user_sinr * HEADROOM,
+            scatter * tag_gain[:, None] / user_gain,
+            (budget.user_noise_w + scatter * budget.tag_noise_w) / user_gain,
+            best_state_gain(scenario.array.analog) if scenario.array.analog else 1.0,
+            budget,
+        ).heard_through(np.ones(len(points)))
+
+    def __len__(self) -> int:
+        return len(self.tag)
+
+    def heard_through(self, efficiency: Floats) -> "SinrConstraints":
+        """With a combiner that collects this share (P,) of what maximum-ratio combining would."""
+        budget = self.budget
+        receive_gain = self.board_gain * self.tag_gain * np.maximum(efficiency, 1e-30)
+        noise_w = budget.tag_noise_w + budget.reader_noise_w / (budget.backscatter * receive_gain)
+        reader_floor_w = self.slopes[-1] * noise_w / self.tag_gain
+        return replace(self, floor_w=np.column_stack([self.floor_w[:, :-1], reader_floor_w]))
+
+    def take(self, points: Ints | Bools) -> "SinrConstraints":
+        fields = ("tag", "tag_gain", "floor_w", "echo", "noise_w")
+        return replace(self, **{name: getattr(self, name)[points] for name in fields})
+
+    @property
+    def receivers(self) -> Complexes:
+        """(P, 1 + U, M): the tag, then the users."""
+        users = np.broadcast_to(self.users, (len(self), *self.users.shape))
+        return np.concatenate([self.tag[:, None], users], axis=1)
+
+    @property
+    def reader_limited(self) -> Bools:
+        """Where hearing the tag takes more sensing power than waking it, with no leakage."""
+        return np.asarray(self.floor_w[:, -1] > self.floor_w[:, :-1].max(axis=1))
+
+    def shortfall(self, sensing_w: Floats, comm_w: Floats) -> Floats:
+        """(P,) by what ratio all beams must grow for the tag to be read; infinite if none does."""
+        spare_w = sensing_w[:, None] - self.slopes * comm_w[:, None]
+        ratio = np.divide(
+            self.floor_w, spare_w, out=np.full(spare_w.shape, np.inf), where=spare_w > 0
+        )
+        return np.asarray(ratio.max(axis=1))
+
+    def balance(
+        self, directions: Complexes, slope: Floats, floor_w: Floats
+    ) -> tuple[Floats, Floats]:
+        """A (P, B, B) and b (P, B) such that powers p along `directions` (P, B, M) need A·p ≥ b.
+
+        Row 0 is the tag's line with this `slope` and `floor_w` (P,); the others are the users.
+        """
+        gains = power(self.receivers @ directions.swapaxes(1, 2))
+        matrix = -gains
+        matrix[:, 0] *= slope[:, None]
+        own = np.arange(gains.shape[1])
+        matrix[:, own, own] = gains[:, own, own] / np.append(1, self.user_sinr)
+        matrix[:, 1:] -= self.echo[:, :, None] * gains[:, :1]
+        return matrix, np.column_stack([floor_w, self.noise_w])
+
+
+@dataclass(frozen=True, eq=False)
+class Designs:
+    """One codeword per point. Where there is none within the power limits, its weights are zero."""
+
+    beams: Beams
+    feasible: Bools
+
+    @classmethod
+    def within(cls, array: Array, weights: Complexes) -> "Designs":
+        """From weights (P, 1 + U, M), sensing first, that are zero where a method found none."""
+        if not len(weights):
+            return cls(as_beams(weights), np.zeros(0, bool))
+        used = load(array, as_beams(weights))
+        feasible = (used > 0) & (used <= 1)
+        return cls(as_beams(weights * feasible[:, None, None]), feasible)
+
+
+def as_beams(weights: Complexes) -> Beams:
+    """From (N, 1 + U, M), sensing first."""
+    return Beams(weights[:, 0], weights[:, 1:])
+
+
+def unit_length(vectors: Complexes) -> tuple[Complexes, Floats]:
+    """Vectors (..., M) scaled to unit length, and their squared lengths."""
+    gain = np.maximum(power(vectors).sum(axis=-1), _LEAST_GAIN)
+    return vectors / np.sqrt(gain)[..., None], gain
+
+
+def total_limit_w(array: Array) -> float:
+    """The most that all elements together may send."""
+    if array.element_power_dbm is None:
+        return watts(array.power_dbm)
+    return min(watts(array.power_dbm), array.elements * watts(array.element_power_dbm))
+
+
+def hears_through_beam(scenario: Scenario) -> bool:
+    """Whether replies are combined by the sensing weights, as behind any analog board."""
+    return scenario.reader.combiner == "transmit" or scenario.array.analog is not None

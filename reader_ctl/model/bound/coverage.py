@@ -1,0 +1,55 @@
+"""`bound`: the share of the region that beams made for each very position could serve."""
+
+import numpy as np
+
+from reader_ctl.errors import InputError
+from reader_ctl.model.bound.constraints import SinrConstraints, total_limit_w, unit_length
+from reader_ctl.model.bound.duality import least_power
+from reader_ctl.model.geometry import sample_region, steering
+from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.units import Floats, from_db, power, watts
+
+_WEIGHTS_PER_BLOCK = 200_000
+_EIRP_SLACK_DB = 0.03  # The cap is checked on a grid of directions, which can miss a peak by this.
+
+
+def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> float:
+    """An upper bound on any codebook's `served` without element errors.
+
+    A position counts unless it is proven out of reach. It is exact for a digital array with a
+    total power limit. The `transmit` combiner is taken to be as good as `mrc`, an analog board to
+    make any weight at its least loss, and element and EIRP caps only limit the total
+    and the power that reaches the tag.
+    """
+    if positions < 1:
+        raise InputError(f"positions must be at least 1, not {positions}")
+    array = scenario.array
+    limit_w = total_limit_w(array)
+    points = sample_region(scenario, positions, np.random.default_rng(seed))
+    block = _WEIGHTS_PER_BLOCK // (array.elements * (1 + len(scenario.users)))
+    possible = 0
+    for start in range(0, positions, block):
+        part = points[start : start + block]
+        demands = SinrConstraints.of(scenario, part)
+        demands = demands.take(demands.floor_w.max(axis=1) <= _most_at_tag_w(array, demands, part))
+        possible += int((least_power(demands, limit_w, limit_w).at_least_w <= limit_w).sum())
+    return possible / positions
+
+
+def _most_at_tag_w(array: Array, demands: SinrConstraints, points: Floats) -> Floats:
+    """What the caps let any beam deliver along each tag's unit channel."""
+    limit_w = total_limit_w(array)
+    most_w = np.full(len(points), limit_w)
+    if array.element_power_dbm is not None:
+        in_phase = np.abs(demands.tag).sum(axis=1) ** 2
+        most_w = np.minimum(most_w, in_phase * watts(array.element_power_dbm))
+    if array.max_eirp_dbm is not None:
+        # The cap holds the part of the channel along the far-field response; the rest is free.
+        directions = points / np.linalg.norm(points, axis=1, keepdims=True).clip(1e-12)
+        far_field, gain = unit_length(steering(array, directions))
+        along = power(np.einsum("pm,pm->p", demands.tag, far_field.conj())).clip(max=1)
+        capped_w = watts(array.max_eirp_dbm) * from_db(_EIRP_SLACK_DB) / gain
+        most_w = np.minimum(
+            most_w, (np.sqrt(along * capped_w) + np.sqrt((1 - along) * limit_w)) ** 2
+        )
+    return most_w

@@ -1,0 +1,170 @@
+"""The joint design of least total power, by uplink-downlink duality, for many points at once.
+
+With one line for the tag this is a downlink power minimisation, whose Lagrange multipliers are
+the fixed point of an increasing map. The tag has two or three lines, and what they allow is a
+convex set, so one of its tangents gives the same optimum: bisection on the slope finds it.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from reader_ctl.model.bound.constraints import SinrConstraints, unit_length
+from reader_ctl.model.units import Complexes, Floats, power
+
+_TOLERANCE = 1e-6
+_MAX_TANGENTS = 40
+_PRICE_TOLERANCE = 1e-8
+_PLAIN_STEPS = 12
+_MAX_STEPS = 100
+_MAX_PRICE = 1e13  # Beyond this, 1 / price is lost beside a unit channel gain.
+_FLAT_SLOPE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best weights found (P, 1 + U, M), zero if none, and a power (P,) that none undercuts."""
+
+    weights: Complexes
+    at_least_w: Floats
+
+
+def least_power(demands: SinrConstraints, limit_w: float, enough_w: float = 0.0) -> Optimum:
+    """Give up on a point once it needs over `limit_w`; settle for any design under `enough_w`."""
+    weights = np.zeros((len(demands), 1 + len(demands.users), demands.tag.shape[1]), complex)
+    best_w = np.full(len(demands), np.inf)
+    at_least_w = demands.floor_w.max(axis=1) + demands.noise_w @ demands.user_sinr
+    slope = demands.slopes[demands.floor_w.argmax(axis=1)]
+    low = np.maximum(slope, _FLAT_SLOPE)
+    high = np.full(len(demands), demands.slopes.max())
+    open_ = np.flatnonzero(at_least_w <= limit_w)
+    for _ in range(_MAX_TANGENTS):
+        if not len(open_):
+            break
+        part = demands.take(open_)
+        floor_w, touch_w = _tangent(part, slope[open_])
+        prices, dual_w = _prices(part, slope[open_], floor_w, limit_w)
+        at_least_w[open_] = np.maximum(at_least_w[open_], dual_w)
+        within = dual_w <= limit_w
+        open_, part, touch_w = open_[within], part.take(within), touch_w[within]
+
+        trial = _weights(part, prices[within], slope[open_], floor_w[within])
+        at_tag_w = power(np.einsum("pm,pbm->pb", part.tag, trial))
+        comm_w = at_tag_w[:, 1:].sum(axis=1)
+        growth = np.maximum(part.shortfall(at_tag_w[:, 0], comm_w), 1)
+        trial_w = growth * np.maximum(power(trial).sum(axis=(1, 2)), 1e-300)
+        better = trial_w < best_w[open_]
+        best_w[open_[better]] = trial_w[better]
+        weights[open_[better]] = trial[better] * np.sqrt(growth[better])[:, None, None]
+
+        leaky = comm_w > touch_w
+        low[open_[leaky]] = np.maximum(slope[open_[leaky]], _FLAT_SLOPE)
+        high[open_[~leaky]] = slope[open_[~leaky]]
+        slope = np.sqrt(low * high)
+        settled = best_w[open_] <= np.maximum(at_least_w[open_] * (1 + _TOLERANCE), enough_w)
+        open_ = open_[~settled & trial.any(axis=(1, 2)) & (high[open_] > low[open_])]
+    return Optimum(weights, at_least_w)
+
+
+def _tangent(demands: SinrConstraints, slope: Floats) -> tuple[Floats, Floats]:
+    """The floor of the highest line of this slope under the tag's lines, and where it touches."""
+    slopes, floor_w = demands.slopes, demands.floor_w
+    corners = [np.zeros(len(demands))] + [
+        np.maximum((floor_w[:, i] - floor_w[:, j]) / (slopes[j] - slopes[i]), 0)
+        for i, j in combinations(range(len(slopes)), 2)
+        if slopes[i] != slopes[j]
+    ]
+    corners_w = np.stack(corners, axis=1)
+    rise = (slopes - slope[:, None])[:, None] * corners_w[:, :, None]
+    heights_w = (floor_w[:, None] + rise).max(axis=2)
+    lowest = np.arange(len(demands)), heights_w.argmin(axis=1)
+    return heights_w[lowest], corners_w[lowest]
+
+
+@dataclass(frozen=True, eq=False)
+class _Uplink:
+    """The dual network at given users' prices (P, U), by the matrix inversion lemma."""
+
+    inverse: Complexes  # (P, U, U), of the users' Gram matrix plus 1 / price.
+    overlap: Complexes  # (P, U): how much of each user's channel the sensing beam gives up.
+    tag_price: Floats
+    null_depth: Floats  # How far the communication beams turn from the tag.
+
+    @classmethod
+    def at(
+        cls, prices: Floats, gram: Complexes, cross: Complexes, echo: Floats, slope: Floats
+    ) -> "_Uplink":
+        matrix = gram + np.eye(len(gram)) / prices[:, None]
+        # LAPACK's overhead on 1 × 1 matrices would be most of the time for one user.
+        inverse = np.asarray(1 / matrix if len(gram) == 1 else np.linalg.inv(matrix))
+        overlap = np.einsum("puv,pv->pu", inverse, cross)
+        clear = np.maximum(1 - np.einsum("pu,pu->p", cross.conj(), overlap).real, 1e-16)
+        echo_price = np.einsum("pu,pu->p", prices, echo)
+        tag_price = echo_price + 1 / clear
+        leak_price = echo_price + slope * tag_price
+        return cls(inverse, overlap, tag_price, leak_price / (1 + leak_price * clear))
+
+
+def _couplings(demands: SinrConstraints) -> tuple[Complexes, Complexes]:
+    return demands.users @ demands.users.conj().T, demands.tag.conj() @ demands.users.T
+
+
+def _prices(
+    demands: SinrConstraints, slope: Floats, floor_w: Floats, limit_w: float
+) -> tuple[Floats, Floats]:
+    """The users' multipliers, and the dual value at the last of them that were dual feasible."""
+    gram, cross = _couplings(demands)
+    prices = np.tile(demands.user_sinr, (len(demands), 1))
+    dual_w = np.zeros(len(demands))
+    moving = np.arange(len(demands))
+    for step in range(_MAX_STEPS):
+        if step >= _PLAIN_STEPS and step % 4 == 0:
+            prices[moving] = _newton_step(demands.take(moving), prices[moving], slope[moving])
+        old = prices[moving]
+        uplink = _Uplink.at(old, gram, cross[moving], demands.echo[moving], slope[moving])
+        diagonal = np.einsum("puu->pu", uplink.inverse).real
+        gain = 1 / (diagonal + power(uplink.overlap) * uplink.null_depth[:, None]) - 1 / old
+        prices[moving] = new = demands.user_sinr / np.maximum(gain, demands.user_sinr / _MAX_PRICE)
+        change = new / old - 1
+        feasible = (change > -_PRICE_TOLERANCE).all(axis=1)
+        users_w = np.einsum("pu,pu->p", old, demands.noise_w[moving])
+        dual_w[moving[feasible]] = (uplink.tag_price * floor_w[moving] + users_w)[feasible]
+        unsettled = (np.abs(change) > _PRICE_TOLERANCE).any(axis=1)
+        moving = moving[unsettled & (dual_w[moving] <= limit_w)]
+        if not len(moving):
+            break
+    return prices, dual_w
+
+
+def _newton_step(demands: SinrConstraints, prices: Floats, slope: Floats) -> Floats:
+    """The prices that balance the present beams, if any do. Crowded arrays crawl without this."""
+    matrix, need_w = demands.balance(_directions(demands, prices, slope), slope, 0 * slope)
+    balanced = _positive_solution(matrix.swapaxes(1, 2), np.ones(need_w.shape))[:, 1:]
+    return np.where(balanced > 0, np.minimum(balanced, _MAX_PRICE), prices)
+
+
+def _directions(demands: SinrConstraints, prices: Floats, slope: Floats) -> Complexes:
+    """(P, 1 + U, M) the uplink's receive filters, which are the best beams at these prices."""
+    uplink = _Uplink.at(prices, *_couplings(demands), demands.echo, slope)
+    users = demands.users.conj()
+    sensing = demands.tag.conj() - uplink.overlap @ users
+    turn = uplink.overlap.conj() * uplink.null_depth[:, None]
+    comm = uplink.inverse.swapaxes(1, 2) @ users - turn[:, :, None] * sensing[:, None]
+    return unit_length(np.concatenate([sensing[:, None], comm], axis=1))[0]
+
+
+def _weights(demands: SinrConstraints, prices: Floats, slope: Floats, floor_w: Floats) -> Complexes:
+    """With the powers that meet each demand exactly; zero where none do."""
+    directions = _directions(demands, prices, slope)
+    powers_w = _positive_solution(*demands.balance(directions, slope, floor_w))
+    return np.asarray(directions * np.sqrt(powers_w)[:, :, None])
+
+
+def _positive_solution(matrix: Floats, right: Floats) -> Floats:
+    """Of each linear system, or zeros."""
+    regular = np.linalg.det(matrix) != 0
+    solution = np.zeros(right.shape)
+    solution[regular] = np.linalg.solve(matrix[regular], right[regular, :, None])[..., 0]
+    solution[~(solution > 0).all(axis=1)] = 0
+    return solution

@@ -1,0 +1,98 @@
+"""The designer's fast link budget and its gradient, against the model and finite differences."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+from reader_ctl.design.baselines.zero_forcing import aim_points, steered_beams
+from reader_ctl.design.robust.power import PowerLimits
+from reader_ctl.design.robust.surrogate import gradient, slopes
+from reader_ctl.design.samples import Margins, Samples, design_rng, stacked, unstacked
+from reader_ctl.model.element_errors import draw_errors
+from reader_ctl.model.front_end import as_uploaded, at_full_power, load
+from reader_ctl.model.geometry import sample_region
+from reader_ctl.model.link import Budget, Links
+from reader_ctl.model.units import power
+
+TWO_USERS = [
+    {"range_m": 4, "angle_deg": 135, "sinr_db": 10},
+    {"range_m": 6, "angle_deg": 50, "sinr_db": 3, "noise_figure_db": 12},
+]
+VARIANTS = {
+    "envelope": {},
+    "no users": {"users": []},
+    "two users": {"users": TWO_USERS, "array": {"elements": 6}},
+    "sinr tags": {"tag": {"model": "sinr", "sensitivity_dbm": -95}},
+    "weak reader": {"reader": {"sensitivity_dbm": -50}},
+    "transmit": {"reader": {"combiner": "transmit", "sensitivity_dbm": -50}},
+}
+
+
+def some_beams(scenario):
+    aims = aim_points(scenario, 5, even_in_cosine=False)
+    return at_full_power(scenario.array, steered_beams(scenario, aims, 0.02, null_tag=False))
+
+
+def random_like(weights):
+    rng = np.random.default_rng(1)
+    noise = rng.normal(size=weights.shape) + 1j * rng.normal(size=weights.shape)
+    return noise * np.linalg.norm(weights, axis=-1, keepdims=True)
+
+
+@pytest.mark.parametrize("change", [*VARIANTS.values(), {"array": {"analog": {"phase_bits": 4}}}])
+def test_margins_are_the_models(lab, change):
+    scenario, rng = lab.changed(**change), np.random.default_rng(0)
+    beams = as_uploaded(scenario.array, some_beams(scenario))
+    points = sample_region(scenario, 200, rng)
+    errors = draw_errors(scenario.errors, scenario.array.elements, 1, rng)
+    fed_w = power(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w
+    margins = Margins(Samples.at(scenario, points[None], errors), stacked(beams), fed_w)
+    links = Links(scenario, beams, points, errors[0])
+    read = np.minimum(links.forward_link_margin, links.reverse_link_margin)
+    np.testing.assert_allclose(margins.read[:, 0].T, read, rtol=2e-3)
+    users = links.user_sinr / Budget.of(scenario).user_sinr
+    np.testing.assert_allclose(margins.each_user[:, :, 0].T, users, rtol=2e-3)
+
+
+@pytest.mark.parametrize("change", VARIANTS.values(), ids=VARIANTS)
+def test_gradient_matches_finite_differences(lab, change):
+    scenario, sharpness, price = lab.changed(**change), 2.0, 0.3
+    trials = Samples.draw(scenario, 50, 8, np.random.default_rng(0))
+    limits = PowerLimits(scenario.array, np.random.default_rng(0))
+    weights = stacked(some_beams(scenario))
+
+    def objective(weights):
+        margins = Margins(trials, weights, limits.feed(weights[0], 10)[0])
+        read, kept = (
+            1 / (1 + ratio.astype(float) ** -sharpness) for ratio in (margins.read, margins.users)
+        )
+        return np.minimum(read, kept).max(axis=0).sum() - price * (read * (1 - kept)).sum()
+
+    fed_w, by_feed = limits.feed(weights[0], 10)
+    margins = Margins(trials, weights, fed_w)
+    found = gradient(trials, margins, slopes(trials, margins, sharpness, price), by_feed)
+    for beam in range(len(weights)):
+        expected = np.zeros_like(weights[beam])
+        size = 1e-4 * np.linalg.norm(weights[beam, 0])
+        for index, unit in product(np.ndindex(expected.shape), (1, 1j)):
+            step = np.zeros_like(weights)
+            step[beam][index] = size * unit
+            expected[index] += unit * (objective(weights + step) - objective(weights - step))
+        expected /= 4 * size * sharpness
+        assert np.linalg.norm(found[beam] - expected) < 0.02 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("cap", [{}, {"element_power_dbm": 15}, {"max_eirp_dbm": 28}])
+def test_power_limits_fill_the_front_end_and_know_their_slope(lab, cap):
+    array = lab.changed(array=cap).array
+    limits = PowerLimits(array, np.random.default_rng(0))
+    weights, by_load = limits.fill(random_like(stacked(some_beams(lab))), 3000)
+    np.testing.assert_allclose(load(array, unstacked(weights)), 1, rtol=1e-5)
+    step = 1e-6 * random_like(weights)[:, ::-1]
+    rise = np.log(load(array, unstacked(weights + step)) / load(array, unstacked(weights)))
+    np.testing.assert_allclose(2 * (by_load.conj() * step).real.sum(axis=(0, 2)), rise, atol=1e-7)
+
+
+def test_designers_never_draw_what_a_prediction_draws():
+    assert design_rng(0).random() != np.random.default_rng(0).random()

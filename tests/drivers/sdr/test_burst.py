@@ -1,0 +1,25 @@
+from itertools import pairwise
+
+import numpy as np
+
+from reader_ctl.gen2.commands import Query, Select
+from reader_ctl.gen2.link import Link
+from reader_ctl.gen2.traffic import decode_traffic
+from reader_ctl_drivers.sdr.burst import Interrogator
+
+
+def test_a_capture_holds_every_probe_whole_wherever_in_the_loop_it_starts():
+    rate_hz, link = 2_000_000, Link.quickest(12.5e-6, 250e3, 4)
+    interrogator = Interrogator(link, rate_hz, (), 2**18)
+    ((script, epcs),) = interrogator.prober.roll_call([f"{'F' * 23}{n}" for n in range(3)])
+    burst = interrogator.burst(script)
+    count = interrogator.capture_samples(burst)
+    for start in range(0, len(burst.envelope), 500):
+        capture = np.resize(np.roll(burst.envelope, -start), (1, count))
+        whole = {
+            select.command.mask
+            for select, query in pairwise(decode_traffic(capture, rate_hz))
+            if isinstance(select.command, Select) and isinstance(query.command, Query)
+            if query.frame.end_s + link.t1_s + link.reply_s(16) < count / rate_hz
+        }
+        assert len(whole) == len(epcs), start

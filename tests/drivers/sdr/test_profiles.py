@@ -1,0 +1,192 @@
+"""The profiles against real boards' descriptions, and against pyadi-iio where there is none."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from types import SimpleNamespace
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from reader_ctl.control.devices import Beams, Context, Dwell
+from reader_ctl.errors import InputError
+from reader_ctl.files.profiles import FIRMWARE_CONFIGS
+from reader_ctl.model.tags import Tag
+from reader_ctl_drivers.emulators.fmcomms5.iiod import Attribute, Channel, IioDevice, serving
+from reader_ctl_drivers.emulators.sdr.air import Signal, Transmission
+from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
+from reader_ctl_drivers.sdr.iio.probe import IioProbe, ProbeSettings
+from reader_ctl_drivers.sim.room import Room, RoomSettings
+
+DWELL = Dwell(0, 0, 1e-3, 915e6, 24)
+
+
+def stored(value):
+    cell = [value]
+    return Attribute(lambda: cell[0], lambda text: cell.__setitem__(0, text))
+
+
+def buffers(transfer=None):
+    def open_buffer(rails, samples, cyclic, blocks):
+        size = 2 * len(rails) * samples
+        move = transfer or (lambda data, samples: bytes(size))
+        return SimpleNamespace(size_bytes=size, transfer=lambda d: move(d, samples), close=int)
+
+    return open_buffer
+
+
+def real_board(name):
+    """Devices with just the attributes of a real board, as pytest-libiio has recorded them."""
+    if (package := find_spec("pytest_libiio")) is None:
+        pytest.skip("pytest-libiio, which holds the boards' descriptions, is not installed")
+    context = ElementTree.parse(Path(package.origin).parent / f"resources/devices/{name}.xml")
+
+    def attributes(node):
+        return {a.get("name"): stored(a.get("value", "")) for a in node.findall("attribute")}
+
+    def channel(node):
+        scan = next(
+            ((int(s.get("index")), s.get("format")) for s in node.iter("scan-element")), None
+        )
+        output = node.get("type") == "output"
+        return Channel(node.get("id"), output, attributes(node), node.get("name"), scan)
+
+    return [
+        IioDevice(d.get("name"), [*map(channel, d.iter("channel"))], attributes(d), {}, buffers())
+        for d in context.iter("device")
+        if d.get("name")
+    ]
+
+
+def array_for(stack, devices, profile, context, folder=Path()):
+    uri = stack.enter_context(serving(devices, "a stand-in"))
+    settings = ArraySettings(uri=uri, profile=profile, tx_full_scale_dbm=30, rx_full_scale_dbm=10)
+    array = IioArray(settings, folder)
+    stack.callback(array.close)
+    array.open()
+    array.prepare(context)
+    elements = context.scenario.array.elements
+    array.upload(Beams(np.full((1, elements), 0.2 + 0j), np.full((1, 1, elements), 0.002j)), 915e6)
+    array.select(0)
+    return array
+
+
+@pytest.mark.parametrize(
+    ("board", "profile", "elements"),
+    [
+        ("fmcomms5", "fmcomms5", 4),
+        ("fmcomms2-3", "ad9361", 2),
+        ("adrv9361-z7035", "ad9361", 2),
+        ("fmcomms4", "ad9364", 1),
+        ("adrv9364-z7020", "ad9364", 1),
+        ("pluto", "ad9364", 1),
+    ],
+)
+def test_the_drivers_touch_only_what_the_real_board_has(
+    libiio, stack, lab, board, profile, elements
+):
+    context = Context(lab.changed(array={"elements": elements}))
+    devices = real_board(board)
+    array = array_for(stack, devices, profile, context)
+    assert array.radio.capture(64).shape == (elements, 64)
+    array.mute()
+    assert array.snapshot()["tx_gain_db"] == [-89.75] * elements
+    tones = [c for d in devices if "dds" in d.name for c in d.channels if "raw" in c.attributes]
+    assert [float(tone.attributes["scale"].read()) for tone in tones] == [0] * 4 * elements
+
+    probe = IioProbe(ProbeSettings(uri=array.settings.uri, profile=profile), Path())
+    stack.callback(probe.close)
+    probe.open()
+    probe.prepare(context)
+    assert probe.measure(DWELL)[0] < -100
+
+
+def test_a_probe_silences_the_tones_of_a_channel_that_its_profile_lacks(libiio, stack):
+    devices = real_board("fmcomms2-3")
+    tones = [c for d in devices if "dds" in d.name for c in d.channels if "raw" in c.attributes]
+    for tone in tones:
+        tone.attributes["scale"].write("0.25")
+    probe = IioProbe(ProbeSettings(uri=stack.enter_context(serving(devices, "a stand-in"))), Path())
+    stack.callback(probe.close)
+    probe.open()
+    assert [float(tone.attributes["scale"].read()) for tone in tones] == [0] * 8
+
+
+def test_the_emulator_offers_nothing_that_a_real_fmcomms5_lacks(testbed):
+    import iio
+
+    def names(devices, table):
+        return {
+            (device.name, channel.id, channel.output, channel.name, name)
+            for device in devices
+            for channel in device.channels
+            for name in getattr(channel, table)
+        }
+
+    context = iio.Context(testbed().bench.table["uri"])
+    assert names(context.devices, "attrs") < names(real_board("fmcomms5"), "attributes")
+
+
+def zu11eg(chips, sink=None, source=None):
+    """A stand-in with the names that pyadi-iio uses; no real board's description is at hand."""
+
+    def phy(name):
+        def path(output):
+            rate = stored("245760000" if output else "122880000")
+            mode, tracking = stored("slow_attack"), stored("1")
+            table = {"gain_control_mode": mode, "quadrature_tracking_en": tracking}
+            return table | {"hardwaregain": stored("0 dB"), "sampling_frequency": rate}
+
+        paths = [Channel(f"voltage{n}", out, path(out)) for n in (0, 1) for out in (False, True)]
+        return IioDevice(name, [*paths, Channel("altvoltage0", True, {"frequency": stored("2e9")})])
+
+    rails, word = range(4 * chips), "le:S16/16>>0"
+    dac = [Channel(f"voltage{n}", True, scan=(n, word)) for n in rails]
+    for n in range(8 * chips):
+        dac.append(Channel(f"altvoltage{n}", True, {"raw": stored("1"), "scale": stored("0.25")}))
+    adc = [Channel(f"voltage{n // 2}_{'iq'[n % 2]}", False, scan=(n, word)) for n in rails]
+    return [
+        *(phy("adrv9009-phy" + suffix) for suffix in ("", "-b", "-c", "-d")[:chips]),
+        IioDevice("axi-adrv9009-tx-hpc", dac, open_buffer=buffers(sink)),
+        IioDevice("axi-adrv9009-rx-hpc", adc, open_buffer=buffers(source)),
+    ]
+
+
+def test_a_zu11eg_reads_a_tag_at_its_own_high_rates(libiio, stack, lab):
+    tag, sent = Tag("E280" * 6, (2, 0, 0)), []
+    room = Room(lab.changed(array={"elements": 2}), [tag], RoomSettings(), 0)
+
+    def source(data, samples):
+        words = np.frombuffer(sent[-1], "<i2").astype(np.float32).view(np.complex64)
+        signal = Signal(words.reshape(-1, 2)[::2].T * (0.2 / 31_000), 122.88e6, 915e6, 0)
+        on_air = Transmission(room, signal, 0, None, 0)
+        heard = on_air.heard(np.eye(2) * 0.01, on_air.paths.tags.T, 1234, samples).T.copy()
+        dither = np.random.default_rng(0).random((samples, 4), np.float32)
+        return np.floor(heard.view(np.float32) * 2**15 / 0.01 + dither).astype("<i2").tobytes()
+
+    devices = zu11eg(2, lambda data, samples: sent.append(data), source)
+    (read,) = array_for(stack, devices, "zu11eg", Context(room.scenario, (tag,))).read(DWELL)
+    paths = room.paths(915e6).tags[0]
+    echo = np.linalg.norm(paths) * abs(room.reflection[0] * paths.sum() * 0.2)
+    assert read.rssi_dbm == pytest.approx(20 * np.log10(echo) + 30, abs=1.5)
+
+
+def test_with_an_fmcomms8_all_eight_channels_are_driven_and_muted(libiio, stack, lab):
+    context = Context(lab.changed(array={"elements": 8}))
+    array = array_for(stack, zu11eg(4), "zu11eg-fmcomms8", context)
+    state = array.snapshot()
+    assert state["tx_gain_db"] == [pytest.approx(-13.45, abs=0.1)] * 8
+    assert list(state["lo_hz"].values()) == [915e6] * 4
+    array.mute()
+    assert array.snapshot()["tx_gain_db"] == [-41.95] * 8
+
+
+def test_a_profile_of_ones_own_works_and_its_mistakes_are_named(libiio, stack, lab, tmp_path):
+    text = (FIRMWARE_CONFIGS / "sdr/zu11eg.toml").read_text()
+    (tmp_path / "mine.toml").write_text(text.replace("-41.95", "-30"))
+    array = array_for(stack, zu11eg(2), "mine.toml", Context(lab), tmp_path)
+    array.mute()
+    assert array.snapshot()["tx_gain_db"] == [-30] * 4
+    (tmp_path / "mine.toml").write_text(text.replace('"trx_lo"', '"tx_lo"'))
+    with pytest.raises(InputError, match="with a property tx_lo"):
+        array_for(stack, zu11eg(2), "mine.toml", Context(lab), tmp_path)

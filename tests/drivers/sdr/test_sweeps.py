@@ -1,0 +1,83 @@
+"""Real pyadi-iio and libiio against the emulator, through the command line."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomli_w
+
+from reader_ctl import check_rig, load_reads
+from reader_ctl.control.rig.emulation import Emulation
+from reader_ctl.errors import InputError
+from reader_ctl.model.link import Links, user_powers
+from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.units import to_db
+from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.emulators.fmcomms5 import start
+
+SWEEP = ("sweep", "book.json", "-o", "run.db", "--rig", "rig.toml", "--transmit")
+
+
+def check_against_the_model(bed, book):
+    """Returns the model's links, and each read's tag and codeword."""
+    room, reads = bed.room, load_reads("run.db")
+    links = Links(room.scenario, book.beams, tag_points(room.tags), room.element_gains)
+    assert set(reads.epc) <= set(room.epcs)
+    pairs = [room.epcs.index(epc) for epc in reads.epc], reads.codeword.to_numpy(int)
+    read = np.zeros_like(links.read)
+    read[pairs] = True
+    assert (links.margin_db > 1).any(axis=1).sum() >= 12
+    assert read[links.margin_db > 1].all()
+    assert not read[links.margin_db < -1].any()
+    assert reads.rssi_dbm.to_numpy() == pytest.approx(to_db(links.rssi_w[pairs]) + 30, abs=0.5)
+    return links, pairs
+
+
+def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
+    result = cli(*SWEEP, "--tags", "tags.csv", "--dwell-ms", 5, "--record", "iq")
+    assert result.code == 0, result.err
+    assert "lengthened" in result.err
+    assert bed.bench.board.radiated_w() == 0
+    links, (tags, codewords) = check_against_the_model(bed, book)
+    # Some tags wake, and are left out only for what the reader measures of them.
+    assert ((links.forward_link_margin > 1) & (links.margin_db < -3)).any()
+
+    room, reads = bed.room, load_reads("run.db")
+    paths = room.paths(915e6).tags
+    echo = room.reflection[tags] * paths[tags, 0] * (paths @ book.beams.sensing.T)[tags, codewords]
+    turn = np.exp(1j * np.radians(reads.phase_deg.to_numpy(float))) / echo
+    assert np.abs(np.angle(turn, deg=True)).max() < 5
+
+    signal_w, clutter_w = user_powers(room.scenario, book.beams, room.element_gains)
+    measured_db = load_run(Path("run.db")).user_sinr_db[:, 0]
+    assert measured_db == pytest.approx(to_db(signal_w / clutter_w)[:, 0], abs=0.5)
+
+    busiest = int(links.read.sum(axis=0).argmax())
+    decoded = cli("decode", f"iq/dwell-{busiest:06d}-000.sigmf-meta", "--json").json["epcs"]
+    assert set(decoded) == {
+        room.epcs[t] for t in np.flatnonzero(links.forward_link_margin[:, busiest] > 1)
+    }
+
+
+def test_without_a_list_it_finds_the_same_tags_and_invents_none(cli, bed, book):
+    result = cli(*SWEEP, "--dwell-ms", 5)
+    assert result.code == 0, result.err
+    assert "search" in result.err
+    check_against_the_model(bed, book)
+
+
+def test_the_emulated_rig_keeps_the_driver_contract(libiio, lab, tmp_path):
+    tags = (Tag("E280" * 6, (3, 0.5, 0)),)
+    with start(Emulation(lab, tags)) as tables:
+        (tmp_path / "rig.toml").write_text(tomli_w.dumps(tables))
+        check_rig(tmp_path / "rig.toml", lab, tags, transmit=True)
+
+
+def test_the_emulator_refuses_what_it_cannot_be(lab):
+    for emulation, cause in (
+        (Emulation(lab, (), faults=("hot",)), "--fault"),
+        (Emulation(lab, (), room={"flor": {}}), "did you mean floor"),
+        (Emulation(lab.changed(array={"elements": 8}), ()), "4 channels"),
+    ):
+        with pytest.raises(InputError, match=cause), start(emulation):
+            pass
