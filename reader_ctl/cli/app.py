@@ -3,6 +3,7 @@
 import logging
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -12,6 +13,7 @@ from reader_ctl.errors import InputError, ReaderCtlError
 COMMANDS = (
     "demo", "init", "reach", "design", "predict", "sweep", "campaign", "calibrate", "report",
     "export", "import", "decode", "emulate", "doctor", "serve", "keys", "watch",
+    *(n for n in ("survey", "sound", "trace", "show", "level") if find_spec(f"reader_ctl.cli.{n}")),
 )  # fmt: skip
 
 app = typer.Typer(

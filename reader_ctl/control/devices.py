@@ -7,16 +7,17 @@ then `mute` and `close`. After a fault it may start over with `open` on the same
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag
-from reader_ctl.runs.records import Read
+from reader_ctl.runs.records import Read, Reception
 
 __all__ = [
     "Beams",
@@ -28,6 +29,7 @@ __all__ = [
     "FrontEnd",
     "InputError",
     "Read",
+    "Reception",
     "Section",
     "TagReader",
     "UserProbe",
@@ -45,6 +47,11 @@ class Context:
         start_s: Where a simulated clock should start, in seconds since 1970.
         max_on_s: The region's limit on unbroken transmission, if it has one.
         record_folder: Where a receiver should save its samples, if the user asked for them.
+        elapsed_s: How long the run has gone on already, if it is resumed or has reconnected.
+        limits: The rig's transmit limits, if it has any.
+        conditions: Settings to hold, as `FrontEnd.conditions` gave them for the calibration or
+            the sounding in use.
+        antennas: The reader's ports that will be used, if the front end is those ports.
     """
 
     scenario: Scenario
@@ -53,6 +60,10 @@ class Context:
     start_s: float | None = None
     max_on_s: float | None = None
     record_folder: Path | None = None
+    elapsed_s: float = 0.0
+    limits: Limits | None = None
+    conditions: Mapping[str, float] = field(default_factory=dict)
+    antennas: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,8 @@ class Dwell:
 
     `number` is unique within a run, and repeats only when a failed dwell is tried again.
     `power_dbm` is what the reader's port must deliver, as agreed through `nearest_power_dbm`.
+    `antenna` is the reader's port for this codeword, if the front end is those ports.
+    In a `sounding` dwell only the users' receivers matter.
     """
 
     number: int
@@ -68,6 +81,8 @@ class Dwell:
     duration_s: float
     frequency_hz: float
     power_dbm: float
+    antenna: int | None = None
+    sounding: bool = False
 
 
 class Clock:
@@ -120,7 +135,16 @@ class Device(ABC, Generic[SettingsT]):
 
 
 class FrontEnd(ABC):
-    """Forms the beams."""
+    """Forms the beams.
+
+    Attributes:
+        antennas: If it is a reader's own ports, the one for each codeword.
+        bandwidth_hz: The 20 dB bandwidth of what it sends, if it makes the signal itself. It
+            counts from `prepare` on.
+    """
+
+    antennas: tuple[int, ...] = ()
+    bandwidth_hz: float | None = None
 
     @abstractmethod
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
@@ -136,6 +160,10 @@ class FrontEnd(ABC):
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""
 
+    def conditions(self) -> Mapping[str, float]:
+        """After an upload: the settings that the elements' gains and phases depend on."""
+        return {}
+
 
 class TagReader(ABC):
     """Reads tags. The attributes count from `prepare` on.
@@ -143,12 +171,16 @@ class TagReader(ABC):
     Attributes:
         shortest_dwell_s: Shorter dwells are lengthened to this, and the user is told.
         hops: It hops over the band by itself, as the region demands of it.
+        channels_hz: Every channel that it may use, if it picks them itself.
+        sensitivity_dbm: The weakest reply that it could read in the last dwell, if it measures it.
         remembers: A simulator whose reads depend on earlier dwells. Resuming then replays those.
         records: It honours `Context.record_folder`.
     """
 
     shortest_dwell_s: float = 0.0
     hops: bool = False
+    channels_hz: tuple[float, ...] = ()
+    sensitivity_dbm: float | None = None
     remembers: bool = False
     records: bool = False
 
@@ -167,3 +199,7 @@ class UserProbe(ABC):
     @abstractmethod
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         """SINR in dB under the codeword on the air, by the user's index in the scenario."""
+
+    def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
+        """The amplitudes behind that SINR, for a sounding. Without them it uses `measure`."""
+        return {}

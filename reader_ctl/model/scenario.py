@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from reader_ctl.model.section import Section
+from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import BOLTZMANN_J_K, LIGHT_SPEED_M_S, from_db
 
 MAX_ELEMENTS = 64
@@ -171,6 +172,7 @@ class Scenario(Section):
     users: tuple[User, ...] = Field((), max_length=MAX_USERS)
     region: Region
     errors: Errors = Errors()
+    sounding: Sounding | None = None
 
     def changed(self, **sections: Any) -> "Scenario":
         """A validated copy, as in `changed(array={"elements": 4}, users=[])`."""

@@ -1,12 +1,21 @@
 """What a rig hands back, and a run keeps."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 Origin = Literal["hardware", "emulated", "simulated"]
 
 
-class Read(NamedTuple):
+class _ReadFields(NamedTuple):
+    epc: str
+    time_s: float
+    dwell: int | None
+    rssi_dbm: float | None = None
+    phase_deg: float | None = None
+    frequency_hz: float | None = None
+
+
+class Read(_ReadFields):
     """One sighting of a tag. What the device doesn't measure is None.
 
     Attributes:
@@ -16,19 +25,51 @@ class Read(NamedTuple):
             report. None if that can't be told: such a read is kept, but counts for no codeword.
         phase_deg: The reply's phase, with the reader's own sign, up to a constant per tag
             and frequency.
+        antenna: The port that the reader names. It is no item of the tuple, because released
+            programs and messages unpack a read into six.
     """
 
-    epc: str
-    time_s: float
-    dwell: int | None
-    rssi_dbm: float | None = None
-    phase_deg: float | None = None
-    frequency_hz: float | None = None
+    antenna: int | None = None
+
+    def __new__(
+        cls,
+        epc: str,
+        time_s: float,
+        dwell: int | None,
+        rssi_dbm: float | None = None,
+        phase_deg: float | None = None,
+        frequency_hz: float | None = None,
+        antenna: int | None = None,
+    ) -> Self:
+        read = super().__new__(cls, epc, time_s, dwell, rssi_dbm, phase_deg, frequency_hz)
+        if antenna is not None:
+            read.antenna = antenna
+        return read
+
+    def _replace(self, **changes: Any) -> Self:
+        fields: dict[str, Any] = self._asdict() | {"antenna": self.antenna} | changes
+        return type(self)(**fields)
+
+
+class Reception(NamedTuple):
+    """What a user receives of the sensing beam and of its own beam, as amplitudes in √W.
+
+    They share an unknown phase, as the user's radio has its own clock.
+    """
+
+    sensing: complex
+    own: complex
 
 
 @dataclass(frozen=True)
 class DwellLog:
-    """What came of one dwell. `user_sinr_db` has an entry per user, or none without a probe."""
+    """What came of one dwell.
+
+    Attributes:
+        user_sinr_db: An entry per user, or none without a probe.
+        receptions: Likewise in a sounding, from the probes that can measure them.
+        sensitivity_dbm: The weakest reply that the reader could have read, if it measured that.
+    """
 
     number: int
     codeword: int
@@ -37,6 +78,8 @@ class DwellLog:
     power_dbm: float
     reads: tuple[Read, ...] = ()
     user_sinr_db: tuple[float | None, ...] = ()
+    receptions: tuple[Reception | None, ...] = ()
+    sensitivity_dbm: float | None = None
 
 
 class Sweep(NamedTuple):

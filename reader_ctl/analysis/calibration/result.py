@@ -1,5 +1,6 @@
 """A calibration and its JSON file."""
 
+import hashlib
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -41,12 +42,17 @@ class Calibration(Section):
     dwells: int = 0
     reads: int = 0
     warnings: tuple[str, ...] = ()
+    conditions: dict[str, float] = {}  # noqa: RUF012
 
     @model_validator(mode="after")
     def _one_entry_per_element(self) -> Self:
         if len(self.phase_deg) != len(self.gain_db):
             raise ValueError("gain_db and phase_deg must each have one entry per element")
         return self
+
+    def digest(self) -> str:
+        """What a sounding knows its calibration by."""
+        return hashlib.sha256(repr((self.gain_db, self.phase_deg)).encode()).hexdigest()[:16]
 
     def gains(self) -> Complexes:
         """(M,) what each element multiplies its weight by."""

@@ -5,16 +5,18 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import zmq
-from pydantic import Field, TypeAdapter, model_validator
+from pydantic import Field, model_validator
 
 from reader_ctl.control.devices import Context
 from reader_ctl.control.remote.addresses import endpoint
 from reader_ctl.control.remote.keys import Z85_KEY, read_key
-from reader_ctl.control.remote.messages import BEAT_S, MAX_BYTES, decode, encode
+from reader_ctl.control.remote.messages import BEAT_S, MAX_BYTES, REVISION, decode, encode
+from reader_ctl.control.remote.replies import dwell_from_json
 from reader_ctl.control.rig.interface import RigInfo, require_permission
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.profiles import beside
@@ -23,7 +25,6 @@ from reader_ctl.model.section import Section
 from reader_ctl.runs.records import DwellLog, Origin
 
 _RETRY_S = 1.0
-_DWELL_LOG = TypeAdapter(DwellLog)
 
 T = TypeVar("T")
 
@@ -55,6 +56,7 @@ class RemoteRig:
             ]
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
         self._holding = self._on_air = False
+        self._revision = 1
         self.origin: Origin = settings.origin
 
     def open(self) -> None:
@@ -131,14 +133,23 @@ class RemoteRig:
         if context.record_folder:
             raise InputError("--record needs the SDR on this host; run the sweep there")
         self._shape = context.scenario.array.elements, len(context.scenario.users)
-        info = self._call(
+        prepare = partial(
+            self._call,
             "prepare",
             RigInfo.model_validate,
-            scenario=context.scenario.model_dump(exclude_none=True),
+            scenario=context.scenario.model_dump(mode="json", exclude_defaults=True),
             tags=[vars(tag) for tag in context.tags],
             seed=context.seed,
             start_s=context.start_s,
         )
+        try:
+            conditions = dict(context.conditions)
+            info = prepare(revision=REVISION, elapsed_s=context.elapsed_s, conditions=conditions)
+            self._revision = REVISION
+        except InputError as error:
+            if "Extra inputs are not permitted" not in str(error):
+                raise
+            info, self._revision = prepare(), 1  # A server of the first release.
         self.origin = info.origin
         return info
 
@@ -151,10 +162,17 @@ class RemoteRig:
             frequency_hz=frequency_hz,
         )
 
-    def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog:
+    def conditions(self) -> dict[str, float]:
+        return self._call("conditions", dict) if self._revision > 1 else {}
+
+    def dwell(
+        self, number: int, codeword: int, duration_s: float, sounding: bool = False
+    ) -> DwellLog:
         fields = {"number": number, "codeword": codeword, "duration_s": duration_s}
+        if sounding:
+            fields["sounding"] = True
         self._on_air = self.origin != "simulated"
-        return self._call("dwell", _DWELL_LOG.validate_python, **fields)
+        return self._call("dwell", dwell_from_json, **fields)
 
     def mute(self) -> None:
         if self._holding:

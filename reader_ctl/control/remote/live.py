@@ -74,8 +74,9 @@ class Publisher:
         if time.monotonic() >= self._header_due:  # For subscribers that join late.
             self._header_due = time.monotonic() + _HEADER_EVERY_S
             self._send("run", self._header)
-        reads = [read._asdict() for read in log.reads]
-        self._send("dwell", vars(log) | planned._asdict() | {"sweep": sweep, "reads": reads})
+        reads = [read._asdict() | {"antenna": read.antenna} for read in log.reads]
+        facts = {key: value for key, value in vars(log).items() if key != "receptions"}
+        self._send("dwell", facts | planned._asdict() | {"sweep": sweep, "reads": reads})
 
     def fault(self, cause: str) -> None:
         self._send("fault", {"cause": cause})

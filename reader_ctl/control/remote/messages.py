@@ -13,6 +13,8 @@ from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag
 
 VERSION = 1
+REVISION = 2
+"""Rises when keys are added. A client states the one that it knows in `prepare`."""
 MAX_BYTES = 16_000_000
 BEAT_S = 0.25
 QUIET_S = 1.5  # Leaves half a second of the promised two for the muting itself.
@@ -29,15 +31,20 @@ class _Request(BaseModel):
 
 
 class Plain(_Request):
-    op: Literal["open", "snapshot", "mute", "close", "beat"]
+    op: Literal["open", "snapshot", "mute", "close", "beat", "conditions"]
 
 
 class Prepare(_Request):
+    """Without `revision`, the replies hold only the keys that the first release knows."""
+
     op: Literal["prepare"]
     scenario: Scenario
     tags: tuple[Tag, ...] = Field(max_length=MAX_TAGS)
     seed: int = Field(ge=0)
     start_s: float | None = None
+    revision: int = Field(1, ge=1)
+    elapsed_s: float = Field(0, ge=0)
+    conditions: dict[str, float] = Field({}, max_length=64)
 
 
 class Weights(Section):
@@ -56,6 +63,7 @@ class RunDwell(_Request):
     number: int = Field(ge=0, lt=2**31)
     codeword: int
     duration_s: float
+    sounding: bool = False
 
 
 Request = Plain | Prepare | Upload | RunDwell

@@ -18,6 +18,7 @@ from reader_ctl.control.devices import Context
 from reader_ctl.control.remote import messages
 from reader_ctl.control.remote.addresses import Endpoint, endpoint
 from reader_ctl.control.remote.keys import read_key
+from reader_ctl.control.remote.replies import dwell_to_json, info_to_json
 from reader_ctl.control.remote.sessions import Order, Sessions, refusal
 from reader_ctl.control.rig.interface import Rig, require_permission
 from reader_ctl.control.rig.shutdown import opened, shut_down
@@ -114,7 +115,7 @@ class _Worker:
 
     def __init__(self, rig: Rig, transmit: bool, gate: Sessions) -> None:
         self._rig, self._transmit, self._gate = rig, transmit, gate
-        self._shape = (0, 0)
+        self._shape, self._revision = (0, 0), 1
         self._time_is_limited = False
         self._dwelling: messages.RunDwell | None = None
 
@@ -151,12 +152,14 @@ class _Worker:
                 self._dwelling = request
                 try:
                     self.break_in()  # It may have been called off while it queued.
-                    done = rig.dwell(request.number, request.codeword, request.duration_s)
+                    done = rig.dwell(
+                        request.number, request.codeword, request.duration_s, request.sounding
+                    )
                 finally:
                     self._dwelling = None
                 if self._time_is_limited:  # The wait for the next request is in no account.
                     rig.mute()
-                return vars(done)
+                return dwell_to_json(done, self._revision)
             case messages.Upload():
                 require_permission(rig.origin, self._transmit, " to `serve`")
                 try:
@@ -167,15 +170,25 @@ class _Worker:
             case messages.Prepare(scenario=scenario):
                 self._shape = scenario.array.elements, len(scenario.users)
                 rig.mute()
-                info = rig.prepare(Context(scenario, request.tags, request.seed, request.start_s))
+                info = rig.prepare(
+                    Context(
+                        scenario,
+                        request.tags,
+                        request.seed,
+                        request.start_s,
+                        elapsed_s=request.elapsed_s,
+                        conditions=request.conditions,
+                    )
+                )
+                self._revision = request.revision
                 self._time_is_limited = info.time_is_limited
-                return info.model_dump()
+                return info_to_json(info, self._revision)
             case messages.Plain(op="close"):
                 if trouble := shut_down(rig, quiet=True):
                     raise DeviceError(trouble)
                 return None
-            case messages.Plain(op="snapshot"):
+            case messages.Plain(op="snapshot" | "conditions"):
                 rig.mute()  # The gate takes every request but a dwell to leave the rig mute.
-                return rig.snapshot()
+                return getattr(rig, request.op)()
             case _:
                 return getattr(rig, request.op)()

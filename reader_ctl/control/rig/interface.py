@@ -22,6 +22,11 @@ class RigInfo(Section):
     hops: bool = False
     remembers: bool = False
     devices: dict[str, Any] = {}  # noqa: RUF012
+    channels_hz: tuple[float, ...] = ()
+    bandwidth_hz: float | None = None
+    antennas: tuple[int, ...] = ()
+    has_probe: bool = False
+    separate_comm: bool = False
 
     @property
     def time_is_limited(self) -> bool:
@@ -45,7 +50,12 @@ class Rig(Protocol):
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         """Returns the weights that will really be on the air."""
 
-    def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog: ...
+    def conditions(self) -> dict[str, float]:
+        """After an upload: the settings that a calibration or a sounding depends on."""
+
+    def dwell(
+        self, number: int, codeword: int, duration_s: float, sounding: bool = False
+    ) -> DwellLog: ...
 
     def mute(self) -> None: ...
 

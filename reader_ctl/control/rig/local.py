@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from threading import Event
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import peak_eirp_w
 from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.units import Floats, from_db, power, to_db
-from reader_ctl.runs.records import DwellLog, Origin, Read
+from reader_ctl.runs.records import DwellLog, Origin, Read, Reception
+
+T = TypeVar("T")
 
 
 class LocalRig:
@@ -53,7 +55,10 @@ class LocalRig:
     def prepare(self, context: Context) -> RigInfo:
         limits, reader = self.parts.limits, self.parts.reader
         context = replace(
-            context, max_on_s=limits.rest.max_on_s if limits and limits.rest else None
+            context,
+            max_on_s=limits.rest.max_on_s if limits and limits.rest else None,
+            limits=limits,
+            antennas=self.parts.front_end.antennas,
         )
         self._power_dbm = []
         for device in self.parts.devices.values():
@@ -77,6 +82,11 @@ class LocalRig:
             hops=reader.hops,
             remembers=reader.remembers,
             devices=self.snapshot(),
+            channels_hz=reader.channels_hz,
+            bandwidth_hz=(self.parts.comm or self.parts.front_end).bandwidth_hz,
+            antennas=context.antennas,
+            has_probe=bool(self.parts.probes),
+            separate_comm=self.parts.comm is not None,
         )
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
@@ -116,14 +126,25 @@ class LocalRig:
             made.sensing * np.sqrt(given_w / drive_w.clip(1e-300))[:, None], made.comm, given_w
         )
 
-    def dwell(self, number: int, codeword: int, duration_s: float) -> DwellLog:
+    def conditions(self) -> dict[str, float]:
+        front_ends = filter(None, (self.parts.comm, self.parts.front_end))
+        return {key: float(value) for f in front_ends for key, value in f.conditions().items()}
+
+    def dwell(
+        self, number: int, codeword: int, duration_s: float, sounding: bool = False
+    ) -> DwellLog:
         if not 0 <= codeword < len(self._power_dbm):
             raise InputError(f"codeword {codeword} has not been uploaded")
         if not 0 < duration_s <= MAX_DWELL_S:
             raise InputError(f"a dwell must last more than 0 and at most {MAX_DWELL_S:g} s")
         parts, clock, airtime = self.parts, self._clock, self._airtime
-        duration_s = max(duration_s, parts.reader.shortest_dwell_s)
-        dwell = Dwell(number, codeword, duration_s, self._frequency_hz, self._power_dbm[codeword])
+        if not sounding or "reader" in parts.devices:
+            duration_s = max(duration_s, parts.reader.shortest_dwell_s)
+        antenna = parts.front_end.antennas[codeword] if parts.front_end.antennas else None
+        power_dbm = self._power_dbm[codeword]
+        dwell = Dwell(
+            number, codeword, duration_s, self._frequency_hz, power_dbm, antenna, sounding
+        )
         if airtime and (
             rest_s := airtime.rest_before_s(clock.now_s(), duration_s, dwell.frequency_hz)
         ):
@@ -149,16 +170,19 @@ class LocalRig:
             over = Event()
             with ThreadPoolExecutor(1) as beside:
                 measuring = beside.submit(
-                    lambda: () if over.wait(dwell.duration_s / 4) else self._measure(dwell)
+                    lambda: ((), ()) if over.wait(dwell.duration_s / 4) else self._measure(dwell)
                 )
                 try:
                     reads = parts.reader.read(dwell)
                 finally:
                     over.set()
-                sinr_db = measuring.result()
+                sinr_db, receptions = measuring.result()
+        elif dwell.sounding:  # The front end's own carrier is on already.
+            reads, (sinr_db, receptions) = (), self._measure(dwell)
+            self._clock.sleep(max(start_s + dwell.duration_s - self._clock.now_s(), 0))
         else:
             reads = parts.reader.read(dwell)
-            sinr_db = self._measure(dwell)
+            sinr_db, receptions = self._measure(dwell)
         end_s = self._clock.now_s()
         return DwellLog(
             dwell.number,
@@ -168,11 +192,21 @@ class LocalRig:
             dwell.power_dbm,
             tuple(map(_plain, reads)),
             sinr_db,
+            receptions,
+            _number(parts.reader.sensitivity_dbm),
         )
 
-    def _measure(self, dwell: Dwell) -> tuple[float | None, ...]:
-        found = {u: db for probe in self.parts.probes for u, db in probe.measure(dwell).items()}
-        return tuple(_number(found.get(user)) for user in range(max(found, default=-1) + 1))
+    def _measure(
+        self, dwell: Dwell
+    ) -> tuple[tuple[float | None, ...], tuple[Reception | None, ...]]:
+        sinr_db: dict[int, float | None] = {}
+        receptions: dict[int, Reception] = {}
+        for probe in self.parts.probes:
+            if dwell.sounding and (received := probe.receive(dwell)):
+                receptions |= {u: Reception(*map(complex, pair)) for u, pair in received.items()}
+            else:
+                sinr_db |= {user: _number(db) for user, db in probe.measure(dwell).items()}
+        return _by_user(sinr_db), _by_user(receptions)
 
     def mute(self) -> None:
         self._on_every_device(lambda device: device.mute())
@@ -194,6 +228,10 @@ class LocalRig:
             raise kind("; ".join(f"{name}: {error}" for name, error in failures)) from first
 
 
+def _by_user(found: dict[int, T]) -> tuple[T | None, ...]:
+    return tuple(found.get(user) for user in range(max(found, default=-1) + 1))
+
+
 def _number(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
@@ -201,4 +239,6 @@ def _number(value: float | None) -> float | None:
 def _plain(read: Read) -> Read:
     """In Python's own numbers: SQLite would store NumPy's as bytes, and JSON has no NaN."""
     epc, time_s, dwell, *measured = read
-    return Read(epc, float(time_s), None if dwell is None else int(dwell), *map(_number, measured))
+    dwell, antenna = (None if n is None else int(n) for n in (dwell, read.antenna))
+    rssi_dbm, phase_deg, frequency_hz = map(_number, measured)
+    return Read(epc, float(time_s), dwell, rssi_dbm, phase_deg, frequency_hz, antenna)
