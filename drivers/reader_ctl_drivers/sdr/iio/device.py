@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from reader_ctl.control.devices import Device
 from reader_ctl_drivers.sdr.iio.profile import RadioSettings, load_profile
-from reader_ctl_drivers.sdr.iio.radio import Radio
+from reader_ctl_drivers.sdr.iio.radio import IioRadio
 
 SettingsT = TypeVar("SettingsT", bound=RadioSettings)
 
@@ -14,7 +14,7 @@ SettingsT = TypeVar("SettingsT", bound=RadioSettings)
 class RadioDevice(Device[SettingsT]):
     def __init__(self, settings: SettingsT, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.radio = Radio(settings.uri, load_profile(settings.profile, folder))
+        self.radio = IioRadio(settings.uri, load_profile(settings.profile, folder))
 
     def open(self) -> None:
         self.radio.connect()

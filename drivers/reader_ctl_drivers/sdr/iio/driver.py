@@ -74,7 +74,6 @@ class IioArray(RadioDevice[ArraySettings], FrontEnd, TagReader):
             raise InputError(f"rx_gain_db: this board has {least_db:g} to {most_db:g} dB")
         self.mute()
         radio.configure(scenario.array.elements, wanted_rate_hz(link), settings.rx_gain_db)
-        radio.stop_tracking()
 
         baseband = Baseband.of(wanted_rate_hz(link), radio.tx_rate_hz, radio.rx_rate_hz)
         users, rate_hz = len(scenario.users), baseband.rate_hz
@@ -100,7 +99,7 @@ class IioArray(RadioDevice[ArraySettings], FrontEnd, TagReader):
         transmitter, _ = self._prepared()
         transmitter.mute()
         made = transmitter.load(beams, self.settings.tx_full_scale_dbm)
-        if self.radio.tune(frequency_hz) and len(self.radio.profile.chips) > 1:
+        if self.radio.tune(frequency_hz):
             log.info(
                 "%s was tuned to %g MHz; a calibration from before that no longer holds",
                 self.radio.uri,

@@ -14,6 +14,7 @@ from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.gen2.waveform import Array
 from reader_ctl_drivers.sdr.iio.libraries import has_libad9361, import_adi, versions
 from reader_ctl_drivers.sdr.iio.profile import Profile
+from reader_ctl_drivers.sdr.radio import Capabilities, Radio
 
 _TUNED_HZ = 50
 """A synthesizer reads back some hertz beside what was asked."""
@@ -26,8 +27,8 @@ log = logging.getLogger(__name__)
 
 
 def _in_order(
-    method: Callable[Concatenate["Radio", Arguments], Result],
-) -> Callable[Concatenate["Radio", Arguments], Result]:
+    method: Callable[Concatenate["IioRadio", Arguments], Result],
+) -> Callable[Concatenate["IioRadio", Arguments], Result]:
     """Run a method on the radio's own thread, and turn the library's errors into ours.
 
     Ctrl-C reaches only the main thread. There it would be swallowed whenever it met one of the
@@ -35,7 +36,7 @@ def _in_order(
     """
 
     @wraps(method)
-    def queued(self: "Radio", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def queued(self: "IioRadio", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         def work() -> Result:
             try:
                 return method(self, *args, **kwargs)
@@ -54,16 +55,18 @@ def _in_order(
     return queued
 
 
-class Radio:
-    """Samples are (channels, count), with 1 at full scale.
-
-    Attributes:
-        tx_rate_hz, rx_rate_hz: As read back by `configure`.
-    """
-
+class IioRadio(Radio):
     def __init__(self, uri: str, profile: Profile) -> None:
         self.uri, self.profile = uri, profile
-        self.tx_rate_hz = self.rx_rate_hz = 0
+        self.name = uri
+        self.capabilities = Capabilities(
+            len(profile.tx_gains),
+            profile.dac_bits,
+            profile.tx_gain_db,
+            profile.tx_gain_step_db,
+            profile.rx_gain_db,
+            profile.max_buffer_samples,
+        )
         self._sdr: Any = None
         self._tx_gain_db: float | None = None
         self._rx_gain_db: dict[str, float] = {}
@@ -135,10 +138,6 @@ class Radio:
 
     @_in_order
     def configure(self, channels: int, rate_hz: int, rx_gain_db: float | None) -> None:
-        """Use the first channels, at this rate if it can be set.
-
-        The gain holds from the next `tune` on. None means automatic gain.
-        """
         sdr, profile = self._connected(), self.profile
         if profile.rate_is_settable and self._rate_hz(profile.rx_rate) != rate_hz:
             self._set(profile.rx_rate, rate_hz, _RATE_STEP_HZ)
@@ -159,9 +158,10 @@ class Radio:
         moved = min(1 << (channels - 1).bit_length(), len(profile.tx_gains))
         sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(moved))
         self._channels = channels
+        if rx_gain_db is not None:
+            self._stop_tracking()
 
-    @_in_order
-    def stop_tracking(self) -> None:
+    def _stop_tracking(self) -> None:
         for chip in self.profile.chips:
             for channel in self._connected().ctx.find_device(chip).channels:
                 if channel.id in ("voltage0", "voltage1") and not channel.output:
@@ -170,22 +170,17 @@ class Radio:
 
     @_in_order
     def tune(self, frequency_hz: float) -> bool:
-        """True if it had to retune, which gives the chips new phases against each other."""
         retuned = [self._keep(lo, round(frequency_hz), _TUNED_HZ) for lo in self.profile.los]
         for name, gain_db in self._rx_gain_db.items():  # Each band has its own table of gains.
             self._keep(name, gain_db, 0.1)
-        return any(retuned)
-
-    def quantised(self, samples: Array) -> Array:
-        """What the converters make of these samples."""
-        return np.asarray(np.round(samples * self._dac_top) / self._dac_top)
+        return any(retuned) and len(self.profile.chips) > 1
 
     @_in_order
     def transmit(self, samples: Array, gain_db: float) -> None:
         """Loop these samples. The carrier drops while they are on their way."""
         sdr, profile = self._connected(), self.profile
-        words = np.rint(np.ascontiguousarray(samples).view(samples.real.dtype) * self._dac_top)
-        if np.abs(words).max() > self._dac_top:  # The library would let them wrap around.
+        words = np.rint(np.ascontiguousarray(samples).view(samples.real.dtype) * self.dac_top)
+        if np.abs(words).max() > self.dac_top:  # The library would let them wrap around.
             raise DeviceError(f"{self.uri}: the samples exceed full scale")
         words *= 2 ** (16 - profile.dac_bits)
         self._mute = False
@@ -224,10 +219,6 @@ class Radio:
             "tx_gain_db": [getattr(sdr, name) for name in profile.tx_gains],
             "rx_gain_db": [getattr(sdr, name) for name in profile.rx_gains],
         }
-
-    @property
-    def _dac_top(self) -> int:
-        return int(2 ** (self.profile.dac_bits - 1) - 1)
 
     def _connected(self) -> Any:
         if self._sdr is None:
