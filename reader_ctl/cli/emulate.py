@@ -8,7 +8,7 @@ from reader_ctl.cli.common import Force, Json, ScenarioArgument, Seed, emit
 
 def command(
     scenario: ScenarioArgument,
-    kind: Annotated[str, typer.Option(help="fmcomms5, llrp, mercury or m100.")],
+    kind: Annotated[str, typer.Option(help="fmcomms5, soapy, llrp, mercury or m100.")],
     tags: Annotated[Path, typer.Option(help="The tags in the room, with their places.")],
     rig_out: Annotated[Path, typer.Option(help="The rig file to write once it is ready.")],
     seed: Seed = 0,
@@ -22,6 +22,19 @@ def command(
     comm: Annotated[
         bool, typer.Option("--comm", help="Add an SDR for the users to an analog rig.")
     ] = False,
+    ports: Annotated[
+        Path | None,
+        typer.Option(metavar="BOOK", help="No board: the reader's ports radiate these codewords."),
+    ] = None,
+    isolation_db: Annotated[
+        float | None, typer.Option(help="From the SDR's transmitters to its receivers; 35.")
+    ] = None,
+    phase_noise_deg: Annotated[
+        float | None, typer.Option(help="Of each of the SDR's synthesizers, RMS; 0.13.")
+    ] = None,
+    backoff_db: Annotated[
+        float | None, typer.Option(help="Of the SDR's amplifiers; by default they are linear.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -31,6 +44,7 @@ def command(
 
     import tomli_w
 
+    from reader_ctl.codebooks.codebook import load_codebook
     from reader_ctl.control.rig.discovery import load_plugin
     from reader_ctl.control.rig.emulation import Emulation
     from reader_ctl.control.rig.file import assemble, read_rig_file
@@ -39,13 +53,18 @@ def command(
     from reader_ctl.files.scenario import load_scenario
     from reader_ctl.files.tags import load_tags
 
-    claim(rig_out, force, keep=filter(None, [scenario, tags, room]))
+    claim(rig_out, force, keep=filter(None, [scenario, tags, room, ports]))
     room_table = {}
     if room is not None:
         file = read_rig_file(room)
         assemble(file, room)  # So that a mistake in the room is reported against its file.
         room_table = (file.front_end or {}).get("room", {})
     site = load_scenario(scenario)
+    bench = {
+        "isolation_db": isolation_db,
+        "phase_noise_deg": phase_noise_deg,
+        "backoff_db": backoff_db,
+    }
     emulation = Emulation(
         site,
         load_tags(tags, site.region.z_m),
@@ -54,6 +73,9 @@ def command(
         tuple(fault or ()),
         unsynced,
         comm,
+        load_codebook(ports) if ports else None,
+        {key: value for key, value in bench.items() if value is not None},
+        room.parent if room else Path(),
     )
     start = load_plugin("emulator", kind)
     with suppress(KeyboardInterrupt), stoppable(), start(emulation) as tables:

@@ -6,8 +6,10 @@ virtual devices on loopback and gives the tables of a rig file for them; leaving
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag
 
@@ -21,6 +23,9 @@ class Emulation:
         faults: Faults to inject, as the user wrote them.
         unsynced: The SDR's chips take a new phase at each retune.
         comm: An analog rig also has an SDR for the communication beams.
+        ports: The reader has no board; each of these codewords is what one antenna port radiates.
+        bench: The SDR's `isolation_db`, `phase_noise_deg` and `backoff_db`, those that were given.
+        folder: Where relative paths in `room` start.
     """
 
     scenario: Scenario
@@ -30,3 +35,6 @@ class Emulation:
     faults: tuple[str, ...] = ()
     unsynced: bool = False
     comm: bool = False
+    ports: Codebook | None = None
+    bench: Mapping[str, float] = field(default_factory=dict)
+    folder: Path = Path()

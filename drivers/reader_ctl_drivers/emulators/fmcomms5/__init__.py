@@ -80,7 +80,7 @@ def bench(
 
 @contextmanager
 def start(emulation: Emulation) -> Iterator[dict[str, Any]]:
-    if emulation.faults or emulation.comm:
+    if emulation.faults or emulation.comm or emulation.ports:
         raise InputError("--fault and --comm are for the analog rigs, not for fmcomms5")
     settings = validate(RoomSettings, emulation.room, "the room", "room")
     room = Room(emulation.scenario, emulation.tags, settings, emulation.seed)
