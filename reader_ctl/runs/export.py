@@ -36,6 +36,7 @@ def load_reads(run: str | Path) -> pd.DataFrame:
             "repeat": dwells["repeat"].astype("Int64"),
             "placed": reads["dwell"] >= 0,
             "origin": pd.Categorical.from_codes(np.zeros(len(reads), int), [loaded.origin]),
+            "antenna": reads["antenna"].astype("Int64"),
         }
     )
 

@@ -89,3 +89,11 @@ class Sweep(NamedTuple):
     power_offset_db: float
     frequency_mhz: float
     repeat: int
+
+
+@dataclass(frozen=True)
+class Event:
+    kind: str
+    time_s: float
+    end_s: float | None
+    detail: dict[str, Any]

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,32 +15,37 @@ from reader_ctl.codebooks.codebook import Codebook, codebook_from_document
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams, beams_from_json
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.tags import Tag
-from reader_ctl.model.units import Floats
+from reader_ctl.model.units import Floats, Ints
+from reader_ctl.runs.adaptations import Adaptation
 from reader_ctl.runs.lock import is_being_written
-from reader_ctl.runs.records import Origin, Sweep
+from reader_ctl.runs.migrations import select
+from reader_ctl.runs.records import Event, Origin, Sweep
 from reader_ctl.runs.schema import connect
 
-_READ_NUMBERS = ["time_s", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz"]
+_READ_NUMBERS = ["time_s", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz", "antenna"]
+_DWELL_TYPES = {
+    **dict.fromkeys(["id", "sweep", "codeword", "upload"], int),
+    **dict.fromkeys(["start_s", "end_s", "power_dbm", "sensitivity_dbm"], float),
+    "user_sinr_db": object,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Upload:
-    """A codebook at one power and frequency, with its beams as expected on the air."""
+    """A codebook at one power and frequency, with its beams as expected on the air.
+
+    `sounding` is the one that tracking adapted the codebook to, if it did.
+    """
 
     codebook: int
     power_offset_db: float
     frequency_mhz: float
     calibration: int | None
     beams: Beams
-
-
-@dataclass(frozen=True)
-class Event:
-    kind: str
-    time_s: float
-    end_s: float | None
-    detail: dict[str, Any]
+    adaptation: int | None = None
+    sounding: Sounding | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +54,12 @@ class Run:
 
     Attributes:
         status: completed, interrupted, failed, killed or running.
-        dwells: The file's table; row i is dwell i.
+        tags: In a survey, a tag that was moved from log to log is here once for each.
+        tag_sweeps: For each of `tags`, the only sweep in which it had that place, or −1 for all.
+        dwells: The file's table; row i is dwell i. A survey's have no times.
         user_sinr_db: (dwells, users), NaN where not measured.
-        reads: The file's table, with `dwell` −1 for a read that could not be placed.
+        reads: The file's table, with `dwell` −1 for a read that could not be placed. `tag` is
+            the index in `tags`, or −1 for an EPC that is not listed for that sweep.
     """
 
     path: Path
@@ -58,9 +67,12 @@ class Run:
     status: str
     codebooks: list[tuple[str, Codebook]]
     tags: tuple[Tag, ...]
+    tag_sweeps: Ints
     sweeps: list[Sweep]
     uploads: dict[int, Upload]
     calibrations: dict[int, dict[str, Any]]
+    soundings: dict[int, Sounding]
+    adaptations: dict[int, Adaptation]
     events: list[Event]
     dwells: pd.DataFrame
     user_sinr_db: Floats
@@ -70,6 +82,11 @@ class Run:
     def origin(self) -> Origin:
         origin: Origin = self.meta["origin"]
         return origin
+
+    @property
+    def is_survey(self) -> bool:
+        """Made from logs alone: sweep i is `meta["survey"]["logs"][i]`, with a dwell per port."""
+        return "survey" in self.meta
 
     @property
     def scenario(self) -> Scenario:
@@ -94,49 +111,84 @@ def load_run(path: Path) -> Run:
 
 
 def _load(path: Path, database: sqlite3.Connection, running: bool) -> Run:
-    def rows(table: str) -> list[Any]:
-        return database.execute(f"SELECT * FROM {table} ORDER BY rowid").fetchall()
+    def rows(table: str, columns: str) -> list[Any]:
+        return select(database, table, columns).fetchall()
 
-    codebooks = [(n, codebook_from_document(json.loads(d), path)) for _, n, d in rows("codebooks")]
+    named = [(name, json.loads(document)) for name, document in rows("codebooks", "name, document")]
+    codebooks = [(name, codebook_from_document(document, path)) for name, document in named]
     scenario = codebooks[0][1].scenario
     shape = scenario.array.elements, len(scenario.users)
-    events = [Event(kind, t, end, json.loads(detail)) for _, kind, t, end, detail in rows("events")]
+    events = [
+        Event(*row, json.loads(detail))
+        for *row, detail in rows("events", "kind, time_s, end_s, detail")
+    ]
     last = next((e for e in reversed(events) if e.kind in ("start", "end")), None)
     ended = last.detail.get("status") if last else None
 
-    dwells = pd.read_sql_query("SELECT * FROM dwells ORDER BY id", database)
-    whole = dict.fromkeys(["id", "sweep", "codeword", "upload"], int)
-    dwells = dwells.astype(whole | dict.fromkeys(["start_s", "end_s", "power_dbm"], float))
+    soundings = {i: Sounding.model_validate_json(d) for i, d in rows("soundings", "id, document")}
+    adaptations = {
+        i: Adaptation(book, sounding, named[book][1], patch, path)
+        for i, book, sounding, patch in rows("adaptations", "id, codebook, sounding, patch")
+    }
+    uploads = {}
+    for number, book, offset_db, mhz, calibration, adaptation, weights in rows(
+        "uploads", "id, codebook, power_offset_db, frequency_mhz, calibration, adaptation, beams"
+    ):
+        beams = beams_from_json(json.loads(weights), *shape)
+        sounding = None if adaptation is None else soundings[adaptations[adaptation].sounding]
+        uploads[number] = Upload(book, offset_db, mhz, calibration, beams, adaptation, sounding)
+
+    dwells = pd.DataFrame(rows("dwells", ", ".join(_DWELL_TYPES)), columns=list(_DWELL_TYPES))
+    dwells = dwells.astype(_DWELL_TYPES)
     user_sinr_db = np.full((len(dwells), len(scenario.users)), np.nan)
     for number, text in dwells.pop("user_sinr_db").dropna().items():
         values = json.loads(text)[: len(scenario.users)]
         user_sinr_db[number, : len(values)] = values
 
+    listed = rows("tags", "epc, x_m, y_m, z_m, label, sweep")
+    tags = tuple(Tag(e, None if x is None else (x, y, z), label) for e, x, y, z, label, _ in listed)
+    tag_sweeps = np.array([-1 if row[-1] is None else row[-1] for row in listed], int)
+    reads = _reads(database, len(dwells))
+    reads["tag"] = _tag_numbers(reads, dwells, tags, tag_sweeps)
     return Run(
         path=path,
-        meta={key: json.loads(value) for key, value in rows("meta")},
+        meta={key: json.loads(value) for key, value in rows("meta", "key, value")},
         status=ended or ("running" if running else "killed"),
         codebooks=codebooks,
-        tags=tuple(
-            Tag(epc, None if x is None else (x, y, z), label)
-            for epc, x, y, z, label in rows("tags")
-        ),
-        sweeps=[Sweep(*row[1:]) for row in rows("sweeps")],
-        uploads={
-            i: Upload(book, offset_db, mhz, calibration, beams_from_json(json.loads(beams), *shape))
-            for i, book, offset_db, mhz, calibration, beams in rows("uploads")
-        },
-        calibrations={i: json.loads(document) for i, document in rows("calibrations")},
+        tags=tags,
+        tag_sweeps=tag_sweeps,
+        sweeps=[Sweep(*row) for row in rows("sweeps", ", ".join(Sweep._fields))],
+        uploads=uploads,
+        calibrations={i: json.loads(d) for i, d in rows("calibrations", "id, document")},
+        soundings=soundings,
+        adaptations=adaptations,
         events=events,
         dwells=dwells,
         user_sinr_db=user_sinr_db,
-        reads=_reads(database, len(dwells)),
+        reads=reads,
     )
+
+
+def _tag_numbers(
+    reads: pd.DataFrame, dwells: pd.DataFrame, tags: Sequence[Tag], tag_sweeps: Ints
+) -> Ints:
+    codes = reads["epc"].cat.codes.to_numpy(int)
+    tag_codes = reads["epc"].cat.categories.get_indexer([tag.epc for tag in tags])
+    fixed = np.flatnonzero((tag_codes >= 0) & (tag_sweeps < 0))
+    by_code = np.full(len(reads["epc"].cat.categories), -1)
+    by_code[tag_codes[fixed]] = fixed
+    numbers = by_code[codes]
+    if len(moved := np.flatnonzero((tag_codes >= 0) & (tag_sweeps >= 0))):
+        sweeps = np.append(dwells["sweep"], -1)[reads["dwell"]]
+        places = pd.MultiIndex.from_arrays([tag_codes[moved], tag_sweeps[moved]])
+        found = places.get_indexer(pd.MultiIndex.from_arrays([codes, sweeps]))
+        numbers = np.where(found < 0, numbers, moved[found])
+    return np.asarray(numbers)
 
 
 def _reads(database: sqlite3.Connection, dwells: int) -> pd.DataFrame:
     # In blocks, and with EPCs as codes, because a million rows of Python objects take 400 MB.
-    cursor = database.execute(f"SELECT epc, {', '.join(_READ_NUMBERS)} FROM reads ORDER BY rowid")
+    cursor = select(database, "reads", ", ".join(["epc", *_READ_NUMBERS]))
     codes: dict[str, int] = {}
     blocks = [np.empty((0, 1 + len(_READ_NUMBERS)))]
     while rows := cursor.fetchmany(20_000):

@@ -1,0 +1,89 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from reader_ctl.errors import ReaderCtlError
+from reader_ctl.model.sounding import Sounding
+from reader_ctl.runs import migrations
+from reader_ctl.runs.records import DwellLog, Read
+from reader_ctl.runs.run import load_run
+from reader_ctl.runs.schema import FORMAT, SCHEMA, format_of
+from reader_ctl.runs.writer import RunWriter
+
+RELEASED = Path(__file__).parents[1] / "files" / "format-1" / "run.db"
+
+
+@pytest.fixture
+def run(tmp_path):
+    return Path(shutil.copyfile(RELEASED, tmp_path / "run.db"))
+
+
+def layout(database):
+    tables = [name for (name,) in database.execute("SELECT name FROM sqlite_master")]
+    return {
+        (table, pragma): database.execute(f"PRAGMA {pragma}({table})").fetchall()
+        for table in tables
+        for pragma in ("table_info", "foreign_key_list")
+    }
+
+
+def test_reading_leaves_a_released_run_as_it_is(run):
+    loaded = load_run(run)
+    with closing(RunWriter(run)) as writer:
+        assert writer.totals().reads == len(loaded.reads) > 0
+        assert writer.last_adaptation(0, 915) is None
+    assert loaded.reads["antenna"].isna().all()
+    assert run.read_bytes() == RELEASED.read_bytes()
+    assert list(run.parent.iterdir()) == [run]
+
+
+def test_a_migrated_run_has_the_layout_of_a_new_one_and_all_its_data(run):
+    before = load_run(run)
+    with closing(sqlite3.connect(run)) as old, closing(sqlite3.connect(":memory:")) as new:
+        migrations.migrate(old)
+        new.executescript(SCHEMA)
+        assert layout(old) == layout(new) and format_of(old) == FORMAT
+    after = load_run(run)
+    pd.testing.assert_frame_equal(before.reads, after.reads)
+    pd.testing.assert_frame_equal(before.dwells, after.dwells)
+    assert (before.tags, before.events) == (after.tags, after.events)
+
+
+def test_a_failed_migration_leaves_the_file_as_it_was(run, monkeypatch):
+    step = migrations.MIGRATIONS[FORMAT]
+    failing = replace(step, statements=(*step.statements, "SELECT * FROM nowhere"))
+    monkeypatch.setitem(migrations.MIGRATIONS, FORMAT, failing)
+    with closing(RunWriter(run)) as writer, pytest.raises(ReaderCtlError, match="nowhere"):
+        writer.add_event("start", 0)
+    assert run.read_bytes() == RELEASED.read_bytes()
+
+
+def test_a_released_run_takes_all_that_is_new(run):
+    before = load_run(run)
+    book, sweep, number = before.codebooks[0][1], before.sweeps[0], len(before.dwells)
+    channel = [(1e-3, 0)] * book.scenario.array.elements
+    sounding = Sounding(frequency_mhz=915, channels=[channel], error_db=[-40])
+    adapted = replace(book, beams=book.beams.scaled(0.5), diagnostics={"steps": 100})
+    read = Read(before.tags[1].epc, 1.5, number, -50, antenna=3)
+    with closing(RunWriter(run)) as writer:
+        adaptation = writer.add_adaptation(0, writer.add_sounding(sounding), adapted)
+        upload = writer.add_upload(sweep, None, adapted.beams, adaptation)
+        assert upload == writer.add_upload(sweep, None, adapted.beams, adaptation)
+        writer.add_dwell(DwellLog(number, 0, 1, 2, 30, (read,), sensitivity_dbm=-66), 0, upload)
+        writer.add_event("tracking", 1, 1.25, user=0)
+        assert writer.events("tracking")[0].end_s == 1.25
+        assert writer.last_dwell() == (number, 2)
+        assert writer.last_adaptation(0, 916) is None
+        assert writer.last_adaptation(0, 915)[1].to_document() == adapted.to_document()
+    after = load_run(run)
+    assert after.uploads[upload].sounding == sounding
+    assert after.adaptations[adaptation].book.to_document() == adapted.to_document()
+    assert after.dwells["sensitivity_dbm"].iloc[-1] == -66
+    assert after.reads[["antenna", "tag"]].iloc[-1].tolist() == [3, 1]
+    with closing(sqlite3.connect(run)) as database:
+        assert "scenario" not in database.execute("SELECT patch FROM adaptations").fetchone()[0]
