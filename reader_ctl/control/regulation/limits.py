@@ -17,7 +17,7 @@ from reader_ctl.model.scenario import Array
 from reader_ctl.model.section import Section
 from reader_ctl.model.units import Floats, from_db, to_db
 
-_DIPOLE_GAIN = 1.64
+DIPOLE_GAIN = 1.64
 _SLACK_DB = 1e-6
 
 
@@ -42,6 +42,13 @@ class Beamwidth(Section):
     max_deg: float
 
 
+class Mask(Section):
+    """Corners of (offset from the carrier in kHz, ERP in dBm), joined by straight lines."""
+
+    resolution_khz: float
+    erp_dbm: tuple[tuple[float, float], ...]
+
+
 class StatedLimits(Section):
     """The `[limits]` table of a rig file. Its figures can only tighten the region's.
 
@@ -62,6 +69,8 @@ class Limits(StatedLimits):
     rest: Rest | None = None
     gain_backoff: GainBackoff | None = None
     beamwidths: tuple[Beamwidth, ...] = ()
+    max_bandwidth_khz: float | None = None
+    mask: Mask | None = None
 
 
 def resolve_limits(stated: StatedLimits, source: object) -> Limits:
@@ -84,13 +93,18 @@ def resolve_limits(stated: StatedLimits, source: object) -> Limits:
     return validate(Limits, merged | {"region": profile.stem}, profile)
 
 
-def _levels(limits: Limits, array: Array, beams: Beams) -> dict[str, tuple[Floats, Floats]]:
-    """Each codeword's level and what it is allowed, in dBm, conducted and as EIRP."""
+def eirp_w(limits: Limits, array: Array, beams: Beams) -> Floats:
+    """(N,) in each codeword's strongest direction, with the antennas that are really fitted."""
     fitted_dbi = (
         array.element_gain_dbi if limits.element_gain_dbi is None else limits.element_gain_dbi
     )
+    return peak_eirp_w(array, beams) * from_db(max(fitted_dbi - array.element_gain_dbi, 0))
+
+
+def _levels(limits: Limits, array: Array, beams: Beams) -> dict[str, tuple[Floats, Floats]]:
+    """Each codeword's level and what it is allowed, in dBm, conducted and as EIRP."""
     conducted_dbm = to_db(beams.total_power_w) + 30
-    eirp_dbm = to_db(peak_eirp_w(array, beams)) + 30 + max(fitted_dbi - array.element_gain_dbi, 0)
+    eirp_dbm = to_db(eirp_w(limits, array, beams)) + 30
     max_conducted_dbm, max_eirp_dbm = (
         np.full(len(beams), np.inf if cap is None else cap)
         for cap in (limits.max_conducted_dbm, limits.max_eirp_dbm)
@@ -122,7 +136,7 @@ def check_beams(limits: Limits, array: Array, beams: Beams) -> None:
         raise InputError(
             f"codeword {codeword} is {width_deg:.0f}° wide at {erp_w:.2f} W ERP, and "
             f"{limits.region} allows {rule.max_deg:g}° above {rule.above_erp_w:g} W. Design with "
-            f"array.max_eirp_dbm = {to_db(rule.above_erp_w * _DIPOLE_GAIN) + 29.95:.1f}, "
+            f"array.max_eirp_dbm = {to_db(rule.above_erp_w * DIPOLE_GAIN) + 29.95:.1f}, "
             "or with the elements' real pattern"
         )
 
@@ -131,7 +145,7 @@ def _too_wide(
     limits: Limits, array: Array, beams: Beams, eirp_dbm: Floats
 ) -> Iterator[tuple[Beamwidth, int, float, float]]:
     """Each breach of a beamwidth rule: the rule, the codeword, its ERP in W and its degrees."""
-    erp_w = from_db(eirp_dbm - 30) / _DIPOLE_GAIN
+    erp_w = from_db(eirp_dbm - 30) / DIPOLE_GAIN
     for rule in limits.beamwidths:
         for codeword in np.flatnonzero(erp_w > rule.above_erp_w).tolist():
             if (width_deg := _beamwidth_deg(array, beams.take([codeword]))) > rule.max_deg:
