@@ -1,20 +1,13 @@
 """`reader-ctl design`."""
 
 from contextlib import ExitStack
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from reader_ctl.cli.common import Force, Json, ScenarioArgument, Seed, emit, progress_bar
-
-
-class Method(StrEnum):
-    ROBUST = "robust"
-    ZERO_FORCING = "zero-forcing"
-    BENDERS = "benders"
-    POINT = "point"
+from reader_ctl.design.registry import METHODS
 
 
 def command(
@@ -23,8 +16,17 @@ def command(
         Path, typer.Option("-o", "--output", metavar="BOOK", help="The codebook file to write.")
     ],
     method: Annotated[
-        Method, typer.Option(case_sensitive=False, help="How to design it.")
-    ] = Method.ROBUST,
+        str,
+        typer.Option(
+            metavar="NAME",
+            help=f"One of {', '.join(METHODS)}.",
+            autocompletion=lambda: list(METHODS),
+        ),
+    ] = "robust",
+    sounding: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Design for the users' channels that `sound` measured."),
+    ] = None,
     codewords: Annotated[
         int | None, typer.Option(help="How many codewords; 24 for robust and zero-forcing.")
     ] = None,
@@ -32,7 +34,8 @@ def command(
         float | None, typer.Option(help="Or degrees per codeword; 5 for benders, 1 for point.")
     ] = None,
     max_outage: Annotated[
-        float | None, typer.Option(help="Limit on outage, 0.01 by default (robust, zero-forcing).")
+        float | None,
+        typer.Option(help="Limit on outage: 0.01, or 0.001 if sounded (robust, zero-forcing)."),
     ] = None,
     target_served: Annotated[
         float | None, typer.Option(help="Find the fewest codewords that serve this share (robust).")
@@ -49,16 +52,17 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Design a codebook for a scenario."""
-    from reader_ctl.design.methods import DEFAULT_MAX_OUTAGE, design_codebook, require_option
+    from reader_ctl.design.methods import design_codebook, require_option
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
 
+    method = method.lower()
     if dask is not None:
         require_option(method, "jobs", "--dask")
     if max_outage is not None:
         require_option(method, "max_outage")
     loaded = load_scenario(scenario)
-    claim(output, force, keep=[scenario])
+    claim(output, force, keep=[scenario, sounding] if sounding else [scenario])
     with ExitStack() as stack:
         if dask is not None:
             from reader_ctl.design.paper.parallel import cluster
@@ -66,14 +70,15 @@ def command(
             stack.enter_context(cluster(dask))
         codebook = design_codebook(
             loaded,
-            method.value,
+            method,
             codewords=codewords,
             sector_deg=sector_deg,
-            max_outage=DEFAULT_MAX_OUTAGE if max_outage is None else max_outage,
+            max_outage=max_outage,
             target_served=target_served,
             time_limit_s=time_limit_s,
             jobs=jobs,
             seed=seed,
+            sounding=sounding,
             progress=stack.enter_context(progress_bar("Designing")),
         )
     codebook.save(output, force=force)

@@ -1,8 +1,10 @@
 """The codebook and its JSON file."""
 
 import json
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,28 @@ from pydantic import BaseModel, ConfigDict, Field
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import check_format, read_json, validate
 from reader_ctl.files.output import write_text
+from reader_ctl.files.profiles import PRESETS
+from reader_ctl.files.scenario import load_scenario
+from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.text import MEGABYTE
 from reader_ctl.model.beams import Beams, from_pairs, to_pairs
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.sounding import Sounding
 
-FORMAT = 1
+FORMAT = 2
 MAX_CODEWORDS = 4096
 _MAX_WEIGHT = 1000  # √W: a megawatt.
+_FORMAT_1_KEYS = {
+    "array": "elements rows spacing_wavelengths positions_m frequency_mhz element_gain_dbi pattern "
+    "pattern_exponent pattern_table power_dbm element_power_dbm max_eirp_dbm analog",
+    "channel": "model",
+    "noise": "temperature_k bandwidth_mhz",
+    "tag": "model min_sir_db sensitivity_dbm noise_figure_db backscatter_efficiency",
+    "reader": "sensitivity_dbm noise_figure_db combiner",
+    "region": "min_range_m max_range_m min_angle_deg max_angle_deg polygon_m z_m user_keepout_m "
+    "weighting",
+    "errors": "phase_deg gain_db",
+}
 
 Progress = Callable[[int, int], None]
 """Told the steps done and the steps in all, now and then during long work."""
@@ -39,11 +56,12 @@ class Codebook:
 
     def to_document(self) -> dict[str, Any]:
         notes = self.codeword_diagnostics or ({},) * len(self)
+        scenario = self.scenario.model_dump(mode="json", exclude_none=True)
         return {
-            "format": FORMAT,
+            "format": 1 if _fits_format_1(scenario) else FORMAT,
             "kind": "codebook",
             "method": self.method,
-            "scenario": self.scenario.model_dump(mode="json", exclude_none=True),
+            "scenario": scenario,
             "diagnostics": dict(self.diagnostics),
             "codewords": [
                 {"sensing": to_pairs(sensing), "comm": to_pairs(comm), "diagnostics": dict(note)}
@@ -59,6 +77,23 @@ class Codebook:
         lines = ",\n".join(json.dumps(c, allow_nan=False) for c in document.pop("codewords"))
         head = json.dumps(document, indent=1, allow_nan=False).removesuffix("\n}")
         write_text(Path(path), f'{head},\n "codewords": [\n{lines}\n]\n}}\n', force)
+
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+CodebookLike = Codebook | str | os.PathLike[str]
+SoundingLike = Sounding | str | os.PathLike[str]
+
+
+def _fits_format_1(scenario: dict[str, Any]) -> bool:
+    """Whether a release that knows only format 1 can read this dumped scenario."""
+    return (
+        scenario.keys() <= _FORMAT_1_KEYS.keys() | {"users"}
+        and all(
+            scenario[table].keys() <= set(keys.split()) for table, keys in _FORMAT_1_KEYS.items()
+        )
+        and scenario["channel"]["model"] in ("plane", "spherical")
+        and not isinstance(scenario["region"]["z_m"], list)
+    )
 
 
 class _Codeword(BaseModel):
@@ -77,7 +112,8 @@ class _Document(BaseModel):
 
 
 def codebook_from_document(data: Any, source: object) -> Codebook:
-    check_format(data, "codebook", FORMAT, source)
+    is_first = isinstance(data, dict) and data.get("format") == 1
+    check_format(data, "codebook", 1 if is_first else FORMAT, source)
     document = validate(_Document, data, source)
     elements, users = document.scenario.array.elements, len(document.scenario.users)
 
@@ -97,6 +133,52 @@ def codebook_from_document(data: Any, source: object) -> Codebook:
     return Codebook(document.scenario, beams, document.method, document.diagnostics, notes)
 
 
-def load_codebook(path: str | Path) -> Codebook:
+def load_codebook(path: str | os.PathLike[str]) -> Codebook:
     """Read a codebook file."""
-    return codebook_from_document(read_json(Path(path), 200 * MEGABYTE), path)
+    file = _as_path(path, "a codebook or its file")
+    if not file.exists() and str(file) in (preset.stem for preset in PRESETS.glob("*.toml")):
+        raise InputError(f"{path}: this is a scenario, not a codebook; run `design` first")
+    return codebook_from_document(read_json(file, 200 * MEGABYTE), path)
+
+
+def as_codebook(codebook: CodebookLike) -> Codebook:
+    """A codebook itself, or the one in a file."""
+    return codebook if isinstance(codebook, Codebook) else load_codebook(codebook)
+
+
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    """A scenario itself, the one in a file, or a preset."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    return load_scenario(_as_path(scenario, "a scenario, its file or a preset's name"))
+
+
+def with_sounding(scenario: Scenario, sounding: SoundingLike) -> Scenario:
+    """The scenario with the users' channels as sounded. A sounding of another set-up is refused."""
+    source = "the sounding"
+    if not isinstance(sounding, Sounding):
+        source = str(_as_path(sounding, "a sounding or its file"))
+        sounding = load_sounding(source)
+    users, elements = sounding.comm.shape
+    for what, sounded, wanted in (
+        ("the frequency in MHz", sounding.frequency_mhz, scenario.array.frequency_mhz),
+        ("the number of elements", elements, scenario.array.elements),
+        ("the number of users", users, len(scenario.users)),
+    ):
+        if abs(sounded - wanted) > 1e-6:
+            raise InputError(
+                f"{source}: {what} is {sounded:.10g} here but {wanted:.10g} in the scenario; "
+                "run `sound` with this scenario"
+            )
+    return scenario.model_copy(update={"sounding": Sounding(**sounding.model_dump())})
+
+
+def check_seed(seed: object) -> None:
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed is a whole number from 0 up, not {seed!r}")
+
+
+def _as_path(value: object, expected: str) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"expected {expected}, not {type(value).__name__}")
+    return Path(value)

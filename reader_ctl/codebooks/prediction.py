@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reader_ctl.codebooks.codebook import Codebook
+from reader_ctl.codebooks.codebook import (
+    Codebook,
+    CodebookLike,
+    ScenarioLike,
+    as_codebook,
+    as_scenario,
+)
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.coverage import bound
@@ -51,9 +57,12 @@ class PhaseErrorCurve:
     outage: tuple[float, ...]
 
 
-def predict(codebook: Codebook, scenario: Scenario | None = None, *, seed: int = 0) -> Prediction:
+def predict(
+    codebook: CodebookLike, scenario: ScenarioLike | None = None, *, seed: int = 0
+) -> Prediction:
     """Score a codebook as it would be uploaded, in its own scenario or in another."""
-    scenario = scenario or codebook.scenario
+    codebook = as_codebook(codebook)
+    scenario = codebook.scenario if scenario is None else as_scenario(scenario)
     beams = _uploaded(codebook, scenario)
     if (excess_db := to_db(load(scenario.array, codebook.beams).max())) > 0.01:
         logging.getLogger(__name__).warning(

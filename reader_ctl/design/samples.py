@@ -26,6 +26,12 @@ Singles = NDArray[Any]
 _TINY = 1e-15
 _PAIRS_PER_BLOCK = 60_000  # Keeps the working arrays in the processor's cache.
 _CHECK_DRAWS = 1000
+DEFAULT_CODEWORDS = 24
+
+
+def default_max_outage(scenario: Scenario) -> float:
+    """A sounding knows the users so well that a tenth of the outage costs next to nothing."""
+    return 0.01 if scenario.sounding is None else 0.001
 
 
 def design_rng(seed: int) -> np.random.Generator:
@@ -103,10 +109,10 @@ class Margins:
     `weights` is (1 + U, N, M), and `fed_w` (N,) is the power fed into each sensing beam.
     """
 
-    def __init__(self, trials: Samples, weights: Singles, fed_w: Singles) -> None:
-        scenario, budget = trials.scenario, Budget.of(trials.scenario)
+    def __init__(self, samples: Samples, weights: Singles, fed_w: Singles) -> None:
+        scenario, budget = samples.scenario, Budget.of(samples.scenario)
         weights = weights.astype(np.complex64)
-        self.at_tags = _received(weights, trials.tags)
+        self.at_tags = _received(weights, samples.tags)
         powers = squared(self.at_tags)
         self.sensing = powers[0] + _TINY
         self.comm = powers[1:].sum(axis=0) + 1 / budget.tag_sinr  # The tag's noise included.
@@ -115,7 +121,7 @@ class Margins:
         if hears_through_beam(scenario):
             self.reader_noise *= fed_w.astype(np.float32)[:, None, None] / self.sensing
         else:
-            self.reader_noise /= squared(trials.tags).sum(axis=0) + _TINY
+            self.reader_noise /= squared(samples.tags).sum(axis=0) + _TINY
         self.hear_need = budget.reader_sinr * (self.comm + self.reader_noise)
         if scenario.tag.model == "sinr":
             self.wake_need = budget.tag_sinr * self.comm
@@ -124,14 +130,14 @@ class Margins:
         self.read = self.sensing / np.maximum(self.wake_need, self.hear_need)
 
         # Users' values are (U, N, D); their ratios are (U, N, D, K).
-        self.at_users = _received(weights, trials.users)
+        self.at_users = _received(weights, samples.users)
         heard = np.moveaxis(squared(self.at_users), 3, 0)
         own = np.eye(len(heard), len(weights), 1, dtype=np.float32)[:, :, None, None]
         self.signal = (heard * own).sum(axis=1) + _TINY
         self.clutter = (heard * (1 - own)).sum(axis=1) + 1
         allowed = self.signal / budget.user_sinr.astype(np.float32)[:, None, None]
         self.incident = self.sensing + self.comm
-        self.disturbance = self.clutter[..., None] + trials.scatter[:, None] * self.incident
+        self.disturbance = self.clutter[..., None] + samples.scatter[:, None] * self.incident
         self.each_user = allowed[..., None] / self.disturbance
         self.users = self.each_user.min(axis=0, initial=1e15)
 
@@ -155,32 +161,32 @@ class Score:
 
 
 def held_out(scenario: Scenario, max_outage: float, rng: np.random.Generator) -> Samples:
-    """Enough trials to tell whether a codebook keeps `max_outage`."""
+    """Enough samples to tell whether a codebook keeps `max_outage`."""
     draws = int(np.clip(40 / max_outage, 4000, 12_000))
     return Samples.draw(scenario, draws, 50, rng)
 
 
-def outcomes(trials: Samples, beams: Beams) -> Iterator[tuple[Bools, Bools]]:
+def outcomes(samples: Samples, beams: Beams) -> Iterator[tuple[Bools, Bools]]:
     """Which codewords read and which serve each tag, as (N, D, K), a few draws at a time."""
     weights = stacked(beams)
     fed_w = squared(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w
-    for block in trials.split(max(1, _PAIRS_PER_BLOCK // (trials.tags.shape[2] * len(beams)))):
+    for block in samples.split(max(1, _PAIRS_PER_BLOCK // (samples.tags.shape[2] * len(beams)))):
         margins = Margins(block, weights, fed_w)
         read = margins.read >= 1
         yield read, read & (margins.users >= 1)
 
 
-def score(trials: Samples, beams: Beams) -> Score:
+def score(samples: Samples, beams: Beams) -> Score:
     by_draw = [
         (served.any(axis=0).mean(axis=1), read.sum(axis=(0, 2)), (read ^ served).sum(axis=(0, 2)))
-        for read, served in outcomes(trials, beams)
+        for read, served in outcomes(samples, beams)
     ]
     covered, pairs, lost = np.concatenate(by_draw, axis=1)
     mean_pairs = max(pairs.mean(), _TINY)
     served, outage = float(covered.mean()), float(lost.mean() / mean_pairs)
     # The error is taken over draws, since one bad array loses its user in all reads at once.
     outage_spread = float(np.std(lost - outage * pairs) / mean_pairs)
-    reach = 3 / (_CHECK_DRAWS if trials.scenario.errors.present else len(covered)) ** 0.5
+    reach = 3 / (_CHECK_DRAWS if samples.scenario.errors.present else len(covered)) ** 0.5
     return Score(
         served, served - reach * float(covered.std()), outage, outage + reach * outage_spread
     )

@@ -47,8 +47,8 @@ def draw_success(rates: Mapping[str, Floats], path: Path) -> None:
     for ax, title in ((left, "Sector codebooks"), (right, "Baseline")):
         ax.ecdf(rates[BOUND], label=BOUND, color="black", linestyle="--")
         ax.set(xlabel="Share of tags read", title=title)
-    left.set(ylabel="Cumulative share of trials")
-    save(figure, f"Success rate in {TRIALS} trials of {TAGS} tags", path)
+    left.set(ylabel="Cumulative share of samples")
+    save(figure, f"Success rate in {TRIALS} samples of {TAGS} tags", path)
 
 
 def draw_coverage(scenario: Scenario, books: Mapping[str, Codebook], path: Path) -> None:

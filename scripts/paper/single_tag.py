@@ -33,8 +33,8 @@ def reader_limited_from_m(scenario: Scenario) -> float:
     """The range at broadside beyond which hearing a tag takes more power than waking it."""
 
     def excess(range_m: float) -> float:
-        floor_w = SinrConstraints.of(scenario, polar_points([range_m], 90)).floor_w[0]
-        return float(np.log(floor_w[-1] / floor_w[:-1].max()))
+        min_power_w = SinrConstraints.of(scenario, polar_points([range_m], 90)).min_power_w[0]
+        return float(np.log(min_power_w[-1] / min_power_w[:-1].max()))
 
     return 0.0 if excess(0.01) >= 0 else float(brentq(excess, 0.01, 1e12))
 

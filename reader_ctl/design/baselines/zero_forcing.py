@@ -8,7 +8,15 @@ from itertools import product
 import numpy as np
 
 from reader_ctl.codebooks.codebook import Codebook, Progress
-from reader_ctl.design.samples import Samples, Score, design_rng, held_out, score
+from reader_ctl.design.samples import (
+    DEFAULT_CODEWORDS,
+    Samples,
+    Score,
+    default_max_outage,
+    design_rng,
+    held_out,
+    score,
+)
 from reader_ctl.design.users import check_users, finished
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.geometry import polar_points
@@ -74,15 +82,16 @@ class _Choice:
 def design_zero_forcing(
     scenario: Scenario,
     *,
-    codewords: int,
-    max_outage: float,
+    codewords: int = DEFAULT_CODEWORDS,
+    max_outage: float | None = None,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Codebook:
     """The best of both sector spacings, both kinds of user beam, and all power shares."""
     check_users(scenario)
-    trials = held_out(scenario, max_outage, design_rng(seed))
-    few = next(trials.split(500))
+    max_outage = max_outage or default_max_outage(scenario)
+    samples = held_out(scenario, max_outage, design_rng(seed))
+    few = next(samples.split(500))
     kinds = list(product([True, False], [False, True] if scenario.users else [False]))
 
     def best(on: Samples, choices: Iterable[_Choice]) -> tuple[_Choice, Score]:
@@ -102,7 +111,7 @@ def design_zero_forcing(
         if progress:
             progress(done, len(kinds) + 1)
     choice, _ = best(few, finalists)
-    choice, result = best(trials, [refined(trials, choice, (1.3, 1.15, 1.07, 1.03))])
+    choice, result = best(samples, [refined(samples, choice, (1.3, 1.15, 1.07, 1.03))])
     if progress:
         progress(len(kinds) + 1, len(kinds) + 1)
     if result.outage_ceiling > max_outage or not result.served:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.codebooks.codebook import MAX_CODEWORDS, Codebook
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.design.paper.single_tag.infeasibility import why_unreadable
 from reader_ctl.design.paper.single_tag.joint import joint
 from reader_ctl.design.paper.single_tag.reach import reach_m
 from reader_ctl.design.users import check_users
-from reader_ctl.errors import DesignError, InputError
+from reader_ctl.errors import DesignError
 from reader_ctl.model.bound.constraints import as_beams
 from reader_ctl.model.geometry import in_region, polar_points
 from reader_ctl.model.scenario import Scenario
@@ -54,12 +54,8 @@ class SectorResult:
 
 def sector_edges_deg(scenario: Scenario, sector_deg: float) -> Floats:
     """Across the region's angles. The last sector may be narrower."""
-    if not 0 < sector_deg <= 180:
-        raise InputError(f"sector_deg is an angle above 0 and up to 180, not {sector_deg:g}")
     first, last = scenario.region.min_angle_deg, scenario.region.max_angle_deg
     sectors = (last - first) / sector_deg - 1e-9
-    if sectors > MAX_CODEWORDS:
-        raise InputError(f"sectors of {sector_deg:g}° need more than {MAX_CODEWORDS} codewords")
     return np.append(first + sector_deg * np.arange(max(math.ceil(sectors), 1)), last)
 
 

@@ -52,20 +52,22 @@ def summed(factors: Complexes) -> Beams:
     return as_beams(factors.reshape(1, -1, factors.shape[-1]))
 
 
-def powered(scenario: Scenario, demands: SinrConstraints, factors: Complexes) -> Candidate | None:
+def allocate(
+    scenario: Scenario, constraints: SinrConstraints, factors: Complexes
+) -> Candidate | None:
     """These beams at full power, the users getting just what the worst point's tag leaves them."""
-    factors = _at_full_power(scenario.array, demands, factors)
+    factors = _at_full_power(scenario.array, constraints, factors)
     if not factors.any():
         return None
-    at_tag_w = received(demands.tag, factors)
+    at_tag_w = received(constraints.tag, factors)
     if hears_through_beam(scenario):
-        demands = demands.heard_through(at_tag_w[:, 0] / power(factors[0]).sum())
-    shortfall = demands.shortfall(at_tag_w[:, 0], at_tag_w[:, 1:].sum(axis=1))
+        constraints = constraints.heard_through(at_tag_w[:, 0] / power(factors[0]).sum())
+    shortfall = constraints.shortfall(at_tag_w[:, 0], at_tag_w[:, 1:].sum(axis=1))
     return Candidate(factors, 1 / shortfall)
 
 
 def uploadable(
-    scenario: Scenario, demands: SinrConstraints, points: Floats, weights: Complexes
+    scenario: Scenario, constraints: SinrConstraints, points: Floats, weights: Complexes
 ) -> Candidate | None:
     """The best codeword with these directions (1 + U, M) that the front end can really send.
 
@@ -79,7 +81,7 @@ def uploadable(
         sensing = quantise(array.analog, turns[:, None] * sensing).weights
     best = None
     for beam in sensing:
-        factors = _at_full_power(array, demands, np.vstack([beam, weights[1:]])[:, None])
+        factors = _at_full_power(array, constraints, np.vstack([beam, weights[1:]])[:, None])
         if factors.any():
             beams = as_beams(factors.swapaxes(0, 1))
             links = Links(scenario, as_uploaded(array, beams), points)
@@ -96,16 +98,16 @@ def failed_vectors(scenario: Scenario) -> str:
     return "no weights were found that read a tag and keep the users; use narrower sectors"
 
 
-def _at_full_power(array: Array, demands: SinrConstraints, factors: Complexes) -> Complexes:
+def _at_full_power(array: Array, constraints: SinrConstraints, factors: Complexes) -> Complexes:
     """Zeros if no powers keep the users."""
     norms = power(factors).sum(axis=(1, 2))
     if not (norms > 0).all():
         return np.zeros_like(factors)
     unit: Complexes = factors / np.sqrt(norms)[:, None, None]
-    at_tag, at_user = received(demands.tag, unit), received(demands.users, unit)
+    at_tag, at_user = received(constraints.tag, unit), received(constraints.users, unit)
 
     def with_sensing(sensing_w: float) -> tuple[Complexes, float]:
-        comm_w = _comm_powers_w(demands, at_tag, at_user, sensing_w)
+        comm_w = _comm_powers_w(constraints, at_tag, at_user, sensing_w)
         if comm_w is None:
             return 0 * unit, np.inf
         scaled = unit * np.sqrt(np.append(sensing_w, comm_w))[:, None, None]
@@ -122,14 +124,16 @@ def _at_full_power(array: Array, demands: SinrConstraints, factors: Complexes) -
 
 
 def _comm_powers_w(
-    demands: SinrConstraints, at_tag: Floats, at_user: Floats, sensing_w: float
+    constraints: SinrConstraints, at_tag: Floats, at_user: Floats, sensing_w: float
 ) -> Floats | None:
     """The least that keep every user against every point: solve for the worst, and repeat."""
-    users = np.arange(len(demands.users))
-    clutter = at_user + demands.echo[:, :, None] * at_tag[:, None]  # (G, U, 1 + U)
-    clutter[:, users, users + 1] = demands.echo * at_tag[:, 1:]
-    signal = np.diag(at_user[users, users + 1] / (demands.user_sinr * _USER_MARGIN))
-    fixed_w = clutter[:, :, 0] * sensing_w + demands.noise_w
+    users = np.arange(len(constraints.users))
+    clutter = (
+        at_user + constraints.backscatter_coupling[:, :, None] * at_tag[:, None]
+    )  # (G, U, 1 + U)
+    clutter[:, users, users + 1] = constraints.backscatter_coupling * at_tag[:, 1:]
+    signal = np.diag(at_user[users, users + 1] / (constraints.user_sinr * _USER_MARGIN))
+    fixed_w = clutter[:, :, 0] * sensing_w + constraints.noise_w
     comm_w = np.zeros(len(users))
     for _ in range(_MAX_SWAPS):
         worst = (fixed_w + clutter[:, :, 1:] @ comm_w).argmax(axis=0), users

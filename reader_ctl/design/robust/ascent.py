@@ -53,22 +53,22 @@ class Ascent:
         sharpnesses = np.geomspace(*stage.sharpness, stage.steps).tolist()
         sizes = np.geomspace(*stage.step_size, stage.steps)
         for step, (sharpness, size) in enumerate(zip(sharpnesses, sizes, strict=True)):
-            trials = next(self._batches)
+            samples = next(self._batches)
             self.weights, by_load = self._limits.fill(self.weights, _LIMIT_SHARPNESS * sharpness)
             fed_w, by_feed = self._limits.feed(self.weights[0], _LIMIT_SHARPNESS * sharpness)
-            margins = Margins(trials, self.weights, fed_w)
-            slope = slopes(trials, margins, sharpness, self.price)
+            margins = Margins(samples, self.weights, fed_w)
+            slope = slopes(samples, margins, sharpness, self.price)
             self._steer_price(margins, outage, stage.price_gain)
 
-            uphill = gradient(trials, margins, slope, by_feed)
+            uphill = gradient(samples, margins, slope, by_feed)
             # The weights return to full power after each step, so raising the load gains nothing.
             uphill -= _inner(self.weights, uphill).sum(axis=0) * by_load
 
             # A metric costs about M gradients.
             if step % max(_STEPS_PER_METRIC, self.weights.shape[2]) == 0:
                 # Sharp slopes see only the edge of a beam's cover; its inside must not move either.
-                soft = slopes(trials, margins, min(sharpness, _METRIC_SHARPNESS), self.price)
-                self.metric += _METRIC_RATE * (_metric(trials, soft, self.weights) - self.metric)
+                soft = slopes(samples, margins, min(sharpness, _METRIC_SHARPNESS), self.price)
+                self.metric += _METRIC_RATE * (_metric(samples, soft, self.weights) - self.metric)
                 inverse = np.linalg.inv(self.metric)
             momentum += (1 - _MOMENTUM) * (uphill - momentum)
             squared_norm = _inner(uphill, _apply(inverse, uphill))
@@ -106,10 +106,10 @@ def _covariance(channel: Singles, slope: Singles) -> Singles:
     return np.reshape(summed, (*sizes.shape[:-1], len(channel), len(channel)))
 
 
-def _metric(trials: Samples, slope: Slopes, weights: Singles) -> Singles:
+def _metric(samples: Samples, slope: Slopes, weights: Singles) -> Singles:
     """Per beam, scaled so that the beam's own length is about 1."""
-    at_tags = _covariance(trials.tags, np.stack([slope.sensing, slope.comm]))
-    metric = _covariance(trials.users, slope.users)
+    at_tags = _covariance(samples.tags, np.stack([slope.sensing, slope.comm]))
+    metric = _covariance(samples.users, slope.users)
     metric[0] += at_tags[0]
     metric[1:] += at_tags[1]
     metric /= _inner(weights, _apply(metric, weights))[..., None] + 1e-100

@@ -11,6 +11,7 @@ from reader_ctl.design.paper.single_tag.infeasibility import why_unreadable
 from reader_ctl.design.paper.single_tag.joint import joint
 from reader_ctl.design.robust.infeasibility import what_binds
 from reader_ctl.design.robust.search import Design, search
+from reader_ctl.design.samples import DEFAULT_CODEWORDS, default_max_outage
 from reader_ctl.design.users import check_users
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
@@ -24,20 +25,22 @@ MAX_SIZE = 2_000_000
 """Of codewords × (1 + users) × elements², which time and memory follow."""
 
 _NOTHING, _LITTLE = 0.002, 0.1
-_FIRST_GUESS = 8
+_FIRST_GUESS, _MOST_FOR_TARGET = 8, 128
 _BOUND_SLACK = 0.01  # Gain errors can carry a read a little past the bound.
 
 
 def design_robust(
     scenario: Scenario,
     *,
-    codewords: int,
-    max_outage: float,
+    codewords: int | None = None,
+    max_outage: float | None = None,
     target_served: float | None = None,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Codebook:
     """`codewords` codewords, or with `target_served` the fewest up to that many which serve it."""
+    codewords = codewords or (DEFAULT_CODEWORDS if target_served is None else _MOST_FOR_TARGET)
+    max_outage = max_outage or default_max_outage(scenario)
     most = MAX_SIZE // ((1 + len(scenario.users)) * scenario.array.elements**2)
     if codewords > most and target_served is None:
         raise InputError(

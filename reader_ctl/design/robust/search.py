@@ -42,7 +42,7 @@ _START_MARGIN = 6
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Beams as they would be uploaded, and their score on trials that the ascent never saw."""
+    """Beams as they would be uploaded, and their score on samples that the ascent never saw."""
 
     beams: Beams
     score: Score
@@ -109,9 +109,9 @@ def search(
     return max(designs, key=lambda design: design.score.rank(max_outage))
 
 
-def _checked(trials: Samples, beams: Beams) -> Design:
-    beams = finished(trials.scenario, beams)
-    return Design(beams, score(trials, beams))
+def _checked(samples: Samples, beams: Beams) -> Design:
+    beams = finished(samples.scenario, beams)
+    return Design(beams, score(samples, beams))
 
 
 def _start(scenario: Scenario, codewords: int) -> Beams:
@@ -124,10 +124,10 @@ def _start(scenario: Scenario, codewords: int) -> Beams:
     return keep_users(scenario, steered_beams(scenario, aims, need / (1 + need), null_tag=True))
 
 
-def _most_useful(trials: Samples, beams: Beams, count: int) -> list[int]:
+def _most_useful(samples: Samples, beams: Beams, count: int) -> list[int]:
     """Drop, one at a time, the codeword that is alone in serving the fewest positions."""
-    beams = at_full_power(trials.scenario.array, beams)
-    blocks = [served.reshape(len(beams), -1) for _, served in outcomes(trials, beams)]
+    beams = at_full_power(samples.scenario.array, beams)
+    blocks = [served.reshape(len(beams), -1) for _, served in outcomes(samples, beams)]
     served, kept = np.concatenate(blocks, axis=1), list(range(len(beams)))
     while len(kept) > count:
         rows = served[kept]

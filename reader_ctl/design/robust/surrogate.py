@@ -36,7 +36,7 @@ def _odds(log_ratio: Singles, sharpness: float) -> Singles:
     return np.asarray(np.exp((sharpness * log_ratio).clip(-_MAX_EXPONENT, _MAX_EXPONENT)))
 
 
-def slopes(trials: Samples, margins: Margins, sharpness: float, price: float) -> Slopes:
+def slopes(samples: Samples, margins: Margins, sharpness: float, price: float) -> Slopes:
     """Differentiate the positions served, less `price` for each read that costs a user its SINR.
 
     A ratio x passes with odds x^sharpness, and only a position's best codeword counts, so a
@@ -53,14 +53,14 @@ def slopes(trials: Samples, margins: Margins, sharpness: float, price: float) ->
     by_read = gain * (read_odds <= user_odds)
     by_users = gain - by_read + cost * (1 - lost)
     by_read -= cost * unread
-    return _through_margins(trials, margins, by_read, by_users)
+    return _through_margins(samples, margins, by_read, by_users)
 
 
 def _through_margins(
-    trials: Samples, margins: Margins, by_read: Singles, by_users: Singles
+    samples: Samples, margins: Margins, by_read: Singles, by_users: Singles
 ) -> Slopes:
     """The chain rule, from slopes against the logarithms of the two margins."""
-    scenario, budget = trials.scenario, Budget.of(trials.scenario)
+    scenario, budget = samples.scenario, Budget.of(samples.scenario)
     by_hear = by_read * (margins.hear_need > margins.wake_need)
     by_wake = by_read - by_hear
     by_clutter = by_hear * budget.reader_sinr / margins.hear_need
@@ -76,14 +76,14 @@ def _through_margins(
 
     by_user = by_users * (margins.each_user == margins.users)
     by_disturbance = by_user / margins.disturbance
-    by_incident = np.einsum("undk,udk->ndk", by_disturbance, trials.scatter)
+    by_incident = np.einsum("undk,udk->ndk", by_disturbance, samples.scatter)
     users = np.repeat(-np.einsum("undk->ndu", by_disturbance)[None], 1 + len(by_user), axis=0)
     for user, slope in enumerate(np.einsum("undk->und", by_user) / margins.signal):
         users[1 + user, :, :, user] = slope
     return Slopes(by_read / margins.sensing - by_incident, comm - by_incident, users, log_fed)
 
 
-def gradient(trials: Samples, margins: Margins, slope: Slopes, by_feed: Singles) -> Singles:
+def gradient(samples: Samples, margins: Margins, slope: Slopes, by_feed: Singles) -> Singles:
     """(1 + U, N, M) against the conjugate weights; `by_feed` is that of the log fed power."""
     beams, codewords = margins.at_tags.shape[:2]
     pull = np.empty_like(margins.at_tags)
@@ -91,7 +91,7 @@ def gradient(trials: Samples, margins: Margins, slope: Slopes, by_feed: Singles)
     np.multiply(margins.at_tags[1:], slope.comm, out=pull[1:])
     summed = sum(
         part.reshape(beams * codewords, -1) @ channel.reshape(len(channel), -1).conj().T
-        for part, channel in ((pull, trials.tags), (margins.at_users * slope.users, trials.users))
+        for part, channel in ((pull, samples.tags), (margins.at_users * slope.users, samples.users))
     )
     total = np.reshape(summed, (beams, codewords, -1)).astype(complex)
     total[0] += slope.log_fed[:, None] * by_feed

@@ -29,7 +29,7 @@ class SinrConstraints:
         tag: (P, M).
         tag_gain: (P,) squared length of the real channel.
         slopes: (K,).
-        floor_w: (P, K).
+        min_power_w: (P, K).
         users: (U, M).
         user_sinr: (U,).
         echo: (P, U).
@@ -40,7 +40,7 @@ class SinrConstraints:
     tag: Complexes
     tag_gain: Floats
     slopes: Floats
-    floor_w: Floats
+    min_power_w: Floats
     users: Complexes
     user_sinr: Floats
     echo: Floats
@@ -58,13 +58,13 @@ class SinrConstraints:
             lines = [(budget.tag_sinr, budget.tag_sensitivity_w)]
         else:
             lines = [(0.0, budget.tag_sensitivity_w), (budget.tag_sir, 0.0)]
-        slopes, floors_w = np.array([*lines, (budget.reader_sinr, 0.0)]).T
+        slopes, min_powers_w = np.array([*lines, (budget.reader_sinr, 0.0)]).T
         scatter = budget.backscatter * tag_to_user_gain(scenario, points)
         return cls(
             tag,
             tag_gain,
             slopes * HEADROOM,
-            floors_w * HEADROOM / tag_gain[:, None],
+            min_powers_w * HEADROOM / tag_gain[:, None],
             users,
             budget.user_sinr * HEADROOM,
             scatter * tag_gain[:, None] / user_gain,
@@ -81,11 +81,13 @@ class SinrConstraints:
         budget = self.budget
         receive_gain = self.board_gain * self.tag_gain * np.maximum(efficiency, 1e-30)
         noise_w = budget.tag_noise_w + budget.reader_noise_w / (budget.backscatter * receive_gain)
-        reader_floor_w = self.slopes[-1] * noise_w / self.tag_gain
-        return replace(self, floor_w=np.column_stack([self.floor_w[:, :-1], reader_floor_w]))
+        reader_min_power_w = self.slopes[-1] * noise_w / self.tag_gain
+        return replace(
+            self, min_power_w=np.column_stack([self.min_power_w[:, :-1], reader_min_power_w])
+        )
 
     def take(self, points: Ints | Bools) -> "SinrConstraints":
-        fields = ("tag", "tag_gain", "floor_w", "echo", "noise_w")
+        fields = ("tag", "tag_gain", "min_power_w", "echo", "noise_w")
         return replace(self, **{name: getattr(self, name)[points] for name in fields})
 
     @property
@@ -97,30 +99,30 @@ class SinrConstraints:
     @property
     def reader_limited(self) -> Bools:
         """Where hearing the tag takes more sensing power than waking it, with no leakage."""
-        return np.asarray(self.floor_w[:, -1] > self.floor_w[:, :-1].max(axis=1))
+        return np.asarray(self.min_power_w[:, -1] > self.min_power_w[:, :-1].max(axis=1))
 
     def shortfall(self, sensing_w: Floats, comm_w: Floats) -> Floats:
         """(P,) by what ratio all beams must grow for the tag to be read; infinite if none does."""
         spare_w = sensing_w[:, None] - self.slopes * comm_w[:, None]
         ratio = np.divide(
-            self.floor_w, spare_w, out=np.full(spare_w.shape, np.inf), where=spare_w > 0
+            self.min_power_w, spare_w, out=np.full(spare_w.shape, np.inf), where=spare_w > 0
         )
         return np.asarray(ratio.max(axis=1))
 
     def balance(
-        self, directions: Complexes, slope: Floats, floor_w: Floats
+        self, directions: Complexes, slope: Floats, min_power_w: Floats
     ) -> tuple[Floats, Floats]:
         """A (P, B, B) and b (P, B) such that powers p along `directions` (P, B, M) need A·p ≥ b.
 
-        Row 0 is the tag's line with this `slope` and `floor_w` (P,); the others are the users.
+        Row 0 is the tag's line with this `slope` and `min_power_w` (P,); the others are the users.
         """
         gains = power(self.receivers @ directions.swapaxes(1, 2))
         matrix = -gains
         matrix[:, 0] *= slope[:, None]
         own = np.arange(gains.shape[1])
         matrix[:, own, own] = gains[:, own, own] / np.append(1, self.user_sinr)
-        matrix[:, 1:] -= self.echo[:, :, None] * gains[:, :1]
-        return matrix, np.column_stack([floor_w, self.noise_w])
+        matrix[:, 1:] -= self.backscatter_coupling[:, :, None] * gains[:, :1]
+        return matrix, np.column_stack([min_power_w, self.noise_w])
 
 
 @dataclass(frozen=True, eq=False)

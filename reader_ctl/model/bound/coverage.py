@@ -30,24 +30,26 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
     possible = 0
     for start in range(0, positions, block):
         part = points[start : start + block]
-        demands = SinrConstraints.of(scenario, part)
-        demands = demands.take(demands.floor_w.max(axis=1) <= _most_at_tag_w(array, demands, part))
-        possible += int((least_power(demands, limit_w, limit_w).at_least_w <= limit_w).sum())
+        constraints = SinrConstraints.of(scenario, part)
+        constraints = constraints.take(
+            constraints.min_power_w.max(axis=1) <= _most_at_tag_w(array, constraints, part)
+        )
+        possible += int((least_power(constraints, limit_w, limit_w).at_least_w <= limit_w).sum())
     return possible / positions
 
 
-def _most_at_tag_w(array: Array, demands: SinrConstraints, points: Floats) -> Floats:
+def _most_at_tag_w(array: Array, constraints: SinrConstraints, points: Floats) -> Floats:
     """What the caps let any beam deliver along each tag's unit channel."""
     limit_w = total_limit_w(array)
     most_w = np.full(len(points), limit_w)
     if array.element_power_dbm is not None:
-        in_phase = np.abs(demands.tag).sum(axis=1) ** 2
+        in_phase = np.abs(constraints.tag).sum(axis=1) ** 2
         most_w = np.minimum(most_w, in_phase * watts(array.element_power_dbm))
     if array.max_eirp_dbm is not None:
         # The cap holds the part of the channel along the far-field response; the rest is free.
         directions = points / np.linalg.norm(points, axis=1, keepdims=True).clip(1e-12)
         far_field, gain = unit_length(steering(array, directions))
-        along = power(np.einsum("pm,pm->p", demands.tag, far_field.conj())).clip(max=1)
+        along = power(np.einsum("pm,pm->p", constraints.tag, far_field.conj())).clip(max=1)
         capped_w = watts(array.max_eirp_dbm) * from_db(_EIRP_SLACK_DB) / gain
         most_w = np.minimum(
             most_w, (np.sqrt(along * capped_w) + np.sqrt((1 - along) * limit_w)) ** 2

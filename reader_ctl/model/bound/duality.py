@@ -30,32 +30,34 @@ class Optimum:
     at_least_w: Floats
 
 
-def least_power(demands: SinrConstraints, limit_w: float, enough_w: float = 0.0) -> Optimum:
+def least_power(constraints: SinrConstraints, limit_w: float, enough_w: float = 0.0) -> Optimum:
     """Give up on a point once it needs over `limit_w`; settle for any design under `enough_w`."""
-    weights = np.zeros((len(demands), 1 + len(demands.users), demands.tag.shape[1]), complex)
-    best_w = np.full(len(demands), np.inf)
-    at_least_w = demands.floor_w.max(axis=1) + demands.noise_w @ demands.user_sinr
-    slope = demands.slopes[demands.floor_w.argmax(axis=1)]
+    weights = np.zeros(
+        (len(constraints), 1 + len(constraints.users), constraints.tag.shape[1]), complex
+    )
+    best_w = np.full(len(constraints), np.inf)
+    at_least_w = constraints.min_power_w.max(axis=1) + constraints.noise_w @ constraints.user_sinr
+    slope = constraints.slopes[constraints.min_power_w.argmax(axis=1)]
     low = np.maximum(slope, _FLAT_SLOPE)
-    high = np.full(len(demands), demands.slopes.max())
+    high = np.full(len(constraints), constraints.slopes.max())
     open_ = np.flatnonzero(at_least_w <= limit_w)
     for _ in range(_MAX_TANGENTS):
         if not len(open_):
             break
-        part = demands.take(open_)
-        floor_w, touch_w = _tangent(part, slope[open_])
-        prices, dual_w = _prices(part, slope[open_], floor_w, limit_w)
+        part = constraints.take(open_)
+        min_power_w, touch_w = _tangent(part, slope[open_])
+        prices, dual_w = _prices(part, slope[open_], min_power_w, limit_w)
         at_least_w[open_] = np.maximum(at_least_w[open_], dual_w)
         within = dual_w <= limit_w
         open_, part, touch_w = open_[within], part.take(within), touch_w[within]
 
-        trial = _weights(part, prices[within], slope[open_], floor_w[within])
+        trial = _weights(part, prices[within], slope[open_], min_power_w[within])
         at_tag_w = power(np.einsum("pm,pbm->pb", part.tag, trial))
         comm_w = at_tag_w[:, 1:].sum(axis=1)
         growth = np.maximum(part.shortfall(at_tag_w[:, 0], comm_w), 1)
-        trial_w = growth * np.maximum(power(trial).sum(axis=(1, 2)), 1e-300)
-        better = trial_w < best_w[open_]
-        best_w[open_[better]] = trial_w[better]
+        candidate_w = growth * np.maximum(power(trial).sum(axis=(1, 2)), 1e-300)
+        better = candidate_w < best_w[open_]
+        best_w[open_[better]] = candidate_w[better]
         weights[open_[better]] = trial[better] * np.sqrt(growth[better])[:, None, None]
 
         leaky = comm_w > touch_w
@@ -67,18 +69,18 @@ def least_power(demands: SinrConstraints, limit_w: float, enough_w: float = 0.0)
     return Optimum(weights, at_least_w)
 
 
-def _tangent(demands: SinrConstraints, slope: Floats) -> tuple[Floats, Floats]:
+def _tangent(constraints: SinrConstraints, slope: Floats) -> tuple[Floats, Floats]:
     """The floor of the highest line of this slope under the tag's lines, and where it touches."""
-    slopes, floor_w = demands.slopes, demands.floor_w
-    corners = [np.zeros(len(demands))] + [
-        np.maximum((floor_w[:, i] - floor_w[:, j]) / (slopes[j] - slopes[i]), 0)
+    slopes, min_power_w = constraints.slopes, constraints.min_power_w
+    corners = [np.zeros(len(constraints))] + [
+        np.maximum((min_power_w[:, i] - min_power_w[:, j]) / (slopes[j] - slopes[i]), 0)
         for i, j in combinations(range(len(slopes)), 2)
         if slopes[i] != slopes[j]
     ]
     corners_w = np.stack(corners, axis=1)
     rise = (slopes - slope[:, None])[:, None] * corners_w[:, :, None]
-    heights_w = (floor_w[:, None] + rise).max(axis=2)
-    lowest = np.arange(len(demands)), heights_w.argmin(axis=1)
+    heights_w = (min_power_w[:, None] + rise).max(axis=2)
+    lowest = np.arange(len(constraints)), heights_w.argmin(axis=1)
     return heights_w[lowest], corners_w[lowest]
 
 
@@ -106,30 +108,37 @@ class _Uplink:
         return cls(inverse, overlap, tag_price, leak_price / (1 + leak_price * clear))
 
 
-def _couplings(demands: SinrConstraints) -> tuple[Complexes, Complexes]:
-    return demands.users @ demands.users.conj().T, demands.tag.conj() @ demands.users.T
+def _couplings(constraints: SinrConstraints) -> tuple[Complexes, Complexes]:
+    return (
+        constraints.users @ constraints.users.conj().T,
+        constraints.tag.conj() @ constraints.users.T,
+    )
 
 
 def _prices(
-    demands: SinrConstraints, slope: Floats, floor_w: Floats, limit_w: float
+    constraints: SinrConstraints, slope: Floats, min_power_w: Floats, limit_w: float
 ) -> tuple[Floats, Floats]:
     """The users' multipliers, and the dual value at the last of them that were dual feasible."""
-    gram, cross = _couplings(demands)
-    prices = np.tile(demands.user_sinr, (len(demands), 1))
-    dual_w = np.zeros(len(demands))
-    moving = np.arange(len(demands))
+    gram, cross = _couplings(constraints)
+    prices = np.tile(constraints.user_sinr, (len(constraints), 1))
+    dual_w = np.zeros(len(constraints))
+    moving = np.arange(len(constraints))
     for step in range(_MAX_STEPS):
         if step >= _PLAIN_STEPS and step % 4 == 0:
-            prices[moving] = _newton_step(demands.take(moving), prices[moving], slope[moving])
+            prices[moving] = _newton_step(constraints.take(moving), prices[moving], slope[moving])
         old = prices[moving]
-        uplink = _Uplink.at(old, gram, cross[moving], demands.echo[moving], slope[moving])
+        uplink = _Uplink.at(
+            old, gram, cross[moving], constraints.backscatter_coupling[moving], slope[moving]
+        )
         diagonal = np.einsum("puu->pu", uplink.inverse).real
         gain = 1 / (diagonal + power(uplink.overlap) * uplink.null_depth[:, None]) - 1 / old
-        prices[moving] = new = demands.user_sinr / np.maximum(gain, demands.user_sinr / _MAX_PRICE)
+        prices[moving] = new = constraints.user_sinr / np.maximum(
+            gain, constraints.user_sinr / _MAX_PRICE
+        )
         change = new / old - 1
         feasible = (change > -_PRICE_TOLERANCE).all(axis=1)
-        users_w = np.einsum("pu,pu->p", old, demands.noise_w[moving])
-        dual_w[moving[feasible]] = (uplink.tag_price * floor_w[moving] + users_w)[feasible]
+        users_w = np.einsum("pu,pu->p", old, constraints.noise_w[moving])
+        dual_w[moving[feasible]] = (uplink.tag_price * min_power_w[moving] + users_w)[feasible]
         unsettled = (np.abs(change) > _PRICE_TOLERANCE).any(axis=1)
         moving = moving[unsettled & (dual_w[moving] <= limit_w)]
         if not len(moving):
@@ -137,27 +146,29 @@ def _prices(
     return prices, dual_w
 
 
-def _newton_step(demands: SinrConstraints, prices: Floats, slope: Floats) -> Floats:
+def _newton_step(constraints: SinrConstraints, prices: Floats, slope: Floats) -> Floats:
     """The prices that balance the present beams, if any do. Crowded arrays crawl without this."""
-    matrix, need_w = demands.balance(_directions(demands, prices, slope), slope, 0 * slope)
+    matrix, need_w = constraints.balance(_directions(constraints, prices, slope), slope, 0 * slope)
     balanced = _positive_solution(matrix.swapaxes(1, 2), np.ones(need_w.shape))[:, 1:]
     return np.where(balanced > 0, np.minimum(balanced, _MAX_PRICE), prices)
 
 
-def _directions(demands: SinrConstraints, prices: Floats, slope: Floats) -> Complexes:
+def _directions(constraints: SinrConstraints, prices: Floats, slope: Floats) -> Complexes:
     """(P, 1 + U, M) the uplink's receive filters, which are the best beams at these prices."""
-    uplink = _Uplink.at(prices, *_couplings(demands), demands.echo, slope)
-    users = demands.users.conj()
-    sensing = demands.tag.conj() - uplink.overlap @ users
+    uplink = _Uplink.at(prices, *_couplings(constraints), constraints.backscatter_coupling, slope)
+    users = constraints.users.conj()
+    sensing = constraints.tag.conj() - uplink.overlap @ users
     turn = uplink.overlap.conj() * uplink.null_depth[:, None]
     comm = uplink.inverse.swapaxes(1, 2) @ users - turn[:, :, None] * sensing[:, None]
     return unit_length(np.concatenate([sensing[:, None], comm], axis=1))[0]
 
 
-def _weights(demands: SinrConstraints, prices: Floats, slope: Floats, floor_w: Floats) -> Complexes:
+def _weights(
+    constraints: SinrConstraints, prices: Floats, slope: Floats, min_power_w: Floats
+) -> Complexes:
     """With the powers that meet each demand exactly; zero where none do."""
-    directions = _directions(demands, prices, slope)
-    powers_w = _positive_solution(*demands.balance(directions, slope, floor_w))
+    directions = _directions(constraints, prices, slope)
+    powers_w = _positive_solution(*constraints.balance(directions, slope, min_power_w))
     return np.asarray(directions * np.sqrt(powers_w)[:, :, None])
 
 

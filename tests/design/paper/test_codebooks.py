@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from reader_ctl import design_codebook
 from reader_ctl.codebooks.codebook import load_codebook
 from reader_ctl.design.paper.benders.codebook import design_benders
 from reader_ctl.design.paper.point import design_point
@@ -151,4 +152,4 @@ def test_an_impossible_scenario_says_what_binds(paper, design, changes, binding)
 )
 def test_bad_options_are_refused(paper, options):
     with pytest.raises(InputError):
-        design_benders(paper, **options)
+        design_codebook(paper, "benders", **options)

@@ -131,8 +131,8 @@ def test_a_bad_answer_moves_no_bound_past_the_optimum(mild, monkeypatch, fault):
 def test_the_master_admits_the_best_choice_that_its_cuts_allow(seed):
     rng = np.random.default_rng(seed)
     chain, step = np.divmod(np.arange(15), 5)
-    floor_w = (1.0 + step[:, None]) ** 2 / 25
-    master, cuts = Master(chain, chain, floor_w), []
+    min_power_w = (1.0 + step[:, None]) ** 2 / 25
+    master, cuts = Master(chain, chain, min_power_w), []
     for _ in range(3):
         cut = Cut(rng.dirichlet(np.ones(3))[:, None], rng.random(3) < 0.6, rng.uniform(0.2, 0.9))
         if cut.needs.any() and rng.random() < 0.3:  # As when nulls alone cannot be held together.
@@ -141,5 +141,5 @@ def test_the_master_admits_the_best_choice_that_its_cuts_allow(seed):
     for cut in cuts:
         master.add(cut)
     choices = (step < np.array(counts)[chain] for counts in np.ndindex(6, 6, 6))
-    allowed = (y for y in choices if not any(cut.forbids(y, chain, floor_w) for cut in cuts))
+    allowed = (y for y in choices if not any(cut.forbids(y, chain, min_power_w) for cut in cuts))
     assert master.solve(600).sum() == max(y.sum() for y in allowed)

@@ -99,8 +99,8 @@ def test_too_many_users_to_null_is_said(paper, caplog):
 @pytest.mark.parametrize(("elements", "range_m"), [(4, 21.1), (8, 29.9)])
 def test_where_the_link_turns_reader_limited(paper, elements, range_m):
     scenario = paper.changed(array={"elements": elements})
-    demands = SinrConstraints.of(scenario, polar_points([range_m, range_m + 0.1], 90))
-    assert demands.reader_limited.tolist() == [False, True]
+    constraints = SinrConstraints.of(scenario, polar_points([range_m, range_m + 0.1], 90))
+    assert constraints.reader_limited.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("sinr_db", [0, 10])

@@ -58,20 +58,20 @@ def test_margins_are_the_models(lab, change):
 @pytest.mark.parametrize("change", VARIANTS.values(), ids=VARIANTS)
 def test_gradient_matches_finite_differences(lab, change):
     scenario, sharpness, price = lab.changed(**change), 2.0, 0.3
-    trials = Samples.draw(scenario, 50, 8, np.random.default_rng(0))
+    samples = Samples.draw(scenario, 50, 8, np.random.default_rng(0))
     limits = PowerLimits(scenario.array, np.random.default_rng(0))
     weights = stacked(some_beams(scenario))
 
     def objective(weights):
-        margins = Margins(trials, weights, limits.feed(weights[0], 10)[0])
+        margins = Margins(samples, weights, limits.feed(weights[0], 10)[0])
         read, kept = (
             1 / (1 + ratio.astype(float) ** -sharpness) for ratio in (margins.read, margins.users)
         )
         return np.minimum(read, kept).max(axis=0).sum() - price * (read * (1 - kept)).sum()
 
     fed_w, by_feed = limits.feed(weights[0], 10)
-    margins = Margins(trials, weights, fed_w)
-    found = gradient(trials, margins, slopes(trials, margins, sharpness, price), by_feed)
+    margins = Margins(samples, weights, fed_w)
+    found = gradient(samples, margins, slopes(samples, margins, sharpness, price), by_feed)
     for beam in range(len(weights)):
         expected = np.zeros_like(weights[beam])
         size = 1e-4 * np.linalg.norm(weights[beam, 0])

@@ -20,7 +20,6 @@ from reader_ctl.design.paper.polar_grid import (
     readable_stretches,
     sector_edges_deg,
 )
-from reader_ctl.errors import InputError
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Floats
 
@@ -43,10 +42,6 @@ def design_benders(
     Raises:
         DesignError: No sector has a valid codeword; the message says which requirement binds.
     """
-    if not time_limit_s > 0:
-        raise InputError(f"time_limit_s must be above 0, not {time_limit_s:g}")
-    if jobs < 1 and jobs != -1:
-        raise InputError(f"jobs is at least 1, or -1 for one per core, not {jobs}")
     spans = list(pairwise(sector_edges_deg(scenario, sector_deg).tolist()))
     tasks = (
         delayed(_design)(scenario, span, grid, time_limit_s)

@@ -6,7 +6,7 @@ import numpy as np
 
 from reader_ctl.design.paper.benders.program import Pull
 from reader_ctl.design.paper.benders.relaxation import Relaxation
-from reader_ctl.design.paper.power_allocation import Candidate, best_of, powered
+from reader_ctl.design.paper.power_allocation import Candidate, allocate, best_of
 from reader_ctl.model.units import Complexes, Floats
 
 _RANK_SHARE = 1e-3
@@ -21,7 +21,7 @@ def ranks(factors: Complexes) -> list[int]:
 
 
 def rank_one(
-    relaxation: Relaxation, relaxed: Candidate, floor_w: Floats, deadline: float
+    relaxation: Relaxation, relaxed: Candidate, min_power_w: Floats, deadline: float
 ) -> Candidate | None:
     """The best vectors found for a relaxed codeword.
 
@@ -37,7 +37,7 @@ def rank_one(
             break
         # The cost competes with the margin, per share of the sensing power.
         pull = Pull(towards.factors[0, 0], cost * max(relaxed.score[1], 1))
-        factors = relaxation.pulled(relaxed.covered, floor_w, pull, deadline)
+        factors = relaxation.pulled(relaxed.covered, min_power_w, pull, deadline)
         towards = None if factors is None else _drawn(relaxation, factors, deadline)
         best = best_of(best, towards)
     return best
@@ -50,7 +50,7 @@ def _drawn(relaxation: Relaxation, factors: Complexes, deadline: float) -> Candi
     whole and leaks no more in any direction, so only the sensing beam can lose.
     """
     sensing, comm = factors[0], factors[1:]
-    heard = np.einsum("urm,um->ur", comm, relaxation.demands.users)
+    heard = np.einsum("urm,um->ur", comm, relaxation.constraints.users)
     vectors = np.einsum("ur,urm->um", heard.conj(), comm)
     mixtures = np.linalg.svd(sensing)[0][:, :1].conj().T
     if ranks(sensing[None])[0] > 1:
@@ -59,7 +59,7 @@ def _drawn(relaxation: Relaxation, factors: Complexes, deadline: float) -> Candi
     best = None
     for beam in mixtures @ sensing:
         trial = np.vstack([beam, vectors])[:, None]
-        best = best_of(best, powered(relaxation.scenario, relaxation.demands, trial))
+        best = best_of(best, allocate(relaxation.scenario, relaxation.constraints, trial))
         if time.monotonic() > deadline:
             break
     return best

@@ -43,13 +43,13 @@ class Cut:
     needs: Bools
     budget: float
 
-    def costs(self, chain: Ints, floor_w: Floats) -> Floats:
+    def costs(self, chain: Ints, min_power_w: Floats) -> Floats:
         """(G,) of reaching out to each point along its chain."""
-        return np.asarray((self.prices[chain] * floor_w).sum(axis=1))
+        return np.asarray((self.prices[chain] * min_power_w).sum(axis=1))
 
-    def forbids(self, chosen: Bools, chain: Ints, floor_w: Floats) -> bool:
+    def forbids(self, chosen: Bools, chain: Ints, min_power_w: Floats) -> bool:
         reached = np.zeros(len(self.prices))
-        np.maximum.at(reached, chain[chosen], self.costs(chain, floor_w)[chosen])
+        np.maximum.at(reached, chain[chosen], self.costs(chain, min_power_w)[chosen])
         active = np.bincount(chain[chosen], minlength=len(self.prices)) > 0
         return bool(active[self.needs].all() and reached.sum() > self.budget)
 
@@ -57,12 +57,12 @@ class Cut:
 class Master:
     """A binary program in HiGHS. In each run of equal `order` (G,), a point implies those before.
 
-    `chain` (G,) and `floor_w` (G, K) are as the cuts' chains and the tag's floors. A chain lies
+    `chain` (G,) and `min_power_w` (G, K) are as the cuts' chains and the tag's floors. A chain lies
     within one such run, and its floors do not fall.
     """
 
-    def __init__(self, order: Ints, chain: Ints, floor_w: Floats) -> None:
-        self.chain, self.floor_w = chain, floor_w
+    def __init__(self, order: Ints, chain: Ints, min_power_w: Floats) -> None:
+        self.chain, self.min_power_w = chain, min_power_w
         self._first = np.diff(chain, prepend=-1) != 0
         self._highs = highs = highspy.Highs()
         for option, value in _OPTIONS.items():
@@ -76,7 +76,7 @@ class Master:
             highs.addRow(-np.inf, 0, 2, columns[point : point + 2], np.array([-1.0, 1.0]))
 
     def add(self, cut: Cut) -> None:
-        costs = cut.costs(self.chain, self.floor_w)
+        costs = cut.costs(self.chain, self.min_power_w)
         steps = np.where(self._first, costs, np.diff(costs, prepend=0))
         total = steps.sum()
         needed = self._first & cut.needs[self.chain]

@@ -53,7 +53,7 @@ class Program:
         )
         total = np.concatenate([_powers(frame.T).sum(axis=0) for frame in frames])
         packed, margin = cp.Variable(beams * size**2), cp.Variable()
-        demands = rows @ packed >= margin * self.need - self.spare
+        constraints = rows @ packed >= margin * self.need - self.spare
         cones = [
             cp.reshape(_real_form(size) @ packed[start : start + size**2], (2 * size,) * 2, "F")
             >> 0
@@ -65,16 +65,16 @@ class Program:
             astray = frames[0] - np.outer(frames[0] @ beam.conj(), beam)
             cost[: size**2] += pull.cost * _powers(astray.T).sum(axis=0)
         objective = cp.Maximize(margin - cost @ packed)
-        problem = cp.Problem(objective, [demands, total @ packed <= 1, *cones])
+        problem = cp.Problem(objective, [constraints, total @ packed <= 1, *cones])
         if not solved(problem, time_limit=max(time_limit_s, 1e-3), max_threads=1):
             return None
-        if not np.isfinite(packed.value).all() or not np.isfinite(demands.dual_value).all():
+        if not np.isfinite(packed.value).all() or not np.isfinite(constraints.dual_value).all():
             return None
         square = packed.value.reshape(beams, size, size)
         mirror = square.swapaxes(1, 2)
         values, vectors = np.linalg.eigh((square + mirror + 1j * (square - mirror)) / 2)
         factors = (vectors * np.sqrt(values.clip(0))[:, None]).swapaxes(1, 2) @ np.array(frames)
-        return Solution(factors, float(margin.value), np.maximum(demands.dual_value, 0))
+        return Solution(factors, float(margin.value), np.maximum(constraints.dual_value, 0))
 
     def ceiling(self, prices: Floats) -> tuple[float, Complexes]:
         """The most that Σ prices · (terms + spare) can be for any beams at all, and the best beams.

@@ -7,7 +7,7 @@ import numpy as np
 
 from reader_ctl.design.paper.benders.master import Cut
 from reader_ctl.design.paper.benders.program import Program, Pull, Solution
-from reader_ctl.design.paper.power_allocation import Candidate, best_of, powered, received
+from reader_ctl.design.paper.power_allocation import Candidate, allocate, best_of, received
 from reader_ctl.model.bound.constraints import SinrConstraints, total_limit_w, unit_length
 from reader_ctl.model.front_end import cap_channels
 from reader_ctl.model.scenario import Scenario
@@ -39,24 +39,25 @@ class Relaxation:
     """
 
     def __init__(
-        self, scenario: Scenario, demands: SinrConstraints, ray: Ints, chain: Ints
+        self, scenario: Scenario, constraints: SinrConstraints, ray: Ints, chain: Ints
     ) -> None:
-        self.scenario, self.demands, self._chain = scenario, demands, chain
+        self.scenario, self.constraints, self._chain = scenario, constraints, chain
         array = scenario.array
         self._limit_w = total_limit_w(array)
-        self._chains = demands.tag[np.diff(chain, prepend=-1) != 0]
+        self._chains = constraints.tag[np.diff(chain, prepend=-1) != 0]
 
-        _, scales, axes = np.linalg.svd(np.vstack([self._chains, demands.users]))
+        _, scales, axes = np.linalg.svd(np.vstack([self._chains, constraints.users]))
         # The deeper the nulls that a tag asks for, the fainter the directions that matter.
-        size = int((scales > 0.01 * scales[0] / np.sqrt(1 + demands.slopes.max())).sum())
+        size = int((scales > 0.01 * scales[0] / np.sqrt(1 + constraints.slopes.max())).sum())
         if array.element_power_dbm is not None or array.max_eirp_dbm is not None:
             size = max(size, _LEAST_BASIS_WITH_CAPS)
         self._basis: Complexes = axes[: min(size, _MAX_BASIS)].conj()
 
-        self._guarded = np.zeros(demands.echo.shape, bool)
+        self._guarded = np.zeros(constraints.backscatter_coupling.shape, bool)
         for points in (np.flatnonzero(ray == index) for index in np.unique(ray)):
             self._guarded[
-                points[demands.echo[points].argmax(axis=0)], range(len(demands.users))
+                points[constraints.backscatter_coupling[points].argmax(axis=0)],
+                range(len(constraints.users)),
             ] = 1
 
         elements, eirp = cap_channels(array)
@@ -65,18 +66,18 @@ class Relaxation:
         if len(eirp):
             self._capped[power(self._caps @ self._chains.conj().T).argmax(axis=0)] = True
 
-    def examine(self, chosen: Bools, floor_w: Floats, deadline: float) -> Answer:
+    def examine(self, chosen: Bools, min_power_w: Floats, deadline: float) -> Answer:
         """Maximise the margin by which the `chosen` points (G,) get their floors (G, K)."""
-        reach_w = self._reach_w(chosen, floor_w)
+        reach_w = self._reach_w(chosen, min_power_w)
         best = None
         for _ in range(_MAX_ROUNDS):
             program = self._program(reach_w)
             solution = program.solve(self._basis, deadline - time.monotonic())
             if solution is None:
                 break
-            best = best_of(best, powered(self.scenario, self.demands, solution.factors))
+            best = best_of(best, allocate(self.scenario, self.constraints, solution.factors))
             cuts = self._cuts(program, solution.prices, reach_w)
-            if cuts := [cut for cut in cuts if cut.forbids(chosen, self._chain, floor_w)]:
+            if cuts := [cut for cut in cuts if cut.forbids(chosen, self._chain, min_power_w)]:
                 return Answer(best, cuts)
             grew = [self._add_rows(solution), self._add_directions(program, solution)]
             if not any(grew) or time.monotonic() > deadline:
@@ -84,10 +85,10 @@ class Relaxation:
         return Answer(best, [])
 
     def pulled(
-        self, chosen: Bools, floor_w: Floats, pull: Pull, deadline: float
+        self, chosen: Bools, min_power_w: Floats, pull: Pull, deadline: float
     ) -> Complexes | None:
         """Factors for the `chosen` points, with the sensing beam drawn towards one vector."""
-        program = self._program(self._reach_w(chosen, floor_w))
+        program = self._program(self._reach_w(chosen, min_power_w))
         cost = pull.cost * self._limit_w / power(pull.beam).sum()
         solution = program.solve(self._basis, deadline - time.monotonic(), Pull(pull.beam, cost))
         if solution is None:
@@ -95,15 +96,15 @@ class Relaxation:
         self._add_rows(solution)
         return solution.factors
 
-    def _reach_w(self, chosen: Bools, floor_w: Floats) -> Floats:
+    def _reach_w(self, chosen: Bools, min_power_w: Floats) -> Floats:
         """(chains, K) floors of each chain's outermost chosen point, or zero."""
-        reach_w = np.zeros((len(self._chains), floor_w.shape[1]))
-        np.maximum.at(reach_w, self._chain[chosen], floor_w[chosen])
+        reach_w = np.zeros((len(self._chains), min_power_w.shape[1]))
+        np.maximum.at(reach_w, self._chain[chosen], min_power_w[chosen])
         return reach_w
 
     def _lines(self, reach_w: Floats) -> tuple[Ints, Ints]:
         """Each tag row's chain and line. The reader's is left out where waking implies it."""
-        slopes, wake_w = self.demands.slopes, reach_w[:, :-1].max(axis=1)
+        slopes, wake_w = self.constraints.slopes, reach_w[:, :-1].max(axis=1)
         rows = np.repeat(wake_w[:, None] > 0, len(slopes), axis=1)
         rows[:, -1] &= reach_w[:, -1] > wake_w * (1 - slopes[-1] / slopes[:-1].max())
         chain, line = np.nonzero(rows)
@@ -111,17 +112,17 @@ class Relaxation:
 
     def _program(self, reach_w: Floats) -> Program:
         """Rows of order one, in shares of the power limit: tags', then users', then the caps'."""
-        demands = self.demands
+        constraints = self.constraints
         caps, cap_gain = unit_length(self._caps[self._capped])
-        probes = np.vstack([self._chains, demands.users, caps])
-        chains, users = len(self._chains), len(demands.users)
+        probes = np.vstack([self._chains, constraints.users, caps])
+        chains, users = len(self._chains), len(constraints.users)
         shape = (1 + users, len(probes))
 
         chain, line = self._lines(reach_w)
         level = reach_w.max(axis=1)[chain] / self._limit_w
         tags, rows = np.zeros((len(chain), *shape)), np.arange(len(chain))
         tags[rows, 0, chain] = 1 / level
-        tags[rows, 1:, chain] = -(demands.slopes[line] / level)[:, None]
+        tags[rows, 1:, chain] = -(constraints.slopes[line] / level)[:, None]
         # A line with no floor would be met exactly, and so be lost to rounding. The cuts use the
         # true floors, and are none the less valid for this margin.
         tag_need = np.maximum(reach_w[chain, line] / self._limit_w / level, _TOLERANCE)
@@ -129,11 +130,11 @@ class Relaxation:
         point, user = np.nonzero(self._guarded)
         links, rows = np.zeros((len(point), *shape)), np.arange(len(point))
         links[rows, :, chains + user] = -1
-        links[rows, 1 + user, chains + user] = 1 / demands.user_sinr[user]
-        links[rows, :, self._chain[point]] = -demands.echo[point, user, None]
+        links[rows, 1 + user, chains + user] = 1 / constraints.user_sinr[user]
+        links[rows, :, self._chain[point]] = -constraints.backscatter_coupling[point, user, None]
         level = self._clutter_level(tags, probes)[user]
         links /= level[:, None, None]
-        link_need = demands.noise_w[point, user] / self._limit_w / level
+        link_need = constraints.noise_w[point, user] / self._limit_w / level
 
         limits, rows = np.zeros((len(caps), *shape)), np.arange(len(caps))
         limits[rows, :, chains + users + rows] = -cap_gain[:, None]
@@ -143,11 +144,13 @@ class Relaxation:
 
     def _clutter_level(self, tags: Floats, probes: Complexes) -> Floats:
         """(U,) a guess for scaling: between a user's noise and the most its beam could overcome."""
-        demands = self.demands
+        constraints = self.constraints
         nulls = (probes.conj().T * -tags[:, -1].min(axis=0).clip(max=0)) @ probes
         values, vectors = np.linalg.eigh(nulls)
-        most = power(demands.users @ vectors) @ (1 / (1 + values.clip(0))) / demands.user_sinr
-        least = (demands.noise_w / self._limit_w + demands.echo).max(axis=0)
+        most = (
+            power(constraints.users @ vectors) @ (1 / (1 + values.clip(0))) / constraints.user_sinr
+        )
+        least = (constraints.noise_w / self._limit_w + constraints.backscatter_coupling).max(axis=0)
         return np.asarray(np.sqrt(least * most))
 
     def _cuts(self, program: Program, prices: Floats, reach_w: Floats) -> list[Cut]:
@@ -161,15 +164,15 @@ class Relaxation:
                 supports.add(support)
                 per_watt = np.zeros(reach_w.shape)
                 per_watt[chain, line] = kept[:tags] / reach_w.max(axis=1)[chain]
-                leaks = (per_watt * self.demands.slopes).any(axis=1) & bool(self._guarded.size)
+                leaks = (per_watt * self.constraints.slopes).any(axis=1) & bool(self._guarded.size)
                 budget = program.ceiling(kept)[0] - kept[tags:] @ program.need[tags:]
                 cuts.append(Cut(per_watt, np.asarray(leaks), float(budget + 1e-9 * kept.sum())))
         return cuts
 
     def _add_rows(self, solution: Solution) -> bool:
-        demands, before = self.demands, self._guarded.sum() + self._capped.sum()
-        at_tag = received(demands.tag, solution.factors).sum(axis=1, keepdims=True)
-        echo = demands.echo * at_tag + demands.noise_w / self._limit_w
+        constraints, before = self.constraints, self._guarded.sum() + self._capped.sum()
+        at_tag = received(constraints.tag, solution.factors).sum(axis=1, keepdims=True)
+        echo = constraints.backscatter_coupling * at_tag + constraints.noise_w / self._limit_w
         worse = echo.max(axis=0) > (echo * self._guarded).max(axis=0) * (1 + _TOLERANCE)
         self._guarded[echo.argmax(axis=0)[worse], worse] = True
 

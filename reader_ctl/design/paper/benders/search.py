@@ -35,19 +35,19 @@ class Search:
     def late(self) -> bool:
         return time.monotonic() > self.deadline
 
-    def warm_start(self, ray: Ints, floor_w: Floats) -> None:
+    def warm_start(self, ray: Ints, min_power_w: Floats) -> None:
         """Try every ray at once; if that covers little, ever more of the longest rays.
 
         The master descends from choices that fail, so alone it finds its first codeword late.
         """
         if self.lower_bound < len(ray):
-            self._examine(np.ones(len(ray), bool), floor_w)
+            self._examine(np.ones(len(ray), bool), min_power_w)
         if self.lower_bound >= _GOOD_START * len(ray):
             return
-        longest = np.argsort(-floor_w[np.diff(ray, append=-1) != 0].max(axis=1), kind="stable")
+        longest = np.argsort(-min_power_w[np.diff(ray, append=-1) != 0].max(axis=1), kind="stable")
         for count in np.unique(np.geomspace(1, len(longest), _STARTS).round().astype(int))[:-1]:
             if not self.late:
-                self._examine(np.isin(ray, longest[:count]), floor_w)
+                self._examine(np.isin(ray, longest[:count]), min_power_w)
 
     def run(self, master: Master) -> int:
         """Alternate the two problems; returns a count that no choice open to `master` can beat."""
@@ -63,7 +63,7 @@ class Search:
             spent = self.iterations >= last_iteration or len(undecided) >= _MAX_UNDECIDED
             if upper_bound <= self.lower_bound or spent:
                 break
-            cuts = self._examine(chosen, master.floor_w)
+            cuts = self._examine(chosen, master.min_power_w)
             for cut in cuts:
                 master.add(cut)
                 master.exclude(_support(cut, chosen, master.chain))
@@ -73,14 +73,14 @@ class Search:
                 master.exclude(chosen)
         return max([upper_bound, *undecided])
 
-    def polish(self, floor_w: Floats, deadline: float) -> None:
+    def polish(self, min_power_w: Floats, deadline: float) -> None:
         """Give the best codeword's points their greatest margin, if no iteration has."""
         if self.best and self.lower_bound and self.best.covered.tobytes() not in self._examined:
-            answer = self.relaxation.examine(self.best.covered, floor_w, deadline)
+            answer = self.relaxation.examine(self.best.covered, min_power_w, deadline)
             self.best = best_of(self.best, answer.candidate)
 
-    def _examine(self, chosen: Bools, floor_w: Floats) -> list[Cut]:
-        answer = self.relaxation.examine(chosen, floor_w, self.deadline)
+    def _examine(self, chosen: Bools, min_power_w: Floats) -> list[Cut]:
+        answer = self.relaxation.examine(chosen, min_power_w, self.deadline)
         self.iterations += 1
         self._examined.add(chosen.tobytes())
         self.best = best_of(self.best, answer.candidate)

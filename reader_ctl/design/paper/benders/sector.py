@@ -11,9 +11,9 @@ from reader_ctl.design.paper.benders.search import Search
 from reader_ctl.design.paper.polar_grid import Grid, SectorResult
 from reader_ctl.design.paper.power_allocation import (
     Candidate,
+    allocate,
     best_of,
     failed_vectors,
-    powered,
     uploadable,
 )
 from reader_ctl.design.paper.single_tag.joint import joint
@@ -31,30 +31,30 @@ def design_sector(
     """The codeword that covers most of `grid`, or the best found in time."""
     start = time.monotonic()
     deadline = start + time_limit_s
-    demands = SinrConstraints.of(scenario, grid.points)
+    constraints = SinrConstraints.of(scenario, grid.points)
     # Only there is a nearer point's channel a larger multiple of a farther one's.
     ordered = scenario.channel.model == "plane" and scenario.region.z_m == 0
     chain = grid.ray if ordered else np.arange(len(grid))
-    relaxation = Relaxation(scenario, demands, grid.ray, chain)
-    seed = _seed(scenario, demands, grid)
+    relaxation = Relaxation(scenario, constraints, grid.ray, chain)
+    seed = _seed(scenario, constraints, grid)
     search = Search(relaxation, seed, start + _SEARCH_SHARE * time_limit_s)
 
-    floor_w = _likely_floors_w(scenario, demands)
-    search.warm_start(grid.ray, floor_w)
+    min_power_w = _likely_min_powers_w(scenario, constraints)
+    search.warm_start(grid.ray, min_power_w)
     if not ordered or hears_through_beam(scenario):
         # A pass on likely assumptions finds good codewords sooner. Its cuts hold without them,
         # but its bound does not, so that comes from a master which assumes nothing.
-        search.run(Master(grid.ray, chain, floor_w))
-    upper_bound = search.run(Master(chain, chain, demands.floor_w))
+        search.run(Master(grid.ray, chain, min_power_w))
+    upper_bound = search.run(Master(chain, chain, constraints.min_power_w))
     timed_out = search.late
-    search.polish(floor_w, deadline)
+    search.polish(min_power_w, deadline)
 
     relaxed = search.best
     vectors = [seed]
     if relaxed is not None:
-        vectors.append(rank_one(relaxation, relaxed, floor_w, deadline))
+        vectors.append(rank_one(relaxation, relaxed, min_power_w, deadline))
     final = best_of(
-        *(uploadable(scenario, demands, grid.points, v.factors[:, 0]) for v in vectors if v)
+        *(uploadable(scenario, constraints, grid.points, v.factors[:, 0]) for v in vectors if v)
     )
     if relaxed is None or final is None or not final.covered.any():
         return SectorResult(span_deg, reason=_failure(scenario, search, upper_bound, timed_out))
@@ -77,19 +77,19 @@ def design_sector(
     return SectorResult(span_deg, final.factors[:, 0], diagnostics)
 
 
-def _seed(scenario: Scenario, demands: SinrConstraints, grid: Grid) -> Candidate | None:
+def _seed(scenario: Scenario, constraints: SinrConstraints, grid: Grid) -> Candidate | None:
     """The best of the single-tag designs for the rays' ends, to have a codeword from the start."""
     beams = joint(scenario, grid.points[np.diff(grid.ray, append=-1) != 0]).beams
     weights = np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
-    return best_of(*(powered(scenario, demands, each[:, None]) for each in weights))
+    return best_of(*(allocate(scenario, constraints, each[:, None]) for each in weights))
 
 
-def _likely_floors_w(scenario: Scenario, demands: SinrConstraints) -> Floats:
+def _likely_min_powers_w(scenario: Scenario, constraints: SinrConstraints) -> Floats:
     """The tag's floors if the sensing beam, through which replies come, takes all the power."""
     if not hears_through_beam(scenario):
-        return demands.floor_w
-    efficiency = np.sqrt(demands.floor_w[:, -1] / total_limit_w(scenario.array))
-    return demands.heard_through(efficiency.clip(max=1)).floor_w
+        return constraints.min_power_w
+    efficiency = np.sqrt(constraints.min_power_w[:, -1] / total_limit_w(scenario.array))
+    return constraints.heard_through(efficiency.clip(max=1)).min_power_w
 
 
 def _failure(scenario: Scenario, search: Search, upper_bound: int, timed_out: bool) -> str:

@@ -13,34 +13,36 @@ from reader_ctl.model.units import Complexes, Floats
 
 
 def joint_by_cone_program(scenario: Scenario, points: Floats) -> Designs:
-    """The slow twin of `joint`. Its weights meet the demands to the solver's tolerance only."""
+    """The slow twin of `joint`. Its weights meet the constraints to the solver's tolerance only."""
 
-    def solve(demands: SinrConstraints) -> Complexes:
-        return np.array([_solve(demands, point) for point in range(len(demands))])
+    def solve(constraints: SinrConstraints) -> Complexes:
+        return np.array([_solve(constraints, point) for point in range(len(constraints))])
 
     return joint_by(solve, scenario, points)
 
 
-def _solve(demands: SinrConstraints, point: int) -> Complexes:
-    unit_w = demands.floor_w[point].max()
-    beams = 1 + len(demands.users)
-    weights = cp.Variable((beams, demands.tag.shape[1]), complex=True)
-    at_tag = weights @ demands.tag[point]
+def _solve(constraints: SinrConstraints, point: int) -> Complexes:
+    unit_w = constraints.min_power_w[point].max()
+    beams = 1 + len(constraints.users)
+    weights = cp.Variable((beams, constraints.tag.shape[1]), complex=True)
+    at_tag = weights @ constraints.tag[point]
 
     def exceeds(signal: Any, clutter: list[Any], noise_w: float) -> Any:
         # Each beam's phase is free, so its wanted amplitude may be taken to be real.
         return cp.real(signal) >= cp.norm(cp.hstack([*clutter, np.sqrt(noise_w / unit_w)]))
 
     constraints = [
-        exceeds(at_tag[0], [np.sqrt(slope) * at_tag[1:]] if beams > 1 else [], floor_w)
-        for slope, floor_w in zip(demands.slopes, demands.floor_w[point], strict=True)
+        exceeds(at_tag[0], [np.sqrt(slope) * at_tag[1:]] if beams > 1 else [], min_power_w)
+        for slope, min_power_w in zip(
+            constraints.slopes, constraints.min_power_w[point], strict=True
+        )
     ]
-    for user, channel in enumerate(demands.users):
+    for user, channel in enumerate(constraints.users):
         at_user = weights @ channel
         others = at_user[np.arange(beams) != 1 + user]
-        echo = np.sqrt(demands.echo[point, user]) * at_tag
-        signal = at_user[1 + user] / np.sqrt(demands.user_sinr[user])
-        constraints.append(exceeds(signal, [others, echo], demands.noise_w[point, user]))
+        echo = np.sqrt(constraints.backscatter_coupling[point, user]) * at_tag
+        signal = at_user[1 + user] / np.sqrt(constraints.user_sinr[user])
+        constraints.append(exceeds(signal, [others, echo], constraints.noise_w[point, user]))
     problem = cp.Problem(cp.Minimize(cp.norm(weights, "fro")), constraints)
     if not solved(problem):
         return np.zeros(weights.shape, complex)

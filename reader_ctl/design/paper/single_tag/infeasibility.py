@@ -21,10 +21,11 @@ def why_unreadable(scenario: Scenario, points: Floats) -> str:
     uncapped = alone.changed(array={"element_power_dbm": None, "max_eirp_dbm": None})
     if joint(uncapped, points).feasible.any():
         return "array.element_power_dbm or array.max_eirp_dbm binds: it leaves too little for a tag"
-    demands = SinrConstraints.of(alone, points)
-    easiest = demands.floor_w.max(axis=1).argmin()
+    constraints = SinrConstraints.of(alone, points)
+    easiest = constraints.min_power_w.max(axis=1).argmin()
     deaf = (
-        demands.reader_limited[easiest] or demands.floor_w[easiest].max() < demands.budget.power_w
+        constraints.reader_limited[easiest]
+        or constraints.min_power_w[easiest].max() < constraints.budget.power_w
     )
     return (
         f"{'reader' if deaf else 'tag'}.sensitivity_dbm binds: even with no users, no tag is "

@@ -21,7 +21,7 @@ _COMBINER_ROUNDS = 3
 def joint(scenario: Scenario, points: Floats) -> Designs:
     """The fast path, for points (P, 3)."""
     limit_w = total_limit_w(scenario.array)
-    return joint_by(lambda demands: least_power(demands, limit_w).weights, scenario, points)
+    return joint_by(lambda constraints: least_power(constraints, limit_w).weights, scenario, points)
 
 
 def joint_by(
@@ -32,18 +32,20 @@ def joint_by(
     An array that receives through its sensing weights makes the problem non-convex. It is then
     solved again with the receive gain of the last answer, and scaled up until the tag is heard.
     """
-    demands = SinrConstraints.of(scenario, points)
-    weights = solve(demands)
+    constraints = SinrConstraints.of(scenario, points)
+    weights = solve(constraints)
     if hears_through_beam(scenario):
         for _ in range(_COMBINER_ROUNDS):
-            weights = solve(_heard_by(demands, weights))
-        at_tag_w = power(np.einsum("pm,pbm->pb", demands.tag, weights))
-        growth = _heard_by(demands, weights).shortfall(at_tag_w[:, 0], at_tag_w[:, 1:].sum(axis=1))
+            weights = solve(_heard_by(constraints, weights))
+        at_tag_w = power(np.einsum("pm,pbm->pb", constraints.tag, weights))
+        growth = _heard_by(constraints, weights).shortfall(
+            at_tag_w[:, 0], at_tag_w[:, 1:].sum(axis=1)
+        )
         growth = np.where(np.isfinite(growth), np.maximum(growth, 1), 0)
         weights = weights * np.sqrt(growth)[:, None, None]
     return Designs.within(scenario.array, weights)
 
 
-def _heard_by(demands: SinrConstraints, weights: Complexes) -> SinrConstraints:
+def _heard_by(constraints: SinrConstraints, weights: Complexes) -> SinrConstraints:
     combiner, _ = unit_length(weights[:, 0])
-    return demands.heard_through(power(np.einsum("pm,pm->p", demands.tag, combiner)))
+    return constraints.heard_through(power(np.einsum("pm,pm->p", constraints.tag, combiner)))

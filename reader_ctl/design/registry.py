@@ -1,0 +1,31 @@
+"""The design methods by name. Nothing heavy is imported here, since `--help` reads it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Method:
+    """A function of a scenario that returns a codebook.
+
+    Attributes:
+        function: As `module:name`, within `reader_ctl.design`. It is imported on first use, and
+            is given those of `codewords`, `sector_deg`, `seed` and `progress` that it takes.
+        options: Its further keyword arguments, which the other methods refuse.
+        most: The greatest number of codewords, if fewer than a codebook can hold.
+        edges: 1 if it aims at the sectors' edges, of which there is one more.
+    """
+
+    function: str
+    options: tuple[str, ...] = ()
+    most: int | None = None
+    edges: int = 0
+
+
+METHODS = {
+    "robust": Method("robust.codebook:design_robust", ("max_outage", "target_served"), most=512),
+    "zero-forcing": Method("baselines.zero_forcing:design_zero_forcing", ("max_outage",), most=512),
+    "benders": Method("paper.benders.codebook:design_benders", ("time_limit_s", "jobs")),
+    "point": Method("paper.point:design_point", edges=1),
+    "dft": Method("baselines.dft:design_dft"),
+    "ports": Method("baselines.ports:design_ports"),
+}
