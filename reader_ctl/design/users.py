@@ -13,7 +13,7 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power, to_db
 
 
-def quiet_margin(scenario: Scenario, beams: Beams) -> Floats:
+def sinr_margin_without_tags(scenario: Scenario, beams: Beams) -> Floats:
     """(N,) the worst user's SINR over its requirement, with no tag and no errors."""
     signal_w, clutter_w = user_powers(scenario, beams)
     ratio = signal_w / (clutter_w * Budget.of(scenario).user_sinr)
@@ -83,7 +83,7 @@ def keep_users(scenario: Scenario, beams: Beams) -> Beams:
     where that can't do. Sensing beams are only scaled, so a board's states stay valid.
     """
     beams = at_full_power(scenario.array, beams)
-    short = quiet_margin(scenario, beams) < 1
+    short = sinr_margin_without_tags(scenario, beams) < 1
     if not short.any():
         return beams
     sensing_level, comm = np.ones(len(beams)), beams.comm.copy()
@@ -103,13 +103,13 @@ def keep_users(scenario: Scenario, beams: Beams) -> Beams:
 def _share_out(scenario: Scenario, beams: Beams) -> tuple[Floats, Floats]:
     """(N,) power factors for sensing and for the users that just keep them; 0 where none do."""
     budget, array = Budget.of(scenario), scenario.array
-    talking, sensing = (
+    comm, sensing = (
         replace(beams, sensing=0 * beams.sensing),
         replace(beams, comm=0 * beams.comm),
     )
     # The load of a sum is at most the sum of the loads, which makes this linear.
-    comm_load, sensing_load = load(array, talking), load(array, sensing).clip(1e-100)
-    signal_w, clutter_w = user_powers(scenario, talking)
+    comm_load, sensing_load = load(array, comm), load(array, sensing).clip(1e-100)
+    signal_w, clutter_w = user_powers(scenario, comm)
     leak_w = power(beams.sensing @ user_channels(scenario).T) / sensing_load[:, None]
     spare_w = signal_w / budget.user_sinr - (clutter_w - budget.user_noise_w)
     gained_w = (spare_w + leak_w * comm_load[:, None]).clip(1e-100)

@@ -61,7 +61,7 @@ def allocate(
         return None
     at_tag_w = received(constraints.tag, factors)
     if hears_through_beam(scenario):
-        constraints = constraints.heard_through(at_tag_w[:, 0] / power(factors[0]).sum())
+        constraints = constraints.with_combiner(at_tag_w[:, 0] / power(factors[0]).sum())
     shortfall = constraints.shortfall(at_tag_w[:, 0], at_tag_w[:, 1:].sum(axis=1))
     return Candidate(factors, 1 / shortfall)
 

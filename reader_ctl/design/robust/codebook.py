@@ -63,7 +63,7 @@ def design_robust(
         left *= 1 - part
         return found
 
-    def advice() -> str:
+    def infeasibility() -> str:
         logging.getLogger(__name__).info("Looking for the requirement that binds.")
         return what_binds(scenario, codewords, max_outage, seed)
 
@@ -74,14 +74,14 @@ def design_robust(
         elif target_served > (reachable := bound(scenario)) + _BOUND_SLACK:
             raise DesignError(
                 f"no codebook can serve {target_served:g}: even a beam for each position reads "
-                f"only {reachable:.3f} of the region. {advice()}"
+                f"only {reachable:.3f} of the region. {infeasibility()}"
             )
         else:
             found = fewest(design, min(codewords, most), target_served, max_outage)
         if shortfall := _shortfall(found, max_outage, target_served):
-            raise DesignError(f"{shortfall}. {advice()}")
+            raise DesignError(f"{shortfall}. {infeasibility()}")
         if found.score.served < _LITTLE and target_served is None:
-            message = f"this codebook serves only {found.score.served:.3f}. {advice()}"
+            message = f"this codebook serves only {found.score.served:.3f}. {infeasibility()}"
             logging.getLogger(__name__).warning(message)
     if progress:
         progress(100, 100)

@@ -57,9 +57,9 @@ def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]
     keys = ("power_dbm", "element_power_dbm", "max_eirp_dbm")
     raised = {key: dbm + by_db for key in keys if (dbm := getattr(array, key)) is not None}
     yield "transmit power", f"{' and '.join(raised)} {by_db} dB higher", changed(array=raised)
-    keener = {"sensitivity_dbm": scenario.reader.sensitivity_dbm - by_db}
+    sensitive = {"sensitivity_dbm": scenario.reader.sensitivity_dbm - by_db}
     change = f"the reader's sensitivity_dbm {by_db} dB lower"
-    yield "the reader's sensitivity", change, changed(reader=keener)
+    yield "the reader's sensitivity", change, changed(reader=sensitive)
     if asked.codewords < _MAX_CODEWORDS:
         more = replace(asked, codewords=2 * asked.codewords)
         yield "the number of codewords", f"--codewords {more.codewords}", more
@@ -71,9 +71,9 @@ def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]
         calibrated = {key: rms / 10 ** (by_db / 20) for key, rms in errors.model_dump().items()}
         change = "errors calibrated to {phase_deg:.2g}° and {gain_db:.2g} dB".format(**calibrated)
         yield "the element errors", change, changed(errors=calibrated)
-    modest = [u.model_copy(update={"sinr_db": u.sinr_db - by_db}) for u in scenario.users]
+    relaxed = [u.model_copy(update={"sinr_db": u.sinr_db - by_db}) for u in scenario.users]
     change = f"the users' sinr_db {by_db} dB lower"
-    yield "the users' SINR", change, changed(users=[user.model_dump() for user in modest])
+    yield "the users' SINR", change, changed(users=[user.model_dump() for user in relaxed])
     if len(scenario.users) > 1:
         first, second = most_alike(scenario)
         fewer = [user.model_dump() for index, user in enumerate(scenario.users) if index != second]

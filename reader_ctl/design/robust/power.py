@@ -23,17 +23,17 @@ class PowerLimits:
         self._array = array
         elements, eirp = cap_channels(array)
         eirp = eirp[rng.permutation(len(eirp))[:_MAX_DIRECTIONS]]
-        self._probes = np.concatenate([elements, eirp]).T.astype(np.complex64)
+        self._channels = np.concatenate([elements, eirp]).T.astype(np.complex64)
         self._total_w = watts(array.power_dbm)
 
     def fill(self, weights: Singles, sharpness: float) -> tuple[Singles, Singles]:
         """The weights at full power, and the gradient there of the load's logarithm."""
-        probed = weights.astype(np.complex64) @ self._probes
+        amplitudes = weights.astype(np.complex64) @ self._channels
         total = squared(weights).sum(axis=(0, 2)) / self._total_w
-        loads = np.column_stack([total, squared(probed).sum(axis=0)]).astype(np.float32)
+        loads = np.column_stack([total, squared(amplitudes).sum(axis=0)]).astype(np.float32)
         slope = _soft_argmax(loads, sharpness) / loads.clip(1e-20)
         gradient = slope[:, :1] / self._total_w * weights
-        gradient += (slope[:, 1:] * probed) @ self._probes.conj().T
+        gradient += (slope[:, 1:] * amplitudes) @ self._channels.conj().T
         root = np.sqrt(loads.max(axis=1, keepdims=True))
         return weights / root, gradient * root
 

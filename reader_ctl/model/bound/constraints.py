@@ -22,8 +22,8 @@ class SinrConstraints:
     """For a lone tag at each of P points, with every channel scaled to unit length.
 
     Let s and c be the sensing and the summed communication power along `tag`. The tag is read
-    when s ≥ slope·c + floor on each of K lines, of which the last is the reader's. A user keeps
-    its link when signal / sinr ≥ the other beams + echo·(s + c) + noise, along its own channel.
+    when s ≥ slope·c + min_power on each of K lines, of which the last is the reader's. A user keeps
+    its link when signal / sinr ≥ the other beams + coupling·(s + c) + noise, along its own channel.
 
     Attributes:
         tag: (P, M).
@@ -32,7 +32,7 @@ class SinrConstraints:
         min_power_w: (P, K).
         users: (U, M).
         user_sinr: (U,).
-        echo: (P, U).
+        backscatter_coupling: (P, U).
         noise_w: (P, U).
         board_gain: Of an analog board's best state, which replies cross; 1 without a board.
     """
@@ -43,14 +43,14 @@ class SinrConstraints:
     min_power_w: Floats
     users: Complexes
     user_sinr: Floats
-    echo: Floats
+    backscatter_coupling: Floats
     noise_w: Floats
     board_gain: float
     budget: Budget
 
     @classmethod
     def of(cls, scenario: Scenario, points: Floats) -> "SinrConstraints":
-        """With the maximum-ratio combiner, which no other betters; see `heard_through`."""
+        """With the maximum-ratio combiner, which no other betters; see `with_combiner`."""
         budget = Budget.of(scenario)
         tag, tag_gain = unit_length(channels(scenario, points))
         users, user_gain = unit_length(user_channels(scenario))
@@ -71,12 +71,12 @@ class SinrConstraints:
             (budget.user_noise_w + scatter * budget.tag_noise_w) / user_gain,
             best_state_gain(scenario.array.analog) if scenario.array.analog else 1.0,
             budget,
-        ).heard_through(np.ones(len(points)))
+        ).with_combiner(np.ones(len(points)))
 
     def __len__(self) -> int:
         return len(self.tag)
 
-    def heard_through(self, efficiency: Floats) -> "SinrConstraints":
+    def with_combiner(self, efficiency: Floats) -> "SinrConstraints":
         """With a combiner that collects this share (P,) of what maximum-ratio combining would."""
         budget = self.budget
         receive_gain = self.board_gain * self.tag_gain * np.maximum(efficiency, 1e-30)
@@ -87,7 +87,7 @@ class SinrConstraints:
         )
 
     def take(self, points: Ints | Bools) -> "SinrConstraints":
-        fields = ("tag", "tag_gain", "min_power_w", "echo", "noise_w")
+        fields = ("tag", "tag_gain", "min_power_w", "backscatter_coupling", "noise_w")
         return replace(self, **{name: getattr(self, name)[points] for name in fields})
 
     @property

@@ -34,7 +34,7 @@ def assert_keeps_its_word(book):
         assert len(note["rank"]) == 1 + len(scenario.users)
 
 
-# The last two columns are from an independent prototype with a greedy search, so floors.
+# The last two columns are from an independent prototype with a greedy search, so minimum powers.
 @pytest.mark.parametrize(
     ("sector_deg", "least_read", "read", "served"),
     [(5, 0.87, 0.875, 0.799), (2, 0.90, 0.904, 0.832), (1, 0.905, 0.910, 0.841)],

@@ -41,7 +41,7 @@ def exhaustive_optimum(scenario, points):
     tags, user = channels(scenario, points), user_channels(scenario)
     signal, leak = along(tags, sensing), along(tags, comm)
     tag_noise = budget.tag_noise_w / unit_w
-    echo = budget.backscatter * tag_to_user_gain(scenario, points)[:, 0]
+    backscatter = budget.backscatter * tag_to_user_gain(scenario, points)[:, 0]
     return_gain = budget.backscatter * np.linalg.norm(tags, axis=1) ** 2
     spares = [
         signal
@@ -52,7 +52,7 @@ def exhaustive_optimum(scenario, points):
     else:
         spares += [signal - 1, signal - budget.tag_sir * leak]
     chosen, worst = cp.Parameter(len(points)), cp.Variable()
-    clutter = along(user, sensing) + cp.multiply(echo, signal + leak + tag_noise)
+    clutter = along(user, sensing) + cp.multiply(backscatter, signal + leak + tag_noise)
     constraints = [
         sensing >> 0,
         comm >> 0,
@@ -106,9 +106,9 @@ def failed(solution, rng):
     return None
 
 
-def noisy_prices(solution, rng):
-    prices = solution.prices * rng.lognormal(0, 1, len(solution.prices))
-    return replace(solution, prices=prices, factors=0 * solution.factors, margin=0.0)
+def noisy_multipliers(solution, rng):
+    multipliers = solution.multipliers * rng.lognormal(0, 1, len(solution.multipliers))
+    return replace(solution, multipliers=multipliers, factors=0 * solution.factors, margin=0.0)
 
 
 def boastful(solution, rng):
@@ -116,7 +116,7 @@ def boastful(solution, rng):
     return replace(solution, factors=factors, margin=2.0)
 
 
-@pytest.mark.parametrize("fault", [failed, noisy_prices, boastful])
+@pytest.mark.parametrize("fault", [failed, noisy_multipliers, boastful])
 def test_a_bad_answer_moves_no_bound_past_the_optimum(mild, monkeypatch, fault):
     grid = small_grid(mild, [100, 110, 120], [0.4, 0.7, 0.95])
     optimum = design_sector(mild, (0, 180), grid, time_limit_s=600).diagnostics["upper_bound"]
@@ -136,8 +136,8 @@ def test_the_master_admits_the_best_choice_that_its_cuts_allow(seed):
     for _ in range(3):
         cut = Cut(rng.dirichlet(np.ones(3))[:, None], rng.random(3) < 0.6, rng.uniform(0.2, 0.9))
         if cut.needs.any() and rng.random() < 0.3:  # As when nulls alone cannot be held together.
-            cut = replace(cut, prices=0 * cut.prices, budget=-1e-3)
-        cuts += [cut, replace(cut, prices=cut.prices * (1 + 1e-9))]
+            cut = replace(cut, multipliers=0 * cut.multipliers, budget=-1e-3)
+        cuts += [cut, replace(cut, multipliers=cut.multipliers * (1 + 1e-9))]
     for cut in cuts:
         master.add(cut)
     choices = (step < np.array(counts)[chain] for counts in np.ndindex(6, 6, 6))

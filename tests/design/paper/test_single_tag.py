@@ -122,7 +122,7 @@ def test_reach_with_no_users_is_the_friis_range(paper):
 
 
 def test_reach_looks_past_a_hole(paper):
-    # Under a ceiling array, a cosine element sees nothing close by.
+    # Under a dual_bound array, a cosine element sees nothing close by.
     scenario = paper.changed(array={"pattern": "cosine", "pattern_exponent": 8}, region={"z_m": -4})
     reach = reach_m(scenario, [90])[0]
     points = polar_points([2, reach, reach + 0.001], 90, -4)

@@ -10,7 +10,7 @@ from reader_ctl.design.robust import codebook, infeasibility
 from reader_ctl.design.robust.rounding import round_to_states
 from reader_ctl.design.robust.search import Design, search
 from reader_ctl.design.samples import Score
-from reader_ctl.design.users import quiet_margin
+from reader_ctl.design.users import sinr_margin_without_tags
 from reader_ctl.errors import DesignError
 from reader_ctl.model.front_end import as_uploaded, load, quantise
 from reader_ctl.model.metrics import coverage
@@ -23,7 +23,7 @@ def judged(book):
     beams = as_uploaded(scenario.array, book.beams)
     np.testing.assert_allclose(beams.sensing, book.beams.sensing, atol=1e-12)
     assert load(scenario.array, book.beams).max() <= 1
-    assert quiet_margin(scenario, beams).min() >= 1
+    assert sinr_margin_without_tags(scenario, beams).min() >= 1
     return coverage(scenario, beams, positions=200_000, draws=1000)
 
 

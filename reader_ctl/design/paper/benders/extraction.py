@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from reader_ctl.design.paper.benders.program import Pull
+from reader_ctl.design.paper.benders.program import RankPenalty
 from reader_ctl.design.paper.benders.relaxation import Relaxation
 from reader_ctl.design.paper.power_allocation import Candidate, allocate, best_of
 from reader_ctl.model.units import Complexes, Floats
@@ -36,8 +36,8 @@ def rank_one(
         if best.score[0] >= relaxed.score[0]:
             break
         # The cost competes with the margin, per share of the sensing power.
-        pull = Pull(towards.factors[0, 0], cost * max(relaxed.score[1], 1))
-        factors = relaxation.pulled(relaxed.covered, min_power_w, pull, deadline)
+        penalty = RankPenalty(towards.factors[0, 0], cost * max(relaxed.score[1], 1))
+        factors = relaxation.penalised(relaxed.covered, min_power_w, penalty, deadline)
         towards = None if factors is None else _drawn(relaxation, factors, deadline)
         best = best_of(best, towards)
     return best
@@ -58,8 +58,8 @@ def _drawn(relaxation: Relaxation, factors: Complexes, deadline: float) -> Candi
         mixtures = np.vstack([mixtures, np.exp(2j * np.pi * phases)])
     best = None
     for beam in mixtures @ sensing:
-        trial = np.vstack([beam, vectors])[:, None]
-        best = best_of(best, allocate(relaxation.scenario, relaxation.constraints, trial))
+        candidate = np.vstack([beam, vectors])[:, None]
+        best = best_of(best, allocate(relaxation.scenario, relaxation.constraints, candidate))
         if time.monotonic() > deadline:
             break
     return best

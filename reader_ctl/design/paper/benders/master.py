@@ -30,35 +30,35 @@ class Cut:
     """A proven limit on what any codeword that keeps the users and the power limits delivers.
 
     With s and c the sensing and communication power along a chain's channel, the sum over chains
-    and tag lines of price · (s − slope · c) is at most `budget`. A chain with a chosen point adds
-    at least its prices times that point's floors. One without adds at least zero unless its
-    leakage has a price; then it could add anything, and the cut says nothing.
+    and tag lines of multiplier · (s − slope · c) is at most `budget`. A chain with a chosen point
+    adds at least its multipliers times that point's minimum powers. One without adds at least zero
+    unless its leakage has a multiplier; then it could add anything, and the cut says nothing.
 
     Attributes:
-        prices: (chains, K).
-        needs: (chains,) those whose leakage has a price.
+        multipliers: (chains, K).
+        needs: (chains,) those whose leakage has a multiplier.
     """
 
-    prices: Floats
+    multipliers: Floats
     needs: Bools
     budget: float
 
     def costs(self, chain: Ints, min_power_w: Floats) -> Floats:
         """(G,) of reaching out to each point along its chain."""
-        return np.asarray((self.prices[chain] * min_power_w).sum(axis=1))
+        return np.asarray((self.multipliers[chain] * min_power_w).sum(axis=1))
 
     def forbids(self, chosen: Bools, chain: Ints, min_power_w: Floats) -> bool:
-        reached = np.zeros(len(self.prices))
+        reached = np.zeros(len(self.multipliers))
         np.maximum.at(reached, chain[chosen], self.costs(chain, min_power_w)[chosen])
-        active = np.bincount(chain[chosen], minlength=len(self.prices)) > 0
+        active = np.bincount(chain[chosen], minlength=len(self.multipliers)) > 0
         return bool(active[self.needs].all() and reached.sum() > self.budget)
 
 
 class Master:
     """A binary program in HiGHS. In each run of equal `order` (G,), a point implies those before.
 
-    `chain` (G,) and `min_power_w` (G, K) are as the cuts' chains and the tag's floors. A chain lies
-    within one such run, and its floors do not fall.
+    `chain` (G,) and `min_power_w` (G, K) are as in the cuts. A chain lies within one such run, and
+    its minimum powers do not fall.
     """
 
     def __init__(self, order: Ints, chain: Ints, min_power_w: Floats) -> None:

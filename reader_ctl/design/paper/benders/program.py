@@ -17,7 +17,7 @@ _POWER_COST = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Pull:
+class RankPenalty:
     """A cost on the sensing power that lies outside one beam (M,)."""
 
     beam: Complexes
@@ -26,73 +26,75 @@ class Pull:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Maximise t with Σ terms[r, b, p] · (power of beam b along probe p) ≥ t · need[r] − spare[r].
+    """Maximise t with Σ terms[r, b, p] · (beam b's power in channel p) ≥ t · need[r] − spare[r].
 
     The total power is at most 1.
 
     Attributes:
-        probes: (P, M) channels.
+        channels: (P, M) channels.
         terms: (R, B, P).
         need: (R,).
         spare: (R,).
     """
 
-    probes: Complexes
+    channels: Complexes
     terms: Floats
     need: Floats
     spare: Floats
 
     def solve(
-        self, basis: Complexes, time_limit_s: float, pull: Pull | None = None
+        self, basis: Complexes, time_limit_s: float, penalty: RankPenalty | None = None
     ) -> "Solution | None":
         """For beams within the span of the orthonormal rows of `basis`. None if Clarabel fails."""
         size, beams = len(basis), self.terms.shape[1]
         frames = [self._frame(basis, beam) for beam in range(beams)]
         rows = np.hstack(
-            [self.terms[:, b] @ _powers(self.probes @ frame.T) for b, frame in enumerate(frames)]
+            [self.terms[:, b] @ _powers(self.channels @ frame.T) for b, frame in enumerate(frames)]
         )
         total = np.concatenate([_powers(frame.T).sum(axis=0) for frame in frames])
         packed, margin = cp.Variable(beams * size**2), cp.Variable()
-        constraints = rows @ packed >= margin * self.need - self.spare
+        margins = rows @ packed >= margin * self.need - self.spare
         cones = [
             cp.reshape(_real_form(size) @ packed[start : start + size**2], (2 * size,) * 2, "F")
             >> 0
             for start in range(0, packed.size, size**2)
         ]
         cost = _POWER_COST * total
-        if pull is not None:
-            beam, _ = unit_length(pull.beam)
-            astray = frames[0] - np.outer(frames[0] @ beam.conj(), beam)
-            cost[: size**2] += pull.cost * _powers(astray.T).sum(axis=0)
+        if penalty is not None:
+            beam, _ = unit_length(penalty.beam)
+            off_beam = frames[0] - np.outer(frames[0] @ beam.conj(), beam)
+            cost[: size**2] += penalty.cost * _powers(off_beam.T).sum(axis=0)
         objective = cp.Maximize(margin - cost @ packed)
-        problem = cp.Problem(objective, [constraints, total @ packed <= 1, *cones])
+        problem = cp.Problem(objective, [margins, total @ packed <= 1, *cones])
         if not solved(problem, time_limit=max(time_limit_s, 1e-3), max_threads=1):
             return None
-        if not np.isfinite(packed.value).all() or not np.isfinite(constraints.dual_value).all():
+        if not np.isfinite(packed.value).all() or not np.isfinite(margins.dual_value).all():
             return None
         square = packed.value.reshape(beams, size, size)
         mirror = square.swapaxes(1, 2)
         values, vectors = np.linalg.eigh((square + mirror + 1j * (square - mirror)) / 2)
         factors = (vectors * np.sqrt(values.clip(0))[:, None]).swapaxes(1, 2) @ np.array(frames)
-        return Solution(factors, float(margin.value), np.maximum(constraints.dual_value, 0))
+        return Solution(factors, float(margin.value), np.maximum(margins.dual_value, 0))
 
-    def ceiling(self, prices: Floats) -> tuple[float, Complexes]:
-        """The most that Σ prices · (terms + spare) can be for any beams at all, and the best beams.
+    def dual_bound(self, multipliers: Floats) -> tuple[float, Complexes]:
+        """The most that Σ multipliers · (terms + spare) can be for any beams, and those beams.
 
-        This is weak duality, by eigenvalues in the full space. It holds for any prices (R,) that
-        are not negative, so it owes nothing to the solver's accuracy or to the basis.
+        This is weak duality, by eigenvalues in the full space. It holds for any multipliers (R,)
+        from zero up, so it owes nothing to the solver's accuracy or to the basis.
         """
-        weights = np.tensordot(prices, self.terms, 1)
-        values, vectors = np.linalg.eigh((self.probes.conj().T * weights[:, None]) @ self.probes)
+        weights = np.tensordot(multipliers, self.terms, 1)
+        values, vectors = np.linalg.eigh(
+            (self.channels.conj().T * weights[:, None]) @ self.channels
+        )
         rounding = 16 * np.finfo(float).eps * np.abs(weights).sum(axis=1).max()
-        most = max(values[:, -1].max() + rounding, 0) + prices @ self.spare
+        most = max(values[:, -1].max() + rounding, 0) + multipliers @ self.spare
         return float(most), vectors[:, :, -1]
 
     def _frame(self, basis: Complexes, beam: int) -> Complexes:
-        """Rows that span `basis`, shrunk along each probe until no term is above order one."""
+        """Rows that span `basis`, shrunk along each channel until no term is above order one."""
         weight = np.abs(self.terms[:, beam]).max(axis=0)
         stacked = np.vstack(
-            [np.sqrt(weight)[:, None] * (self.probes @ basis.T), np.eye(len(basis))]
+            [np.sqrt(weight)[:, None] * (self.channels @ basis.T), np.eye(len(basis))]
         )
         _, scales, axes = np.linalg.svd(stacked, full_matrices=False)
         return np.asarray(axes.conj() / scales[:, None] @ basis)
@@ -100,11 +102,11 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The solver's word, which nothing takes on trust: factors (B, n, M), t and the prices (R,)."""
+    """The solver's answer, not yet verified: factors (B, n, M), t and the multipliers (R,)."""
 
     factors: Complexes
     margin: float
-    prices: Floats
+    multipliers: Floats
 
 
 def _powers(channels: Complexes) -> Floats:

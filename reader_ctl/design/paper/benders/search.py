@@ -91,4 +91,4 @@ class Search:
 def _support(cut: Cut, chosen: Bools, chain: Ints) -> Bools:
     """The chosen points that a cut rests on, which its rounded form may fail to forbid."""
     outermost = chosen & ~np.append(chosen[1:] & (np.diff(chain) == 0), False)
-    return np.asarray(outermost & cut.prices[chain].any(axis=1))
+    return np.asarray(outermost & cut.multipliers[chain].any(axis=1))

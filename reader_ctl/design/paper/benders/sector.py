@@ -85,11 +85,11 @@ def _seed(scenario: Scenario, constraints: SinrConstraints, grid: Grid) -> Candi
 
 
 def _likely_min_powers_w(scenario: Scenario, constraints: SinrConstraints) -> Floats:
-    """The tag's floors if the sensing beam, through which replies come, takes all the power."""
+    """If the sensing beam, through which replies come, takes all the power."""
     if not hears_through_beam(scenario):
         return constraints.min_power_w
     efficiency = np.sqrt(constraints.min_power_w[:, -1] / total_limit_w(scenario.array))
-    return constraints.heard_through(efficiency.clip(max=1)).min_power_w
+    return constraints.with_combiner(efficiency.clip(max=1)).min_power_w
 
 
 def _failure(scenario: Scenario, search: Search, upper_bound: int, timed_out: bool) -> str:

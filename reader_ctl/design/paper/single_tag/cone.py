@@ -31,7 +31,7 @@ def _solve(constraints: SinrConstraints, point: int) -> Complexes:
         # Each beam's phase is free, so its wanted amplitude may be taken to be real.
         return cp.real(signal) >= cp.norm(cp.hstack([*clutter, np.sqrt(noise_w / unit_w)]))
 
-    constraints = [
+    cones = [
         exceeds(at_tag[0], [np.sqrt(slope) * at_tag[1:]] if beams > 1 else [], min_power_w)
         for slope, min_power_w in zip(
             constraints.slopes, constraints.min_power_w[point], strict=True
@@ -40,10 +40,10 @@ def _solve(constraints: SinrConstraints, point: int) -> Complexes:
     for user, channel in enumerate(constraints.users):
         at_user = weights @ channel
         others = at_user[np.arange(beams) != 1 + user]
-        echo = np.sqrt(constraints.backscatter_coupling[point, user]) * at_tag
+        backscatter = np.sqrt(constraints.backscatter_coupling[point, user]) * at_tag
         signal = at_user[1 + user] / np.sqrt(constraints.user_sinr[user])
-        constraints.append(exceeds(signal, [others, echo], constraints.noise_w[point, user]))
-    problem = cp.Problem(cp.Minimize(cp.norm(weights, "fro")), constraints)
+        cones.append(exceeds(signal, [others, backscatter], constraints.noise_w[point, user]))
+    problem = cp.Problem(cp.Minimize(cp.norm(weights, "fro")), cones)
     if not solved(problem):
         return np.zeros(weights.shape, complex)
     return np.asarray(weights.value * np.sqrt(unit_w))

@@ -23,11 +23,12 @@ def why_unreadable(scenario: Scenario, points: Floats) -> str:
         return "array.element_power_dbm or array.max_eirp_dbm binds: it leaves too little for a tag"
     constraints = SinrConstraints.of(alone, points)
     easiest = constraints.min_power_w.max(axis=1).argmin()
-    deaf = (
+    reader_binds = (
         constraints.reader_limited[easiest]
         or constraints.min_power_w[easiest].max() < constraints.budget.power_w
     )
+    table, failed = ("reader", "heard") if reader_binds else ("tag", "woken")
     return (
-        f"{'reader' if deaf else 'tag'}.sensitivity_dbm binds: even with no users, no tag is "
-        f"{'heard' if deaf else 'woken'}; raise array.power_dbm, or bring the region nearer"
+        f"{table}.sensitivity_dbm binds: even with no users, no tag is "
+        f"{failed}; raise array.power_dbm, or bring the region nearer"
     )

@@ -36,9 +36,9 @@ def joint_by(
     weights = solve(constraints)
     if hears_through_beam(scenario):
         for _ in range(_COMBINER_ROUNDS):
-            weights = solve(_heard_by(constraints, weights))
+            weights = solve(_with_own_combiner(constraints, weights))
         at_tag_w = power(np.einsum("pm,pbm->pb", constraints.tag, weights))
-        growth = _heard_by(constraints, weights).shortfall(
+        growth = _with_own_combiner(constraints, weights).shortfall(
             at_tag_w[:, 0], at_tag_w[:, 1:].sum(axis=1)
         )
         growth = np.where(np.isfinite(growth), np.maximum(growth, 1), 0)
@@ -46,6 +46,6 @@ def joint_by(
     return Designs.within(scenario.array, weights)
 
 
-def _heard_by(constraints: SinrConstraints, weights: Complexes) -> SinrConstraints:
+def _with_own_combiner(constraints: SinrConstraints, weights: Complexes) -> SinrConstraints:
     combiner, _ = unit_length(weights[:, 0])
-    return constraints.heard_through(power(np.einsum("pm,pm->p", constraints.tag, combiner)))
+    return constraints.with_combiner(power(np.einsum("pm,pm->p", constraints.tag, combiner)))

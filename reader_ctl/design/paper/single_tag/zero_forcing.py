@@ -15,7 +15,7 @@ _LEAST_SEPARATION = 1e-7  # Of singular values: below it, receivers count as ali
 
 
 def zero_forcing(scenario: Scenario, points: Floats) -> Designs:
-    """The closed form, for points (P, 3). The larger floor is the tag's or the reader's.
+    """The closed form, for points (P, 3). The larger minimum power is the tag's or the reader's.
 
     A tag in line with a user has no design, nor has any if there are as many users as elements.
     """
@@ -65,7 +65,7 @@ def _nulled(scenario: Scenario, points: Floats) -> tuple[SinrConstraints, Comple
     rank = np.einsum("pbm,pmb->p", receivers, inverse).real
     directions, _ = unit_length(np.asarray(inverse.swapaxes(1, 2)))
     if hears_through_beam(scenario):
-        constraints = constraints.heard_through(
+        constraints = constraints.with_combiner(
             power(np.einsum("pm,pm->p", constraints.tag, directions[:, 0]))
         )
     in_range = constraints.min_power_w.max(axis=1) <= constraints.budget.power_w
