@@ -1,43 +1,106 @@
-"""Writing results: never over existing ones unasked, and never half."""
+"""Writing results, and the one rule for what they may replace.
+
+`--force` replaces only an older output of the same kind: never an input, and never a file in use.
+An output appears whole or not at all.
+"""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from reader_ctl.errors import InputError, ReaderCtlError
+from reader_ctl.files.inputs import is_input, note_output
+from reader_ctl.files.kinds import Kind, kind_of
+from reader_ctl.files.scratch import remove_abandoned, scratch_folder
+
+SIDE_ENDINGS = ("-wal", "-shm", "-journal")
+"""SQLite keeps part of a run in files with these endings while it is written, and after a kill."""
+
+_RENAME = "choose another name for the output"
 
 
-def claim(path: Path, force: bool, keep: Iterable[str | Path] = ()) -> None:
-    """Check that `path` may be written, and is no input in `keep`. Call it before long work."""
-    if any(path.resolve() == Path(kept).resolve() for kept in keep):
-        raise InputError(f"{path}: this is the input; choose another name for the output")
-    if path.is_dir():
-        raise InputError(f"{path}: this is a folder; name a file")
-    if path.exists() and not force:
-        raise InputError(f"{path}: exists already; choose another name, or add --force")
+def lock_path(run: Path) -> Path:
+    run = _real(run)
+    return run.with_name(f".{run.name}.lock")
+
+
+def claim(
+    path: Path, force: bool, keep: Iterable[str | Path] = (), kind: Kind | None = None
+) -> None:
+    """Refuse now what `replacing` would refuse after the work, and an existing file unless `force`.
+
+    Files that were read count as inputs by themselves. `keep` names those yet to be read.
+    """
+    folder = _real(path).parent
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        remove_abandoned(folder)
+        _check_name(path, keep)
+        if lock_path(path).exists() and path.exists():
+            # Not opened here: closing it would release the locks of a writer in this process.
+            # A run's own writer learns from the lock whether it is in use.
+            if kind not in ("run", None):
+                raise InputError(f"{path}: this run is being written, or was cut off; {_RENAME}")
+        elif kind:
+            check_kind(path, kind)
+        if path.exists() and not force:
+            raise InputError(f"{path}: exists already; choose another name, or add --force")
+        folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: its folder cannot be made: {error.strerror}") from error
-    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: it or its folder cannot be made: {error.strerror}") from error
+    if not os.access(folder, os.W_OK):
         raise InputError(f"{path}: its folder is not writable")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that becomes `path` once the block ends well."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
+    """A scratch path that becomes `path` once the block ends well, if the rule allows it."""
+    target = _real(path)
     try:
-        yield scratch
-        scratch.replace(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with scratch_folder(target.parent) as folder:
+            scratch = folder / path.name
+            yield scratch
+            _check_name(path)
+            if target.exists():
+                check_kind(path, kind_of(scratch))
+                with scratch.open("r+b") as file:  # Or a power cut could leave neither version.
+                    os.fsync(file.fileno())
+            scratch.replace(target)
     except OSError as error:
         raise ReaderCtlError(f"{path}: cannot be written: {error.strerror or error}") from error
-    finally:
-        scratch.unlink(missing_ok=True)
+    note_output(path)
 
 
 def write_text(path: Path, text: str, force: bool) -> None:
     claim(path, force)
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def check_kind(path: Path, kind: Kind | None) -> None:
+    """Refuse to put a file of this kind in the place of one of another."""
+    if not path.exists() or not path.stat().st_size:
+        return
+    if (found := kind_of(path)) is None or found != kind:
+        wanted = "a run file" if kind == "run" else f"a {kind or 'file of the same kind'}"
+        what = f"a {found}, not {wanted}" if found else f"not {wanted} of ours"
+        raise InputError(f"{path}: this is {what}, so it is kept even with --force; {_RENAME}")
+
+
+def _check_name(path: Path, keep: Iterable[str | Path] = ()) -> None:
+    if is_input(path, keep):
+        raise InputError(f"{path}: this is the input, or a file that it names; {_RENAME}")
+    if path.exists() and not path.is_file():
+        what = "a folder" if path.is_dir() else "a device or a pipe"
+        raise InputError(f"{path}: this is {what}; name a file")
+    real = _real(path)
+    side = re.fullmatch(rf"(.+)(?:{'|'.join(SIDE_ENDINGS)})|\.(.+)\.lock", real.name)
+    if side and (run := real.parent / (side[1] or side[2])).is_file():
+        raise InputError(f"{path}: this name belongs to {run.name}; {_RENAME}")
+
+
+def _real(path: Path) -> Path:
+    """Unlike `resolve`, this raises nothing on a loop of links."""
+    return Path(os.path.realpath(path))

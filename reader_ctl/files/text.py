@@ -6,6 +6,7 @@ import stat
 from pathlib import Path
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.inputs import note_input
 
 MEGABYTE = 1_000_000
 
@@ -19,8 +20,9 @@ _MARKS = (
 log = logging.getLogger(__name__)
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text with plain newlines, whichever common encoding it was saved in."""
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """The file's content. From now on it counts as one of the command's inputs."""
+    note_input(path)
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -31,21 +33,46 @@ def read_text(path: Path, max_bytes: int) -> str:
                 data = file.read(max_bytes + 1)  # A pipe states no size.
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    except ValueError as error:
+        raise InputError(f"{str(path)!r}: this is not a file's name") from error
     if max(status.st_size, len(data)) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes / MEGABYTE:g} MB")
+    return data
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    return text_of(path, read_bytes(path, max_bytes))
+
+
+def text_of(path: Path, data: bytes) -> str:
+    """The file's text with plain newlines, whichever common encoding it was saved in."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: this is a workbook or an archive; save it as CSV or plain text")
     text = _decode(path, data)
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
+    return _tidied(text)
+
+
+def decode_head(head: bytes) -> str:
+    """The start of any file as text, for a look at what it is."""
+    return _tidied(head.decode(_encoding(head), errors="replace"))
+
+
+def _tidied(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(path: Path, data: bytes) -> str:
+def _encoding(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:400]
     if encoding == "utf-8" and head.count(0) > len(head) // 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _decode(path: Path, data: bytes) -> str:
+    encoding = _encoding(data)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:

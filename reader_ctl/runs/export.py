@@ -46,7 +46,7 @@ def export_reads(run: Path, output: Path, force: bool) -> int:
     kind = output.suffix.lower()
     if kind not in (".csv", ".parquet"):
         raise InputError(f"{output}: the name must end in .csv or .parquet")
-    claim(output, force, keep=[run])
+    claim(output, force, [run], "table of reads")
     table = load_reads(run)
     with replacing(output) as scratch:
         if kind == ".parquet":

@@ -6,11 +6,10 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.kinds import kind_of
+from reader_ctl.files.output import lock_path
 
-
-def _lock_path(run: Path) -> Path:
-    run = run.resolve()
-    return run.with_name(f".{run.name}.lock")
+_IN_WAL_MODE = b"\2\2"
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -22,7 +21,34 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 @contextmanager
 def writing(run: Path) -> Iterator[None]:
-    path = _lock_path(run)
+    with _locked(run):
+        _refuse_second_name(run)
+        for other in lock_path(run).parent.glob(".*.lock"):
+            if other != lock_path(run):
+                remove_stale_lock(other.with_name(other.name[1:].removesuffix(".lock")))
+        yield
+
+
+def remove_stale_lock(run: Path) -> None:
+    """A killed writer leaves its lock's file. Another program's file of that name stays."""
+    with suppress(InputError, OSError):
+        stale = not lock_path(run).stat().st_size and not is_being_written(run)
+        if stale and kind_of(run) == "run":
+            with _locked(run):
+                pass
+
+
+def _refuse_second_name(run: Path) -> None:
+    """The lock and SQLite's log go by name, so a hard link would get past both."""
+    if run.is_file() and run.stat().st_nlink > 1 and not Path(f"{run.resolve()}-wal").exists():
+        with run.open("rb") as file:
+            if file.read(20)[18:] == _IN_WAL_MODE:
+                raise InputError(f"{run}: this run is being written under another name; use that")
+
+
+@contextmanager
+def _locked(run: Path) -> Iterator[None]:
+    path = lock_path(run)
     while True:
         before = _identity(path)
         try:
@@ -49,7 +75,7 @@ def writing(run: Path) -> Iterator[None]:
 
 def is_being_written(run: Path) -> bool:
     try:
-        uri = f"{_lock_path(run).as_uri()}?mode=ro"
+        uri = f"{lock_path(run).as_uri()}?mode=ro"
         with closing(sqlite3.connect(uri, uri=True, timeout=0)) as lock:
             lock.execute("PRAGMA schema_version")
     except sqlite3.Error as error:

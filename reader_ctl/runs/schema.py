@@ -4,9 +4,10 @@ import sqlite3
 from pathlib import Path
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.kinds import RUN_MARK
 
 FORMAT = 2
-APPLICATION_ID = int.from_bytes(b"RCTL")
+APPLICATION_ID = int.from_bytes(RUN_MARK)
 
 # A change here needs a step in migrations.py. New columns go last, for users' own SQL.
 SCHEMA = f"""

@@ -3,13 +3,14 @@
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.errors import ReaderCtlError
+from reader_ctl.files.output import SIDE_ENDINGS, check_kind, replacing
 from reader_ctl.model.beams import Beams, beams_to_json
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.tags import Tag
@@ -49,35 +50,27 @@ def create_run(
     sweeps: Sequence[Sweep],
 ) -> None:
     """Write a run with no dwells yet. It appears whole or not at all. Hold its lock meanwhile."""
-    scratch = path.with_name(f".{path.name}.new")
-    with _reported(path):
-        scratch.unlink(missing_ok=True)
-        database = sqlite3.connect(scratch)
-        try:
-            database.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;" + SCHEMA)
-            database.execute("PRAGMA synchronous = FULL")
-            database.executemany(
-                "INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()]
-            )
-            database.executemany(
-                "INSERT INTO codebooks VALUES (?, ?, ?)",
-                [(i, name, json.dumps(b.to_document())) for i, (name, b) in enumerate(codebooks)],
-            )
-            database.executemany(
-                "INSERT INTO tags VALUES (?, ?, ?, ?, ?, NULL)",
-                [(tag.epc, *(tag.position_m or [None] * 3), tag.label) for tag in tags],
-            )
-            database.executemany(
-                "INSERT INTO sweeps VALUES (?, ?, ?, ?, ?)", [(i, *s) for i, s in enumerate(sweeps)]
-            )
-            database.commit()
-            database.close()
-            for stale in ("-wal", "-shm", "-journal"):
-                path.with_name(path.name + stale).unlink(missing_ok=True)
-            scratch.replace(path)
-        finally:
-            database.close()
-            scratch.unlink(missing_ok=True)
+    with _reported(path), replacing(path) as scratch, closing(sqlite3.connect(scratch)) as database:
+        database.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;" + SCHEMA)
+        database.execute("PRAGMA synchronous = FULL")
+        database.executemany(
+            "INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()]
+        )
+        database.executemany(
+            "INSERT INTO codebooks VALUES (?, ?, ?)",
+            [(i, name, json.dumps(b.to_document())) for i, (name, b) in enumerate(codebooks)],
+        )
+        database.executemany(
+            "INSERT INTO tags VALUES (?, ?, ?, ?, ?, NULL)",
+            [(tag.epc, *(tag.position_m or [None] * 3), tag.label) for tag in tags],
+        )
+        database.executemany(
+            "INSERT INTO sweeps VALUES (?, ?, ?, ?, ?)", [(i, *s) for i, s in enumerate(sweeps)]
+        )
+        database.commit()
+        check_kind(path, "run")
+        for ending in SIDE_ENDINGS:  # An older run's log would be applied to this one.
+            Path(f"{path.resolve()}{ending}").unlink(missing_ok=True)
 
 
 class RunWriter:

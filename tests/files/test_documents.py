@@ -87,7 +87,7 @@ def test_a_codebook_survives_its_file(tmp_path, users):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(format=2), "format 2.*upgrade"),
+        (lambda d: d.update(format=3), "format 3.*upgrade"),
         (lambda d: d.update(kind="calibration"), "not a codebook"),
         (lambda d: d["codewords"][2]["sensing"].pop(), r"codewords\[2\].sensing: expected 4 pairs"),
         (lambda d: d["codewords"][1].update(comm=[]), r"codewords\[1\].comm"),
