@@ -4,9 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.channels import ChannelFile, load_channels
 from reader_ctl.files.documents import read_toml, validate
+from reader_ctl.files.output import claim, write_text
 from reader_ctl.files.profiles import PRESETS, beside, profile_path, shipped
 from reader_ctl.files.table import read_rows
 from reader_ctl.files.text import MEGABYTE
@@ -22,12 +25,40 @@ def load_scenario(path: str | Path) -> Scenario:
     data = read_toml(path)
     if isinstance(array := data.get("array"), dict):
         _read_in(array, path.parent)
+    if isinstance(channel := data.get("channel"), dict) and isinstance(channel.get("file"), str):
+        channel["file"] = load_channels(beside(path.parent, channel["file"])).table()
     scenario = validate(Scenario, data, path)
+    spread_out = scenario.array.orientations_deg and scenario.array.positions_m
+    if spread_out and scenario.channel.model == "plane":
+        raise InputError(
+            f"{path}: channel.model: a plane wave, the default, ignores how near a tag is to each "
+            'antenna; with positions_m and orientations_deg set model = "spherical"'
+        )
     try:
         sample_region(scenario, 1000, np.random.default_rng(0))
     except ValueError as error:
         raise InputError(f"{path}: region: {error}") from error
     return scenario
+
+
+def save_scenario(scenario: Scenario, path: str | Path, *, force: bool = False) -> None:
+    """Write a TOML file that loads back equal. An existing one is kept unless `force`.
+
+    A scenario's channel file is written beside it, as NAME-channels.npz.
+    """
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"save_scenario takes a Scenario first, not a {type(scenario).__name__}")
+    path = Path(path)
+    claim(path, force, kind="scenario")
+    data = scenario.model_dump(mode="json", exclude_none=True)
+    if table := scenario.channel.file:
+        name = data["channel"]["file"] = f"{path.stem}-channels.npz"
+        points, channels = table.users
+        file = ChannelFile(
+            table.frequency_mhz, *table.tags, np.zeros(1), points[None], channels[None]
+        )
+        file.save(path.with_name(name), force=force)
+    write_text(path, tomli_w.dumps(data), force)
 
 
 def _read_in(array: dict[str, Any], folder: Path) -> None:

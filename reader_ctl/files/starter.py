@@ -14,13 +14,18 @@ def write_starter(folder: Path, preset: str, tags: int, force: bool) -> list[Pat
     scenario = shipped(PRESETS, preset)
     texts = {
         "scenario.toml": scenario.read_text("utf-8"),
-        "rig.toml": (PRESETS / "rig.toml.in").read_text("utf-8"),
+        "rig.toml": _template("rig", scenario.stem),
         "tags.csv": "# Made-up tags. In the simulator they are also the true population.\n"
         + tags_csv(scatter_tags(load_scenario(scenario), tags, seed=0)),
-        "plan.toml": (PRESETS / "plan.toml.in").read_text("utf-8"),
+        "plan.toml": _template("plan", scenario.stem),
     }
     for name in texts:
         claim(folder / name, force)
     for name, text in texts.items():
         write_text(folder / name, text, force)
     return [folder / name for name in texts]
+
+
+def _template(kind: str, preset: str) -> str:
+    own = PRESETS / f"{preset}.{kind}.toml.in"
+    return (own if own.is_file() else PRESETS / f"{kind}.toml.in").read_text("utf-8")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.geometry import element_positions, polar_points, steering
+from reader_ctl.model.geometry import element_axes, element_positions, polar_points, steering
 from reader_ctl.model.scenario import AnalogStates, Array
 from reader_ctl.model.units import Complexes, Floats, Ints, power, watts
 
@@ -24,13 +24,18 @@ def eirp_response(array: Array) -> Complexes:
     positions = element_positions(array) / array.wavelength_m
     x_span, y_span, z_span = np.ptp(positions, axis=0)
     across = int(np.clip(32 * np.hypot(x_span, y_span), 90, 720))
-    behind = x_span > 0 or array.pattern_table is not None
+    turned = array.orientations_deg is not None
+    behind = x_span > 0 or array.pattern_table is not None or turned
     angles_deg = np.linspace(-180 * behind, 180, 2 * across * (1 + behind) + 1)
     # A line along y radiates in cones, each of which crosses the horizontal plane.
     rows = 2 * int(np.clip(32 * np.hypot(x_span, z_span), 20, 90)) + 1
-    elevation = np.linspace(-np.pi / 2, np.pi / 2, rows) if x_span or z_span else np.zeros(1)
+    level = not (x_span or z_span or turned)
+    elevation = np.zeros(1) if level else np.linspace(-np.pi / 2, np.pi / 2, rows)
     rings = polar_points(np.cos(elevation)[:, None], angles_deg, np.sin(elevation)[:, None])
-    return steering(array, rings.reshape(-1, 3))
+    directions = rings.reshape(-1, 3)
+    if turned:  # A narrow pattern may peak between the rings.
+        directions = np.vstack([directions, element_axes(array)[0]])
+    return steering(array, directions)
 
 
 def peak_eirp_w(array: Array, beams: Beams) -> Floats:

@@ -4,14 +4,19 @@ The array is centred on the origin and looks along +x. Range and angle are measu
 horizontal plane: x = r sin θ and y = −r cos θ, so 90° is broadside.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reader_ctl.errors import InputError
+from reader_ctl.model.channel_table import SAME_PLACE_M
 from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats
 
-# Steps of the R2 sequence, which fills a square more evenly than independent draws do.
-_EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
+# Steps of the R2 and R3 sequences, which fill a square or a cube more evenly than random draws.
+_EVEN_STEPS_2D = np.array([0.7548776662466927, 0.5698402909980532])
+_EVEN_STEPS_3D = 1.2207440846057596 ** -np.arange(1.0, 4)
 _LEAST_FILL = 0.005
 
 
@@ -27,53 +32,69 @@ def range_and_angle(points: Floats) -> tuple[Floats, Floats]:
 
 def element_positions(array: Array) -> Floats:
     """(M, 3). Element 0 is at the most negative y of the lowest row."""
-    if array.positions_m is not None:
-        return np.array(array.positions_m, float)
-    columns = array.elements // array.rows
-    row, column = np.divmod(np.arange(array.elements), columns)
-    grid = np.stack([0 * row, column - (columns - 1) / 2, row - (array.rows - 1) / 2], axis=-1)
-    return np.asarray(grid * array.spacing_wavelengths * array.wavelength_m)
+    return array.element_points
+
+
+def element_axes(array: Array) -> tuple[Floats, Floats]:
+    """Unit vectors (M, 3): each element's boresight, and the level direction to its left."""
+    if array.orientations_deg is None:
+        return np.tile([1.0, 0, 0], (array.elements, 1)), np.tile([0, 1.0, 0], (array.elements, 1))
+    angle_deg, tilt_deg = np.array(array.orientations_deg).T
+    tilt = np.radians(tilt_deg)
+    return polar_points(np.cos(tilt), angle_deg, np.sin(tilt)), polar_points(1, angle_deg + 90)
 
 
 def element_gain(array: Array, directions: Floats) -> Floats:
-    """An element's linear power gain along unit vectors (..., 3)."""
+    """The elements' linear power gains (..., M) along unit vectors (..., M or 1, 3).
+
+    Elements that all face one way give one value for each vector.
+    """
+    if array.orientations_deg is None:
+        return pattern_gain(array, directions[..., 0], directions[..., 1])
+    forward, leftward = ((directions * axis).sum(axis=-1) for axis in element_axes(array))
+    return pattern_gain(array, forward, leftward)
+
+
+def pattern_gain(array: Array, forward: Floats, leftward: Floats) -> Floats:
+    """The linear power gain, from a direction's components along the `element_axes`."""
     peak = 10 ** (array.element_gain_dbi / 10)
-    forward = directions[..., 0]
     if array.pattern == "cosine":
         return np.asarray(peak * np.maximum(forward, 1e-6) ** array.pattern_exponent)
     if array.pattern_table is None:
-        return np.full(forward.shape, peak)
+        return np.full_like(forward, peak)
     angles_deg, gains_db = np.array(array.pattern_table).T
     off_axis_deg = np.degrees(np.arccos(np.clip(forward, -1, 1)))
-    if angles_deg[0] < 0:  # A two-sided table is positive towards +y.
-        off_axis_deg = np.copysign(off_axis_deg, directions[..., 1])
+    if angles_deg[0] < 0:  # A two-sided table is positive towards the left.
+        off_axis_deg = np.copysign(off_axis_deg, leftward)
     return np.asarray(peak * 10 ** (np.interp(off_axis_deg, angles_deg, gains_db) / 10))
 
 
 def steering(array: Array, directions: Floats) -> Complexes:
     """(..., M) far-field response along unit vectors; |steering @ weights|² is the EIRP."""
     lead_m = directions @ element_positions(array).T
-    amplitude = np.sqrt(element_gain(array, directions))[..., None]
+    amplitude = np.sqrt(element_gain(array, directions[..., None, :]))
     return np.asarray(amplitude * np.exp(2j * np.pi * lead_m / array.wavelength_m))
 
 
 def user_points(scenario: Scenario) -> Floats:
     """(U, 3)."""
-    places = np.array([(u.range_m, u.angle_deg, u.z_m) for u in scenario.users]).reshape(-1, 3)
-    return polar_points(*places.T)
+    return np.array([user.point for user in scenario.users]).reshape(-1, 3)
 
 
 def in_region(scenario: Scenario, points: Floats) -> Bools:
-    """Which points lie in the region and outside every user's keep-out."""
+    """Which points lie in the region, seen from above, in the room, and outside users' keep-out."""
     region = scenario.region
     r, angle = range_and_angle(points)
     slack = 1e-9
     inside = (r >= region.min_range_m - slack) & (r <= region.max_range_m + slack)
-    inside &= (angle >= region.min_angle_deg - slack) & (angle <= region.max_angle_deg + slack)
+    span_deg = region.max_angle_deg - region.min_angle_deg
+    inside &= (angle - region.min_angle_deg + slack) % 360 <= span_deg + 2 * slack
     for user in user_points(scenario):
         inside &= np.linalg.norm(points - user, axis=-1) >= region.user_keepout_m
     if region.polygon_m:
         inside &= _in_polygon(np.array(region.polygon_m), points)
+    if scenario.channel.room:
+        inside &= scenario.channel.room.contains(points)
     return inside
 
 
@@ -92,25 +113,47 @@ def sample_region(
     """(count, 3) tag positions with the region's weighting.
 
     `even` spreads them as a randomly shifted lattice, which estimates a share with less noise;
-    otherwise they are independent.
+    otherwise they are independent. With a channel file they are its own points, in a random order
+    that repeats once all are used.
     """
+    if scenario.channel.file:
+        points = tabulated_region(scenario)
+        return np.asarray(points[np.resize(rng.permutation(len(points)), count)])
     region = scenario.region
     exponent = 2 if region.weighting == "area" else 1
     near, far = region.min_range_m**exponent, region.max_range_m**exponent
+    low_m, high_m = region.z_span_m
+    steps = _EVEN_STEPS_3D if low_m < high_m else _EVEN_STEPS_2D
     candidates = count + count // 8 + 16
     while True:
         if even:
-            unit = (rng.random(2) + np.arange(candidates)[:, None] * _EVEN_STEPS) % 1
+            unit = (rng.random(len(steps)) + np.arange(candidates)[:, None] * steps) % 1
         else:
-            unit = rng.random((candidates, 2))
+            unit = rng.random((candidates, len(steps)))
         points = polar_points(
             (near + unit[:, 0] * (far - near)) ** (1 / exponent),
             region.min_angle_deg + unit[:, 1] * (region.max_angle_deg - region.min_angle_deg),
-            region.z_m,
+            low_m + unit[:, -1] * (high_m - low_m),
         )
         points = points[in_region(scenario, points)]
         if len(points) >= count:
             return points[:count]
         if candidates > 50_000 and len(points) < _LEAST_FILL * candidates:
-            raise ValueError("the polygon and the users' keep-out leave almost none of the region")
+            cuts = "the room's walls, the polygon" if scenario.channel.room else "the polygon"
+            raise InputError(f"{cuts} and the users' keep-out leave almost none of the region")
         candidates *= 3
+
+
+@lru_cache(maxsize=4)
+def tabulated_region(scenario: Scenario) -> Floats:
+    """(P, 3) those points of the scenario's channel file that lie in its region."""
+    assert scenario.channel.file
+    points, (low_m, high_m) = scenario.channel.file.tags.points, scenario.region.z_span_m
+    z_m = points[:, 2]
+    inside = in_region(scenario, points) & (np.abs(z_m - z_m.clip(low_m, high_m)) <= SAME_PLACE_M)
+    if not inside.any():
+        raise InputError(
+            "no point of the channel file lies in the region; their heights run from "
+            f"z_m = {z_m.min():g} to {z_m.max():g}"
+        )
+    return np.asarray(points[inside])

@@ -4,17 +4,22 @@ import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import BaseModel, Field, field_validator, model_validator
 
+from reader_ctl.errors import InputError
+from reader_ctl.model.box import Box, Metres, Point
+from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ, SAME_PLACE_M, ChannelTable
 from reader_ctl.model.section import Section
 from reader_ctl.model.sounding import Sounding
-from reader_ctl.model.units import BOLTZMANN_J_K, LIGHT_SPEED_M_S, from_db
+from reader_ctl.model.units import BOLTZMANN_J_K, LIGHT_SPEED_M_S, Floats, from_db
+from reader_ctl.model.validation import validate
 
 MAX_ELEMENTS = 64
 MAX_USERS = 16
 
-Metres = Annotated[float, Field(ge=-1000, le=1000)]
-Degrees = Annotated[float, Field(ge=0, le=180)]
+Degrees = Annotated[float, Field(ge=-180, le=360)]
+Tilt = Annotated[float, Field(ge=-90, le=90)]
 NoiseFigure = Annotated[float, Field(ge=0, le=60)]
 TransmitDbm = Annotated[float, Field(ge=-60, le=80)]
 StateTable = Annotated[
@@ -37,10 +42,13 @@ class AnalogStates(Section):
 
 
 class Array(Section):
+    """`orientations_deg` has each element's boresight: its angle, and its tilt above level."""
+
     elements: int = Field(ge=1, le=MAX_ELEMENTS)
     rows: int = Field(1, ge=1)
     spacing_wavelengths: float = Field(0.5, gt=0, le=100)
-    positions_m: tuple[tuple[Metres, Metres, Metres], ...] | None = None
+    positions_m: tuple[Point, ...] | None = None
+    orientations_deg: tuple[tuple[Degrees, Tilt], ...] | None = None
     frequency_mhz: float = Field(ge=10, le=100_000)
     element_gain_dbi: float = Field(0, ge=-30, le=30)
     pattern: Literal["isotropic", "cosine", "table"] = "isotropic"
@@ -50,6 +58,13 @@ class Array(Section):
     element_power_dbm: TransmitDbm | None = None
     max_eirp_dbm: TransmitDbm | None = None
     analog: AnalogStates | None = None
+
+    @field_validator("orientations_deg", mode="before")
+    @classmethod
+    def _level_unless_tilted(cls, value: Any) -> Any:
+        if not isinstance(value, list | tuple | np.ndarray):
+            return value
+        return [(entry, 0) if np.isscalar(entry) else entry for entry in value]
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -62,6 +77,11 @@ class Array(Section):
                 )
             if len(set(self.positions_m)) != self.elements:
                 raise ValueError("positions_m puts two elements in one place")
+        if self.orientations_deg is not None and len(self.orientations_deg) != self.elements:
+            raise ValueError(
+                f"orientations_deg lists {len(self.orientations_deg)} directions for "
+                f"{self.elements} elements"
+            )
         if (self.pattern == "table") != (self.pattern_table is not None):
             raise ValueError('pattern = "table" and pattern_table go together: give both')
         if self.pattern_table is not None:
@@ -78,9 +98,35 @@ class Array(Section):
     def wavelength_m(self) -> float:
         return LIGHT_SPEED_M_S / (self.frequency_mhz * 1e6)
 
+    @property
+    def element_points(self) -> Floats:
+        """(M, 3). Element 0 is at the most negative y of the lowest row."""
+        if self.positions_m is not None:
+            return np.array(self.positions_m, float)
+        columns = self.elements // self.rows
+        row, column = np.divmod(np.arange(self.elements), columns)
+        grid = np.stack([0 * row, column - (columns - 1) / 2, row - (self.rows - 1) / 2], axis=-1)
+        return np.asarray(grid * self.spacing_wavelengths * self.wavelength_m)
+
 
 class Channel(Section):
-    model: Literal["plane", "spherical"] = "plane"
+    model: Literal["plane", "spherical", "room", "file"] = "plane"
+    room: Box | None = None
+    file: ChannelTable | None = None
+
+    @model_validator(mode="after")
+    def _has_its_own_table(self) -> Self:
+        for key in _CHANNEL_TABLES:
+            if (self.model == key) != (getattr(self, key) is not None):
+                raise ValueError(f'model = "{key}" and channel.{key} go together: give both')
+        return self
+
+    @property
+    def is_free_space(self) -> bool:
+        return self.model in ("plane", "spherical")
+
+
+_CHANNEL_TABLES = [key for key in Channel.model_fields if key != "model"]
 
 
 class Noise(Section):
@@ -113,16 +159,21 @@ class User(Section):
     sinr_db: float = Field(ge=-30, le=100)
     noise_figure_db: NoiseFigure = 7
 
+    @property
+    def point(self) -> Floats:
+        angle = np.radians(self.angle_deg)
+        return np.array([self.range_m * np.sin(angle), -self.range_m * np.cos(angle), self.z_m])
+
 
 class Region(Section):
-    """Where tags may be: a span of range and angle, cut down to a polygon if one is given."""
+    """Where tags may be: spans of range, angle and height, cut to a polygon if one is given."""
 
     min_range_m: float = Field(0, ge=0)
     max_range_m: float = Field(gt=0, le=1500)
     min_angle_deg: Degrees = 0
     max_angle_deg: Degrees = 180
     polygon_m: tuple[tuple[Metres, Metres], ...] | None = Field(None, min_length=3, max_length=200)
-    z_m: Metres = 0
+    z_m: float | tuple[float, float] = 0
     user_keepout_m: float = Field(0, ge=0)
     weighting: Literal["polar", "area"] = "polar"
 
@@ -132,6 +183,8 @@ class Region(Section):
         try:
             corners = [(float(x), float(y)) for x, y in data["polygon_m"]]
             angles = [math.degrees(math.atan2(abs(x), -y)) for x, y in corners if x or y]
+            if any(x < 0 for x, _ in corners):
+                angles = [-180, 180]
             span = {
                 "max_range_m": max(math.hypot(x, y) for x, y in corners),
                 "min_angle_deg": min(angles),
@@ -141,15 +194,41 @@ class Region(Section):
             return data  # No polygon, or one that the field's own check will describe.
         return span | data
 
+    @field_validator("z_m", mode="before")
+    @classmethod
+    def _is_a_height_or_a_span(cls, value: Any) -> Any:
+        # Checked here, since a union reports a fault once for each of its members.
+        is_span = isinstance(value, list | tuple | np.ndarray)
+        try:
+            low, high = (
+                math.nan if isinstance(z, bool) else float(z)
+                for z in (value if is_span else (value, value))
+            )
+        except (TypeError, ValueError, OverflowError):
+            low = high = math.nan
+        if not -1000 <= low <= high <= 1000:
+            raise ValueError("expected a height or [low, high], in metres within ±1000")
+        return low if low == high else (low, high)
+
     @model_validator(mode="after")
     def _is_not_empty(self) -> Self:
         if self.min_range_m >= self.max_range_m:
             raise ValueError("min_range_m must be below max_range_m")
         if self.min_angle_deg >= self.max_angle_deg:
             raise ValueError("min_angle_deg must be below max_angle_deg")
-        if self.polygon_m and any(x < 0 for x, _ in self.polygon_m):
-            raise ValueError("polygon_m has a corner behind the array: x must not be negative")
+        if self.max_angle_deg - self.min_angle_deg > 360:
+            raise ValueError("min_angle_deg and max_angle_deg are more than a full turn apart")
         return self
+
+    @property
+    def z_span_m(self) -> tuple[float, float]:
+        """The lowest and the highest z, which are the same unless the region is a volume."""
+        return self.z_m if isinstance(self.z_m, tuple) else (self.z_m, self.z_m)
+
+    @property
+    def height_m(self) -> float:
+        """The middle height: that of a map, and of a tag that states none."""
+        return sum(self.z_span_m) / 2
 
 
 class Errors(Section):
@@ -174,14 +253,154 @@ class Scenario(Section):
     errors: Errors = Errors()
     sounding: Sounding | None = None
 
+    def __hash__(self) -> int:
+        return hash((self.array, self.channel, self.users, self.region))  # A sounding has a dict.
+
+    @model_validator(mode="after")
+    def _lies_in_front(self) -> Self:
+        """With every element looking along +x, a place behind them is most likely a slip."""
+        if self.array.orientations_deg is not None:
+            return self
+        remedy = "For antennas that face other ways, give array.orientations_deg"
+        if any(x < 0 for x, _ in self.region.polygon_m or ()):
+            raise ValueError(
+                f"region: polygon_m has a corner behind the array: x must not be negative. {remedy}"
+            )
+        angles = {f"users[{u}].angle_deg": user.angle_deg for u, user in enumerate(self.users)}
+        angles["region.min_angle_deg"] = self.region.min_angle_deg
+        angles["region.max_angle_deg"] = self.region.max_angle_deg
+        for key, angle_deg in angles.items():
+            if not 0 <= angle_deg <= 180:
+                raise ValueError(
+                    f"{key}: {angle_deg:g} is behind the array, whose angles run from 0 to 180. "
+                    + remedy
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _fits_its_box(self) -> Self:
+        if box := self.channel.room:
+            places = {f"element {m}": point for m, point in enumerate(self.array.element_points)}
+            places |= {f"users[{u}]": user.point for u, user in enumerate(self.users)}
+            for name, point in places.items():
+                if not box.contains(point):
+                    raise ValueError(
+                        f"{name}, at {spoken_point(point)}, is outside the room. Its corners are "
+                        "measured from the array's origin, so a floor below that has a negative z"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _fits_its_channel_file(self) -> Self:
+        if table := self.channel.file:
+            self._check_made_for("channel file", table.frequency_mhz, table.elements)
+            for u, user in enumerate(self.users):
+                apart_m = np.linalg.norm(table.users.points - user.point, axis=1)
+                if not (apart_m <= SAME_PLACE_M).any():
+                    known = "; ".join(
+                        f"range_m = {math.hypot(x, y):.3f}, "
+                        f"angle_deg = {math.degrees(math.atan2(x, -y)):.3f}, z_m = {z:.3f}"
+                        for x, y, z in table.users.points
+                    )
+                    raise ValueError(
+                        f"users[{u}]: the channel file has no user within 1 cm of this one. "
+                        + (f"Its users start at: {known}" if known else "It has no users")
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _fits_its_sounding(self) -> Self:
+        if self.sounding:
+            users, elements = self.sounding.comm.shape
+            self._check_made_for("sounding", self.sounding.frequency_mhz, elements)
+            if users != len(self.users):
+                raise ValueError(
+                    f"the number of users is {users} in the sounding but {len(self.users)} in the "
+                    "scenario; sound again"
+                )
+        return self
+
+    def _check_made_for(self, what: str, frequency_mhz: float, elements: int) -> None:
+        if elements != self.array.elements:
+            raise ValueError(
+                f"the {what} is for {elements} elements, and the array has {self.array.elements}"
+            )
+        if abs(frequency_mhz - self.array.frequency_mhz) > SAME_FREQUENCY_MHZ:
+            raise ValueError(
+                f"the {what} is for {frequency_mhz:.7g} MHz, and does not hold at "
+                f"{self.array.frequency_mhz:.7g} MHz; make one for that frequency"
+            )
+
+    @property
+    def file_format(self) -> int:
+        """The oldest codebook format that can hold this scenario."""
+        is_volume = isinstance(self.region.z_m, tuple)
+        newer = self.sounding or self.array.orientations_deg or is_volume
+        return 2 if newer or not self.channel.is_free_space else 1
+
     def changed(self, **sections: Any) -> "Scenario":
-        """A validated copy, as in `changed(array={"elements": 4}, users=[])`."""
-        data = self.model_dump()
+        """A validated copy, as in `changed(array={"elements": 4}, users=[])`.
+
+        `users={0: {"sinr_db": 15}}` changes one user. The copy keeps a sounding only while the
+        antennas and the frequency stay as they are, and no user has a new place.
+        """
+        data = self.model_dump(exclude={"sounding"})
         for name, value in sections.items():
-            data[name] = data.get(name, {}) | value if isinstance(value, dict) else value
-        return Scenario.model_validate(data)
+            if isinstance(value, BaseModel):
+                value = value.model_dump()
+            elif name == "users" and isinstance(value, dict):
+                value = _changed_users(data["users"], value)
+            elif isinstance(value, dict):
+                if name == "channel" and "model" in value:
+                    data[name] |= {key: None for key in _CHANNEL_TABLES if key != value["model"]}
+                value = data.get(name, {}) | value
+            data[name] = value
+        copy = validate(Scenario, data, "the changed scenario")
+        if "sounding" in sections:
+            return copy
+        return copy.model_copy(update={"sounding": self._sounding_for(copy)})
+
+    def _sounding_for(self, other: "Scenario") -> Sounding | None:
+        if self.sounding is None:
+            return None
+        drive = {"power_dbm", "element_power_dbm", "max_eirp_dbm", "analog"}
+        if self.array.model_dump(exclude=drive) != other.array.model_dump(exclude=drive):
+            return None
+        sounded, places = ([tuple(user.point) for user in s.users] for s in (self, other))
+        if places == sounded:
+            return self.sounding
+        if not places or any(sounded.count(place) != 1 for place in places):
+            return None
+        rows = [sounded.index(place) for place in places]
+        by_user = self.sounding.model_dump(
+            include={"channels", "sensing_channels", "error_db"}, exclude_none=True
+        )
+        kept = {key: tuple(values[row] for row in rows) for key, values in by_user.items()}
+        return self.sounding.model_copy(update=kept)
 
     def at_frequency(self, frequency_mhz: float) -> "Scenario":
-        """The same hardware on another channel: the elements stay where they are."""
+        """The same hardware on another channel: the elements stay where they are.
+
+        There a sounding is dropped, and a channel file is refused.
+        """
         spacing = self.array.spacing_wavelengths * (frequency_mhz / self.array.frequency_mhz)
-        return self.changed(array={"frequency_mhz": frequency_mhz, "spacing_wavelengths": spacing})
+        array = {"frequency_mhz": frequency_mhz, "spacing_wavelengths": spacing}
+        sounding = self.sounding
+        if sounding and abs(frequency_mhz - sounding.frequency_mhz) > SAME_FREQUENCY_MHZ:
+            sounding = None
+        return self.changed(array=array, sounding=sounding)
+
+
+def _changed_users(users: tuple[dict[str, Any], ...], changes: dict[Any, Any]) -> list[Any]:
+    for index, keys in changes.items():
+        if isinstance(index, str) or not isinstance(keys, dict):
+            raise InputError(
+                'users: give a list of all users, or changes by number, as in {0: {"sinr_db": 15}}'
+            )
+        if index not in range(len(users)):
+            raise InputError(f"users: there is no user {index}; the {len(users)} count from 0")
+    return [user | changes.get(index, {}) for index, user in enumerate(users)]
+
+
+def spoken_point(point: Floats) -> str:
+    return "x = {:.3f}, y = {:.3f}, z = {:.3f} m".format(*(point.round(3) + 0.0))

@@ -17,15 +17,20 @@ from reader_ctl.control.devices import (
     DeviceError,
     Dwell,
     FrontEnd,
+    InputError,
     Read,
+    Reception,
     Section,
     TagReader,
     UserProbe,
 )
 from reader_ctl.gen2.inventory import POWER_UP_S, Population
 from reader_ctl.gen2.link import Link
+from reader_ctl.model.element_errors import draw_errors
 from reader_ctl.model.front_end import quantise
-from reader_ctl.model.units import to_db
+from reader_ctl.model.scenario import Errors
+from reader_ctl.model.sounding import REPEATS
+from reader_ctl.model.units import Complexes, from_db, power, to_db
 from reader_ctl_drivers.sim.room import Echoes, Room, RoomSettings
 
 _UNLISTED_TAGS = 50
@@ -39,6 +44,8 @@ class SimSettings(Section):
     blf_khz: float = Field(250, gt=0)
     miller: int = 4
     real_time: bool = False
+    probe: Literal["amplitude", "sinr"] = "amplitude"
+    comm_errors: Errors | None = None
     room: RoomSettings = RoomSettings()
 
     @model_validator(mode="after")
@@ -90,18 +97,33 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         room = self.settings.room
         if not context.tags and not room.stray_tags:
             room = room.model_copy(update={"stray_tags": _UNLISTED_TAGS})
-        self.room = Room(context.scenario, context.tags, room, context.seed)
+        self.room = Room(context.scenario, context.tags, room, context.seed, self.folder)
+        before_s = 0.0 if self.remembers else context.elapsed_s  # A replay starts from the top.
+        self.room.elapsed_s = lambda: before_s + self.clock.elapsed_s
+        self._comm_gains = self._draw_comm_gains(context)
         self._seed = context.seed
         self._population = Population([4 * len(e) for e in self.room.epcs], Random(context.seed))
         self.shortest_dwell_s = POWER_UP_S
         self.clock.epoch_s, self.clock.elapsed_s = context.start_s or time.time(), 0.0
 
+    def _draw_comm_gains(self, context: Context) -> Complexes:
+        """(M,) by which the users' path differs from the board's."""
+        array, errors, seed = context.scenario.array, self.settings.comm_errors, self.room.seed
+        if errors and not array.analog:
+            raise InputError(
+                "comm_errors is for an analog array: a digital one has one path for all its beams"
+            )
+        rng = np.random.default_rng([seed, 7])
+        return np.asarray(draw_errors(errors or Errors(), array.elements, 1, rng)[0])
+
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
+        self.room.site.check_frequency(frequency_hz)
         if states := self.room.scenario.array.analog:
             made = quantise(states, beams.sensing)
             beams = Beams(made.weights, beams.comm, made.drive_w)
         self._beams, self._frequency_hz = beams, frequency_hz
-        self._echoes: dict[int, Echoes] = {}
+        self._echoes: dict[tuple[int, int], Echoes] = {}
+        self._first_sounding: int | None = None
         return beams
 
     def select(self, codeword: int) -> None:
@@ -114,6 +136,9 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         self.mute()
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
+        if dwell.sounding:
+            self.clock.sleep(dwell.duration_s)
+            return []
         echoes, settings = self._on_air(dwell), self.settings
         # Each dwell has its own stream, so that a resumed run draws what an unbroken one does.
         rng = np.random.default_rng([self._seed, 4, dwell.number])
@@ -139,24 +164,58 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         ]
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
-        return dict(enumerate(to_db(self._on_air(dwell).user_sinr).tolist()))
+        if dwell.sounding:
+            sensing, comm = self._sounded(dwell)
+            sinr = self.room.user_sinr(sensing, comm, scattered_w=np.zeros(len(sensing)))
+        else:
+            sinr = self._on_air(dwell).user_sinr
+        return dict(enumerate(to_db(sinr).tolist()))
+
+    def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
+        if self.settings.probe == "sinr":
+            return {}
+        sensing, comm = self._sounded(dwell)
+        turns = np.random.default_rng([self._seed, 9, dwell.number]).random((len(sensing), 1))
+        pairs = np.column_stack([sensing, comm.diagonal()]) * np.exp(2j * np.pi * turns)
+        return {user: Reception(*pair) for user, pair in enumerate(pairs.tolist())}
+
+    def _sounded(self, dwell: Dwell) -> tuple[Complexes, Complexes]:
+        """What each user gets of the sensing beam (U,) and of the users' beams (U, beam).
+
+        Hardware sets a sounding's error, not noise, so it holds for a whole upload.
+        """
+        codeword, room, beams = self._codeword(), self.room, self._beams
+        if self._first_sounding is None:
+            self._first_sounding = dwell.number
+        true = room.paths(self._frequency_hz, dwell.number).users
+        variance = REPEATS * from_db(room.settings.sounding_error_db) * power(true).mean(axis=1)
+        rng = np.random.default_rng([self._seed, 8, self._first_sounding])
+        noise = rng.standard_normal((2, *true.shape, 2)) @ [1, 1j]
+        board, radio = true + np.sqrt(variance / 2)[:, None] * noise
+        if not room.scenario.array.analog:
+            radio = board
+        return board @ beams.sensing[codeword], radio @ (beams.comm[codeword] * self._comm_gains).T
+
+    def _codeword(self) -> int:
+        if self._selected is None:
+            raise DeviceError("the simulated array is mute")
+        return self._selected
 
     def _on_air(self, dwell: Dwell) -> Echoes:
-        codeword, room = self._selected, self.room
-        if codeword is None:
-            raise DeviceError("the simulated array is mute")
-        if codeword not in self._echoes or room.settings.fading_k_db is not None:
+        codeword, room = self._codeword(), self.room
+        key = codeword, room.user_state
+        if key not in self._echoes or room.settings.fading_k_db is not None:
             sensing = self._beams.sensing[codeword]
             receive = None
             if self._beams.drive_w is not None:
                 receive = sensing / max(self._beams.drive_w[codeword], 1e-300) ** 0.5
             elif room.scenario.reader.combiner == "transmit":
                 receive = sensing / max(float(np.linalg.norm(sensing)), 1e-150)
-            self._echoes[codeword] = room.illuminate(
+            self._echoes[key] = room.illuminate(
                 sensing,
-                self._beams.comm[codeword],
+                self._beams.comm[codeword] * self._comm_gains,
                 self._frequency_hz,
                 receive=receive,
                 moment=dwell.number,
             )
-        return self._echoes[codeword]
+        return self._echoes[key]

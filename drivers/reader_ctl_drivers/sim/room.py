@@ -1,23 +1,27 @@
 """The simulated room that the simulator and the emulators share.
 
-It works out its fields from path lengths and never calls the prediction, so that the two check
-each other.
+It has its own link budget and its own free space, so that it and the prediction check each other.
+Only a box or a channel file comes from `propagation`.
 """
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
-from reader_ctl.model.geometry import element_gain, element_positions, user_points
+from reader_ctl.files.documents import validate
+from reader_ctl.model.box import Box
+from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Errors, Scenario
 from reader_ctl.model.section import Section
-from reader_ctl.model.tags import Tag, scatter_tags, tag_points
+from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import (
-    LIGHT_SPEED_M_S,
     Bools,
     Complexes,
     Floats,
@@ -25,6 +29,7 @@ from reader_ctl.model.units import (
     power,
     watts,
 )
+from reader_ctl_drivers.sim.site import load_site, wave
 
 Loss = Annotated[float, Field(ge=-30, le=100)]
 
@@ -39,6 +44,8 @@ class RoomSettings(Section):
 
     seed: int | None = Field(None, ge=0)
     channel: Literal["plane", "spherical"] | None = None
+    box: Box | None = None
+    channel_file: str | None = None
     errors: Errors | None = None
     floor: Floor | None = None
     fading_k_db: float | None = Field(None, ge=-30, le=100)
@@ -51,6 +58,14 @@ class RoomSettings(Section):
     stray_tags: int = Field(0, ge=0, le=10_000)
     rssi_noise_db: float = Field(0.5, ge=0, le=30)
     phase_noise_deg: float = Field(3, ge=0, le=360)
+    rssi_db_per_db: float = Field(1, ge=0.1, le=1)
+    sounding_error_db: float = Field(-40, ge=-200, le=0)
+
+    @model_validator(mode="after")
+    def _is_one_room(self) -> Self:
+        if [self.channel, self.box, self.channel_file].count(None) < 2:
+            raise ValueError("give only one of channel, box and channel_file")
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +94,30 @@ class Room:
     """Tags, users and an imperfect array. All that is hidden follows from the seed.
 
     Attributes:
+        seed: That of the hardware and the tags: the room's own, or else the run's.
         tags: Those that have a place, and then the strays.
         element_gains: (M,) the hidden errors.
-        reflection: (T,) amplitude of each tag's modulated reply over what falls on it.
+        reflection: (T,) amplitude of each tag's modulated reply over what falls on it, at turn-on.
+        elapsed_s: The clock by which users move. Unless replaced, it starts with the room.
     """
 
     def __init__(
-        self, scenario: Scenario, tags: Sequence[Tag], settings: RoomSettings, seed: int
+        self,
+        scenario: Scenario,
+        tags: Sequence[Tag],
+        settings: RoomSettings,
+        seed: int,
+        folder: Path = Path(),
     ) -> None:
         self.scenario, self.settings, self._seed = scenario, settings, seed
-        seed = seed if settings.seed is None else settings.seed
-        strays = scatter_tags(scenario, settings.stray_tags, seed + 1_000_003)
+        self.site = load_site(
+            scenario, settings.channel, settings.box, settings.channel_file, folder
+        )
+        check_tags(self.site.scenario, tags)
+        made_s = time.monotonic()
+        self.elapsed_s: Callable[[], float] = lambda: time.monotonic() - made_s
+        seed = self.seed = seed if settings.seed is None else settings.seed
+        strays = self.site.strays(settings.stray_tags, seed + 1_000_003)
         self.tags = (*(tag for tag in tags if tag.position_m), *strays)
         self.epcs = [tag.epc for tag in self.tags]
         elements, count = scenario.array.elements, len(self.tags)
@@ -114,13 +142,28 @@ class Room:
         self.reflection: Complexes = np.sqrt(
             scenario.tag.backscatter_efficiency * strength
         ) * np.exp(2j * np.pi * rng.random(count))
+        self._to_tags: dict[float, Complexes] = {}
         self._steady: dict[float, Paths] = {}
+        self._steady_state = 0
+
+    @classmethod
+    def of(cls, emulation: Emulation) -> Self:
+        settings = validate(RoomSettings, dict(emulation.room), "the emulated rig", "room")
+        return cls(emulation.scenario, emulation.tags, settings, emulation.seed, emulation.folder)
+
+    @property
+    def user_state(self) -> int:
+        """How often the users have moved by now."""
+        return self.site.user_state(self.elapsed_s())
 
     def paths(self, frequency_hz: float, moment: int = 0) -> Paths:
         """The channels, errors included. Fading, if any, is drawn anew for each `moment`."""
-        if frequency_hz not in self._steady:
-            self._steady[frequency_hz] = self._trace(LIGHT_SPEED_M_S / frequency_hz)
-        steady = self._steady[frequency_hz]
+        if (state := self.user_state) != self._steady_state:
+            self._steady, self._steady_state = {}, state
+        known = self._steady  # An emulator's threads share the room.
+        if frequency_hz not in known:
+            known[frequency_hz] = self._trace(frequency_hz, state)
+        steady = known[frequency_hz]
         if self.settings.fading_k_db is None:
             return steady
         rng, k = np.random.default_rng([self._seed, 3, moment]), from_db(self.settings.fading_k_db)
@@ -131,34 +174,33 @@ class Room:
 
         return Paths(faded(steady.tags), faded(steady.users), steady.tag_to_user)
 
-    def _trace(self, wavelength_m: float) -> Paths:
-        tags, users = tag_points(self.tags), user_points(self.scenario)
+    def _trace(self, frequency_hz: float, state: int) -> Paths:
+        site, tags = self.site, tag_points(self.tags)
+        users = site.user_points(state)
+        if frequency_hz not in self._to_tags:
+            to_tags = site.tag_channels(tags, frequency_hz)
+            self._to_tags[frequency_hz] = self._from_ports(to_tags, tags, frequency_hz)
+        to_users = self._from_ports(site.user_channels(state, frequency_hz), users, frequency_hz)
         between_m = np.linalg.norm(tags[:, None] - users, axis=2)
-        feed = self.element_gains * 10 ** (-self.settings.loss_db / 20)
         tuning = self._tuning[:, None]
         return Paths(
-            self._from_array(tags, wavelength_m) * feed * tuning,
-            self._from_array(users, wavelength_m) * feed,
-            _wave(between_m, between_m, wavelength_m) * tuning,
+            self._to_tags[frequency_hz] * tuning,
+            to_users,
+            wave(between_m, between_m, frequency_hz) * tuning,
         )
 
-    def _from_array(self, points: Floats, wavelength_m: float) -> Complexes:
-        field = self._ray(points, wavelength_m)
+    def _from_ports(self, field: Complexes, points: Floats, frequency_hz: float) -> Complexes:
+        """The site's channels (P, M), with the floor, the cabling and the elements' errors."""
         if floor := self.settings.floor:
             images = points * [1, 1, -1] - [0, 0, 2 * floor.depth_m]
-            field = field + floor.reflection * self._ray(images, wavelength_m)
-        return field
+            field = field + floor.reflection * self.site.direct_ray(images, frequency_hz)
+        feed = self.element_gains * 10 ** (-self.settings.loss_db / 20)
+        return np.asarray(field[:, :: -1 if self.settings.mirrored else 1] * feed)
 
-    def _ray(self, points: Floats, wavelength_m: float) -> Complexes:
-        array = self.scenario.array
-        elements = element_positions(array)[:: -1 if self.settings.mirrored else 1]
-        plane = (self.settings.channel or self.scenario.channel.model) == "plane"
-        rays = points[:, None] - (np.zeros_like(elements) if plane else elements)
-        distance_m = np.maximum(np.linalg.norm(rays, axis=2), 1e-12)
-        heading = rays / distance_m[..., None]
-        # A plane wave keeps the centre's strength; an element nearer the point leads in phase.
-        path_m = distance_m - (heading * elements).sum(axis=2) if plane else distance_m
-        return np.sqrt(element_gain(array, heading)) * _wave(distance_m, path_m, wavelength_m)
+    def reflection_at(self, incident_w: Floats) -> Complexes:
+        """(T,) `reflection` under this power (T,): a tag with power to spare may reflect less."""
+        spare = np.maximum(incident_w / watts(self.scenario.tag.sensitivity_dbm), 1)
+        return np.asarray(self.reflection * spare ** ((self.settings.rssi_db_per_db - 1) / 2))
 
     def awake(self, sensing_w: Floats, comm_w: Floats) -> Bools:
         """Which tags work, given the sensing and communication power that falls on each."""
@@ -193,24 +235,29 @@ class Room:
             way_back = np.linalg.norm(paths.tags, axis=1) * np.exp(1j * np.angle(paths.tags[:, 0]))
         else:
             way_back = paths.tags @ receive
-        echo = self.reflection * way_back
+        reflection = self.reflection_at(sensing_w + comm_w)
+        echo = reflection * way_back
         unwanted_w = comm_w + noise_w(scenario.tag.noise_figure_db)
         floor_w = noise_w(scenario.reader.noise_figure_db)
         # The sensitivity holds over thermal noise; what else the tag reflects raises it in step.
         needed_w = watts(scenario.reader.sensitivity_dbm) * (1 + power(echo) * unwanted_w / floor_w)
         heard = power(echo * incident) >= needed_w
 
-        scattered_w = power(self.reflection) * (sensing_w + unwanted_w) * awake
+        scattered_w = power(reflection) * (sensing_w + unwanted_w) * awake
         worst_tag_w = (scattered_w[:, None] * power(paths.tag_to_user)).max(axis=0, initial=0)
-        user_sinr = np.zeros(len(scenario.users))
-        for u, (user, path) in enumerate(zip(scenario.users, paths.users, strict=True)):
-            beams_w = power(comm @ path)
-            wanted_w = beams_w[u : u + 1].sum()
-            others_w = np.delete(beams_w, slice(u, u + 1)).sum() + abs(sensing @ path) ** 2
-            user_sinr[u] = wanted_w / (others_w + worst_tag_w[u] + noise_w(user.noise_figure_db))
+        user_sinr = self.user_sinr(paths.users @ sensing, paths.users @ comm.T, worst_tag_w)
 
         powered = sensing_w + comm_w >= watts(scenario.tag.sensitivity_dbm)
         return Echoes(powered, awake & heard, echo * incident, user_sinr)
+
+    def user_sinr(self, sensing: Complexes, comm: Complexes, scattered_w: Floats) -> Floats:
+        """(U,) from what each user gets of the sensing beam (U,), the users' beams and the tags."""
+        sinr = np.zeros(len(self.scenario.users))
+        for u, (user, beams_w) in enumerate(zip(self.scenario.users, power(comm), strict=True)):
+            others_w = np.delete(beams_w, slice(u, u + 1)).sum() + abs(sensing[u]) ** 2
+            noise_w = self.scenario.noise.power_w(user.noise_figure_db)
+            sinr[u] = beams_w[u : u + 1].sum() / (others_w + scattered_w[u] + noise_w)
+        return sinr
 
     def measured(self, replies: Complexes, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """RSSI in dBm and phase in degrees, 0 to 360, as a receiver reports them: with noise."""
@@ -218,8 +265,3 @@ class Room:
         rssi_dbm = 20 * np.log10(np.abs(replies)) + 30 + level * self.settings.rssi_noise_db
         phase_deg = np.degrees(np.angle(replies)) + turn * self.settings.phase_noise_deg
         return rssi_dbm, phase_deg % 360
-
-
-def _wave(distance_m: Floats, path_m: Floats, wavelength_m: float) -> Complexes:
-    strength = wavelength_m / np.maximum(4 * np.pi * distance_m, wavelength_m)
-    return np.asarray(strength * np.exp(-2j * np.pi * path_m / wavelength_m))

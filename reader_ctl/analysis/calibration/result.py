@@ -2,10 +2,10 @@
 
 import hashlib
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from reader_ctl.files.documents import check_format, read_json, validate
 from reader_ctl.files.output import write_text
@@ -15,7 +15,7 @@ from reader_ctl.model.section import Section
 from reader_ctl.model.units import Complexes
 from reader_ctl.runs.records import Origin
 
-FORMAT = 1
+FORMAT = 2
 DEAD_BELOW_DB = -10.0
 
 
@@ -26,7 +26,7 @@ class Calibration(Section):
     taken as 0. `phase_used` tells whether the reads' phase went into the fit.
     """
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1
     kind: Literal["calibration"] = "calibration"
     origin: Origin = "hardware"
     frequency_mhz: float = Field(gt=0)
@@ -49,6 +49,13 @@ class Calibration(Section):
         if len(self.phase_deg) != len(self.gain_db):
             raise ValueError("gain_db and phase_deg must each have one entry per element")
         return self
+
+    @model_serializer(mode="wrap")
+    def _in_the_oldest_format(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        data: dict[str, Any] = dump(self) | {"format": 2 if self.conditions else 1}
+        if not self.conditions:
+            data.pop("conditions", None)
+        return data
 
     def digest(self) -> str:
         """What a sounding knows its calibration by."""

@@ -1,45 +1,80 @@
-"""Line-of-sight channels. The amplitude at a point is `channel @ weights`, with no conjugate."""
+"""Channels. The amplitude at a point is `channel @ weights`, with no conjugate."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import NamedTuple
 
 import numpy as np
 
-from reader_ctl.model.geometry import element_gain, element_positions, steering, user_points
-from reader_ctl.model.scenario import Scenario
+from reader_ctl.errors import InputError
+from reader_ctl.model.channel_table import SAME_PLACE_M
+from reader_ctl.model.geometry import user_points
+from reader_ctl.model.propagation.free_space import path_amplitude
+from reader_ctl.model.propagation.interface import Propagation
+from reader_ctl.model.scenario import Scenario, spoken_point
+from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Complexes, Floats
+
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
+
+
+class UserChannels(NamedTuple):
+    """(..., U, M) for the sensing beam and for the users' beams. Only a sounding parts them."""
+
+    sensing: Complexes
+    comm: Complexes
+
+
+@lru_cache(maxsize=4)  # A model may keep tables.
+def _model(scenario: Scenario) -> Propagation:
+    kinds = {name: kind for kind in Propagation.__subclasses__() for name in kind.names}
+    return kinds[scenario.channel.model](scenario)
 
 
 def channels(scenario: Scenario, points: Floats) -> Complexes:
-    """(..., M) from each element to each point (..., 3)."""
-    array = scenario.array
-    if scenario.channel.model == "plane":
-        distance_m, directions = _paths(points)
-        spread = _free_space(distance_m, array.wavelength_m)
-        return spread[..., None] * steering(array, directions)
-    distance_m, directions = _paths(points[..., None, :] - element_positions(array))
-    spread = _free_space(distance_m, array.wavelength_m)
-    return np.asarray(np.sqrt(element_gain(array, directions)) * spread)
+    """(..., M) from each element to each point (..., 3). A channel file refuses other points."""
+    found = _model(scenario).channels(points.reshape(-1, 3))
+    return found.reshape(*points.shape[:-1], scenario.array.elements)
+
+
+def nearest_covered(scenario: Scenario, points: Floats) -> Floats:
+    """The points (..., 3), each moved to the nearest place inside the room or in the file."""
+    return _model(scenario).nearest_covered(points.reshape(-1, 3)).reshape(points.shape)
+
+
+def check_tags(scenario: Scenario, tags: Iterable[Tag]) -> None:
+    """Refuse a tag that is outside the room, or at no point of the channel file."""
+    placed = [tag for tag in tags if tag.position_m]
+    points = tag_points(placed)
+    apart_m = np.linalg.norm(nearest_covered(scenario, points) - points, axis=1)
+    if len(off := np.flatnonzero(apart_m > SAME_PLACE_M)):
+        others = f", like {len(off) - 1} more" if len(off) > 1 else ""
+        raise InputError(
+            f"tag {placed[off[0]].epc}, at {spoken_point(points[off[0]])}, "
+            f"{_model(scenario).not_covered}{others}; the nearest place with a channel is "
+            + spoken_point(nearest_covered(scenario, points[off[0]]))
+        )
+
+
+def user_paths(scenario: Scenario, errors: Complexes | None = None) -> UserChannels:
+    """The sounded channels, or else the model's through the element errors (..., M)."""
+    if scenario.sounding:
+        return UserChannels(scenario.sounding.sensing, scenario.sounding.comm)
+    modelled = _model(scenario).user_channels()
+    if errors is not None:
+        modelled = modelled * errors[..., None, :]
+    return UserChannels(modelled, modelled)
 
 
 def user_channels(scenario: Scenario) -> Complexes:
-    """(U, M)."""
-    return channels(scenario, user_points(scenario))
+    """(U, M) for the users' own beams."""
+    return user_paths(scenario).comm
 
 
 def tag_to_user_gain(scenario: Scenario, points: Floats) -> Floats:
-    """(..., U) free-space power gain from a tag at each point to each user, at most 1."""
+    """(..., U) power gain from a tag at each point to each user: free space in every model."""
     distance_m = np.linalg.norm(points[..., None, :] - user_points(scenario), axis=-1)
-    return _amplitude(distance_m, scenario.array.wavelength_m) ** 2
-
-
-def _paths(offsets_m: Floats) -> tuple[Floats, Floats]:
-    distance_m = np.sqrt(np.einsum("...i,...i->...", offsets_m, offsets_m))
-    return distance_m, offsets_m / np.maximum(distance_m, 1e-12)[..., None]
-
-
-def _amplitude(distance_m: Floats, wavelength_m: float) -> Floats:
-    # Capped at 1: nearer than λ/4π the far-field law would create power.
-    return np.asarray(1 / np.maximum(4 * np.pi * distance_m / wavelength_m, 1))
-
-
-def _free_space(distance_m: Floats, wavelength_m: float) -> Complexes:
-    delay = np.exp(-2j * np.pi * distance_m / wavelength_m)
-    return np.asarray(_amplitude(distance_m, wavelength_m) * delay)
+    return path_amplitude(distance_m, scenario.array.wavelength_m) ** 2

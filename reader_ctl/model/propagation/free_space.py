@@ -1,0 +1,41 @@
+"""Line of sight alone, as a plane wave or with each element's own distance."""
+
+import numpy as np
+
+from reader_ctl.model.geometry import element_gain, element_positions, steering
+from reader_ctl.model.propagation.interface import Propagation
+from reader_ctl.model.scenario import Array
+from reader_ctl.model.units import Complexes, Floats
+
+
+class FreeSpace(Propagation):
+    names = ("plane", "spherical")
+
+    def channels(self, points: Floats) -> Complexes:
+        array = self.scenario.array
+        if self.scenario.channel.model == "spherical":
+            return line_of_sight(array, points)
+        distance_m, directions = _rays(points)
+        return _wave(distance_m, array.wavelength_m)[..., None] * steering(array, directions)
+
+
+def line_of_sight(array: Array, points: Floats) -> Complexes:
+    """(P, M), with each element's own distance and direction."""
+    distance_m, directions = _rays(points[..., None, :] - element_positions(array))
+    wave = _wave(distance_m, array.wavelength_m)
+    return np.asarray(np.sqrt(element_gain(array, directions)) * wave)
+
+
+def path_amplitude(distance_m: Floats, wavelength_m: float) -> Floats:
+    # Capped at 1: nearer than λ/4π the far-field law would create power.
+    return np.asarray(1 / np.maximum(4 * np.pi * distance_m / wavelength_m, 1))
+
+
+def _rays(offsets_m: Floats) -> tuple[Floats, Floats]:
+    distance_m = np.sqrt(np.einsum("...i,...i->...", offsets_m, offsets_m))
+    return distance_m, offsets_m / np.maximum(distance_m, 1e-12)[..., None]
+
+
+def _wave(distance_m: Floats, wavelength_m: float) -> Complexes:
+    delay = np.exp(-2j * np.pi * distance_m / wavelength_m)
+    return np.asarray(path_amplitude(distance_m, wavelength_m) * delay)
