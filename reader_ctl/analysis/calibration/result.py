@@ -79,5 +79,6 @@ class Calibration(Section):
 
 def load_calibration(path: str | Path) -> Calibration:
     data = read_json(Path(path), MEGABYTE)
-    check_format(data, "calibration", FORMAT, path)
+    is_first = isinstance(data, dict) and data.get("format") == 1
+    check_format(data, "calibration", 1 if is_first else FORMAT, path)
     return validate(Calibration, data, path)
