@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from threading import Event
 from typing import Any, ClassVar, Generic, TypeVar
 
 from reader_ctl.control.regulation.limits import Limits
@@ -45,7 +46,7 @@ class Context:
     Attributes:
         tags: The listed tags; empty if the user gave no list.
         start_s: Where a simulated clock should start, in seconds since 1970.
-        max_on_s: The region's limit on unbroken transmission, if it has one.
+        max_on_s: The jurisdiction's limit on unbroken transmission, if it has one.
         record_folder: Where a receiver should save its samples, if the user asked for them.
         elapsed_s: How long the run has gone on already, if it is resumed or has reconnected.
         limits: The rig's transmit limits, if it has any.
@@ -74,6 +75,7 @@ class Dwell:
     `power_dbm` is what the reader's port must deliver, as agreed through `nearest_power_dbm`.
     `antenna` is the reader's port for this codeword, if the front end is those ports.
     In a `sounding` dwell only the users' receivers matter.
+    Where air time is limited, the rig breaks into a dwell that lasts beyond `latest_end_s`.
     """
 
     number: int
@@ -83,6 +85,7 @@ class Dwell:
     power_dbm: float
     antenna: int | None = None
     sounding: bool = False
+    latest_end_s: float | None = None
 
 
 class Clock:
@@ -170,11 +173,14 @@ class TagReader(ABC):
 
     Attributes:
         shortest_dwell_s: Shorter dwells are lengthened to this, and the user is told.
-        hops: It hops over the band by itself, as the region demands of it.
+        hops: It hops over the band by itself, as the jurisdiction demands of it.
         channels_hz: Every channel that it may use, if it picks them itself.
         sensitivity_dbm: The weakest reply that it could read in the last dwell, if it measures it.
         remembers: A simulator whose reads depend on earlier dwells. Resuming then replays those.
         records: It honours `Context.record_folder`.
+        rests: It keeps to `Context.max_on_s` by itself, however long a dwell lasts.
+        switches_antennas: It reads on `Dwell.antenna`.
+        carrier_on: If it can tell: set while `read` has the carrier on.
     """
 
     shortest_dwell_s: float = 0.0
@@ -183,6 +189,9 @@ class TagReader(ABC):
     sensitivity_dbm: float | None = None
     remembers: bool = False
     records: bool = False
+    rests: bool = False
+    switches_antennas: bool = False
+    carrier_on: Event | None = None
 
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
         """The greatest power it can deliver that is not above `wanted_dbm`."""

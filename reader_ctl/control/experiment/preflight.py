@@ -1,91 +1,197 @@
 """What is checked, and told, before anything radiates."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from reader_ctl.analysis.calibration.result import Calibration
+from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
+from reader_ctl.analysis.diagnosis.crowding import foresee_crowding
 from reader_ctl.control.experiment.plan import Plan
 from reader_ctl.control.regulation.airtime import Airtime
-from reader_ctl.control.regulation.limits import check_beams, within_levels
-from reader_ctl.control.rig.interface import Rig, RigInfo
+from reader_ctl.control.regulation.channels import (
+    check_frequency,
+    check_hop_sequence,
+    check_hop_set,
+)
+from reader_ctl.control.regulation.limits import ELSEWHERE
+from reader_ctl.control.regulation.power import Uncertainty, lawful_share
+from reader_ctl.control.rig.admission import check_sounding, check_upload
+from reader_ctl.control.rig.interface import MAX_DWELL_S, Rig, RigInfo
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.front_end import load
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import from_db
+from reader_ctl.model.units import Floats, from_db, power, to_db
 from reader_ctl.runs.records import Sweep
 
 _NOTICEABLE_LOSS = 0.005
+_NOTICEABLE_DB = 0.01
+_UNCALIBRATED_GAIN_DB = 1.5
+"""The spread of gain that an array is taken to have while it is being measured."""
+_FIXED_BEAMS = "a reader's ports have fixed beams, so there is nothing to calibrate"
 
 log = logging.getLogger(__name__)
 
 
+class SweepBeams(NamedTuple):
+    """Uploading `sent` puts `asked` on the air. `note` tells if the limits turned them down."""
+
+    asked: Beams
+    sent: Beams
+    note: str
+
+
 def check_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
     """Refuse a plan beyond the rig's limits. Returns how long it is on the rig, in seconds."""
+    design_mhz = plan.scenario.array.frequency_mhz
+    if info.picks_channels and plan.frequencies_mhz != (design_mhz,):
+        raise InputError(
+            f"{plan.source}: frequencies_mhz: this reader picks its own channels, so its reads "
+            "would be logged under frequencies that it never used. Leave the key out, or use a "
+            "reader that can stay on one channel"
+        )
+    if info.antennas and (plan.calibration or plan.calibration_tags):
+        raise InputError(f"{plan.source}: {_FIXED_BEAMS}; leave the calibration out")
     highest_db = max(plan.schedule.power_offsets_db)
-    if info.limits:
-        for name, book in plan.codebooks:
-            beams = book.beams.scaled(from_db(highest_db))
-            for frequency_mhz in plan.frequencies_mhz:
-                with _naming(name, highest_db):
-                    check_beams(info.limits, plan.scenario.at_frequency(frequency_mhz).array, beams)
-    if highest_db > 0:
-        log.warning("a power offset of %+g dB goes above the scenario's power limit", highest_db)
-    if calibration := plan.calibration:
-        if any(abs(f - calibration.frequency_mhz) > 1e-3 for f in plan.frequencies_mhz):
-            log.warning(
-                "the calibration was made at %g MHz, and a retune may void it; a plan with "
-                "calibration_tags calibrates after each tuning",
-                calibration.frequency_mhz,
-            )
-        if calibration.origin != info.origin:
-            log.warning("the calibration is %s, and this rig %s", calibration.origin, info.origin)
+    for index, (name, _) in enumerate(plan.codebooks):
+        beams = _as_predicted(plan, index).scaled(from_db(highest_db))
+        for frequency_mhz in plan.frequencies_mhz:
+            with _naming(name, highest_db):
+                check_upload(info, plan.scenario.at_frequency(frequency_mhz), beams)
 
     stays, tuned_mhz = [], None
     for sweep in sweeps:
         if plan.calibration_tags and sweep.frequency_mhz != tuned_mhz:
             stays.append((tuned_mhz := sweep.frequency_mhz, plan.schedule.calibration_dwells))
         stays.append((sweep.frequency_mhz, len(plan.codebooks[sweep.codebook][1])))
-    return check_schedule(stays, plan.schedule.dwell_ms / 1000, info)
+    dwell_s = _lengthened(plan.schedule.dwell_ms / 1000, info)
+    if plan.calibration_tags:
+        _check_may_stay("calibration", info)
+    duration_s = _time_on_rig(stays, dwell_s, info)
+    for warning in _warnings(plan, info):
+        log.warning("%s", warning)
+    return duration_s
 
 
-def check_schedule(stays: Sequence[tuple[float, int]], dwell_s: float, info: RigInfo) -> float:
-    """Run (frequency in MHz, dwells) pairs through the limits on time, and return the seconds."""
+def _warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
+    highest_db = max(plan.schedule.power_offsets_db)
+    if highest_db > 0:
+        yield f"a power offset of {highest_db:+g} dB goes above the scenario's power limit"
+    if calibration := plan.calibration:
+        if any(abs(f - calibration.frequency_mhz) > 1e-3 for f in plan.frequencies_mhz):
+            yield (
+                f"the calibration was made at {calibration.frequency_mhz:g} MHz, and a retune may "
+                "void it; a plan with calibration_tags calibrates after each tuning"
+            )
+        if calibration.origin != info.origin:
+            yield f"the calibration is {calibration.origin}, and this rig {info.origin}"
+    limits = info.limits
+    if limits and info.hops and not info.channels_hz and (limits.band_mhz or limits.channels_mhz):
+        yield (
+            f"the reader's driver doesn't say where it hops, so it is taken to keep to "
+            f"{limits.region}; limits.reader_channels_mhz has its channels checked"
+        )
+    for index, (name, book) in enumerate(plan.codebooks):
+        beams = _as_predicted(plan, index)
+        excess_db = to_db(book.beams.total_power_w / beams.total_power_w.clip(1e-300)).max()
+        if excess_db > _NOTICEABLE_DB:
+            yield (
+                f"{name}: codewords are up to {excess_db:.2f} dB over the scenario's power limits, "
+                "and are sent turned down, as `predict` scores them"
+            )
+        dwell_s = plan.schedule.dwell_ms / 1000
+        strongest = beams.scaled(from_db(highest_db))
+        if crowding := foresee_crowding(
+            plan.scenario, strongest, plan.all_tags, dwell_s, info.shortest_dwell_s
+        ):
+            remedy = "--dwell-ms, or dwell_ms in a plan"
+            if crowding.dwell_ms / 1000 > _longest_dwell_s(info):
+                remedy = "more than this rig may dwell, so repeat the sweep instead"
+            yield f"{name}: crowded: {crowding.message} ({remedy})"
+
+
+def _longest_dwell_s(info: RigInfo) -> float:
+    limits = info.limits
+    if limits and limits.hopping and not info.hops:
+        return limits.hopping.max_channel_s
+    return limits.rest.max_on_s if limits and limits.rest else MAX_DWELL_S
+
+
+def check_measurement(
+    kind: str, frequency_mhz: float, dwells: int, dwell_s: float, info: RigInfo
+) -> float:
+    """Refuse a "calibration" or "sounding" beyond the rig's limits. Returns its seconds."""
+    if info.limits:
+        check_frequency(info.limits, frequency_mhz, info.width_hz)
+    if kind == "sounding":
+        check_sounding(info)
+    elif info.antennas:
+        raise InputError(_FIXED_BEAMS)
+    else:
+        _check_may_stay(kind, info)
+        dwell_s = _lengthened(dwell_s, info)
+    return _time_on_rig([(frequency_mhz, dwells)], dwell_s, info)
+
+
+def _check_may_stay(kind: str, info: RigInfo) -> None:
+    if info.limits and info.limits.hopping and not info.hops:
+        raise InputError(
+            f"a {kind} stays on one frequency, and {info.limits.region} demands hopping over "
+            f"{info.limits.hopping.channels} channels. Use a reader that hops, or {ELSEWHERE}"
+        )
+
+
+def _lengthened(dwell_s: float, info: RigInfo) -> float:
     if info.shortest_dwell_s > dwell_s:
         log.warning(
-            "%g ms is too short for this reader's probes; each dwell is lengthened to %.1f ms",
+            "%g ms is too short for this reader's polls; each dwell is lengthened to %.1f ms",
             dwell_s * 1000,
             info.shortest_dwell_s * 1000,
         )
-        dwell_s = info.shortest_dwell_s
-    if not (info.limits and info.time_is_limited):
+    return max(dwell_s, info.shortest_dwell_s)
+
+
+def _time_on_rig(stays: Sequence[tuple[float, int]], dwell_s: float, info: RigInfo) -> float:
+    """Run (frequency in MHz, dwells) pairs through the limits on time, and return the seconds."""
+    limits = info.limits
+    if not (limits and info.time_is_limited):
         return dwell_s * sum(dwells for _, dwells in stays)
-    airtime, now_s = Airtime(info.limits, info.hops), 0.0
-    airtime.check_channels(frequency_mhz for frequency_mhz, _ in stays)
-    for frequency_hz in _each_dwell_hz(stays):
-        now_s += airtime.rest_before_s(now_s, dwell_s, frequency_hz)
-        airtime.spent(now_s, now_s + dwell_s, frequency_hz)
-        now_s += dwell_s
+    if limits.hopping and not info.hops:
+        check_hop_set(limits, [mhz for mhz, _ in stays], info.width_hz, "this schedule")
+        check_hop_sequence(limits, stays)
+    airtime, now_s = Airtime(limits, info.hops, info.width_hz, info.origin != "simulated"), 0.0
+    for frequency_mhz, dwells in stays:
+        for _ in range(dwells):
+            now_s += airtime.rest_before_s(now_s, dwell_s, frequency_mhz * 1e6)
+            airtime.spent(now_s, now_s + dwell_s, frequency_mhz * 1e6, dwell_s)
+            now_s += dwell_s
     return now_s
 
 
-def _each_dwell_hz(stays: Sequence[tuple[float, int]]) -> Iterable[float]:
-    return (frequency_mhz * 1e6 for frequency_mhz, dwells in stays for _ in range(dwells))
+def check_schedule(stays: Sequence[tuple[float, int]], dwell_s: float, info: RigInfo) -> float:
+    return check_measurement("calibration", *stays[0], dwell_s, info)
+
+
+def calibrated(
+    beams: Beams, calibration: Calibration | None, scenario: Scenario, info: RigInfo
+) -> Beams:
+    beams = beams.scaled(_share(beams, calibration, scenario, info, measuring=False))
+    return _corrected(beams, calibration)
 
 
 def try_uploads(plan: Plan, frequency_mhz: float, rig: Rig, info: RigInfo) -> None:
     """Let the devices refuse a power that they can't make now, and not hours into the run."""
-    scenario, offsets_db = plan.scenario.at_frequency(frequency_mhz), plan.schedule.power_offsets_db
-    for name, book in plan.codebooks:
+    offsets_db = plan.schedule.power_offsets_db
+    for index, (name, _) in enumerate(plan.codebooks):
         for offset_db in {min(offsets_db), max(offsets_db)}:
-            beams = calibrated(
-                book.beams.scaled(from_db(offset_db)), plan.calibration, scenario, info
-            )
+            sweep = Sweep(index, offset_db, frequency_mhz, 0)
             with _naming(name, offset_db):
-                rig.upload(beams, frequency_mhz * 1e6)
+                sent = sweep_beams(plan, sweep, plan.calibration, info).sent
+                rig.upload(sent, frequency_mhz * 1e6)
 
 
 @contextmanager
@@ -97,14 +203,106 @@ def _naming(codebook: str, offset_db: float) -> Iterator[None]:
         raise InputError(f"{codebook}{offset}: {error}") from error
 
 
-def calibrated(
-    beams: Beams, calibration: Calibration | None, scenario: Scenario, info: RigInfo
+def sweep_beams(
+    plan: Plan,
+    sweep: Sweep,
+    calibration: Calibration | None,
+    info: RigInfo,
+    adapted: Beams | None = None,
+) -> SweepBeams:
+    """A sweep's codebook, or the `adapted` one that replaces it, within every limit."""
+    beams = _as_predicted(plan, sweep.codebook, adapted)
+    # The highest power step sets the share for all, so that the steps keep their size.
+    highest = beams.scaled(from_db(max(plan.schedule.power_offsets_db)))
+    scenario = plan.scenario.at_frequency(sweep.frequency_mhz)
+    share = _share(highest, calibration, scenario, info, measuring=False)
+    asked = beams.scaled(share * from_db(sweep.power_offset_db))
+    note = ""
+    if info.limits and (down_db := -to_db(share.min())) > _NOTICEABLE_DB:
+        cause = (
+            "with the calibration's corrections and stated errors"
+            if calibration
+            else "with the scenario's errors"
+            if info.antennas
+            else "with the scenario's gain errors and any phases, as the array is not calibrated"
+        )
+        note = (
+            f"{np.count_nonzero(share < from_db(-_NOTICEABLE_DB))} of {len(share)} codewords are "
+            f"sent up to {down_db:.2f} dB weaker than `predict` scores them, to stay within "
+            f"{info.limits.region} {cause}"
+        )
+    return SweepBeams(asked, _corrected(asked, calibration), note)
+
+
+def measuring_beams(
+    beams: Beams,
+    calibration: Calibration | None,
+    scenario: Scenario,
+    info: RigInfo,
+    same_scale: bool = False,
 ) -> Beams:
-    """What to upload so that `beams` result. The limits hold even if the calibration is wrong."""
+    """What to upload for a calibration's or a sounding's beams, whatever the phases really are."""
+    share = _share(beams, calibration, scenario, info, measuring=True)
+    return _corrected(beams.scaled(share.min() if same_scale else share), calibration)
+
+
+def _as_predicted(plan: Plan, codebook: int, adapted: Beams | None = None) -> Beams:
+    """Each codeword that is over its own scenario's limits, or the plan's, is turned down."""
+    book = plan.codebooks[codebook][1]
+    beams = book.beams if adapted is None else adapted
+    arrays = {book.scenario.array, plan.scenario.array}
+    used = np.max([load(array, beams) for array in arrays], axis=0)
+    return beams.scaled(np.where(used > 1 + 1e-9, (1 - 1e-12) / used.clip(1), 1))
+
+
+def _corrected(beams: Beams, calibration: Calibration | None) -> Beams:
+    return beams.through(calibration.correction()) if calibration else beams
+
+
+def _share(
+    beams: Beams,
+    calibration: Calibration | None,
+    scenario: Scenario,
+    info: RigInfo,
+    measuring: bool,
+) -> Floats:
+    """(N,) how much of each codeword's power may be sent."""
+    if info.limits is None:
+        return np.ones(len(beams))
+    arrays = info.arrays_on_air(scenario)
+    errors = _uncertainty(calibration, scenario, info, measuring)
     if calibration is None:
-        return beams
-    beams = beams.through(calibration.correction())
-    return within_levels(info.limits, scenario.array, beams) if info.limits else beams
+        return lawful_share(info.limits, arrays, beams, errors)
+    # The first holds if the calibration is right, and the second if it doesn't apply at all.
+    sent = _corrected(beams, calibration)
+    return np.minimum(
+        lawful_share(info.limits, arrays, sent.through(calibration.gains()), errors),
+        lawful_share(info.limits, arrays, sent),
+    )
+
+
+def _uncertainty(
+    calibration: Calibration | None, scenario: Scenario, info: RigInfo, measuring: bool
+) -> Uncertainty:
+    """What is unknown of the elements. A reader's own ports have no phases to get wrong."""
+    stated, elements = scenario.errors, scenario.array.elements
+    passive = bool(info.antennas or scenario.array.analog)
+    if info.antennas:
+        return Uncertainty(stated.gain_db, stated.phase_deg, passive)
+    if calibration is None:
+        gain_db = max(stated.gain_db, _UNCALIBRATED_GAIN_DB * measuring)
+        return Uncertainty(gain_db, None, passive, any_shape=measuring)
+
+    def left(errors: tuple[float, ...], otherwise: float) -> Floats:
+        known = np.abs(errors) if len(errors) == elements else np.full(elements, otherwise)
+        # A dead element's estimate is all error, and it radiates next to nothing.
+        return np.where(np.array(calibration.gain_db) < DEAD_BELOW_DB, otherwise, known)
+
+    retuned = abs(scenario.array.frequency_mhz - calibration.frequency_mhz) > 1e-3
+    phase_deg = (
+        None if measuring or retuned else left(calibration.phase_error_deg, stated.phase_deg)
+    )
+    return Uncertainty(left(calibration.gain_error_db, stated.gain_db), phase_deg, passive)
 
 
 def front_end_loss(scenario: Scenario, asked: Beams, made: Beams) -> str:
@@ -119,7 +317,9 @@ def front_end_loss(scenario: Scenario, asked: Beams, made: Beams) -> str:
     change = f"predicted read goes from {before.read:.3f} to {after.read:.3f}"
     if scenario.users and asked.comm.any() and not made.comm.any():
         return f"this rig sends no communication beams, so the users are not served; {change}"
-    unforeseen = analog and not scenario.array.analog
+    # A reader's own ports have a drive too, but no board between it and the antennas.
+    lossless = made.drive_w is None or np.allclose(made.drive_w, power(made.sensing).sum(axis=1))
+    unforeseen = not (lossless or scenario.array.analog)
     loss = max(before.read - after.read, before.served - after.served)
     if loss < _NOTICEABLE_LOSS and not unforeseen:
         return ""

@@ -1,66 +1,113 @@
-"""A region's limits on time: hopping, and rests between transmissions."""
+"""A jurisdiction's limits on time: the stay on a hop channel, and rests between transmissions."""
 
-from collections import deque
-from collections.abc import Iterable
+import math
+from collections import defaultdict, deque
 
+import numpy as np
+
+from reader_ctl.control.regulation.channels import hop_spacing_hz, must_hop
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import InputError
 
-_SLACK_S = 1e-9
+MUTING_S = 0.02
+"""A real rig starts to mute this long before its time is up. A dwell needs as much again."""
+
+_SLACK_S = 1e-6
+_STAYS_BEFORE_HOPPING = 3
 
 
 class Airtime:
     """The account of time on the air. A plan is run through one before it starts, and the rig
     keeps another while it runs.
+
+    Attributes:
+        width_hz: The signal's bandwidth. Time on overlapping channels adds up.
     """
 
-    def __init__(self, limits: Limits, reader_hops: bool) -> None:
+    def __init__(self, limits: Limits, reader_hops: bool, width_hz: float, real: bool) -> None:
+        self.width_hz = width_hz
         self._limits = limits
         self._hopping = None if reader_hops else limits.hopping
-        self._recent: dict[float, deque[tuple[float, float]]] = {}
-        self._on_since_s: float | None = None
+        self._reserve_s = 2 * MUTING_S * real
+        self._recent: deque[tuple[float, float, float]] = deque()
+        self._recent_s: dict[float, float] = defaultdict(float)
+        self._total_s: dict[float, float] = defaultdict(float)
+        self._has_hopped = False
+        self._on_since_s = self._off_since_s = -math.inf
+        self._overrun_s = 0.0
 
     def rest_before_s(self, now_s: float, duration_s: float, frequency_hz: float) -> float:
         """How long to stay mute before this dwell. Refuses a dwell that no rest makes lawful."""
-        region = self._limits.region
-        if hopping := self._hopping:
-            recent = self._recent.setdefault(frequency_hz, deque())
-            while recent and recent[0][1] <= now_s + duration_s - hopping.window_s:
-                recent.popleft()
-            used_s = duration_s + sum(end - start for start, end in recent)
-            if used_s > hopping.max_channel_s + _SLACK_S:
-                raise self._must_hop(f"would spend {used_s:.2f} s on {frequency_hz / 1e6:g} MHz")
+        if self._hopping:
+            self._check_stay(now_s, duration_s, frequency_hz)
         rest = self._limits.rest
         if rest is None:
             return 0.0
-        if duration_s > rest.max_on_s:
+        if duration_s > rest.max_on_s - self._reserve_s:
             raise InputError(
-                f"a dwell would last {duration_s:.2f} s, and {region} allows {rest.max_on_s:g} s "
-                "without a break. Use shorter dwells and more sweeps"
+                f"a dwell would last {duration_s:.2f} s, and {self._limits.region} allows "
+                f"{rest.max_on_s:g} s without a break{self._less_reserve}. Use shorter dwells and "
+                "more sweeps"
             )
-        # A tenth is kept in hand, as real dwells overrun.
-        if self._on_since_s is None or now_s + duration_s - self._on_since_s <= 0.9 * rest.max_on_s:
-            return 0.0
-        self._on_since_s = None
-        return rest.min_off_s
+        # A tenth is kept in hand, as the next dwell may overrun more than the last ones did.
+        end_s = now_s + duration_s + self._overrun_s
+        fits = end_s - self._stretch_start_s(now_s) <= 0.9 * rest.max_on_s
+        return 0.0 if fits or self._has_rested(now_s) else rest.min_off_s
 
-    def spent(self, start_s: float, end_s: float, frequency_hz: float) -> None:
-        if self._on_since_s is None:
-            self._on_since_s = start_s
+    def left_s(self, now_s: float, frequency_hz: float, rests_itself: bool = False) -> float:
+        """How long a transmission that starts now may last."""
+        left_s = math.inf
         if self._hopping:
-            self._recent.setdefault(frequency_hz, deque()).append((start_s, end_s))
+            left_s = self._hopping.max_channel_s - self._on_channel_s(self._recent_s, frequency_hz)
+        if (rest := self._limits.rest) and not rests_itself:
+            left_s = min(left_s, self._stretch_start_s(now_s) + rest.max_on_s - now_s)
+        return left_s + _SLACK_S
 
-    def check_channels(self, frequencies_hz: Iterable[float]) -> None:
-        used = len(set(frequencies_hz))
-        if self._hopping and used < self._hopping.channels:
-            raise self._must_hop(f"uses {used} {'channel' if used == 1 else 'channels'}")
+    def spent(self, start_s: float, end_s: float, frequency_hz: float, planned_s: float) -> None:
+        """The rig was on the air from `start_s`, and has been mute since `end_s`."""
+        self._on_since_s, self._off_since_s = self._stretch_start_s(start_s), end_s
+        self._overrun_s = max(end_s - start_s - planned_s, 0.99 * self._overrun_s)
+        if self._hopping:
+            self._recent.append((end_s, end_s - start_s, frequency_hz))
+            self._recent_s[frequency_hz] += end_s - start_s
+            if not self._has_hopped:
+                self._total_s[frequency_hz] += end_s - start_s
+                apart = np.diff(sorted(self._total_s)) >= self._spacing_hz
+                self._has_hopped = 1 + apart.sum() >= self._hopping.channels
 
-    def _must_hop(self, fault: str) -> InputError:
-        rule = self._hopping
+    def _check_stay(self, now_s: float, duration_s: float, frequency_hz: float) -> None:
+        rule, recent = self._hopping, self._recent
         assert rule is not None
-        return InputError(
-            f"this schedule {fault}, and {self._limits.region} demands hopping over "
-            f"{rule.channels} channels, at most {rule.max_channel_s:g} s on each in "
-            f"{rule.window_s:g} s. Use a reader that hops, a plan with that many frequencies_mhz "
-            'and short sweeps, or work under region "shielded" or "licensed"'
-        )
+        while recent and recent[0][0] <= now_s + duration_s - rule.window_s + _SLACK_S:
+            _, length_s, earlier_hz = recent.popleft()
+            self._recent_s[earlier_hz] -= length_s
+        channel = f"{frequency_hz / 1e6:g} MHz"
+        used_s = duration_s + self._on_channel_s(self._recent_s, frequency_hz)
+        if used_s > rule.max_channel_s - self._reserve_s + _SLACK_S * (1 + len(recent)) ** 0.5:
+            muting = f" and {self._reserve_s:g} s on switching" if self._reserve_s else ""
+            raise must_hop(
+                self._limits, f"this schedule would spend {used_s:.2f} s on {channel}{muting}"
+            )
+        # Waiting out each window on a few channels is not hopping.
+        total_s = 0 if self._has_hopped else self._on_channel_s(self._total_s, frequency_hz)
+        if total_s + duration_s > _STAYS_BEFORE_HOPPING * rule.max_channel_s:
+            raise must_hop(self._limits, f"this schedule keeps returning to {channel}")
+
+    @property
+    def _less_reserve(self) -> str:
+        return f", of which switching takes {self._reserve_s:g} s" if self._reserve_s else ""
+
+    @property
+    def _spacing_hz(self) -> float:
+        return hop_spacing_hz(self._limits, self.width_hz) - 1  # Less 1 Hz for rounding.
+
+    def _on_channel_s(self, account: dict[float, float], frequency_hz: float) -> float:
+        spacing_hz = self._spacing_hz
+        return sum(s for hz, s in account.items() if abs(hz - frequency_hz) < spacing_hz)
+
+    def _has_rested(self, now_s: float) -> bool:
+        rest = self._limits.rest
+        return rest is None or now_s - self._off_since_s >= rest.min_off_s - _SLACK_S
+
+    def _stretch_start_s(self, now_s: float) -> float:
+        return now_s if self._has_rested(now_s) else self._on_since_s

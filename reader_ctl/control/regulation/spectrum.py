@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from scipy.fft import fft, fftfreq, fftshift, next_fast_len
 from scipy.signal.windows import blackmanharris
 
-from reader_ctl.control.regulation.limits import DIPOLE_GAIN, Limits, eirp_w
+from reader_ctl.control.regulation.limits import ELSEWHERE, Limits
+from reader_ctl.control.regulation.power import DIPOLE_GAIN, eirp_w
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Array
@@ -23,7 +24,6 @@ _BANDWIDTH_RESOLUTION_HZ = 5e3
 _WINDOW_BINS = 2.0
 """The noise bandwidth of a Blackman-Harris window."""
 _BLOCK_SAMPLES = 2**20
-_ELSEWHERE = 'or work under region "shielded" or "licensed"'
 
 
 class Emission:
@@ -60,7 +60,7 @@ class Emission:
         return (
             f"the signal's 20 dB bandwidth is {self.bandwidth_hz / 1e3:.0f} kHz, and "
             f"{self._limits.region} allows {allowed_khz:g} kHz. "
-            f"{_remedy(users=own_hz <= allowed_khz * 1e3)}, {_ELSEWHERE}"
+            f"{_remedy(users=own_hz <= allowed_khz * 1e3)}, or {ELSEWHERE}"
         )
 
     def _over_the_mask(self, array: Array, beams: Beams | None) -> str:
@@ -84,7 +84,7 @@ class Emission:
             f"{allowed_dbm[line] + excess_db:.1f} dBm ERP in {mask.resolution_khz:g} kHz at "
             f"{offsets_hz[line] / 1e3:+.0f} kHz from the carrier, and {self._limits.region} allows "
             f"{allowed_dbm[line]:.1f} dBm. {_remedy(users=loop > 0)}, lower the power by "
-            f"{math.ceil(excess_db * 10) / 10:g} dB, {_ELSEWHERE}"
+            f"{math.ceil(excess_db * 10) / 10:g} dB, or {ELSEWHERE}"
         )
 
     @cached_property

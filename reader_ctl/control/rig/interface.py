@@ -3,9 +3,11 @@
 from typing import Any, Protocol
 
 from reader_ctl.control.devices import Context
+from reader_ctl.control.regulation.channels import presumed_channels_mhz, signal_width_hz
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.section import Section
 from reader_ctl.runs.records import DwellLog, Origin
 
@@ -30,8 +32,27 @@ class RigInfo(Section):
 
     @property
     def time_is_limited(self) -> bool:
-        """The region demands rests, or hopping that the reader doesn't do by itself."""
+        """The jurisdiction demands rests, or hopping that the reader doesn't do by itself."""
         return bool(self.limits and (self.limits.rest or (self.limits.hopping and not self.hops)))
+
+    @property
+    def picks_channels(self) -> bool:
+        return self.hops or bool(self.channels_hz)
+
+    @property
+    def width_hz(self) -> float:
+        """The 20 dB bandwidth that the limits are checked with."""
+        assert self.limits
+        # Beside a reader, a radio for the users measures only its own part of the signal.
+        unmeasured_hz = signal_width_hz(self.limits, None) if self.separate_comm else 0
+        return max(signal_width_hz(self.limits, self.bandwidth_hz), unmeasured_hz)
+
+    def arrays_on_air(self, scenario: Scenario) -> list[Array]:
+        """The scenario's array, at its own frequency and at each that the reader may pick."""
+        channels_mhz = tuple(hz / 1e6 for hz in self.channels_hz)
+        if self.limits and self.hops and not channels_mhz:
+            channels_mhz = presumed_channels_mhz(self.limits, scenario.array.frequency_mhz)
+        return [scenario.array, *(scenario.at_frequency(f).array for f in channels_mhz)]
 
 
 class Rig(Protocol):

@@ -1,8 +1,10 @@
 """A rig whose devices hang on this host. Permission and limits are enforced here."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from threading import Event
 from typing import Any, TypeVar
@@ -10,18 +12,26 @@ from typing import Any, TypeVar
 import numpy as np
 
 from reader_ctl.control.devices import Context, Device, Dwell
-from reader_ctl.control.regulation.airtime import Airtime
-from reader_ctl.control.regulation.limits import check_beams
+from reader_ctl.control.regulation.airtime import MUTING_S, Airtime
+from reader_ctl.control.regulation.channels import misplaced
+from reader_ctl.control.regulation.power import check_beams, lawful_share
+from reader_ctl.control.rig.admission import check_rig_setup, check_sounding, check_upload
+from reader_ctl.control.rig.cutoff import Cutoff, cut_off_after
 from reader_ctl.control.rig.file import Parts
 from reader_ctl.control.rig.interface import MAX_DWELL_S, RigInfo, require_permission
-from reader_ctl.errors import DeviceError, InputError
+from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import peak_eirp_w
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import Floats, from_db, power, to_db
 from reader_ctl.runs.records import DwellLog, Origin, Read, Reception
 
 T = TypeVar("T")
+_Measured = tuple[tuple[float | None, ...], tuple[Reception | None, ...]]
+
+_ROUNDING_DB = 0.05
+"""What a converter's rounding may add to a beam that was asked for at the limit."""
+_LATE_DWELLS = 16
 
 
 class LocalRig:
@@ -29,8 +39,9 @@ class LocalRig:
         self.parts = parts
         self._transmit = transmit
         self._clock = parts.devices["front_end"].clock
-        self._scenario: Scenario | None = None
+        self._prepared: tuple[Context, RigInfo] | None = None
         self._airtime: Airtime | None = None
+        self._ports: deque[tuple[int, int]] = deque(maxlen=_LATE_DWELLS)
         self._frequency_hz = 0.0
         self._power_dbm: list[float] = []
 
@@ -53,28 +64,26 @@ class LocalRig:
         }
 
     def prepare(self, context: Context) -> RigInfo:
-        limits, reader = self.parts.limits, self.parts.reader
+        parts = self.parts
+        limits, reader = parts.limits, parts.reader
+        if parts.front_end.antennas and not reader.switches_antennas:
+            raise InputError(
+                'front_end.driver = "ports" needs a reader that can switch its antenna ports, '
+                "such as llrp or mercury"
+            )
         context = replace(
             context,
             max_on_s=limits.rest.max_on_s if limits and limits.rest else None,
             limits=limits,
-            antennas=self.parts.front_end.antennas,
+            antennas=parts.front_end.antennas,
         )
-        self._power_dbm = []
-        for device in self.parts.devices.values():
+        self._power_dbm, self._prepared = [], None
+        for device in parts.devices.values():
             device.prepare(context)
         if context.record_folder and not reader.records:
             raise InputError("this rig's reader gives no samples to record; leave out --record")
-        if limits and limits.hopping and not reader.hops and not context.tags:
-            raise InputError(
-                f"{limits.region} limits the time on each channel, and this reader doesn't hop: a "
-                "search for unknown tags could overstay. List the tags, or work under region "
-                '"shielded" or "licensed"'
-            )
-        self._scenario = context.scenario
-        if limits and (self._airtime is None or self.origin == "simulated"):
-            self._airtime = Airtime(limits, reader.hops)  # Real air time outlives a controller.
-        return RigInfo(
+        stated_hz = [1e6 * f for f in limits.reader_channels_mhz] if limits and reader.hops else []
+        info = RigInfo(
             origin=self.origin,
             now_s=self._clock.now_s(),
             limits=limits,
@@ -82,40 +91,52 @@ class LocalRig:
             hops=reader.hops,
             remembers=reader.remembers,
             devices=self.snapshot(),
-            channels_hz=reader.channels_hz,
-            bandwidth_hz=(self.parts.comm or self.parts.front_end).bandwidth_hz,
+            channels_hz=tuple(reader.channels_hz or stated_hz),
+            bandwidth_hz=(parts.comm or parts.front_end).bandwidth_hz,
             antennas=context.antennas,
-            has_probe=bool(self.parts.probes),
-            separate_comm=self.parts.comm is not None,
+            has_probe=bool(parts.probes),
+            separate_comm=parts.comm is not None,
         )
+        check_rig_setup(info, context)
+        if limits and info.time_is_limited:
+            real = self.origin != "simulated"
+            if self._airtime is None or not real:  # Real air time outlives a controller.
+                self._airtime = Airtime(limits, reader.hops, info.width_hz, real)
+            self._airtime.width_hz = info.width_hz
+        self._prepared = context, info
+        return info
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         require_permission(self.origin, self._transmit)
-        if self._scenario is None:
+        if self._prepared is None:
             raise InputError("the rig must be prepared before an upload")
-        parts = self.parts
-        array = self._scenario.at_frequency(frequency_hz / 1e6).array
-        if parts.limits:
-            check_beams(parts.limits, array, beams)
+        parts, (context, info) = self.parts, self._prepared
+        scenario = context.scenario.at_frequency(frequency_hz / 1e6)
+        check_upload(info, scenario, beams)
         self.mute()
         self._power_dbm = []
         made = parts.front_end.upload(beams, frequency_hz)
         if parts.comm:
             alone = parts.comm.upload(Beams(0 * beams.sensing, beams.comm), frequency_hz)
             made = replace(made, comm=alone.comm)
+        arrays = info.arrays_on_air(scenario) if parts.limits else [scenario.array]
         if made.drive_w is not None:
-            made = self._driven(array, beams, made, made.drive_w)
+            made = self._driven(arrays, beams, made, made.drive_w)
+        if parts.limits:
+            check_beams(parts.limits, arrays, made, _ROUNDING_DB)
         port_w = power(made.sensing).sum(axis=1) if made.drive_w is None else made.drive_w
         self._frequency_hz, self._power_dbm = frequency_hz, (to_db(port_w) + 30).tolist()
         return made
 
-    def _driven(self, array: Array, asked: Beams, made: Beams, drive_w: Floats) -> Beams:
+    def _driven(self, arrays: list[Array], asked: Beams, made: Beams, drive_w: Floats) -> Beams:
         """`made` at a power that the reader has, and with no more sensing power than asked."""
         wanted, shaped = (Beams(b.sensing, 0 * b.comm) for b in (asked, made))
         excess = np.maximum(
             shaped.total_power_w / wanted.total_power_w.clip(1e-30),
-            peak_eirp_w(array, shaped) / peak_eirp_w(array, wanted).clip(1e-30),
+            peak_eirp_w(arrays[0], shaped) / peak_eirp_w(arrays[0], wanted).clip(1e-30),
         )
+        if limits := self.parts.limits:  # The board's rounding can also widen a beam.
+            excess = np.maximum(excess, 1 / lawful_share(limits, arrays, made))
         # The allowance keeps rounding from costing a whole step of the reader's table.
         wanted_dbm = to_db(drive_w / np.maximum(excess, 1)) + 30 + 1e-9
         given_dbm = np.array([self.parts.reader.nearest_power_dbm(p) for p in wanted_dbm], float)
@@ -133,34 +154,86 @@ class LocalRig:
     def dwell(
         self, number: int, codeword: int, duration_s: float, sounding: bool = False
     ) -> DwellLog:
-        if not 0 <= codeword < len(self._power_dbm):
+        if self._prepared is None or not 0 <= codeword < len(self._power_dbm):
             raise InputError(f"codeword {codeword} has not been uploaded")
         if not 0 < duration_s <= MAX_DWELL_S:
             raise InputError(f"a dwell must last more than 0 and at most {MAX_DWELL_S:g} s")
-        parts, clock, airtime = self.parts, self._clock, self._airtime
+        parts, (_, info) = self.parts, self._prepared
+        if sounding:
+            check_sounding(info)
         if not sounding or "reader" in parts.devices:
             duration_s = max(duration_s, parts.reader.shortest_dwell_s)
-        antenna = parts.front_end.antennas[codeword] if parts.front_end.antennas else None
+        antenna = info.antennas[codeword] if info.antennas else None
         power_dbm = self._power_dbm[codeword]
         dwell = Dwell(
             number, codeword, duration_s, self._frequency_hz, power_dbm, antenna, sounding
         )
-        if airtime and (
-            rest_s := airtime.rest_before_s(clock.now_s(), duration_s, dwell.frequency_hz)
-        ):
-            self.mute()
-            clock.sleep(rest_s)
-        on_air_s = clock.now_s()
+        log = self._timed(dwell, self._airtime) if self._airtime else self._on_air(dwell)
         try:
-            parts.front_end.select(codeword)
-            if parts.comm:
-                parts.comm.select(codeword)
-            log = self._listen(dwell)
-            parts.front_end.confirm()
-            return log
+            self._check_reads(dwell, log.reads)
+        except ReaderCtlError:
+            self.mute()
+            raise
+        return log
+
+    def _timed(self, dwell: Dwell, airtime: Airtime) -> DwellLog:
+        """Between dwells the rig is mute, so all of its time on the air is in the account."""
+        parts, clock, frequency_hz = self.parts, self._clock, dwell.frequency_hz
+        if rest_s := airtime.rest_before_s(clock.now_s(), dwell.duration_s, frequency_hz):
+            clock.sleep(rest_s)
+        start_s, real = clock.now_s(), self.origin != "simulated"
+        left_s = airtime.left_s(start_s, frequency_hz, parts.reader.rests and not parts.comm)
+        allowed_s = left_s - MUTING_S * real
+        if math.isfinite(left_s):
+            dwell = replace(dwell, latest_end_s=start_s + allowed_s)
+        log = None
+        try:
+            with suppress(Cutoff), cut_off_after(allowed_s if real else math.inf):
+                log = self._on_air(dwell)
         finally:
-            if airtime:
-                airtime.spent(on_air_s, clock.now_s(), dwell.frequency_hz)
+            try:
+                self.mute()
+            finally:
+                end_s = clock.now_s()
+                airtime.spent(start_s, end_s, frequency_hz, dwell.duration_s)
+        if log is None or (real and end_s - start_s > left_s):
+            assert parts.limits
+            raise DeviceError(
+                f"a dwell of {dwell.duration_s:.3g} s overran, and was muted after "
+                f"{end_s - start_s:.3f} s, with {left_s:.3f} s of air time left under "
+                f"{parts.limits.region}. Use shorter dwells, fewer codewords or fewer tags"
+            )
+        return log
+
+    def _on_air(self, dwell: Dwell) -> DwellLog:
+        parts = self.parts
+        parts.front_end.select(dwell.codeword)
+        if parts.comm:
+            parts.comm.select(dwell.codeword)
+        log = self._listen(dwell)
+        parts.front_end.confirm()
+        return log
+
+    def _check_reads(self, dwell: Dwell, reads: Sequence[Read]) -> None:
+        """A reader's own reports show whether it is where it was told to be."""
+        if limits := self.parts.limits:
+            for frequency_hz in {read.frequency_hz for read in reads}:
+                if frequency_hz and (fault := misplaced(limits, frequency_hz / 1e6, 0)):
+                    raise InputError(
+                        f"the reader was stopped, as it reports a read on a forbidden channel: "
+                        f"{fault}. Set the reader to this band, or correct the rig file's limits"
+                    )
+        if dwell.antenna is None:
+            return
+        self._ports.append((dwell.number, dwell.antenna))
+        ports: dict[int | None, int] = dict(self._ports)
+        for read in reads:
+            if read.antenna is not None and read.antenna != ports.get(read.dwell, read.antenna):
+                raise DeviceError(
+                    f"the reader was told to use antenna {ports[read.dwell]}, and reports "
+                    f"{read.epc} on antenna {read.antenna}. Check front_end.antennas, and that no "
+                    "other program has started it"
+                )
 
     def _listen(self, dwell: Dwell) -> DwellLog:
         parts = self.parts
@@ -169,13 +242,15 @@ class LocalRig:
             # A separate reader's carrier is on only while it reads, so measure meanwhile.
             over = Event()
             with ThreadPoolExecutor(1) as beside:
-                measuring = beside.submit(
-                    lambda: ((), ()) if over.wait(dwell.duration_s / 4) else self._measure(dwell)
-                )
+                measuring = beside.submit(self._measure_meanwhile, dwell, over)
                 try:
                     reads = parts.reader.read(dwell)
-                finally:
+                except BaseException:
                     over.set()
+                    with suppress(ReaderCtlError):  # Not only once the probes have finished.
+                        parts.devices["reader"].mute()
+                    raise
+                over.set()
                 sinr_db, receptions = measuring.result()
         elif dwell.sounding:  # The front end's own carrier is on already.
             reads, (sinr_db, receptions) = (), self._measure(dwell)
@@ -196,9 +271,17 @@ class LocalRig:
             _number(parts.reader.sensitivity_dbm),
         )
 
-    def _measure(
-        self, dwell: Dwell
-    ) -> tuple[tuple[float | None, ...], tuple[Reception | None, ...]]:
+    def _measure_meanwhile(self, dwell: Dwell, over: Event) -> _Measured:
+        """Nothing, unless the reader's carrier was on throughout."""
+        carrier = self.parts.reader.carrier_on
+        while carrier and not carrier.wait(0.002) and not over.is_set():
+            pass
+        if over.wait(dwell.duration_s / 4):
+            return (), ()
+        measured = self._measure(dwell)
+        return measured if carrier is None or carrier.is_set() else ((), ())
+
+    def _measure(self, dwell: Dwell) -> _Measured:
         sinr_db: dict[int, float | None] = {}
         receptions: dict[int, Reception] = {}
         for probe in self.parts.probes:

@@ -9,7 +9,8 @@ from reader_ctl import InputError, calibrate, load_scenario, sweep
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.control.devices import Context
 from reader_ctl.control.regulation.airtime import Airtime
-from reader_ctl.control.regulation.limits import StatedLimits, check_beams, resolve_limits
+from reader_ctl.control.regulation.limits import StatedLimits, resolve_limits
+from reader_ctl.control.regulation.power import check_beams
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.model.beams import Beams
 from reader_ctl.runs.run import load_run
@@ -94,18 +95,18 @@ def test_a_reader_that_hops_may_use_the_fcc_band(cli, bench):
 def test_etsi_limits_a_wide_beam():
     array = load_scenario("lab-915").changed(array={"frequency_mhz": 866.3}).array
     narrow = Beams(np.full((1, 4), 0.3, complex), np.zeros((1, 0, 4)))
-    check_beams(limits("etsi-866"), array, narrow)
+    check_beams(limits("etsi-866"), [array], narrow)
     with pytest.raises(InputError, match=r"360° wide at 1.22 W ERP.* allows 90°"):
-        check_beams(limits("etsi-866"), array, Beams(np.eye(1, 4, dtype=complex), narrow.comm))
+        check_beams(limits("etsi-866"), [array], Beams(np.eye(1, 4, dtype=complex), narrow.comm))
 
 
 def test_etsi_gets_its_rests():
-    airtime, now_s, stretches_s = Airtime(limits("etsi-866"), False), 0, [0]
+    airtime, now_s, stretches_s = Airtime(limits("etsi-866"), False, 200e3, False), 0, [0]
     for _ in range(100):
         if rest_s := airtime.rest_before_s(now_s, 0.3, 866.3e6):
             assert rest_s >= 0.1
             stretches_s.append(0)
-        airtime.spent(now_s + rest_s, now_s := now_s + rest_s + 0.3, 866.3e6)
+        airtime.spent(now_s + rest_s, now_s := now_s + rest_s + 0.3, 866.3e6, 0.3)
         stretches_s[-1] += 0.3
     assert 3 < max(stretches_s) <= 4
     with pytest.raises(InputError, match="allows 4 s"):
@@ -113,8 +114,8 @@ def test_etsi_gets_its_rests():
 
 
 def test_a_channel_is_free_again_after_the_fcc_window():
-    airtime = Airtime(limits("fcc-902"), False)
-    airtime.spent(0, 0.3, 915e6)
+    airtime = Airtime(limits("fcc-902"), False, 500e3, False)
+    airtime.spent(0, 0.3, 915e6, 0.3)
     assert airtime.rest_before_s(1, 0.3, 916e6) == 0
     with pytest.raises(InputError, match=r"0\.60 s on 915 MHz"):
         airtime.rest_before_s(10, 0.3, 915e6)
@@ -198,7 +199,7 @@ def test_a_power_that_is_no_number_passes_no_limit(weight):
     array = load_scenario("paper").array
     beams = Beams(np.full((1, array.elements), weight, complex), np.zeros((1, 0, array.elements)))
     with np.errstate(all="ignore"), pytest.raises(InputError, match="not a finite"):
-        check_beams(limits("fcc-2400"), array, beams)
+        check_beams(limits("fcc-2400"), [array], beams)
 
 
 def test_ctrl_z_does_not_freeze_a_beam_on_the_air(bench, tmp_path):
