@@ -51,11 +51,13 @@ class Link:
         _require(trcal, self.trcal_s / self.rtcal_s, 1.1, 3, " RTcal")
 
     @classmethod
-    def quickest(cls, tari_s: float, blf_hz: float, miller: int) -> "Link":
+    def quickest(
+        cls, tari_s: float, blf_hz: float, miller: int, least_data1_taris: float = 1.5
+    ) -> "Link":
         """The link with these settings whose commands take the least time."""
         for divide_ratio in DIVIDE_RATIOS:
             # TRcal may be at most 3 RTcal, which can call for a longer data-1.
-            data1_taris = min(max(divide_ratio / blf_hz / (3 * tari_s) - 1, 1.5), 2)
+            data1_taris = min(max(divide_ratio / blf_hz / (3 * tari_s) - 1, least_data1_taris), 2)
             try:
                 return cls(tari_s, data1_taris, blf_hz, divide_ratio, miller)
             except ValueError as error:

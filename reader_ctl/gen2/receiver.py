@@ -101,9 +101,10 @@ class Receiver:
         """A strength that noise alone passes in at most one window in a million."""
         return float(gammainccinv(elements, _FALSE_ALARM / len(self._guesses)))
 
-    def find(self, windows: Array, noise: Array) -> list[Sighting]:
+    def find(self, windows: Array, noise: Array | None = None) -> list[Sighting]:
         """Search (P, M, samples) without carrier over link frequency and delay."""
         count, elements, _ = windows.shape
+        noise = np.eye(elements) if noise is None else noise
         floor = 1e-9 * np.trace(noise).real + 1e-30  # A dead element has no noise either.
         whitener = np.linalg.inv(np.linalg.cholesky(noise + floor * np.eye(elements)))
         thinned = block_means(windows, self._thinning)[..., : len(self._templates)]

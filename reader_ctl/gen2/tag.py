@@ -50,10 +50,21 @@ def epc_memory(epc: str) -> str:
 class TagChip:
     """`clock_error`, from −1 to 1, is its share of the frequency tolerance.
 
+    It fails to hear the share `missed_selects` of Selects, as at the edge of its range. If it
+    `ignores_masks`, as some research tags do, every Select matches it.
+
     All its state is immutable, so `copy.copy` gives a tag that goes its own way.
     """
 
-    def __init__(self, epc: str, rng: Random, clock_error: float = 0.0) -> None:
+    def __init__(
+        self,
+        epc: str,
+        rng: Random,
+        clock_error: float = 0.0,
+        missed_selects: float = 0.0,
+        ignores_masks: bool = False,
+    ) -> None:
+        self._missed_selects, self._ignores_masks = missed_selects, ignores_masks
         self._memory, self._rng, self._clock_error = epc_memory(epc), rng, clock_error
         self._flags: tuple[bool, ...] = _FRESH_FLAGS  # True is A, or SL asserted.
         self._s1_set_s = self._off_since_s = -math.inf
@@ -105,9 +116,11 @@ class TagChip:
         return self._last
 
     def _select(self, select: Select, now_s: float) -> None:
+        if self._missed_selects and self._rng.random() < self._missed_selects:
+            return
         stored = self._memory if select.bank == EPC_BANK else ""
         matches = stored[select.pointer : select.pointer + len(select.mask)] == select.mask
-        effect = ACTIONS[select.action][not matches]
+        effect = ACTIONS[select.action][not (matches or self._ignores_masks)]
         if effect != " ":
             flipped = not self._flags[select.target]
             self._set(select.target, flipped if effect == "~" else effect == "+", now_s)

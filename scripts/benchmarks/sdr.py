@@ -30,7 +30,7 @@ from reader_ctl_drivers.sim.room import Room, RoomSettings
 RATE_HZ, ELEMENTS, TAGS = 2_000_000, 4, 20
 TARGET_BER = 1e-3
 REPLIES, BATCH = 4000, 250
-EMPTY_PROBES = 40_000
+EMPTY_POLLS = 40_000
 LINK = Link.quickest(12.5e-6, 250e3, 4)
 # Towards the tags, with 3 mW for the user.
 BEAMS = Beams(np.full((1, ELEMENTS), 0.24 + 0j), np.array([[[1, -1, 1, -1]]]) * 0.027 + 0j)
@@ -122,24 +122,24 @@ def measure_receiver(rng: np.random.Generator) -> None:
     interrogator = Interrogator(LINK, RATE_HZ, tones_hz(0, 1, ReplyFormat.of(LINK)), 2**18)
     burst = interrogator.burst((Query(LINK.divide_ratio, LINK.miller, LINK.pilot),) * 80)
     empty, false = bright_room(0), 0
-    for number in range(EMPTY_PROBES // len(burst.windows)):
+    for number in range(EMPTY_POLLS // len(burst.windows)):
         if number % 25 == 0:
             steps = field(empty, burst, interrogator.capture_samples(burst), rng)
         false += sum(map(bool, interrogator.answers(burst, converted(steps, rng))))
-    print(f"False detections: {false} in {EMPTY_PROBES} empty probes")
+    print(f"False detections: {false} in {EMPTY_POLLS} empty polls")
 
     room = bright_room(TAGS)
-    burst = interrogator.burst(interrogator.prober.roll_call(room.epcs)[0][0])
+    burst = interrogator.burst(interrogator.poller.roll_call(room.epcs)[0][0])
     capture = converted(field(room, burst, interrogator.capture_samples(burst), rng), rng)
     repeats, began_s = 50, time.perf_counter()
     for _ in range(repeats):
         replies = [interrogator.decode(a) for a in interrogator.answers(burst, capture) if a]
     speed = repeats * len(burst.envelope) / RATE_HZ / (time.perf_counter() - began_s)
     print(
-        f"{ELEMENTS} channels at {RATE_HZ / 1e6:g} MS/s, {len(replies)} of {TAGS} probes answered "
+        f"{ELEMENTS} channels at {RATE_HZ / 1e6:g} MS/s, {len(replies)} of {TAGS} polls answered "
         f"and decoded: {speed:.1f} times real time"
     )
-    print(f"Probes per second of air time: {TAGS * RATE_HZ / len(burst.envelope):.0f}")
+    print(f"Polls per second of air time: {TAGS * RATE_HZ / len(burst.envelope):.0f}")
 
 
 @contextmanager
@@ -165,7 +165,7 @@ def measure_driver() -> None:
             reads = array.read(Dwell(0, 0, 3 if listed else 0.01, 915e6, 24))
             took_s = time.perf_counter() - began_s
         if listed:
-            print(f"Probes per second through libiio and the emulator: {len(reads) / took_s:.0f}")
+            print(f"Polls per second through libiio and the emulator: {len(reads) / took_s:.0f}")
         else:
             found = {read.epc for read in reads}
             print(

@@ -8,7 +8,7 @@ from scipy.signal import resample, resample_poly
 from reader_ctl.errors import InputError
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.waveform import Array
-from reader_ctl_drivers.sdr.sequences import SPACING_HZ
+from reader_ctl_drivers.sdr.tones import SPACING_HZ
 
 
 def wanted_rate_hz(link: Link) -> int:

@@ -1,5 +1,6 @@
 """A script as one period of a looping waveform, and what a capture of that loop holds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,15 +14,15 @@ from reader_ctl.gen2.commands import CHOOSE, EPC_ADDRESS, SL, Query, Select
 from reader_ctl.gen2.inventory import POWER_UP_S
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate, rising_edges_s
-from reader_ctl.gen2.probing import Prober, Script
+from reader_ctl.gen2.polling import Poller, Script
 from reader_ctl.gen2.receiver import RN16_BITS, Receiver, Reply, Sighting
 from reader_ctl.gen2.waveform import Array, block_means
-from reader_ctl_drivers.sdr.sequences import SPACING_HZ
+from reader_ctl_drivers.sdr.tones import SPACING_HZ
 
 _QUIET_CYCLES = 500
 _SETTLE_S = 0.5e-3
-_ALIGN_PERIODS = 8
-"""Lengths are multiples of this many periods of the users' sequences, to suit the DMA as well."""
+_DMA_SAMPLES = 8
+"""Lengths are multiples of this, and of the tones' period."""
 _LEAST_LEAKAGE_SNR = 200
 _RECORDED_EPC_BITS = 128
 
@@ -54,37 +55,37 @@ class Interrogator:
         self.rate_hz, self.tones_hz = rate_hz, tuple(tones_hz)
         self.receiver = Receiver(ReplyFormat.of(link), rate_hz, tones_hz)
         self._period = rate_hz // SPACING_HZ
-        self._unit = _ALIGN_PERIODS * self._period
+        self._unit = math.lcm(_DMA_SAMPLES, self._period)
         self._window = self.receiver.window_samples(RN16_BITS)
         self._settle = int(_SETTLE_S * rate_hz)
         # The bare carrier wakes the tags, and shows the noise that a reply must stand out from.
         self._quiet = int(max(POWER_UP_S, _QUIET_CYCLES / link.blf_hz) * rate_hz)
         self._lead = self._quiet + self._settle
-        # The loop's seam may cut a probe; `decode` then needs it again, from its Select on.
-        probe = (
+        # The loop's seam may cut a poll; `decode` then needs it again, from its Select on.
+        poll = (
             Select(SL, CHOOSE, EPC_ADDRESS, "1" * _RECORDED_EPC_BITS),
             Query(link.divide_ratio, link.miller, link.pilot),
         )
-        probe_samples = Prober(link, np.inf).script_s(probe) * rate_hz
-        self._extra = self._rounded(self._settle + max(self._quiet, probe_samples))
+        poll_samples = Poller(link, np.inf).script_s(poll) * rate_hz
+        self._extra = self._rounded(self._settle + max(self._quiet, poll_samples))
         units = 1
         while (more := next_fast_len(units + 1)) * self._unit <= max_samples - self._extra:
             units = more
-        self.prober = Prober(link, (units * self._unit - self._lead - 1) / rate_hz)
+        self.poller = Poller(link, (units * self._unit - self._lead - 1) / rate_hz)
 
     def _rounded(self, samples: float) -> int:
         return int(next_fast_len(int(np.ceil(samples / self._unit))) * self._unit)
 
     def burst(self, script: Script) -> Burst:
-        link, rate_hz = self.prober.link, self.rate_hz
-        times_s = self._lead / rate_hz + np.cumsum([0, *map(self.prober.slot_s, script)])
+        link, rate_hz = self.poller.link, self.rate_hz
+        times_s = self._lead / rate_hz + np.cumsum([0, *map(self.poller.slot_s, script)])
         timed = list(zip(times_s.tolist(), script, strict=False))
         ends_s = [at + rising_edges_s(link, c)[-1] for at, c in timed if isinstance(c, Query)]
         windows = np.rint((np.array(ends_s) + self.receiver.delay_s) * rate_hz).astype(int)
         return Burst(modulate(link, timed, rate_hz, self._rounded(times_s[-1] * rate_hz)), windows)
 
     def capture_samples(self, burst: Burst) -> int:
-        """Enough to hold each probe whole, wherever in the loop the capture starts."""
+        """Enough to hold each poll whole, wherever in the loop the capture starts."""
         return len(burst.envelope) + self._extra
 
     def answers(self, burst: Burst, capture: Array) -> list[Answer | None]:

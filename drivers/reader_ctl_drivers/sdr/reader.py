@@ -8,14 +8,14 @@ import numpy as np
 
 from reader_ctl.control.devices import Clock, Context, Dwell, InputError, Read
 from reader_ctl.control.rig.interface import MAX_DWELL_S
-from reader_ctl.gen2.probing import Script
+from reader_ctl.gen2.polling import Script
 from reader_ctl.gen2.receiver import Reply
 from reader_ctl.gen2.waveform import Array
 from reader_ctl.model.units import to_db, watts
 from reader_ctl.runs.recordings import Recording, save_recording
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.burst import Answer, Burst, Interrogator
-from reader_ctl_drivers.sdr.iio.radio import Radio
+from reader_ctl_drivers.sdr.radio import Radio
 from reader_ctl_drivers.sdr.transmitter import Transmitter
 
 _TRIPS = 3
@@ -55,7 +55,7 @@ class Reader:
     @property
     def roll_call_s(self) -> float:
         """About how long it takes to ask once for every known tag."""
-        script_s = self._interrogator.prober.script_s
+        script_s = self._interrogator.poller.script_s
         return _TRIPS * sum(script_s(script) for script, _ in self._calls)
 
     def read(self, dwell: Dwell) -> list[Read]:
@@ -77,7 +77,7 @@ class Reader:
 
     def _plan(self, epcs: Sequence[str]) -> list[tuple[Script, list[str]]]:
         try:
-            return self._interrogator.prober.roll_call(epcs)
+            return self._interrogator.poller.roll_call(epcs)
         except ValueError as error:
             raise InputError(f"{error}; choose a quicker link, or larger buffers") from error
 
@@ -126,7 +126,7 @@ class Reader:
 
         new = []
         with suppress(_OutOfTime):
-            for epc in self._interrogator.prober.discover(ask, awake):
+            for epc in self._interrogator.poller.discover(ask, awake):
                 if epc not in self._known:
                     self._known.append(epc)
                     new.append(epc)

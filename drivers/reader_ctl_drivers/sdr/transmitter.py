@@ -8,11 +8,11 @@ from reader_ctl.control.devices import Beams, Clock, DeviceError, InputError
 from reader_ctl.gen2.waveform import Array
 from reader_ctl.model.units import to_db, watts
 from reader_ctl_drivers.sdr.baseband import Baseband
-from reader_ctl_drivers.sdr.iio.radio import Radio
+from reader_ctl_drivers.sdr.radio import Radio
 
 _HEADROOM = 0.95
 """Of full scale. Interpolation overshoots a little."""
-_CARRIER_PERIODS = 64
+_CARRIER_PERIODS = 8
 _REST_S = 0.1
 _ON_TIME_SHARE = 0.6
 
@@ -41,7 +41,7 @@ class Transmitter:
 
     def load(self, beams: Beams, full_scale_dbm: float) -> Beams:
         """Returns the weights as the converters will make them."""
-        profile, self._weights = self._radio.profile, None
+        profile, self._weights = self._radio.capabilities, None
         peaks = np.abs(beams.sensing) + np.abs(self._users(beams.comm)).max(axis=2)
         needed_dbm = to_db(float(peaks.max() / _HEADROOM) ** 2) + 30
         (least_db, most_db), step_db = profile.tx_gain_db, profile.tx_gain_step_db

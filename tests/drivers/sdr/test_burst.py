@@ -8,10 +8,10 @@ from reader_ctl.gen2.traffic import decode_traffic
 from reader_ctl_drivers.sdr.burst import Interrogator
 
 
-def test_a_capture_holds_every_probe_whole_wherever_in_the_loop_it_starts():
+def test_a_capture_holds_every_poll_whole_wherever_in_the_loop_it_starts():
     rate_hz, link = 2_000_000, Link.quickest(12.5e-6, 250e3, 4)
     interrogator = Interrogator(link, rate_hz, (), 2**18)
-    ((script, epcs),) = interrogator.prober.roll_call([f"{'F' * 23}{n}" for n in range(3)])
+    ((script, epcs),) = interrogator.poller.roll_call([f"{'F' * 23}{n}" for n in range(3)])
     burst = interrogator.burst(script)
     count = interrogator.capture_samples(burst)
     for start in range(0, len(burst.envelope), 500):

@@ -9,11 +9,11 @@ from reader_ctl.gen2.bits import bits_to_hex
 from reader_ctl.gen2.commands import CHOOSE, SEL_SL, SL, Ack, Query, QueryRep, Select
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import Frame, rising_edges_s
-from reader_ctl.gen2.probing import Prober
+from reader_ctl.gen2.polling import Poller
 from reader_ctl.gen2.tag import TagChip
 
 LINK = Link.quickest(12.5e-6, 250e3, 4)
-PROBER = Prober(LINK, 0.12)
+POLLER = Poller(LINK, 0.12)
 QUERY = Query(LINK.divide_ratio, LINK.miller, LINK.pilot)
 EPC = "111122223333444455556666"
 
@@ -33,16 +33,16 @@ def powered(epc=EPC, clock_error=0.0):
 class Shelf:
     """Tags with the slowest lawful clocks, which hear each script on its own schedule."""
 
-    def __init__(self, epcs, prober=PROBER):
-        self.tags, self.prober, self.now_s = [powered(epc, -1) for epc in epcs], prober, 0.0
+    def __init__(self, epcs, poller=POLLER):
+        self.tags, self.poller, self.now_s = [powered(epc, -1) for epc in epcs], poller, 0.0
 
     def ask(self, script):
-        assert self.prober.script_s(script) <= self.prober.max_script_s
+        assert self.poller.script_s(script) <= self.poller.max_script_s
         answers = []
         for command in script:
             heard = frame(command, self.now_s)
             replies = [tag.hear(heard) for tag in self.tags]
-            self.now_s += self.prober.slot_s(command)
+            self.now_s += self.poller.slot_s(command)
             if isinstance(command, Query):
                 answers.append(any(replies))
         return answers
@@ -90,7 +90,7 @@ def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour():
     shelf = Shelf(present)
     heard = {
         epc: answer
-        for script, epcs in PROBER.roll_call(listed)
+        for script, epcs in POLLER.roll_call(listed)
         for epc, answer in zip(epcs, shelf.ask(script), strict=True)
     }
     assert heard == {epc: epc in present for epc in listed}
@@ -98,11 +98,11 @@ def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour():
 
 def test_a_long_roll_call_is_split_and_an_impossible_one_refused():
     epcs = [f"{n:024X}" for n in range(100)]
-    calls = PROBER.roll_call(epcs)
+    calls = POLLER.roll_call(epcs)
     assert len(calls) > 1
     assert [epc for _, part in calls for epc in part] == epcs
-    with pytest.raises(ValueError, match="one probe takes"):
-        Prober(LINK, 0.002).roll_call(epcs)
+    with pytest.raises(ValueError, match="one poll takes"):
+        Poller(LINK, 0.002).roll_call(epcs)
 
 
 @given(
@@ -112,20 +112,20 @@ def test_a_long_roll_call_is_split_and_an_impossible_one_refused():
     )
 )
 def test_the_walk_finds_exactly_the_tags_present(epcs):
-    assert sorted(PROBER.discover(Shelf(epcs).ask)) == sorted(epcs)
+    assert sorted(POLLER.discover(Shelf(epcs).ask)) == sorted(epcs)
 
 
 @pytest.mark.parametrize("max_script_s", [0.12, 0.02])
 def test_the_walk_finds_the_one_new_tag_among_serial_numbers(max_script_s):
-    prober, epcs = Prober(LINK, max_script_s), [f"E280{n:020X}" for n in range(8)]
-    assert list(prober.discover(Shelf(epcs, prober).ask, epcs[:-1])) == epcs[-1:]
+    poller, epcs = Poller(LINK, max_script_s), [f"E280{n:020X}" for n in range(8)]
+    assert list(poller.discover(Shelf(epcs, poller).ask, epcs[:-1])) == epcs[-1:]
 
 
 def test_the_walk_finds_the_longest_epc_and_spends_little_on_known_ones():
     epcs = ["5A" * 62, EPC]
-    assert sorted(PROBER.discover(Shelf(epcs).ask)) == sorted(epcs)
+    assert sorted(POLLER.discover(Shelf(epcs).ask)) == sorted(epcs)
     shelf = Shelf([EPC])
-    assert not list(PROBER.discover(shelf.ask, [EPC]))
+    assert not list(POLLER.discover(shelf.ask, [EPC]))
     assert shelf.now_s < 0.05
 
 
@@ -136,4 +136,4 @@ def test_false_answers_make_no_epc():
         answers = shelf.ask(script)
         return [answer or (len(answers) > 1 and rng.random() < 0.1) for answer in answers]
 
-    assert list(PROBER.discover(noisy)) == [EPC[:8]]
+    assert list(POLLER.discover(noisy)) == [EPC[:8]]

@@ -38,7 +38,7 @@ _FIRST_STRIDE = 4
 
 
 @dataclass(frozen=True)
-class Prober:
+class Poller:
     """Writes scripts that take at most `max_script_s` on the air."""
 
     link: Link
@@ -61,13 +61,13 @@ class Prober:
             alike = list(group)
             # Without the length, an EPC would also match every longer one that starts with it.
             setup = _matching(SL, PC_ADDRESS, to_bits(digits // 4, PC_LENGTH_BITS))
-            probes = [
+            polls = [
                 (*_matching(SESSION, EPC_ADDRESS, hex_to_bits(epc)), self._query()) for epc in alike
             ]
             while alike:
-                script, taken = self._fill(setup, probes)
+                script, taken = self._fill(setup, polls)
                 calls.append((script, alike[:taken]))
-                alike, probes = alike[taken:], probes[taken:]
+                alike, polls = alike[taken:], polls[taken:]
         return calls
 
     def discover(
@@ -106,18 +106,18 @@ class Prober:
             script, _ = self._fill(setup, [self._either(PC_ADDRESS + place) for place in places])
             nodes += _children(prefix, ask(script), stride)
 
-    def _fill(self, setup: Script, probes: Sequence[Script]) -> tuple[Script, int]:
-        """As many of the probes as fit after `setup`, and their number."""
+    def _fill(self, setup: Script, polls: Sequence[Script]) -> tuple[Script, int]:
+        """As many of the polls as fit after `setup`, and their number."""
         script, taken, left_s = list(setup), 0, self.max_script_s - self.script_s(setup)
-        for probe in probes:
-            if (left_s := left_s - self.script_s(probe)) < 0:
+        for poll in polls:
+            if (left_s := left_s - self.script_s(poll)) < 0:
                 break
-            script += probe
+            script += poll
             taken += 1
         if not taken:
             needed_ms = 1e3 * (self.max_script_s - left_s)
             raise ValueError(
-                f"one probe takes {needed_ms:.1f} ms, and a buffer has room for "
+                f"one poll takes {needed_ms:.1f} ms, and a buffer has room for "
                 f"{max(self.max_script_s, 0) * 1e3:.1f} ms"
             )
         return tuple(script), taken

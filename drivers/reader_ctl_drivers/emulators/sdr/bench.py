@@ -1,0 +1,186 @@
+"""The air between any emulated SDR's transmitters and the receivers, with a bench's impairments.
+
+Times are monotonic, and samples are in √W at the antennas.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from weakref import WeakSet
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+from scipy.signal import lfilter
+
+from reader_ctl.gen2.waveform import Array
+from reader_ctl.model.units import Complexes, from_db, power, watts
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+from reader_ctl_drivers.emulators.sdr.transmission import Signal, Transmission
+from reader_ctl_drivers.sim.room import Room
+
+TUNED_HZ = 1e3
+"""Synthesizers that differ by more are on different channels."""
+_CHANNELS_PER_SYNTHESIZER = 2
+_LOOP_BANDWIDTH_HZ = 200e3
+_PROBE_CRYSTAL_ERROR = 20e-6
+_READER_CRYSTAL_ERROR = 10e-6
+_SPLINE_MARGIN = 24
+_NOISE_POOL = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Listening:
+    """A span of time, and all that was on the air during it."""
+
+    start_s: float
+    end_s: float
+    transmissions: list[Transmission]
+    other_carrier: Complexes
+
+
+class Air:
+    """A board calls `send` whenever its output changes, and `listen` as a capture begins.
+
+    Attributes:
+        lock: Held while the signal or the tags change.
+        other_sensing: Gives the (M,) carrier weights that a separate reader radiates now. It is
+            called from `listen`, with no lock held.
+    """
+
+    def __init__(self, room: Room, settings: BenchSettings, seed: int) -> None:
+        self.room, self.settings, self.lock = room, settings, threading.RLock()
+        self.other_sensing: Callable[[], Complexes] = lambda: np.zeros(0, complex)
+        scenario, self._rng = room.scenario, np.random.default_rng([seed, 6])
+        elements = scenario.array.elements
+        turns = self._rng.random((elements, elements))
+        self._leakage = np.sqrt(from_db(-settings.isolation_db)) * np.exp(2j * np.pi * turns)
+        self._paces = 1 + self._rng.uniform(-1, 1, len(scenario.users)) * _PROBE_CRYSTAL_ERROR
+        self._reader_error = self._rng.uniform(-1, 1) * _READER_CRYSTAL_ERROR
+        self._listenings: WeakSet[Listening] = WeakSet()
+        now_s, frequency_hz = time.monotonic(), scenario.array.frequency_mhz * 1e6
+        silence = Signal(np.zeros((elements, 1), np.complex64), 1e6, frequency_hz, now_s)
+        self.on_air = Transmission.first(room, settings, silence, seed)
+
+    def send(self, signal: Signal, at_s: float | None = None) -> None:
+        """From now until the next one. `signal` is what ideal amplifiers would put out."""
+        with self.lock:
+            before = self.on_air.signal
+            retuned = (signal.rate_hz, signal.frequency_hz) != (before.rate_hz, before.frequency_hz)
+            if not (retuned or signal.samples.any() or before.samples.any()):
+                return
+            since_s = at_s or time.monotonic()
+            self.on_air = self.on_air.followed_by(self._amplified(signal), since_s)
+            for listening in self._listenings:
+                if since_s < listening.end_s:
+                    listening.transmissions.append(self.on_air)
+
+    def listen(self, start_s: float, end_s: float) -> Listening:
+        other_carrier = self.other_sensing()
+        with self.lock:
+            listening = Listening(start_s, end_s, [self.on_air], other_carrier)
+            self._listenings.add(listening)
+        return listening
+
+    def at_array(self, listening: Listening, rate_hz: float, lo_hz: float, count: int) -> Array:
+        """(M, count): leakage, replies and noise; only noise at another frequency or rate."""
+
+        def field(on_air: Transmission, start_s: float, count: int) -> Array | None:
+            signal = on_air.signal
+            if abs(lo_hz - signal.frequency_hz) > TUNED_HZ or rate_hz != signal.rate_hz:
+                return None
+            first = round((start_s - signal.origin_s) * rate_hz)
+            sent = self._jittered(signal.between(first, count), rate_hz)
+            heard = on_air.heard(self._leakage, on_air.paths.tags.T, first, sent)
+            return self._jittered(heard, rate_hz)
+
+        figure_db = self.room.scenario.reader.noise_figure_db
+        return self._received(listening, field, figure_db, rate_hz, (len(self._leakage), count))
+
+    def at_user(
+        self, user: int, listening: Listening, rate_hz: float, lo_hz: float, count: int
+    ) -> Array:
+        """(1, count) in a radio whose own crystal sets both its frequency and its sample clock."""
+        pace = self._paces[user]
+
+        def field(on_air: Transmission, start_s: float, count: int) -> Array | None:
+            signal, paths = on_air.signal, on_air.paths_now()
+            offset_hz = signal.frequency_hz - lo_hz * pace
+            if abs(offset_hz) > rate_hz / 2:
+                return None
+            times_s = start_s - signal.origin_s + np.arange(count) / (rate_hz * pace)
+            instants = times_s * signal.rate_hz
+            first = int(instants[0]) - _SPLINE_MARGIN
+            sent = signal.between(first, int(instants[-1]) + _SPLINE_MARGIN - first)
+            direct, by_tags = paths.users[[user]], paths.tag_to_user.T[[user]]
+            heard = on_air.heard(direct, by_tags, first, self._jittered(sent, signal.rate_hz))
+            heard = map_coordinates(heard[0], [instants - first], order=5, mode="nearest")
+            if len(other := listening.other_carrier):
+                apart_hz = self._reader_error * signal.frequency_hz
+                heard = heard + direct @ other * np.exp(2j * np.pi * apart_hz * times_s)
+            heard = heard * np.exp(2j * np.pi * (offset_hz * times_s + self._rng.random()))
+            return self._jittered(heard[None].astype(np.complex64), rate_hz)
+
+        figure_db = self.room.scenario.users[user].noise_figure_db
+        return self._received(listening, field, figure_db, rate_hz, (1, count))
+
+    def _received(
+        self,
+        listening: Listening,
+        field: Callable[[Transmission, float, int], Array | None],
+        noise_figure_db: float,
+        rate_hz: float,
+        shape: tuple[int, int],
+    ) -> Array:
+        noise = self.room.scenario.noise
+        noise_w = noise.power_w(noise_figure_db) * rate_hz / (noise.bandwidth_mhz * 1e6)
+        with self.lock:
+            received = np.stack([self._stretch(_white(), shape[1]) for _ in range(shape[0])])
+            received *= np.float32(noise_w**0.5)
+            for on_air in listening.transmissions:
+                span = (np.array([on_air.since_s, on_air.until_s]) - listening.start_s) * rate_hz
+                begin, end = np.ceil(span.clip(0, shape[1])).astype(int).tolist()
+                start_s = listening.start_s + begin / rate_hz
+                if begin < end and (heard := field(on_air, start_s, end - begin)) is not None:
+                    received[:, begin:end] += heard
+        return received
+
+    def _amplified(self, signal: Signal) -> Signal:
+        """Rapp's model of a solid-state amplifier, with a smoothness of 2."""
+        if self.settings.backoff_db is None:
+            return signal
+        array = self.room.scenario.array
+        saturated_w = watts(array.power_dbm + self.settings.backoff_db) / array.elements
+        gain = (1 + (power(signal.samples) / saturated_w) ** 2) ** -0.25
+        return replace(signal, samples=(signal.samples * gain).astype(np.complex64))
+
+    def _jittered(self, samples: Array, rate_hz: float) -> Array:
+        """`samples`, changed in place by the phase noise of the synthesizers that they pass."""
+        if self.settings.phase_noise_deg:
+            phasors = _phasors(self.settings.phase_noise_deg, rate_hz)
+            for first in range(0, len(samples), _CHANNELS_PER_SYNTHESIZER):
+                shared = samples[first : first + _CHANNELS_PER_SYNTHESIZER]
+                shared *= self._stretch(phasors, samples.shape[1])
+        return samples
+
+    def _stretch(self, pool: Array, count: int) -> Array:
+        """Noise from a random place in a pool, as drawing it afresh can't keep up in real time."""
+        if count > len(pool) // 2:
+            return np.hstack([self._stretch(pool, n) for n in (count // 2, count - count // 2)])
+        return pool[self._rng.integers(len(pool) - count) :][:count]
+
+
+@cache
+def _white() -> Array:
+    """Complex, of unit power."""
+    rails = np.random.default_rng(0).standard_normal((_NOISE_POOL, 2), np.float32)
+    return np.asarray(rails.view(np.complex64)[:, 0] * np.float32(0.5**0.5))
+
+
+@cache
+def _phasors(rms_deg: float, rate_hz: float) -> Array:
+    """A locked synthesizer's phase noise: flat within the loop's bandwidth, then falling."""
+    pole = np.exp(-2 * np.pi * _LOOP_BANDWIDTH_HZ / rate_hz)
+    phase = lfilter([1], [1, -pole], np.random.default_rng(1).standard_normal(_NOISE_POOL))
+    return np.asarray(np.exp(1j * np.radians(rms_deg) * phase / phase.std()), np.complex64)

@@ -1,0 +1,182 @@
+"""What a board's samples do in the room: the fields they make, and the tags' answers."""
+
+import math
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from random import Random
+from typing import Self
+
+import numpy as np
+
+from reader_ctl.errors import InputError
+from reader_ctl.gen2.backscatter import DRIFT
+from reader_ctl.gen2.pie import Frame, demodulate, low_pulses
+from reader_ctl.gen2.tag import Answer, TagChip
+from reader_ctl.gen2.waveform import Array, sample_steps
+from reader_ctl.model.units import Complexes, power
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+from reader_ctl_drivers.sim.room import Paths, Room
+
+_STEADY_S = 100e-6
+_CACHED_CYCLES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """`samples` (M, L) in √W at the antennas, played from `origin_s`: in a loop, or once."""
+
+    samples: Array
+    rate_hz: float
+    frequency_hz: float
+    origin_s: float
+    loops: bool = True
+
+    @property
+    def period_s(self) -> float:
+        return float(self.samples.shape[1] / self.rate_hz)
+
+    def between(self, first: int, count: int) -> Array:
+        """A new array (M, count), counted from the origin."""
+        length = self.samples.shape[1]
+        if not self.loops:
+            early = min(max(-first, 0), count)
+            played = self.samples[:, max(first, 0) : max(first + count, 0)]
+            return np.pad(played, ((0, 0), (early, count - early - played.shape[1])))
+        head = self.samples[:, first % length :][:, :count]
+        whole, rest = divmod(count - head.shape[1], length)
+        return np.hstack([head, np.tile(self.samples, whole), self.samples[:, :rest]])
+
+    @cached_property
+    def beams(self) -> tuple[Complexes, Complexes]:
+        """The carrier's weights (M,) where it is unmodulated, and weights (M, M) for all else."""
+        size = max(round(_STEADY_S * self.rate_hz), 1)
+        count = max(self.samples.shape[1] // size, 1)
+        blocks = self.between(0, count * size).reshape(len(self.samples), count, size)
+        steady = blocks[:, power(blocks.mean(axis=2)).sum(axis=0).argmax()].astype(complex)
+        carrier = steady.mean(axis=1)
+        rest = steady - carrier[:, None]
+        strengths, directions = np.linalg.eigh(rest @ rest.conj().T / size)
+        return carrier, (directions * np.sqrt(strengths.clip(0))).T
+
+
+@dataclass(frozen=True, eq=False)
+class _Past:
+    """What one transmission leaves to the next.
+
+    Attributes:
+        aim, moment: The last carrier's weights, and how many different ones there have been.
+    """
+
+    tags: list[TagChip]
+    drifts: list[float]
+    aim: Complexes
+    moment: int = 0
+
+
+class Transmission:
+    """A signal from `since_s` until the next one, and the tags as they live through it.
+
+    A receiver may ask for its samples long afterwards, so it has its own copies of the tags.
+    """
+
+    @classmethod
+    def first(cls, room: Room, settings: BenchSettings, signal: Signal, seed: int) -> Self:
+        careless = {epc.upper() for epc in settings.ignore_masks}
+        if unknown := careless - set(room.epcs):
+            raise InputError(f"ignore_masks: {min(unknown)} is not a tag with a place")
+        rng = Random(seed)
+        tags = [
+            TagChip(epc, rng, rng.uniform(-0.9, 0.9), settings.missed_selects, epc in careless)
+            for epc in room.epcs
+        ]
+        drifts = [rng.uniform(-DRIFT, DRIFT) / 2 for _ in tags]
+        return cls(room, signal, signal.origin_s, _Past(tags, drifts, signal.beams[0]))
+
+    def __init__(self, room: Room, signal: Signal, since_s: float, past: _Past) -> None:
+        self.signal, self.since_s, self._room = signal, since_s, room
+        self.until_s = math.inf
+        carrier, others = signal.beams
+        # As in the simulator, fading is drawn anew for each stay on a beam.
+        if carrier.any() and np.linalg.norm(carrier - past.aim) > 0.01 * np.linalg.norm(carrier):
+            past = replace(past, aim=carrier, moment=past.moment + 1)
+        self._tags = [copy(tag) for tag in past.tags]
+        self._past = replace(past, tags=self._tags)
+
+        self.paths = self.paths_now()
+        self._carrier_w = power(self.paths.tags @ carrier)
+        others_w = power(self.paths.tags @ others.T).sum(axis=1)
+        awake = room.awake(self._carrier_w, others_w)
+        self._reflection = room.reflection_at(self._carrier_w + others_w)
+        self._awake: list[int] = np.flatnonzero(awake).tolist()
+        for tag, on in zip(self._tags, awake.tolist(), strict=True):
+            tag.power(on, since_s)
+        self._cycles: dict[int, list[tuple[int, Answer]]] = {}
+
+    def followed_by(self, signal: Signal, since_s: float) -> "Transmission":
+        self.until_s = since_s
+        if not self._cycles and self._frames:  # Nobody listened, but the tags did.
+            self._run(self._cycle_at(self.since_s))
+        return Transmission(self._room, signal, since_s, self._past)
+
+    def paths_now(self) -> Paths:
+        """Users may have moved since it began."""
+        return self._room.paths(self.signal.frequency_hz, self._past.moment)
+
+    def heard(self, direct: Complexes, by_tags: Complexes, first: int, sent: Array) -> Array:
+        """(K, count) at receivers with these gains from the elements (K, M) and tags (K, T).
+
+        `sent` (M, count) is the signal from its sample `first` on.
+        """
+        signal, count = self.signal, sent.shape[1]
+        heard: Array = direct.astype(np.complex64) @ sent
+        start_s = signal.origin_s + first / signal.rate_hz
+        for tag, answer in self._answers(start_s, start_s + count / signal.rate_hz):
+            chips = answer.code.encode(answer.bits)
+            pace = np.linspace(-0.5, 0.5, len(chips)) * self._past.drifts[tag] + 1
+            edges_s = answer.start_s + np.append(0, np.cumsum(pace)) / (2 * answer.blf_hz)
+            edges = (edges_s - start_s) * signal.rate_hz
+            begin, end = max(int(edges[0]), 0), min(int(edges[-1]) + 1, count)
+            if begin < end:
+                # The state in which a tag rests is part of the room's leakage.
+                switched = sample_steps(edges - begin, chips + 1, end - begin)
+                falling = self.paths.tags[tag].astype(np.complex64) @ sent[:, begin:end]
+                way_back = (by_tags[:, tag] * self._reflection[tag]).astype(np.complex64)
+                heard[:, begin:end] += way_back[:, None] * (falling * switched)
+        return heard
+
+    @cached_property
+    def _frames(self) -> dict[int, list[Frame]]:
+        """What each awake tag's envelope detector makes of one period."""
+        frames = {}
+        for tag in self._awake:
+            gains = self.paths.tags[tag] / np.sqrt(self._carrier_w[tag])
+            envelope = np.abs(gains.astype(np.complex64) @ self.signal.samples)
+            if found := demodulate(low_pulses(envelope, self.signal.rate_hz)):
+                frames[tag] = found
+        return frames
+
+    def _answers(self, start_s: float, end_s: float) -> Iterator[tuple[int, Answer]]:
+        if self._frames:
+            # The cycle before sets the tags' state, and a reply may outlast it.
+            first = max(self._cycle_at(start_s) - 1, self._cycle_at(self.since_s))
+            for cycle in range(first, self._cycle_at(end_s) + 1):
+                yield from self._run(cycle)
+
+    def _cycle_at(self, time_s: float) -> int:
+        return int((time_s - self.signal.origin_s) / self.signal.period_s) * self.signal.loops
+
+    def _run(self, cycle: int) -> list[tuple[int, Answer]]:
+        if cycle not in self._cycles:
+            offset_s = self.signal.origin_s + cycle * self.signal.period_s
+            if len(self._cycles) >= _CACHED_CYCLES:
+                del self._cycles[min(self._cycles)]
+            self._cycles[cycle] = [
+                (tag, answer)
+                for tag, frames in self._frames.items()
+                for frame in frames
+                if self.since_s - offset_s <= frame.start_s < self.until_s - offset_s
+                and (answer := self._tags[tag].hear(frame, offset_s))
+            ]
+        return self._cycles[cycle]

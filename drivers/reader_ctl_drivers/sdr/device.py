@@ -1,0 +1,34 @@
+"""What the array and the probe share: one radio, muted at both ends of its use."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from reader_ctl.control.devices import Device, SettingsT
+from reader_ctl_drivers.sdr.radio import Radio
+
+
+class RadioDevice(Device[SettingsT]):
+    def __init__(self, settings: SettingsT, folder: Path) -> None:
+        super().__init__(settings, folder)
+        self.radio = self.make_radio()
+
+    @abstractmethod
+    def make_radio(self) -> Radio:
+        """From `settings` and `folder`, touching nothing."""
+
+    def open(self) -> None:
+        self.radio.connect()
+
+    def mute(self) -> None:
+        self.radio.mute()
+
+    def close(self) -> None:
+        try:
+            self.mute()
+        finally:
+            self.radio.disconnect()
+
+    def snapshot(self) -> Mapping[str, Any]:
+        return self.radio.read_settings()

@@ -1,0 +1,115 @@
+"""The SDR drivers on the emulated air, with no board between and a clock that only counts."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from reader_ctl.control.devices import Context, Dwell
+from reader_ctl.model.units import from_db, watts
+from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+from reader_ctl_drivers.emulators.sdr.transmission import Signal
+from reader_ctl_drivers.sdr.array import ArraySettings, SdrArray
+from reader_ctl_drivers.sdr.probe import ProbeSettings, SdrProbe
+from reader_ctl_drivers.sdr.radio import Capabilities, Radio
+from reader_ctl_drivers.sim.driver import CountingClock
+from reader_ctl_drivers.sim.room import Room, RoomSettings
+
+
+class PlainRadio(Radio):
+    """12 bits each way. `drops` holds how many samples to cut from each of the next captures."""
+
+    name = "the radio"
+    capabilities = Capabilities(8, 12, (-89.75, 0), 0.25, (0, 70), 2**18)
+
+    def __init__(self, bench, rx_full_scale_dbm, user=None):
+        self.bench, self.rx_full_scale_dbm, self.user = bench, rx_full_scale_dbm, user
+        self.drops, self.captures, self.lo_hz = [], 0, 0
+
+    def connect(self):
+        pass
+
+    def configure(self, channels, rate_hz, rx_gain_db):
+        self.tx_rate_hz = self.rx_rate_hz = rate_hz
+        self.rx_gain_db = rx_gain_db
+
+    def tune(self, frequency_hz):
+        self.lo_hz = frequency_hz
+        return False
+
+    def transmit(self, samples, gain_db):
+        assert np.abs(samples).max() <= 1
+        self.mute()
+        self.bench.clock.sleep(samples.shape[1] / self.tx_rate_hz / 2)
+        scale = (watts(self.bench.tx_full_scale_dbm) * from_db(gain_db)) ** 0.5
+        self._send(self.quantised(samples) * scale)
+
+    def _send(self, samples):
+        now_s = self.bench.clock.now_s()
+        signal = Signal(samples.astype(np.complex64), self.tx_rate_hz, self.lo_hz, now_s)
+        self.bench.air.send(signal, now_s)
+        self.bench.sent.append((now_s, signal))
+
+    def capture(self, count):
+        air, clock, rng = self.bench.air, self.bench.clock, self.bench.rng
+        dropped, self.captures = self.drops.pop(0) if self.drops else 0, self.captures + 1
+        clock.sleep(rng.uniform(0, 3e-3))
+        start_s = clock.now_s()
+        clock.sleep((count + dropped) / self.rx_rate_hz)
+        request = air.listen(start_s, clock.now_s()), self.rx_rate_hz, self.lo_hz, count + dropped
+        field = air.at_array(*request) if self.user is None else air.at_user(self.user, *request)
+        cut = rng.integers(count)
+        field = np.hstack([field[:, :cut], field[:, cut + dropped :]])
+        steps = field.view(np.float32) * np.float32(
+            2048 / watts(self.rx_full_scale_dbm - self.rx_gain_db) ** 0.5
+        )
+        steps += (rng.random(steps.shape, np.float32) - 0.5) * np.float32(1.7)
+        return (np.rint(steps).clip(-2048, 2047) / 2048).view(np.complex64)
+
+    def mute(self):
+        if self.user is None and self.bench.air.on_air.signal.samples.any():
+            self._send(np.zeros((self.bench.room.scenario.array.elements, 1)))
+
+    def disconnect(self):
+        pass
+
+    def read_settings(self):
+        return {}
+
+
+class Bench:
+    """`sent` holds each signal that went on the air, and when."""
+
+    def __init__(self, scenario, tags=(), seed=0, room=None, **impairments):
+        self.room = Room(scenario, tags, RoomSettings(**room or {}), seed)
+        self.air = Air(self.room, BenchSettings(**impairments), seed)
+        self.clock, self.rng, self.sent = CountingClock(False), np.random.default_rng(seed), []
+        self.clock.epoch_s = self.air.on_air.since_s + 1
+        self.tx_full_scale_dbm = scenario.array.power_dbm + 8
+        self.context = Context(scenario, tuple(tags))
+        self.frequency_hz = scenario.array.frequency_mhz * 1e6
+
+    def array(self, context=None, **settings):
+        full_dbm = self.room.scenario.array.power_dbm - self.air.settings.isolation_db + 30
+        table = {"tx_full_scale_dbm": self.tx_full_scale_dbm, "rx_full_scale_dbm": full_dbm}
+        settings = ArraySettings(**table | settings)
+        return self._started(SdrArray, settings, PlainRadio(self, full_dbm), context)
+
+    def probe(self, user=0, full_scale_dbm=10):
+        settings = ProbeSettings(user=user, rx_full_scale_dbm=full_scale_dbm)
+        return self._started(SdrProbe, settings, PlainRadio(self, full_scale_dbm, user), None)
+
+    def _started(self, kind, settings, radio, context):
+        device = type("Plain", (kind,), {"make_radio": lambda _: radio})(settings, Path())
+        device.clock = self.clock
+        device.open()
+        device.prepare(replace(self.context, **context or {}))
+        return device
+
+    def dwell(self, codeword=0, duration_s=1e-3, **options):
+        return Dwell(codeword, codeword, duration_s, self.frequency_hz, 24, **options)
+
+    def read(self, array, codeword=0, **options):
+        array.select(codeword)
+        return array.read(self.dwell(codeword, **options))
