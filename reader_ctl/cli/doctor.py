@@ -26,6 +26,9 @@ def command(
     for check in checks:
         lines.append(f"{'ok  ' if check.ok else 'FAIL'}  {check.name}")
         for key, value in check.detail.items() if check.ok else [("cause", check.detail)]:
+            if (check.name, key) == ("plan", "warnings"):
+                lines += [f"        warning: {warning}" for warning in value]
+                continue
             shown = value if isinstance(value, str) else json.dumps(value, default=str)
             lines.append(f"        {key}: {shown}")
     ok = all(check.ok for check in checks)

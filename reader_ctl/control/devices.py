@@ -132,6 +132,9 @@ class Device(ABC, Generic[SettingsT]):
     def close(self) -> None:
         """Let go of the device and leave it mute. Safe at any time."""
 
+    def self_test(self) -> None:
+        """For `doctor`, when open: set and read back what it can. Nothing may radiate."""
+
     def snapshot(self) -> Mapping[str, Any]:
         """Identity, versions and settings as read from the open device, as JSON values."""
         return {}

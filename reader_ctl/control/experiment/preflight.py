@@ -46,6 +46,14 @@ class SweepBeams(NamedTuple):
 
 
 def check_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
+    """Refuse a plan beyond the rig's limits, and log its warnings. Returns its seconds."""
+    duration_s = admit_plan(plan, sweeps, info)
+    for warning in plan_warnings(plan, info):
+        log.warning("%s", warning)
+    return duration_s
+
+
+def admit_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
     """Refuse a plan beyond the rig's limits. Returns how long it is on the rig, in seconds."""
     design_mhz = plan.scenario.array.frequency_mhz
     if info.picks_channels and plan.frequencies_mhz != (design_mhz,):
@@ -71,13 +79,10 @@ def check_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
     dwell_s = _lengthened(plan.schedule.dwell_ms / 1000, info)
     if plan.calibration_tags:
         _check_may_stay("calibration", info)
-    duration_s = _time_on_rig(stays, dwell_s, info)
-    for warning in _warnings(plan, info):
-        log.warning("%s", warning)
-    return duration_s
+    return _time_on_rig(stays, dwell_s, info)
 
 
-def _warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
+def plan_warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
     highest_db = max(plan.schedule.power_offsets_db)
     if highest_db > 0:
         yield f"a power offset of {highest_db:+g} dB goes above the scenario's power limit"

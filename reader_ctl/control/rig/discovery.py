@@ -1,5 +1,6 @@
 """Finding drivers and emulators through entry points, ours like anyone else's."""
 
+import sys
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -15,5 +16,8 @@ def load_plugin(kind: str, name: str) -> Any:
         raise InputError(f"no {kind} is called {name}; {suggestion(name, sorted(offered.names))}")
     try:
         return offered[name].load()
-    except ImportError as error:
-        raise InputError(f"the {kind} {name} cannot be loaded: {error}") from error
+    except (ImportError, OSError) as error:  # Bindings raise the latter for a missing C library.
+        raise InputError(
+            f"the {kind} {name} cannot be loaded: {error}. Install what it needs for this Python, "
+            f"{sys.executable}"
+        ) from error
