@@ -54,13 +54,7 @@ class SimSettings(Section):
         return self
 
     def link(self) -> Link:
-        def with_ratio(ratio: float) -> Link:
-            return Link(self.tari_us * 1e-6, 2.0, self.blf_khz * 1e3, ratio, self.miller)
-
-        try:
-            return with_ratio(8.0)
-        except ValueError:
-            return with_ratio(64 / 3)
+        return Link.quickest(self.tari_us * 1e-6, self.blf_khz * 1e3, self.miller, 2)
 
 
 class CountingClock(Clock):

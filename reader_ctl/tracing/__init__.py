@@ -1,0 +1,1 @@
+"""Ray-tracing a channel file with Sionna RT."""
