@@ -196,6 +196,9 @@ class TagReader(ABC):
     switches_antennas: bool = False
     carrier_on: Event | None = None
 
+    def check_antennas(self, antennas: Sequence[int]) -> None:  # noqa: B027
+        """When open: refuse ports that it can't read on, or with none given, its own port."""
+
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
         """The greatest power it can deliver that is not above `wanted_dbm`."""
         return wanted_dbm

@@ -52,6 +52,7 @@ class LocalRig:
     def open(self) -> None:
         # One that fails to open must not keep the others from being muted.
         self._on_every_device(lambda device: device.open())
+        self.parts.reader.check_antennas(self.parts.front_end.antennas)
 
     def snapshot(self) -> dict[str, Any]:
         return {
