@@ -23,3 +23,19 @@ environment() {
     fi
     export PATH=$venv/bin:$PATH
 }
+
+# Installs those of these Debian packages that are missing, or names them if it may not.
+system_packages() {
+    local missing=() package
+    for package in "$@"; do
+        dpkg -s "$package" >/dev/null 2>&1 || missing+=("$package")
+    done
+    if [ ${#missing[@]} = 0 ]; then
+        return
+    elif [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
+        apt-get update -qq
+        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+    else
+        echo "Some tests need these packages, or their like: sudo apt-get install ${missing[*]}" >&2
+    fi
+}

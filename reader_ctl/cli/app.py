@@ -17,7 +17,7 @@ COMMANDS = (
 )  # fmt: skip
 
 app = typer.Typer(
-    add_completion=False,
+    add_completion=True,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
