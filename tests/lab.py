@@ -15,8 +15,10 @@ from reader_ctl.model.front_end import at_full_power
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.propagation import channels, user_channels
 from reader_ctl.model.tags import Tag
+from reader_ctl_drivers.sim.room import Room, RoomSettings
 
 PROGRAM = [sys.executable, "-m", "reader_ctl"]
+BOX = {"min_m": [-0.5, -8.5, -1.5], "max_m": [12, 9, 2], "walls": "concrete", "coupling_db": -15}
 
 
 def steered(scenario, count=12, user_share=0.04, angles_deg=None):
@@ -48,6 +50,12 @@ def write_toml(path, **tables):
 def simulator(folder, settings=None, **room):
     front_end = {"driver": "sim", **(settings or {}), "room": room}
     return write_toml(folder / "rig.toml", front_end=front_end)
+
+
+def true_user_channels(scenario, room):
+    """(U, M) as the simulator with these room keys has them, under seed 0."""
+    simulated = Room(scenario, (), RoomSettings(**room), 0)
+    return simulated.paths(scenario.array.frequency_mhz * 1e6).users
 
 
 def wait_until(condition, timeout_s=60):

@@ -46,10 +46,12 @@ class Estimate:
     """`channels` is (paths, M), the users' path first. From SINR it has an arbitrary scale.
 
     `relative_error` is the expected squared error over the squared length, of the worse path.
+    `misfit` is the share of the received power that the channel leaves unexplained.
     """
 
     channels: Complexes
     relative_error: float
+    misfit: float
 
 
 def estimate_channel(data: Measurements) -> Estimate:
@@ -59,13 +61,13 @@ def estimate_channel(data: Measurements) -> Estimate:
     starts = np.random.default_rng(0).standard_normal((_STARTS, unknowns, 2)) @ [1, 1j]
     solve = _solver(data, everything)
     found, misfit = solve(starts, _SEARCH_STEPS * data.weights.shape[1])
-    best, _ = solve(found[[misfit.argmin()]], _MOST_STEPS)
+    best, misfit = solve(found[[misfit.argmin()]], _MOST_STEPS)
     channels = best.reshape(-1, elements)
     passes = np.unique(data.repeat)
     partial = [_solver(data, data.repeat != left_out)(best, _MOST_STEPS)[0] for left_out in passes]
     errors = [relative_difference(channels, each.reshape(-1, elements)) for each in partial]
     variance = np.sum(errors, axis=0) * (len(passes) - 1) / len(passes)
-    return Estimate(channels, float(variance.max()))
+    return Estimate(channels, float(variance.max()), float(misfit[0]))
 
 
 def relative_difference(reference: Complexes, other: Complexes) -> Floats:

@@ -15,6 +15,10 @@ def command(
     dwell_ms: common.DwellMs = 50,
     seed: common.Seed = 0,
     calibration: Annotated[Path | None, typer.Option(help="A calibration to apply.")] = None,
+    track_users: Annotated[
+        bool,
+        typer.Option("--track-users", help="Sound the users, and adapt when one falls short."),
+    ] = False,
     transmit: common.Transmit = False,
     publish: common.Publish = None,
     record: Annotated[
@@ -36,6 +40,7 @@ def command(
             dwell_ms=dwell_ms,
             seed=seed,
             calibration=calibration,
+            track_users=track_users,
             transmit=transmit,
             force=force,
             publish=publish,

@@ -58,4 +58,7 @@ def _view(state: "Watched", address: str) -> str:
         "Users": "; ".join(users) or "not measured",
         "Faults": "\n        ".join(now["faults"]) or "none",
     }
+    if now["soundings"]:
+        total = "{soundings} sounding(s) seen, which cost {sounding_cost_s:.1f} s".format(**now)
+        rows["Track"] = "\n        ".join([total, *now["last_soundings"]])
     return "\n".join(f"{name:<8}{value}" for name, value in rows.items())

@@ -7,33 +7,31 @@ from pathlib import Path
 import numpy as np
 
 from reader_ctl.analysis.calibration.result import Calibration
-from reader_ctl.codebooks.codebook import Progress
+from reader_ctl.codebooks.codebook import Progress, ScenarioLike, as_scenario
 from reader_ctl.control.devices import Context
+from reader_ctl.control.experiment.dwells import first_calibration_dwell, measure_with
 from reader_ctl.control.experiment.plan import (
-    MAX_CALIBRATION_DWELLS,
-    MAX_DWELLS,
     Schedule,
     reference_tags,
 )
-from reader_ctl.control.experiment.preflight import check_schedule
-from reader_ctl.control.regulation.limits import within_levels
+from reader_ctl.control.experiment.preflight import check_measurement, measuring_beams
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.shutdown import opened
 from reader_ctl.files.documents import validate
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
-from reader_ctl.runs.records import Read
+from reader_ctl.runs.records import DwellLog, Read
 
 _OPENING_SHARE = 0.4
-_PROBES_PER_UPLOAD = 128
 
 log = logging.getLogger(__name__)
 
 
 def calibrate(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     tags: Sequence[Tag] | str | Path,
     *,
     rig: str | Path = "sim",
@@ -48,13 +46,16 @@ def calibrate(
     validate(
         Schedule, {"calibration_dwells": dwells, "dwell_ms": dwell_ms, "seed": seed}, "calibrate"
     )
-    placed = reference_tags(tags, scenario.region.z_m)
+    scenario = as_scenario(scenario)
+    placed = reference_tags(tags, scenario.region.height_m)
+    check_tags(scenario, placed)
     devices = load_rig(rig, transmit=transmit)
     require_permission(devices.origin, transmit)
     with opened(devices):
         info = devices.prepare(Context(scenario, placed, seed))
         require_permission(info.origin, transmit)
-        check_schedule([(scenario.array.frequency_mhz, dwells)], dwell_ms / 1000, info)
+        frequency_mhz = scenario.array.frequency_mhz
+        check_measurement("calibration", frequency_mhz, dwells, dwell_ms / 1000, info)
         return measure_calibration(
             devices,
             info,
@@ -88,25 +89,22 @@ def measure_calibration(
     from reader_ctl.analysis.calibration.fit import search
     from reader_ctl.analysis.calibration.observations import observe
 
-    first = MAX_DWELLS + round_number * MAX_CALIBRATION_DWELLS
+    first = first_calibration_dwell(round_number)
     rng, points = np.random.default_rng([seed, 6, round_number]), tag_points(tags)
     sent: list[Beams] = []
     reads: list[Read] = []
 
-    def send(probes: Beams) -> None:
-        if info.limits:
-            probes = within_levels(info.limits, scenario.array, probes)
-        for start in range(0, len(probes), _PROBES_PER_UPLOAD):
-            done = sum(map(len, sent))
-            batch = probes.take(slice(start, start + _PROBES_PER_UPLOAD))
-            sent.append(rig.upload(batch, scenario.array.frequency_mhz * 1e6))
-            for codeword in range(len(batch)):
-                for read in rig.dwell(first + done + codeword, codeword, dwell_s).reads:
-                    if read.dwell is not None and first <= read.dwell <= first + done + codeword:
-                        reads.append(read._replace(dwell=read.dwell - first))
-                if progress:
-                    progress(done + codeword + 1, dwells)
-        rig.mute()
+    def note(dwell: DwellLog) -> None:
+        for read in dwell.reads:
+            if read.dwell is not None and first <= read.dwell <= dwell.number:
+                reads.append(read._replace(dwell=read.dwell - first))
+        if progress:
+            progress(dwell.number - first + 1, dwells)
+
+    def send(beams: Beams) -> None:
+        beams, number = measuring_beams(beams, None, scenario, info), first + sum(map(len, sent))
+        frequency_mhz = scenario.array.frequency_mhz
+        sent.append(measure_with(rig, beams, frequency_mhz, number, dwell_s, on_dwell=note)[0])
 
     opening = max(round(dwells * _OPENING_SHARE), 1)
     send(perturbed_beams(scenario, points, opening, rng))
@@ -123,4 +121,4 @@ def measure_calibration(
     calibration = estimate(scenario, tags, Beams.joined(sent), reads, info.origin, match_level)
     for doubt in calibration.warnings:
         log.warning("calibration: %s", doubt)
-    return calibration
+    return calibration.model_copy(update={"conditions": rig.conditions()})

@@ -1,6 +1,5 @@
 """Starting, resuming and ending a run."""
 
-import json
 import logging
 import time
 from collections.abc import Sequence
@@ -9,12 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from reader_ctl.analysis.calibration.result import load_calibration
-from reader_ctl.codebooks.codebook import Codebook, Progress, load_codebook
+from reader_ctl.analysis.calibration.result import Calibration
+from reader_ctl.codebooks.codebook import Codebook, CodebookLike, Progress, as_codebook
 from reader_ctl.control.devices import Context
+from reader_ctl.control.experiment.conditions import as_calibration
 from reader_ctl.control.experiment.plan import Plan, Schedule, load_plan
 from reader_ctl.control.experiment.preflight import check_plan, try_uploads
 from reader_ctl.control.experiment.runner import Runner
+from reader_ctl.control.experiment.sounding import Sounder, check_soundable
 from reader_ctl.control.remote.live import Publisher
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.doctor import versions
@@ -27,7 +28,7 @@ from reader_ctl.files.output import claim
 from reader_ctl.files.tags import load_tags
 from reader_ctl.model.tags import Tag
 from reader_ctl.runs.lock import writing
-from reader_ctl.runs.records import Origin, Sweep
+from reader_ctl.runs.records import Origin
 from reader_ctl.runs.schema import check_replaceable
 from reader_ctl.runs.writer import RunWriter, create_run
 
@@ -48,7 +49,7 @@ class RunSummary:
 
 
 def sweep(
-    codebook: Codebook | str | Path,
+    codebook: CodebookLike,
     run: str | Path,
     *,
     rig: str | Path = "sim",
@@ -56,7 +57,8 @@ def sweep(
     sweeps: int = 1,
     dwell_ms: float = 50,
     seed: int = 0,
-    calibration: str | Path | None = None,
+    calibration: Calibration | str | Path | None = None,
+    track_users: bool = False,
     transmit: bool = False,
     force: bool = False,
     publish: str | None = None,
@@ -64,21 +66,18 @@ def sweep(
     progress: Progress | None = None,
 ) -> RunSummary:
     """Sweep a codebook and log every read to the file `run`. A device fault ends the sweep."""
-    named = (
-        (codebook.method, codebook)
-        if isinstance(codebook, Codebook)
-        else (Path(codebook).name, load_codebook(codebook))
-    )
+    book = as_codebook(codebook)
+    named = book.method if isinstance(codebook, Codebook) else Path(codebook).name, book
     settings = {"sweeps": sweeps, "dwell_ms": dwell_ms, "seed": seed, "reconnect_s": 0}
     plan = Plan(
         source=named[0],
-        schedule=validate(Schedule, settings, "sweep"),
+        schedule=validate(Schedule, settings | {"track_users": track_users}, "sweep"),
         codebooks=(named,),
         rig=rig,
-        tags=load_tags(tags, named[1].scenario.region.z_m)
+        tags=load_tags(tags, named[1].scenario.region.height_m)
         if isinstance(tags, str | Path)
         else tuple(tags),
-        calibration=load_calibration(calibration) if calibration else None,
+        calibration=as_calibration(calibration),
     )
     folder = Path(record) if record else None
     return _execute(plan, Path(run), False, transmit, force, publish, folder, progress)
@@ -124,27 +123,40 @@ def _execute(
     identity = plan.identity(_rig_identity(plan, rig))
     with ExitStack() as stack:
         stack.enter_context(writing(path))
-        writer, sweeps, start_s = None, plan.sweeps(), None
+        writer, sweeps, start_s, elapsed_s = None, plan.sweeps(), None, 0.0
         if resume and path.exists():
             writer = stack.enter_context(closing(RunWriter(path)))
             _check_unchanged(writer, identity, plan.source)
-            sweeps = [Sweep(*row[1:]) for row in writer.query("SELECT * FROM sweeps ORDER BY id")]
-            ((start_s,),) = writer.query("SELECT max(end_s) FROM dwells")
+            sweeps = writer.sweeps()
+            if span_s := writer.span_s():
+                start_s = span_s[1]
+                elapsed_s = max(start_s - writer.events("start")[0].time_s, 0)
         publisher = stack.enter_context(closing(Publisher(publish)))
         stack.enter_context(opened(rig))
         context = Context(
-            plan.scenario, plan.all_tags, plan.schedule.seed, start_s, None, record_folder
+            plan.scenario,
+            plan.all_tags,
+            plan.schedule.seed,
+            start_s,
+            record_folder=record_folder,
+            elapsed_s=elapsed_s,
+            conditions=plan.conditions,
         )
         info = rig.prepare(context)
         require_permission(info.origin, transmit)
-        duration_s = check_plan(plan, sweeps, info)
+        if plan.schedule.track_users:
+            check_soundable(info, plan.scenario.at_frequency(sweeps[0].frequency_mhz))
+        duration_s, sounder = check_plan(plan, sweeps, info), None
+        if plan.schedule.track_users:
+            scenario = plan.scenario.at_frequency(sweeps[0].frequency_mhz)
+            sounder = Sounder.tried(rig, info, scenario, plan.calibration, plan.schedule.seed)
         if writer is None:  # Only now, so that a refused plan replaces nothing.
             try_uploads(plan, sweeps[0].frequency_mhz, rig, info)
             meta = {"origin": info.origin, "plan": identity, "source": Path(plan.source).name}
             create_run(path, meta, plan.codebooks, plan.all_tags, sweeps)
             writer = stack.enter_context(closing(RunWriter(path)))
 
-        runner = Runner(plan, sweeps, rig, context, info, writer, publisher)
+        runner = Runner(plan, sweeps, rig, context, info, writer, publisher, sounder)
         left = runner.total - runner.done
         log.info(
             "%s of %s dwells to go: at least %s on the %s rig",
@@ -158,7 +170,7 @@ def _execute(
         writer.add_event("start", info.now_s, rig=info.model_dump(), versions=versions())
         publisher.start(path.name, info.origin, plan, runner.total)
         _run_to_end(runner, rig, writer, publisher, progress)
-        summary = _summary(writer, info.origin)
+        summary = RunSummary(path, info.origin, **vars(writer.totals()))
     if not summary.reads:
         log.warning("no tag was read; `report` and `calibrate` help to find out why")
     return summary
@@ -200,19 +212,14 @@ def _rig_identity(plan: Plan, rig: Rig) -> object:
 
 
 def _check_unchanged(writer: RunWriter, identity: dict[str, Any], source: str) -> None:
-    stored = json.loads(writer.query("SELECT value FROM meta WHERE key = 'plan'")[0][0])
+    if (stored := writer.plan_identity()) is None:
+        raise InputError(f"{writer.path}: this is a survey, so there is no campaign to resume")
+    stored = {"track_users": False} | stored
     if changed := [key for key, value in stored.items() if identity.get(key) != value]:
         raise InputError(
             f"{source}: {', '.join(changed)} changed since {writer.path} began; "
             "restore the plan to resume, or start a new run"
         )
-
-
-def _summary(writer: RunWriter, origin: Origin) -> RunSummary:
-    ((dwells, duration_s),) = writer.query("SELECT count(*), total(end_s - start_s) FROM dwells")
-    ((reads, epcs),) = writer.query("SELECT count(*), count(DISTINCT epc) FROM reads")
-    ((gaps,),) = writer.query("SELECT count(*) FROM events WHERE kind = 'gap'")
-    return RunSummary(writer.path, origin, dwells, reads, epcs, gaps, round(duration_s, 3))
 
 
 def spoken_duration(seconds: float) -> str:

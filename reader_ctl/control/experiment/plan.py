@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,19 +14,20 @@ from pydantic import Field, field_validator
 
 from reader_ctl.analysis.calibration.result import Calibration, load_calibration
 from reader_ctl.codebooks.codebook import Codebook, load_codebook
+from reader_ctl.control.experiment.conditions import why_stale
+from reader_ctl.control.experiment.dwells import MAX_CALIBRATION_DWELLS, MAX_DWELLS
 from reader_ctl.control.rig.interface import MAX_DWELL_S
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import read_toml, validate
 from reader_ctl.files.profiles import beside
 from reader_ctl.files.tags import load_tags
+from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag
 from reader_ctl.runs.records import Sweep
 
 MAX_SWEEPS = 1_000_000
-MAX_DWELLS = 10_000_000
-MAX_CALIBRATION_DWELLS = 10_000
 MAX_CALIBRATION_TAGS = 50
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ class Schedule(Section):
         (), max_length=200
     )
     shuffle: bool = False
+    track_users: bool = False
     seed: int = Field(0, ge=0, lt=2**63)
     calibration_dwells: int = Field(400, ge=1, le=MAX_CALIBRATION_DWELLS)
     reconnect_s: float = Field(60, ge=0, le=86_400)
@@ -92,15 +95,18 @@ class Plan:
                 raise InputError(
                     f"{self.source}: codebook: {name} and {first} differ in elements or users"
                 )
-            if book.scenario != self.scenario:
+            if _unsounded(book.scenario) != self.scenario:
                 log.warning("%s has another scenario than %s, whose scenario is used", name, first)
         if self.calibration and len(self.calibration.gain_db) != elements:
             raise InputError(
                 f"{self.source}: the calibration has {len(self.calibration.gain_db)} elements, "
                 f"and the codebook {elements}"
             )
+        check_tags(self.scenario, self.all_tags)
         if self.calibration and self.calibration_tags:
             raise InputError(f"{self.source}: give calibration or calibration_tags, not both")
+        if not self.schedule.track_users:
+            self._check_soundings()
         passes = self.schedule.sweeps * len(self.schedule.power_offsets_db)
         passes *= len(self.frequencies_mhz)
         dwells = passes * sum(len(book) for _, book in self.codebooks)
@@ -110,9 +116,28 @@ class Plan:
                 f"run takes at most {MAX_DWELLS:,} dwells and {MAX_SWEEPS:,} sweeps"
             )
 
-    @property
+    def _check_soundings(self) -> None:
+        for name, book in self.codebooks:
+            if (sounding := book.scenario.sounding) is None:
+                continue
+            cause = why_stale(sounding, self.frequencies_mhz, self.calibration)
+            if cause or self.calibration_tags:
+                raise InputError(
+                    f"{name}: its users were sounded {cause or 'before this plan calibrates'}. "
+                    "Sweep it as it was sounded, run `sound` and `design` again, or track the users"
+                )
+
+    @cached_property
     def scenario(self) -> Scenario:
-        return self.codebooks[0][1].scenario
+        """The first codebook's. Each codebook keeps a sounding of its own."""
+        return _unsounded(self.codebooks[0][1].scenario)
+
+    @property
+    def conditions(self) -> dict[str, float]:
+        """The radio's settings under which the soundings and the calibration were made."""
+        measured = [book.scenario.sounding for _, book in self.codebooks]
+        sources = (*([] if self.schedule.track_users else measured[::-1]), self.calibration)
+        return {key: v for source in sources if source for key, v in source.conditions.items()}
 
     @property
     def frequencies_mhz(self) -> tuple[float, ...]:
@@ -158,6 +183,10 @@ class Plan:
         }
 
 
+def _unsounded(scenario: Scenario) -> Scenario:
+    return scenario.model_copy(update={"sounding": None})
+
+
 def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
@@ -182,7 +211,7 @@ def load_plan(path: Path) -> Plan:
     if len(set(file.codebook)) < len(file.codebook):
         raise InputError(f"{path}: codebook: a file is listed twice; for repeats, raise sweeps")
     codebooks = tuple((name, load_codebook(beside(folder, name))) for name in file.codebook)
-    z_m = codebooks[0][1].scenario.region.z_m
+    z_m = codebooks[0][1].scenario.region.height_m
     return Plan(
         source=str(path),
         schedule=Schedule(**file.model_dump(include=set(Schedule.model_fields))),

@@ -1,22 +1,29 @@
-"""The sweep loop. It is the same for every rig, and for a single sweep as for a campaign."""
+"""Running a plan. It is the same for every rig, and for a single sweep as for a campaign."""
 
 import logging
 import time
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
+from typing import Any
 
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.codebooks.codebook import Progress
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.calibrate import measure_calibration
+from reader_ctl.control.experiment.conditions import changed_conditions
+from reader_ctl.control.experiment.dwells import dwell_on
 from reader_ctl.control.experiment.plan import Plan
-from reader_ctl.control.experiment.preflight import calibrated, front_end_loss
+from reader_ctl.control.experiment.preflight import front_end_loss, sweep_beams
+from reader_ctl.control.experiment.sounding import Sounder
+from reader_ctl.control.experiment.tracking import Tracker
 from reader_ctl.control.remote.live import Publisher
+from reader_ctl.control.remote.watching import sounding_sentence
 from reader_ctl.control.rig.interface import Rig, RigInfo
 from reader_ctl.control.rig.shutdown import shut_down
 from reader_ctl.errors import DeviceError
-from reader_ctl.model.units import from_db, to_db
+from reader_ctl.model.sounding import Sounding
 from reader_ctl.runs.records import DwellLog, Sweep
 from reader_ctl.runs.writer import RunWriter
 
@@ -40,19 +47,23 @@ class Runner:
         info: RigInfo,
         writer: RunWriter,
         publisher: Publisher,
+        sounder: Sounder | None = None,
     ) -> None:
         self._plan, self._sweeps, self._rig = plan, sweeps, rig
         self._context, self._info, self._writer, self._publisher = context, info, writer, publisher
         sizes = (len(plan.codebooks[sweep.codebook][1]) for sweep in sweeps)
         self._first_dwells = list(accumulate(sizes, initial=0))
         self.total = self._first_dwells[-1]
-        last = writer.query("SELECT id, end_s FROM dwells ORDER BY id DESC LIMIT 1")
-        self.done: int = last[0][0] + 1 if last else 0
-        self.last_end_s: float = last[0][1] if last else info.now_s
+        last, self.last_end_s = writer.last_dwell() or (-1, info.now_s)
+        self.done = last + 1
+        self._began_s = self.last_end_s - context.elapsed_s
+        self._tracker = Tracker(plan, sounder, writer, self._tell) if sounder else None
         self._in_gap = True  # An earlier attempt may have left one open.
         self._give_up_at: float | None = None
         self._retry_s = _FIRST_RETRY_S
-        self._told_of: set[int] = set()
+        self._noted: set[int] = set()
+        self._compared: set[int] = set()
+        self._warned: set[str] = set()
 
     def run(self, progress: Progress | None) -> None:
         while True:
@@ -63,24 +74,46 @@ class Runner:
                 self._reconnect(fault)
 
     def _run_rest(self, progress: Progress | None) -> None:
-        plan, rig = self._plan, self._rig
+        plan, tracker = self._plan, self._tracker
         dwell_s = plan.schedule.dwell_ms / 1000
-        first = 0 if self._info.remembers else self.done
+        number = 0 if self._info.remembers and self.done < self.total else self.done
         calibration, tuned_mhz, uploaded, upload_id = plan.calibration, None, None, 0
-        for index, sweep in enumerate(self._sweeps):
-            start, end = self._first_dwells[index : index + 2]
-            if end <= first:
-                continue
-            if plan.calibration_tags and sweep.frequency_mhz != tuned_mhz:
-                calibration, tuned_mhz = self._calibrate(sweep.frequency_mhz), sweep.frequency_mhz
+        while number < self.total:
+            index = bisect_right(self._first_dwells, number) - 1
+            sweep, (start, end) = self._sweeps[index], self._first_dwells[index : index + 2]
+            if sweep.frequency_mhz != tuned_mhz:
+                if plan.calibration_tags:
+                    calibration = self._calibrate(sweep.frequency_mhz)
+                if tracker:
+                    reason = "retune" if tuned_mhz else "reconnect" if self._give_up_at else "start"
+                    tracker.begin(reason, max(number, self.done), sweep.frequency_mhz, calibration)
+                tuned_mhz = sweep.frequency_mhz
             if sweep[:3] != uploaded:
                 upload_id, uploaded = self._upload(sweep, calibration), sweep[:3]
-            for number in range(max(start, first), end):
-                dwell = rig.dwell(number, number - start, dwell_s)
-                if number >= self.done:
-                    self._log(dwell, index, upload_id)
-                    if progress:
-                        progress(self.done, self.total)
+            for dwell in dwell_on(self._rig, range(number - start, end - start), start, dwell_s):
+                number += 1
+                if dwell.number < self.done:
+                    continue
+                self._log(dwell, index, upload_id)
+                if progress:
+                    progress(self.done, self.total)
+                if tracker and self.done < self.total and tracker.follow(dwell, sweep):
+                    uploaded = None
+                    break
+
+    def _tell(self, kind: str, time_s: float, end_s: float | None, detail: dict[str, Any]) -> None:
+        """Put an event in the run, on the live stream and in the terminal."""
+        self._writer.add_event(kind, time_s, end_s, **detail)
+        self._publisher.event(kind, time_s, detail)
+        if kind == "warning":
+            log.warning("%s", detail["message"])
+        else:
+            log.info("%s", sounding_sentence(detail))
+
+    def _warn_once(self, message: str) -> None:
+        if message and message not in self._warned:
+            self._warned.add(message)
+            self._tell("warning", self.last_end_s, None, {"message": message})
 
     def _log(self, dwell: DwellLog, sweep: int, upload_id: int) -> None:
         if self._in_gap:
@@ -105,24 +138,38 @@ class Runner:
         )
 
     def _upload(self, sweep: Sweep, calibration: Calibration | None) -> int:
-        name, book = self._plan.codebooks[sweep.codebook]
-        scenario = self._plan.scenario.at_frequency(sweep.frequency_mhz)
-        asked = book.beams.scaled(from_db(sweep.power_offset_db))
-        sent, calibration_id = calibrated(asked, calibration, scenario, self._info), None
+        (name, book), adaptation = self._plan.codebooks[sweep.codebook], None
+        if self._tracker:
+            adaptation, book = self._tracker.adapted[sweep.codebook]
+        adapted = book.beams if self._tracker else None
+        asked, sent, note = sweep_beams(self._plan, sweep, calibration, self._info, adapted)
+        made, calibration_id = self._rig.upload(sent, sweep.frequency_mhz * 1e6), None
         if calibration:
             calibration_id = self._writer.add_calibration(calibration.model_dump(mode="json"))
-            extra_db = to_db(sent.total_power_w.max() / book.beams.total_power_w.max())
-            if extra_db > 0.1 and sweep.codebook not in self._told_of:
-                log.info("%s: the calibration drives the array %.1f dB harder", name, extra_db)
-        made = self._rig.upload(sent, sweep.frequency_mhz * 1e6)
-        if calibration:
             made = made.through(calibration.gains())
-        if sweep.codebook not in self._told_of:
-            self._told_of.add(sweep.codebook)
+        if note and sweep.codebook not in self._noted:
+            self._noted.add(sweep.codebook)
+            self._warn_once(note)
+        if sweep.codebook not in self._compared:
+            self._compared.add(sweep.codebook)
+            scenario = self._plan.scenario.at_frequency(sweep.frequency_mhz)
+            scenario = scenario.model_copy(update={"sounding": book.scenario.sounding})
             if loss := front_end_loss(scenario, asked, made):
-                log.warning("%s: %s", name, loss)
-                self._writer.add_event("warning", self.last_end_s, message=f"{name}: {loss}")
-        return self._writer.add_upload(sweep, calibration_id, made)
+                self._warn_once(f"{name}: {loss}")
+        self._compare_conditions(name, book.scenario.sounding, calibration, sweep)
+        return self._writer.add_upload(sweep, calibration_id, made, adaptation)
+
+    def _compare_conditions(
+        self, name: str, sounding: Sounding | None, calibration: Calibration | None, sweep: Sweep
+    ) -> None:
+        origin = self._info.origin
+        if sounding and sounding.origin != origin:
+            self._warn_once(f"{name}: its sounding is {sounding.origin}, and this rig {origin}")
+        for subject, made in (("the calibration", calibration), ("the sounding", sounding)):
+            # Of a calibration at another frequency the user was told before the run began.
+            if made and made.conditions and made.frequency_mhz == sweep.frequency_mhz:
+                now = self._rig.conditions()
+                self._warn_once(changed_conditions(subject, made.conditions, now))
 
     def _reconnect(self, fault: DeviceError) -> None:
         """Returns with the rig prepared again, or raises once the plan's patience is used up."""
@@ -146,7 +193,9 @@ class Runner:
             self._retry_s = min(2 * self._retry_s, _SLOWEST_RETRY_S)
             try:
                 self._rig.open()
-                self._info = self._rig.prepare(replace(self._context, start_s=self.last_end_s))
+                elapsed_s = max(self.last_end_s - self._began_s, 0)
+                context = replace(self._context, start_s=self.last_end_s, elapsed_s=elapsed_s)
+                self._info = self._rig.prepare(context)
                 return
             except DeviceError as error:
                 fault = error

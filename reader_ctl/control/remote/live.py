@@ -1,5 +1,6 @@
 """The live stream of a running sweep. docs/remote.md describes its messages."""
 
+import json
 import time
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from reader_ctl.control.experiment.plan import Plan
 from reader_ctl.control.remote.addresses import endpoint
-from reader_ctl.control.remote.messages import encode
+from reader_ctl.control.remote.messages import VERSION
 from reader_ctl.errors import InputError
 from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.link import Links
@@ -78,6 +79,9 @@ class Publisher:
         facts = {key: value for key, value in vars(log).items() if key != "receptions"}
         self._send("dwell", facts | planned._asdict() | {"sweep": sweep, "reads": reads})
 
+    def event(self, kind: str, time_s: float, detail: dict[str, Any]) -> None:
+        self._send(kind, {"time_s": time_s, **detail})
+
     def fault(self, cause: str) -> None:
         self._send("fault", {"cause": cause})
 
@@ -92,4 +96,6 @@ class Publisher:
 
     def _send(self, kind: str, body: dict[str, Any]) -> None:
         if self._socket is not None:
-            self._socket.send(encode(type=kind, **body))
+            # Subscribers filter by the first bytes, so the type leads.
+            message = {"type": kind, "version": VERSION, **body}
+            self._socket.send(json.dumps(message, default=str).encode())

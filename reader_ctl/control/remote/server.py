@@ -116,7 +116,6 @@ class _Worker:
     def __init__(self, rig: Rig, transmit: bool, gate: Sessions) -> None:
         self._rig, self._transmit, self._gate = rig, transmit, gate
         self._shape, self._revision = (0, 0), 1
-        self._time_is_limited = False
         self._dwelling: messages.RunDwell | None = None
 
     def break_in(self, *_: object) -> None:
@@ -157,8 +156,6 @@ class _Worker:
                     )
                 finally:
                     self._dwelling = None
-                if self._time_is_limited:  # The wait for the next request is in no account.
-                    rig.mute()
                 return dwell_to_json(done, self._revision)
             case messages.Upload():
                 require_permission(rig.origin, self._transmit, " to `serve`")
@@ -181,7 +178,6 @@ class _Worker:
                     )
                 )
                 self._revision = request.revision
-                self._time_is_limited = info.time_is_limited
                 return info_to_json(info, self._revision)
             case messages.Plain(op="close"):
                 if trouble := shut_down(rig, quiet=True):

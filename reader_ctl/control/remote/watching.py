@@ -6,14 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import zmq
-
 from reader_ctl.control.remote.addresses import endpoint
 from reader_ctl.control.remote.messages import MAX_BYTES, decode
 from reader_ctl.errors import InputError
 
 _RATE_OVER_DWELLS = 50
-_FAULTS_SHOWN = 5
+_EVENTS_SHOWN = 5
 
 
 @dataclass
@@ -26,7 +24,10 @@ class Watched:
     recent: deque[tuple[int, float]] = field(
         default_factory=lambda: deque(maxlen=_RATE_OVER_DWELLS)
     )
-    faults: deque[str] = field(default_factory=lambda: deque(maxlen=_FAULTS_SHOWN))
+    faults: deque[str] = field(default_factory=lambda: deque(maxlen=_EVENTS_SHOWN))
+    soundings: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=_EVENTS_SHOWN))
+    sounding_count: int = 0
+    sounding_cost_s: float = 0
     status: str = "waiting"
     heard: float = field(default_factory=time.monotonic)
 
@@ -39,6 +40,12 @@ class Watched:
                 self.dwell, self.status = message, "running"
                 self.seen.update(read["epc"] for read in message["reads"])
                 self.recent.append((len(message["reads"]), message["end_s"] - message["start_s"]))
+            case "sounding":
+                self.soundings.append(message)
+                self.sounding_count += 1
+                self.sounding_cost_s += message["cost_s"]
+            case "warning":
+                self.faults.append(message["message"])
             case "fault" | "end":
                 self.status = message.get("status", "reconnecting")
                 if message["cause"] and message["cause"] not in self.faults:
@@ -67,11 +74,32 @@ class Watched:
             "user_sinr_db": dwell.get("user_sinr_db", []),
             "required_sinr_db": header.get("user_sinr_db", []),
             "faults": list(self.faults),
+            "soundings": self.sounding_count,
+            "sounding_cost_s": round(self.sounding_cost_s, 3),
+            "last_soundings": [sounding_sentence(event) for event in self.soundings],
         }
+
+
+def sounding_sentence(event: dict[str, Any]) -> str:
+    """One line for a sounding event's detail."""
+    users = ", ".join(map(str, event["users"]))
+    cause = {
+        "start": "at the start",
+        "retune": "after a retune",
+        "reconnect": "after reconnecting",
+        "sinr": f"as user {users} fell short",
+    }[event["reason"]]
+    raised = "".join(
+        f", and gave user {user} {event['margin_db'][user]:g} dB of margin"
+        for user in event["raised"]
+    )
+    return f"dwell {event['dwell']:,}: sounded {cause}{raised}; it cost {event['cost_s']:.2f} s"
 
 
 def follow(address: str, every_s: float) -> Iterator[Watched]:
     """The state, every `every_s` and once more when the sweep ends."""
+    import zmq
+
     where, state = endpoint(address, "watch"), Watched()
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.linger, socket.maxmsgsize, socket.ipv6 = 0, MAX_BYTES, where.ipv6
