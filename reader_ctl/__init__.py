@@ -11,12 +11,16 @@ from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 if TYPE_CHECKING:
     from reader_ctl.analysis.report.build import report
     from reader_ctl.codebooks.codebook import load_codebook
+    from reader_ctl.codebooks.figures import plot_beams, plot_coverage
+    from reader_ctl.codebooks.page import show
     from reader_ctl.codebooks.prediction import predict
+    from reader_ctl.codebooks.weights import codebook_from_weights, export_weights
     from reader_ctl.control.experiment.calibrate import calibrate
     from reader_ctl.control.experiment.campaign import campaign, sweep
+    from reader_ctl.control.experiment.sounding import sound
     from reader_ctl.control.rig.contract import check_rig
     from reader_ctl.design.methods import design_codebook
-    from reader_ctl.files.scenario import load_scenario
+    from reader_ctl.files.scenario import load_scenario, save_scenario
     from reader_ctl.runs.export import load_reads
 
 __all__ = [
@@ -26,12 +30,19 @@ __all__ = [
     "calibrate",
     "campaign",
     "check_rig",
+    "codebook_from_weights",
     "design_codebook",
+    "export_weights",
     "load_codebook",
     "load_reads",
     "load_scenario",
+    "plot_beams",
+    "plot_coverage",
     "predict",
     "report",
+    "save_scenario",
+    "show",
+    "sound",
     "sweep",
 ]
 
@@ -40,12 +51,19 @@ _HOMES = {
     "calibrate": "control.experiment.calibrate",
     "campaign": "control.experiment.campaign",
     "check_rig": "control.rig.contract",
+    "codebook_from_weights": "codebooks.weights",
     "design_codebook": "design.methods",
+    "export_weights": "codebooks.weights",
     "load_codebook": "codebooks.codebook",
     "load_reads": "runs.export",
     "load_scenario": "files.scenario",
+    "plot_beams": "codebooks.figures",
+    "plot_coverage": "codebooks.figures",
     "predict": "codebooks.prediction",
     "report": "analysis.report.build",
+    "save_scenario": "files.scenario",
+    "show": "codebooks.page",
+    "sound": "control.experiment.sounding",
     "sweep": "control.experiment.campaign",
 }
 

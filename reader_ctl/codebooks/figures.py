@@ -1,0 +1,111 @@
+"""Matplotlib figures of a codebook, for notebooks and papers."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from reader_ctl.codebooks.codebook import Codebook, CodebookLike, as_codebook
+from reader_ctl.codebooks.coverage_map import CoverageMap, beams_on_air, layers, pattern_angles_deg
+from reader_ctl.errors import InputError
+from reader_ctl.model.geometry import element_positions, polar_points, steering, user_points
+from reader_ctl.model.units import power, to_db
+
+_BLUE, _ORANGE, _RED, _INK, _UNREAD = "#1f6fb2", "#e08a00", "#c62828", "#1d2530", "#eceae5"
+_SQUARE = np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]]) / 2
+_PAIRS = 3_000_000
+
+
+def plot_beams(codebook: CodebookLike, codeword: int | None = None, *, axes: Any = None) -> Figure:
+    """Free-space EIRP against angle: of one codeword's beams, or of every sensing beam."""
+    book = as_codebook(codebook)
+    scenario, beams = book.scenario, beams_on_air(book).take(_chosen(book, codeword))
+    angles_deg, drawn = pattern_angles_deg(scenario), _axes(axes)
+    response = steering(scenario.array, polar_points(1, angles_deg)).T
+    sensing_dbm = to_db(power(beams.sensing @ response)) + 30
+    if codeword is None:
+        drawn.plot(angles_deg, sensing_dbm.T, lw=1)
+    else:
+        drawn.plot(angles_deg, sensing_dbm[0], color=_BLUE, label="sensing beam")
+        for user, dbm in enumerate(to_db(power(beams.comm[0] @ response)) + 30):
+            drawn.plot(angles_deg, dbm, color=_ORANGE, label=None if user else "users' beams")
+    for user, listed in enumerate(scenario.users):
+        drawn.axvline(listed.angle_deg, color=_INK, lw=1, ls="--", label=None if user else "user")
+    if drawn.get_legend_handles_labels()[0]:
+        drawn.legend(loc="lower left")
+    drawn.set(
+        xlabel="angle, degrees (90 is broadside)", ylabel="EIRP, dBm", xlim=angles_deg[[0, -1]]
+    )
+    drawn.set(ylim=sensing_dbm.max() + np.array([-50, 3]), title=_title("Beams", book, codeword))
+    return _figure(drawn)
+
+
+def plot_coverage(
+    codebook: CodebookLike, codeword: int | None = None, *, axes: Any = None
+) -> Figure:
+    """The link margin from above: under one codeword, or each place's best. Red loses a user.
+
+    It leaves out element errors, and shows a volume at its middle height.
+    """
+    book = as_codebook(codebook)
+    scenario, beams = book.scenario, beams_on_air(book).take(_chosen(book, codeword))
+    levels, drawn = layers(scenario, min(20_000, _PAIRS // len(beams))), _axes(axes)
+    layer = levels[len(levels) // 2]
+    found = CoverageMap.of(scenario, beams, layer.points)
+    best = np.arange(len(layer.points)), found.best
+    margin_db, squares = (
+        found.margin_db[best],
+        layer.points[:, None, 1::-1] + layer.step_m * _SQUARE,
+    )
+    read, kept = margin_db >= 0, found.users_ok[best]
+    for chosen, look in (
+        (~read, {"facecolors": _UNREAD}),
+        (read & ~kept, {"facecolors": _RED}),
+        (read & kept, {"array": margin_db[read & kept], "cmap": "viridis", "clim": (0, 20)}),
+    ):
+        cells = PolyCollection(squares[chosen], antialiased=False, lw=0, rasterized=True, **look)
+        drawn.add_collection(cells)
+    drawn.figure.colorbar(cells, ax=drawn, label="link margin, dB (red: a user loses its SINR)")
+    for points, marker, size in (
+        (element_positions(scenario.array), "^", 30),
+        (user_points(scenario), "*", 160),
+    ):
+        drawn.scatter(points[:, 1], points[:, 0], size, _INK, marker=marker, edgecolors="white")
+    drawn.set(aspect="equal", xlabel="y, m", ylabel="x, m")
+    drawn.set_title(f"{_title('Predicted coverage', book, codeword)}, {layer.label}")
+    drawn.invert_xaxis()  # Seen from above with x ahead, +y is to the left.
+    return _figure(drawn)
+
+
+def _chosen(book: Codebook, codeword: object) -> slice:
+    if codeword is None:
+        return slice(None)
+    if not isinstance(codeword, Integral) or not 0 <= int(codeword) < len(book):
+        raise InputError(f"codeword is a whole number from 0 to {len(book) - 1}, not {codeword!r}")
+    return slice(int(codeword), int(codeword) + 1)
+
+
+def _title(subject: str, book: Codebook, codeword: int | None) -> str:
+    return f"{subject} of " + (
+        f"{len(book)} codewords" if codeword is None else f"codeword {codeword}"
+    )
+
+
+def _axes(axes: object) -> Axes:
+    if axes is None:
+        from matplotlib import pyplot  # Notebooks show only the figures that pyplot knows.
+
+        return pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+    if not isinstance(axes, Axes):
+        raise InputError(f"axes must be Matplotlib's Axes, not {type(axes).__name__}")
+    return axes
+
+
+def _figure(axes: Axes) -> Figure:
+    figure: Any = axes.figure
+    while not isinstance(figure, Figure):
+        figure = figure.figure
+    return figure

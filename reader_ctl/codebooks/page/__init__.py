@@ -1,0 +1,137 @@
+"""One offline page of a codebook's beams and coverage."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from reader_ctl.codebooks.codebook import Codebook, CodebookLike, as_codebook
+from reader_ctl.codebooks.coverage_map import (
+    CoverageMap,
+    Layer,
+    beams_on_air,
+    layers,
+    pattern_angles_deg,
+)
+from reader_ctl.errors import InputError
+from reader_ctl.files.inputs import guarding_inputs
+from reader_ctl.files.output import claim, write_text
+from reader_ctl.model.front_end import peak_eirp_w
+from reader_ctl.model.geometry import (
+    element_positions,
+    polar_points,
+    range_and_angle,
+    steering,
+    user_points,
+)
+from reader_ctl.model.metrics import coverage
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Complexes, to_db
+
+MAX_WEIGHTS = 300_000
+"""Of each codebook. With the next limit it keeps a page under 20 MB."""
+_PAIRS, _PLACES = 6_000_000, 20_000
+_MARGIN_SPAN_DB = 32
+
+
+@guarding_inputs()
+def show(
+    codebook: CodebookLike,
+    output: str | Path,
+    *,
+    compare: CodebookLike | None = None,
+    force: bool = False,
+) -> Path:
+    """Write the page. A second codebook is shown at the first's places, in its own scenario."""
+    books = [_named(book) for book in (codebook, compare) if book is not None]
+    claim(page := Path(output), force, kind="codebook page")
+    scenario = books[0][1].scenario
+    heights = 3 if len(set(scenario.region.z_span_m)) > 1 else 1
+    levels = layers(scenario, min(_PLACES, _PAIRS // heights // sum(len(b) for _, b in books)))
+    marked = [points for _, b in books for points in _landmarks(b.scenario)]
+    spots = np.concatenate([*marked, *(layer.points for layer in levels)])[:, :2]
+    border_m = 0.03 * np.ptp(spots, axis=0).max() + levels[0].step_m
+    data = {
+        "margin_span_db": _MARGIN_SPAN_DB,
+        "bounds_m": [
+            (spots.min(axis=0) - border_m).tolist(),
+            (spots.max(axis=0) + border_m).tolist(),
+        ],
+        "layers": [
+            {"label": v.label, "step_m": v.step_m, "places": v.points[:, :2].round(4).tolist()}
+            for v in levels
+        ],
+        "books": [_book(name, book, levels) for name, book in books],
+    }
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    write_text(page, templates.get_template("page.html").render(data=data), force)
+    return page
+
+
+def _named(codebook: CodebookLike) -> tuple[str, Codebook]:
+    book = as_codebook(codebook)
+    name = book.method if isinstance(codebook, Codebook) else Path(codebook).name
+    if (count := book.beams.sensing.size + book.beams.comm.size) > MAX_WEIGHTS:
+        raise InputError(
+            f"{name}: has {count:,} weights, and a page takes {MAX_WEIGHTS:,}; use `export`"
+        )
+    return name, book
+
+
+def _landmarks(scenario: Scenario) -> tuple[Any, Any]:
+    return element_positions(scenario.array), user_points(scenario)
+
+
+def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
+    scenario, beams = book.scenario, beams_on_air(book)
+    try:
+        maps = [CoverageMap.of(scenario, beams, layer.points) for layer in levels]
+    except InputError as error:
+        raise InputError(
+            f"{name}: has no channels at the first codebook's places: {error}"
+        ) from error
+    figures = coverage(scenario, beams, positions=min(40_000, 2 * _PAIRS // len(book)), draws=200)
+    angles_deg, (elements, users) = pattern_angles_deg(scenario), _landmarks(scenario)
+    return {
+        "name": name,
+        "summary": f"{len(book)} {book.method} codewords, {scenario.array.elements} elements, "
+        f"{scenario.array.frequency_mhz:g} MHz. With element errors: read {figures.read:.2f}, "
+        f"served {figures.served:.2f}, outage {figures.outage:.3f}.",
+        "basis": _basis(scenario),
+        "codewords": len(book),
+        "elements_m": elements[:, :2].tolist(),
+        "users": [
+            {"place_m": place[:2].tolist(), "angle_deg": float(range_and_angle(place)[1])}
+            for place in users
+        ],
+        "angles_deg": angles_deg.tolist(),
+        "peak_dbm": to_db(float(peak_eirp_w(scenario.array, beams).max())) + 30,
+        "steering": _singles(steering(scenario.array, polar_points(1, angles_deg))),
+        "weights": _singles(np.concatenate([beams.sensing[:, None], beams.comm], axis=1)),
+        "links": [_packed(found) for found in maps],
+    }
+
+
+def _basis(scenario: Scenario) -> str:
+    site = "free space" if scenario.channel.is_free_space else "the scenario's room"
+    if scenario.sounding:
+        return f"Tags are modelled in {site}; the users were sounded ({scenario.sounding.origin})."
+    if scenario.users:
+        return f"Modelled in {site}. The users' figures hold only there, as they were not sounded."
+    return f"Modelled in {site}."
+
+
+def _packed(found: CoverageMap) -> str:
+    """Rounding down keeps each margin's sign."""
+    halves = np.floor(2 * (found.margin_db + _MARGIN_SPAN_DB)).clip(0, 127).astype(np.uint8)
+    return base64.b64encode((halves << 1 | found.users_ok).tobytes()).decode()
+
+
+def _singles(values: Complexes) -> str:
+    return base64.b64encode(values.astype("<c8").tobytes()).decode()
