@@ -1,8 +1,11 @@
 """Choosing from the power levels and channels that a commercial reader has."""
 
 import logging
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Iterable
 
+from reader_ctl.control.regulation.channels import misplaced, signal_width_hz
+from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import InputError
 
 # Half of the FCC raster. The beam moves by 0.03% of its angle, which no array resolves.
@@ -15,12 +18,31 @@ def level_at_most(levels_dbm: Collection[float], wanted_dbm: float) -> float:
     """The greatest level that is not above `wanted_dbm`, but for the rounding of dB to watts."""
     allowed = [level for level in levels_dbm if level <= wanted_dbm + 1e-6]
     if not allowed:
+        least_dbm = min(levels_dbm)
+        short_db = math.ceil(min(10 * (least_dbm - wanted_dbm), 1e4) - 1e-6) / 10
         raise InputError(
-            f"a codeword takes at most {wanted_dbm:.2f} dBm, and the reader's least power is "
-            f"{min(levels_dbm):g} dBm. Use more power, or put an attenuator after the reader and "
+            f"a codeword takes at most {wanted_dbm:.2f} dBm, and the reader's "
+            f"{'least' if len(levels_dbm) > 1 else 'only'} power is {least_dbm:g} dBm. Raise the "
+            f"power by {short_db:g} dB, or put an attenuator of that much after the reader and "
             "add it to front_end.loss_db"
         )
     return max(allowed)
+
+
+def allowed_channels(channels_khz: Iterable[int], limits: Limits | None) -> tuple[int, ...]:
+    """Those that the rig's limits allow, in their order."""
+    channels = tuple(channels_khz)
+    if limits is None:
+        return channels
+    width_hz = signal_width_hz(limits, None)
+    allowed = tuple(khz for khz in channels if not misplaced(limits, khz / 1e3, width_hz))
+    if not allowed:
+        raise InputError(
+            f"the reader's channels lie from {min(channels) / 1e3:g} to {max(channels) / 1e3:g} "
+            f"MHz, and the limits of {limits.region} allow none of them; check limits.region, "
+            "limits.band_mhz and the scenario's array.frequency_mhz"
+        )
+    return allowed
 
 
 def channel_near(channels_khz: Collection[int], frequency_hz: float, hops: bool = False) -> int:
@@ -30,9 +52,9 @@ def channel_near(channels_khz: Collection[int], frequency_hz: float, hops: bool 
     low, high = min(channels_khz), max(channels_khz)
     if abs(nearest - wanted_khz) > _NEAR_KHZ + 1e-3 and not (hops and low <= wanted_khz <= high):
         raise InputError(
-            f"the reader cannot work at {wanted_khz / 1e3:g} MHz: its channels lie from "
-            f"{low / 1e3:g} to {high / 1e3:g} MHz, the nearest at {nearest / 1e3:g}. Design with "
-            "such an array.frequency_mhz"
+            f"the reader cannot work at {wanted_khz / 1e3:g} MHz: the channels that it may use lie "
+            f"from {low / 1e3:g} to {high / 1e3:g} MHz. Design for one of them, such as "
+            f"array.frequency_mhz = {nearest / 1e3:g}"
         )
     return nearest
 
@@ -43,4 +65,14 @@ def warn_of_single_target(session: int) -> None:
             "in session %d this reader may not hear a tag again for seconds after reading it, so "
             "later beams will seem to miss it; session 0 avoids that",
             session,
+        )
+
+
+def warn_of_single_level(reader: str, levels_dbm: Collection[float]) -> None:
+    if len(levels_dbm) == 1:
+        log.warning(
+            "%s has one power level, %g dBm. Every codeword is sent at it, so power steps change "
+            "nothing",
+            reader,
+            *levels_dbm,
         )

@@ -147,11 +147,14 @@ class SerialLine:
         *,
         busy_s: float = 0,
         tries: int = TRIES,
+        before_retry: Callable[[], None] = lambda: None,
     ) -> bytes:
         """Send until the reply comes. `is_reply` sees each frame; `busy_s` is working time."""
         skipped = self._frames.skipped_bytes
         wire_s = 10 * (len(request) + 260) / self._settings.baud
-        for _ in range(tries):
+        for attempt in range(tries):
+            if attempt:
+                before_retry()
             self.send(request)
             deadline_s = time.monotonic() + busy_s + wire_s + self._settings.timeout_s / TRIES
             while frame := self.receive(deadline_s):

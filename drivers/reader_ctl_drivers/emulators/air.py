@@ -1,10 +1,10 @@
-"""What lies between an emulated reader's port and the tags: the board's gains and the room."""
+"""Between an emulated reader's port and the tags: a board or fixed antennas, and the room."""
 
 import copy
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
@@ -17,9 +17,10 @@ from reader_ctl.model.units import Complexes, watts
 from reader_ctl_drivers.sim.room import Room
 
 HOP_S = 0.2
+_BOARD_PORT = 1
 
 
-class Echo(NamedTuple):
+class Reply(NamedTuple):
     """One reply that the reader decoded, at a monotonic time."""
 
     epc: bytes
@@ -30,7 +31,7 @@ class Echo(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Radio:
+class Interrogation:
     """How a reader was told to interrogate. It takes a channel for each `HOP_S`."""
 
     power_dbm: float
@@ -39,20 +40,25 @@ class Radio:
     dual_target: bool = True
     q: int = 4
     link: Link = Link()  # noqa: RUF009
+    antenna: int = 1
 
 
 class Air:
     """The board's thread writes the gains, and the reader's thread interrogates through them.
 
     Attributes:
+        ports: Without a board, the fixed gains (M,) from each antenna port to the elements.
         comm: Gives the weights (U, M) that an SDR adds at the elements just now.
     """
 
-    def __init__(self, room: Room, seed: int) -> None:
-        self.room, self.seed = room, seed
+    def __init__(self, room: Room, seed: int, ports: Mapping[int, Complexes] | None = None) -> None:
+        self.room, self.seed, self.ports = room, seed, ports
         self.population = Population([4 * len(epc) for epc in room.epcs], Random(seed))
-        self.stretches = 0
+        self.segments = 0
         self.carrier: Carrier | None = None
+        self._first_on_s = math.inf
+        # An emulator may wait long for its client, so users move by the time since the run began.
+        room.elapsed_s = lambda: max(time.monotonic() - self._first_on_s, 0)
         self._off = np.zeros(room.scenario.array.elements, complex)
         self._gains = deque([(-math.inf, self._off)], maxlen=64)
         self.comm: Callable[[], Complexes] = lambda: np.zeros((0, len(self._off)), complex)
@@ -61,7 +67,14 @@ class Air:
         """From the reader's port to each element; None while the board's switch is open."""
         self._gains.append((time.monotonic(), self._off if gains is None else gains))
 
-    def gains_at(self, at_s: float) -> Complexes:
+    def has_antenna(self, port: int) -> bool:
+        return port in (self.ports or [_BOARD_PORT])
+
+    def gains_at(self, at_s: float, port: int = _BOARD_PORT) -> Complexes:
+        if not self.has_antenna(port):
+            return self._off
+        if self.ports:
+            return self.ports[port]
         history = reversed(self._gains.copy())
         return next((gains for since_s, gains in history if since_s <= at_s), self._off)
 
@@ -83,94 +96,104 @@ class Air:
         carrier = self.carrier
         if carrier is None or not self.reader_is_on:
             return self._off
-        return np.asarray(self._gains[-1][1] * math.sqrt(watts(carrier.radio.power_dbm)))
+        gains = self.gains_at(time.monotonic(), carrier.interrogation.antenna)
+        return np.asarray(gains * math.sqrt(watts(carrier.interrogation.power_dbm)))
 
-    def switch_on(self, radio: Radio, duration_s: float = math.inf) -> "Carrier":
-        self.carrier = Carrier(self, radio, duration_s)
+    def switch_on(self, interrogation: Interrogation, duration_s: float = math.inf) -> "Carrier":
+        self.carrier = Carrier(self, interrogation, duration_s)
+        self._first_on_s = min(self._first_on_s, self.carrier.start_s)
         return self.carrier
 
 
 class Carrier:
     """A reader's transmission in real time. It reads through whatever the board is set to.
 
-    It runs in stretches, each ended by a hop, a change of the board, or the stop.
+    It runs in segments, each ended by a hop, a change of the board, or the stop.
     """
 
-    def __init__(self, air: Air, radio: Radio, duration_s: float) -> None:
-        self.radio, self._air = radio, air
+    def __init__(self, air: Air, interrogation: Interrogation, duration_s: float) -> None:
+        self.interrogation, self._air = interrogation, air
         self.start_s = self._done_s = time.monotonic()
         self.end_s = self.start_s + duration_s
-        self._stretch: _Stretch | None = None
+        self._segment: _Segment | None = None
 
     @property
     def due_s(self) -> float:
         """When `take` may next have something."""
-        if self._stretch is None:
+        if self._segment is None:
             return self._done_s
-        ahead = self._stretch.echoes
+        ahead = self._segment.replies
         return min(ahead[0].at_s if ahead else self._done_s + HOP_S, self.end_s)
 
     @property
     def is_over(self) -> bool:
         return self._done_s >= self.end_s
 
-    def take(self) -> list[Echo]:
+    def take(self) -> list[Reply]:
         """The replies since the last call."""
-        now_s, echoes = time.monotonic(), []
+        now_s, replies = time.monotonic(), []
         while not self.is_over:
-            stretch = self._stretch = self._stretch or _Stretch(self._air, self.radio, self._done_s)
+            segment = self._segment = self._segment or _Segment(
+                self._air, self.interrogation, self._done_s
+            )
             end_s = min(self._done_s + HOP_S, self.end_s, self._air.next_change_s(self._done_s))
-            while stretch.echoes and stretch.echoes[0].at_s <= min(now_s, end_s):
-                echoes.append(stretch.echoes.popleft())
+            while segment.replies and segment.replies[0].at_s <= min(now_s, end_s):
+                replies.append(segment.replies.popleft())
             if now_s < end_s:
                 break
-            stretch.finish(end_s)
-            self._stretch, self._done_s = None, end_s
-        return echoes
+            segment.finish(end_s)
+            self._segment, self._done_s = None, end_s
+        return replies
 
-    def stop(self) -> list[Echo]:
+    def stop(self) -> list[Reply]:
         self.end_s = min(self.end_s, time.monotonic())
         return self.take()
 
 
-class _Stretch:
+class _Segment:
     """Worked out ahead on a copy of the tags, as nobody knows yet when it will be cut off."""
 
-    def __init__(self, air: Air, radio: Radio, start_s: float) -> None:
-        self._air, self._radio, self._start_s = air, radio, start_s
-        self._number = air.stretches = air.stretches + 1
-        room, gains, channel_khz = air.room, air.gains_at(start_s), next(radio.channels_khz)
-        self._lit = room.illuminate(
-            gains * math.sqrt(watts(radio.power_dbm)),
+    def __init__(self, air: Air, interrogation: Interrogation, start_s: float) -> None:
+        self._air, self._interrogation, self._start_s = air, interrogation, start_s
+        self._number = air.segments = air.segments + 1
+        room, gains, channel_khz = (
+            air.room,
+            air.gains_at(start_s, interrogation.antenna),
+            next(interrogation.channels_khz),
+        )
+        self._link = room.illuminate(
+            gains * math.sqrt(watts(interrogation.power_dbm)),
             air.comm(),
             channel_khz * 1e3,
             receive=gains,
             moment=self._number,
         )
         # Session 0 leaves nothing behind, and copying is slow.
-        found = self._run(copy.deepcopy(air.population) if radio.session else air.population, HOP_S)
+        found = self._run(
+            copy.deepcopy(air.population) if interrogation.session else air.population, HOP_S
+        )
         rng = np.random.default_rng([air.seed, 5, self._number])
-        rssi_dbm, phase_deg = room.measured(self._lit.reply[[tag for tag, _ in found]], rng)
-        self.echoes = deque(
-            Echo(bytes.fromhex(room.epcs[tag]), at_s, rssi, phase, channel_khz)
+        rssi_dbm, phase_deg = room.measured(self._link.reply[[tag for tag, _ in found]], rng)
+        self.replies = deque(
+            Reply(bytes.fromhex(room.epcs[tag]), at_s, rssi, phase, channel_khz)
             for (tag, at_s), rssi, phase in zip(
                 found, rssi_dbm.tolist(), phase_deg.tolist(), strict=True
             )
         )
 
     def finish(self, end_s: float) -> None:
-        if self._radio.session:
+        if self._interrogation.session:
             self._run(self._air.population, end_s - self._start_s)
 
     def _run(self, population: Population, duration_s: float) -> list[tuple[int, float]]:
         return population.inventory(
-            self._radio.link,
+            self._interrogation.link,
             self._start_s,
             duration_s,
-            np.flatnonzero(self._lit.readable).tolist(),
+            np.flatnonzero(self._link.readable).tolist(),
             Random(f"{self._air.seed} {self._number}"),
-            powered=np.flatnonzero(self._lit.powered).tolist(),
-            session=self._radio.session,
-            dual_target=self._radio.dual_target,
-            q=self._radio.q,
+            powered=np.flatnonzero(self._link.powered).tolist(),
+            session=self._interrogation.session,
+            dual_target=self._interrogation.dual_target,
+            q=self._interrogation.q,
         )

@@ -1,4 +1,4 @@
-"""Whole analog rigs: a reader and the beamformer board, in one room."""
+"""Whole analog rigs in one room: a reader with the beamformer board, or with its own ports."""
 
 import tempfile
 import threading
@@ -12,8 +12,8 @@ import tomli_w
 
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
-from reader_ctl.files.documents import validate
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
+from reader_ctl.files.scratch import remove_abandoned, scratch_folder
 from reader_ctl.model.front_end import state_gains
 from reader_ctl.model.scenario import Array
 from reader_ctl_drivers.beamformer.profile import load_profile
@@ -22,11 +22,13 @@ from reader_ctl_drivers.emulators.air import Air
 from reader_ctl_drivers.emulators.beamformer.board import VirtualBoard
 from reader_ctl_drivers.emulators.faults import BOARD_FAULTS, Faults
 from reader_ctl_drivers.emulators.llrp import reader as llrp
-from reader_ctl_drivers.emulators.llrp.model import Model
+from reader_ctl_drivers.emulators.llrp.certificate import self_signed
+from reader_ctl_drivers.emulators.llrp.model import ReaderModel
 from reader_ctl_drivers.emulators.m100 import module as m100
 from reader_ctl_drivers.emulators.mercury import module as mercury
+from reader_ctl_drivers.emulators.ports import port_gains
 from reader_ctl_drivers.emulators.serial_port import PowerOff, SerialPort
-from reader_ctl_drivers.sim.room import Room, RoomSettings
+from reader_ctl_drivers.sim.room import Room
 
 Tables = dict[str, Any]
 
@@ -41,28 +43,20 @@ class VirtualRig:
     """The tables of its rig file, and the air, where one can see what is really radiated."""
 
     tables: Tables
+    folder: Path
     air: Air
     sdr: fmcomms5.Bench | None
 
 
 @contextmanager
 def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
-    array = emulation.scenario.array
-    if emulation.unsynced:
-        raise InputError("--unsynced is for --kind fmcomms5")
-    if not _UHF_MHZ[0] <= array.frequency_mhz <= _UHF_MHZ[1]:
-        raise InputError(
-            f"the scenario is at {array.frequency_mhz:g} MHz, and a UHF reader works from "
-            f"{_UHF_MHZ[0]} to {_UHF_MHZ[1]} MHz; start from the preset lab-915"
-        )
-    if emulation.comm and not emulation.scenario.users:
-        raise InputError("--comm adds an SDR for the users, and the scenario has none")
-    faults = Faults(emulation.faults, (*FAULTS[kind], *BOARD_FAULTS))
-    settings = validate(RoomSettings, dict(emulation.room), "the emulated rig", "room")
-    air = Air(Room(emulation.scenario, emulation.tags, settings, emulation.seed), emulation.seed)
+    _check(kind, emulation)
+    faults = Faults(emulation.faults, (*FAULTS[kind], *(() if emulation.ports else BOARD_FAULTS)))
+    air = Air(Room.of(emulation), emulation.seed, port_gains(kind, emulation, faults))
     off = threading.Event()
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="reader-ctl-")))
+        remove_abandoned(Path(tempfile.gettempdir()))
+        folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
 
         def plug_in(name: str, prefix: str = "", uart: bool = True) -> SerialPort:
             port = SerialPort(folder / name, faults, off, prefix, uart)
@@ -70,32 +64,66 @@ def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
             return port
 
         tables: Tables = {"limits": dict(_LIMITS)}
-        sdr = None
+        devices, sdr = [], None
         if emulation.comm:
             bench = fmcomms5.bench(air.room, emulation.seed, other_sensing=air.sensing)
             sdr = stack.enter_context(bench)
             air.comm = sdr.board.radiating
-        profile, port = _profile(array, folder), plug_in("board", "board-", uart=False)
-        board = VirtualBoard(port, load_profile(profile, folder), air, faults)
-        tables["front_end"] = {"driver": "beamformer", "port": str(port.path), "profile": profile}
+        if air.ports:
+            tables["front_end"] = {"driver": "ports", "antennas": list(air.ports)}
+        else:
+            port = plug_in("board", "board-", uart=False)
+            profile = _profile(emulation.scenario.array, folder)
+            devices.append(VirtualBoard(port, load_profile(profile, folder), air, faults).run)
+            tables["front_end"] = {
+                "driver": "beamformer",
+                "port": str(port.path),
+                "profile": profile,
+            }
         if kind == "llrp":
-            model = Model(array.frequency_mhz > 890, emulation.seed)
-            server = llrp.VirtualLlrpReader(model, air, faults, off)
-            reader = server.run
-            tables["reader"] = {"driver": kind, "host": "127.0.0.1", "port": server.port}
+            server, tables["reader"] = _llrp_reader(air, faults, off, folder)
+            devices.append(server.run)
         else:
             port = plug_in("reader")
             module = mercury.VirtualMercury if kind == "mercury" else m100.VirtualM100
-            reader = module(port, air, faults).run
+            devices.append(module(port, air, faults).run)
             tables["reader"] = {"driver": kind, "port": str(port.path)}
         if sdr:
             tables |= {"comm": sdr.table, "probes": sdr.probes}
-        for device in (board.run, reader):
+        for device in devices:
             thread = threading.Thread(target=_until_power_off, args=(device,), daemon=True)
             thread.start()
             stack.callback(thread.join)
         stack.callback(off.set)
-        yield VirtualRig(tables, air, sdr)
+        yield VirtualRig(tables, folder, air, sdr)
+
+
+def _check(kind: str, emulation: Emulation) -> None:
+    frequency_mhz = emulation.scenario.array.frequency_mhz
+    if emulation.unsynced:
+        raise InputError("--unsynced is for --kind fmcomms5")
+    if emulation.bench and not emulation.comm:
+        options = ", ".join(f"--{key.replace('_', '-')}" for key in emulation.bench)
+        raise InputError(f"{options}: for an SDR, and --kind {kind} has one only with --comm")
+    if not _UHF_MHZ[0] <= frequency_mhz <= _UHF_MHZ[1]:
+        raise InputError(
+            f"the scenario is at {frequency_mhz:g} MHz, and a UHF reader works from "
+            f"{_UHF_MHZ[0]} to {_UHF_MHZ[1]} MHz; start from the preset lab-915"
+        )
+    if emulation.comm and not emulation.scenario.users:
+        raise InputError("--comm adds an SDR for the users, and the scenario has none")
+
+
+def _llrp_reader(
+    air: Air, faults: Faults, off: threading.Event, folder: Path
+) -> tuple[llrp.VirtualLlrpReader, Tables]:
+    hops = air.room.scenario.array.frequency_mhz > 890
+    model = ReaderModel(hops, air.seed, max(air.ports or [2]), faults.holds("atr7000"))
+    tls, secure = None, {}
+    if faults.holds("tls"):
+        tls, secure["fingerprint"] = self_signed(folder / "reader.pem")
+    server = llrp.VirtualLlrpReader(model, air, faults, off, tls)
+    return server, {"driver": "llrp", "host": "127.0.0.1", "port": server.port, **secure}
 
 
 def _until_power_off(run: Callable[[], None]) -> None:

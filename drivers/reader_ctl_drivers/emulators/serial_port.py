@@ -79,9 +79,12 @@ class SerialPort:
         garbled = self._uart and termios.tcgetattr(self._ends[1])[5] != termios.B115200
         return b"" if garbled or self._has("silent") else data
 
-    def frames(self, deframer: Deframer, wait_s: float) -> Iterator[bytes]:
+    def frames(
+        self, deframer: Deframer, wait_s: float, heard: Callable[[bytes], bytes] = bytes
+    ) -> Iterator[bytes]:
+        """`heard` gives the part of what arrives that the device takes in."""
         data = self.read(wait_s)
-        deframer.feed(data)
+        deframer.feed(heard(data))
         while frame := deframer.take(stalled=not data and wait_s >= TICK_S):
             yield frame
 

@@ -6,7 +6,9 @@ swallows errors.
 """
 
 import logging
+import re
 import socket
+import ssl
 import struct
 import time
 from collections.abc import Callable
@@ -20,11 +22,21 @@ Fields = dict[str, Any]
 _HEADER = struct.Struct(">HII")
 _MAX_MESSAGE_BYTES = 1 << 22
 _UNASKED = {61: "RO_ACCESS_REPORT", 63: "READER_EVENT_NOTIFICATION"}
-_KEEPALIVE = 62
+_KEEPALIVE, _GET_ROSPECS, _GET_ROSPECS_RESPONSE = 62, 26, 36
+_ROSPEC, _ACTIVE = 177, 2
+_TLS_RECORDS = (b"\x15\x03", b"\x16\x03")
+_BUSY = re.compile("busy|try again|in progress|not ready", re.I)
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.005, 0.1
+
+ROSPEC_STATES = "GET_ROSPECS_RESPONSE"
 
 
 class Refused(DeviceError):
     """The reader understood a request and turned it down. The connection is still good."""
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(_BUSY.search(str(self).partition(" refused ")[2]))
 
 
 def message_class() -> Any:
@@ -49,24 +61,24 @@ class Connection:
     """`on_unasked` gets the name and fields of each report and event, in the order they came.
 
     Any failure but `Refused` closes it for good.
+
+    Attributes:
+        may_be_tls: Nothing has come that a TLS server would not send.
     """
 
     def __init__(
-        self, host: str, port: int, timeout_s: float, on_unasked: Callable[[str, Fields], None]
+        self,
+        connected: socket.socket,
+        name: str,
+        timeout_s: float,
+        on_unasked: Callable[[str, Fields], None],
     ) -> None:
-        self.name = f"the reader at {host}:{port}"
-        self.is_open = True
+        self.name, self.timeout_s = name, timeout_s
+        self.is_open = self.may_be_tls = True
+        self._socket, self._on_unasked = connected, on_unasked
         self._message = message_class()
-        self._timeout_s, self._on_unasked = timeout_s, on_unasked
         self._held, self._last_id = bytearray(), 0
         self._response: tuple[int, Fields] | None = None
-        try:
-            self._socket = socket.create_connection((host, port), timeout_s)
-        except (OSError, UnicodeError) as error:
-            raise DeviceError(
-                f"cannot reach {self.name}: {error}; check its address, and that LLRP is enabled"
-            ) from error
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._heard_s = time.monotonic()
 
     def close(self) -> None:
@@ -75,6 +87,20 @@ class Connection:
             self._socket.close()
 
     def request(self, name: str, **fields: Any) -> Fields:
+        """A refusal is tried once more, and one for being busy until the timeout."""
+        with suppress(Refused):
+            return self._request_once(name, fields)
+        give_up_s, pause_s = time.monotonic() + self.timeout_s, _FIRST_PAUSE_S
+        while True:
+            try:
+                return self._request_once(name, fields)
+            except Refused as refusal:
+                if not refusal.is_busy or time.monotonic() > give_up_s:
+                    raise
+            self.listen(pause_s)
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+
+    def _request_once(self, name: str, fields: Fields) -> Fields:
         message_id = self.send(name, **fields)
         self.await_(lambda: bool(self._response and self._response[0] == message_id), name)
         assert self._response is not None
@@ -86,20 +112,27 @@ class Connection:
         return response
 
     def send(self, name: str, **fields: Any) -> int:
+        self._write(self._message(msgdict={name: {**fields, "ID": self._next_id()}}).msgbytes)
+        return self._last_id
+
+    def ask_for_rospec_states(self) -> None:
+        """The answer, if any, goes to `on_unasked`. sllurp has neither message."""
+        self._write(_HEADER.pack(1 << 10 | _GET_ROSPECS, _HEADER.size, self._next_id()))
+
+    def _next_id(self) -> int:
         self._last_id = self._last_id % 0xFFFFFFFF + 1
-        self._write(self._message(msgdict={name: {**fields, "ID": self._last_id}}).msgbytes)
         return self._last_id
 
     def await_(self, done: Callable[[], bool], what: str) -> None:
-        if not self.listen(self._timeout_s, done):
-            self._fail(f"did not answer {what} within {self._timeout_s:g} s")
+        if not self.listen(self.timeout_s, done):
+            self._fail(f"did not answer {what} within {self.timeout_s:g} s")
 
     def listen(self, duration_s: float, done: Callable[[], bool] = lambda: False) -> bool:
         """Handle what arrives until `done`, or for `duration_s`. Returns whether it was done."""
         end_s = time.monotonic() + duration_s
         while not done():
             now_s = time.monotonic()
-            self._receive(min(end_s, self._heard_s + self._timeout_s) - now_s)
+            self._receive(min(end_s, self._heard_s + self.timeout_s) - now_s)
             if now_s >= end_s:
                 return done()
         return True
@@ -111,10 +144,10 @@ class Connection:
         try:
             self._socket.settimeout(max(wait_s - 1e-3, 0))
             data = self._socket.recv(1 << 16)
-        except (TimeoutError, BlockingIOError):
-            if time.monotonic() - self._heard_s >= self._timeout_s:
+        except (TimeoutError, BlockingIOError, ssl.SSLWantReadError):
+            if time.monotonic() - self._heard_s >= self.timeout_s:
                 self._fail(
-                    f"has been silent for {self._timeout_s:g} s; check the network and its power"
+                    f"has been silent for {self.timeout_s:g} s; check the network and its power"
                 )
             return
         except OSError as error:
@@ -123,6 +156,7 @@ class Connection:
             self._fail("dropped the connection")
         self._heard_s = time.monotonic()
         self._held += data
+        self.may_be_tls &= self._held.startswith(_TLS_RECORDS)
         while len(self._held) >= _HEADER.size:
             kind, size, message_id = _HEADER.unpack_from(self._held)
             if kind >> 10 not in (1, 2) or not _HEADER.size <= size <= _MAX_MESSAGE_BYTES:
@@ -136,6 +170,8 @@ class Connection:
     def _handle(self, kind: int, message_id: int, message: bytes) -> None:
         if kind == _KEEPALIVE:
             self._write(self._message(msgdict={"KEEPALIVE_ACK": {"ID": message_id}}).msgbytes)
+        elif kind == _GET_ROSPECS_RESPONSE:
+            self._on_unasked(ROSPEC_STATES, {"Active": _active_rospecs(message[_HEADER.size :])})
         elif kind in _UNASKED or message_id == self._last_id:
             try:
                 ((name, fields),) = self._message(msgbytes=message).msgdict.items()
@@ -152,7 +188,7 @@ class Connection:
         if not self.is_open:
             raise DeviceError(f"the connection to {self.name} is closed")
         try:
-            self._socket.settimeout(self._timeout_s)
+            self._socket.settimeout(self.timeout_s)
             self._socket.sendall(data)
         except OSError as error:
             self._fail(f"dropped the connection ({error.strerror or error})")
@@ -160,3 +196,13 @@ class Connection:
     def _fail(self, what: str) -> NoReturn:
         self.close()
         raise DeviceError(f"{self.name} {what}")
+
+
+def _active_rospecs(parameters: bytes) -> set[int]:
+    active, at = set(), 0
+    while at + 10 <= len(parameters):
+        kind, size, number, _, state = struct.unpack_from(">HHIBB", parameters, at)
+        if (kind, state) == (_ROSPEC, _ACTIVE):
+            active.add(number)
+        at += max(size, 4)
+    return active

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from reader_ctl_drivers.llrp.connection import Fields, text
 
-IMPINJ = 25882
+IMPINJ, ZEBRA = 25882, 161
+# An ATR7000 advertises 480 antennas, and only these are beams.
+ATR7000_BEAMS = (range(101, 198), range(201, 298), range(301, 398))
 _GEN2 = 1
 _DUAL_TARGET = 2
 
@@ -23,6 +25,10 @@ class Capabilities:
     hop_table: int | None
     modes: tuple[int, ...]
 
+    @property
+    def is_atr7000(self) -> bool:
+        return (self.manufacturer, self.antennas) == (ZEBRA, 480)
+
 
 def capabilities(fields: Fields) -> Capabilities:
     """Raises LookupError for a part that the reader left out."""
@@ -32,7 +38,7 @@ def capabilities(fields: Fields) -> Capabilities:
     hopping = frequencies["Hopping"]
     table = frequencies["FrequencyHopTable"][0] if hopping else frequencies["FixedFrequencyTable"]
     modes = band.get("UHFC1G2RFModeTable", {}).get("UHFC1G2RFModeTableEntry", ())
-    return Capabilities(
+    able = Capabilities(
         general["DeviceManufacturerName"],
         general["ModelName"],
         text(general["ReaderFirmwareVersion"]),
@@ -42,6 +48,14 @@ def capabilities(fields: Fields) -> Capabilities:
         table["HopTableId"] if hopping else None,
         tuple(mode["ModeIdentifier"] for mode in modes),
     )
+    if not (able.power_indices and able.channels_khz):
+        raise LookupError("its channels" if able.power_indices else "its power levels")
+    return able
+
+
+def unconnected_ports(configuration: Fields) -> list[int]:
+    ports = configuration.get("AntennaProperties", ())
+    return [port["AntennaID"] for port in ports if not port.get("AntennaConnected", True)]
 
 
 class Sighting(NamedTuple):
@@ -53,6 +67,7 @@ class Sighting(NamedTuple):
     rssi_dbm: float | None
     phase_deg: float | None
     channel: int | None
+    antenna: int | None
 
 
 def sightings(report: Fields) -> list[Sighting]:
@@ -69,6 +84,7 @@ def _sighting(tag: Fields) -> Sighting:
         tag.get("PeakRSSI") if fine is None else fine / 100,
         None if turn is None else turn * 360 / 4096,
         tag.get("ChannelIndex"),
+        tag.get("AntennaID") or None,
     )
 
 
@@ -89,14 +105,15 @@ def configuration(keepalive_s: float) -> Fields:
 class Inventory:
     """What all dwells of a run have in common."""
 
-    antenna: int
     session: int
     mode: int | None
     population: int
     hop_table: int | None
     impinj: bool
 
-    def rospec(self, number: int, power_index: int, channel: int, limit_s: float | None) -> Fields:
+    def rospec(
+        self, number: int, port: int, power_index: int, channel: int, limit_s: float | None
+    ) -> Fields:
         """It starts when told to, reports each read at once, and ends by `limit_s` at latest."""
         command: Fields = {
             "TagInventoryStateAware": False,
@@ -106,7 +123,7 @@ class Inventory:
                 "TagTransitTime": 0,
             },
         }
-        contents = ("ROSpecID", "ChannelIndex", "PeakRSSI", "FirstSeenTimestamp")
+        contents = ("ROSpecID", "AntennaID", "ChannelIndex", "PeakRSSI", "FirstSeenTimestamp")
         reports: Fields = {
             "ROReportTrigger": "Upon_N_Tags_Or_End_Of_ROSpec",
             "N": 1,
@@ -121,7 +138,7 @@ class Inventory:
                 "ImpinjEnablePeakRSSI": {"PeakRSSIMode": 1},
             }
         antenna = {
-            "AntennaID": self.antenna,
+            "AntennaID": port,
             "RFTransmitter": {
                 "HopTableId": self.hop_table or 0,
                 "ChannelIndex": channel,
@@ -147,7 +164,7 @@ class Inventory:
             },
             "AISpec": [
                 {
-                    "AntennaID": [self.antenna],
+                    "AntennaID": [port],
                     "AISpecStopTrigger": {"AISpecStopTriggerType": "Null"},
                     "InventoryParameterSpec": [protocol],
                 }

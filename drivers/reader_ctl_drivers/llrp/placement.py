@@ -2,7 +2,8 @@
 
 Each dwell has a ROSpec ID of its own, which the reader repeats in the report. Only where it
 doesn't is the clock consulted, and then it can only confirm the order of arrival, never overrule
-it. All host times here are monotonic.
+it. A report that comes after its dwell counts only if the reader has said that the radio stopped in
+time. All host times here are monotonic.
 """
 
 import math
@@ -14,22 +15,27 @@ _CLOCK_SLACK_S = 1e-3
 
 @dataclass
 class Window:
-    """From before a ROSpec was started until after it was stopped.
+    """From before a ROSpec was started until after its radio stopped.
 
     Attributes:
         wall_s: The host's date and time at `start_s`.
         after_s: When the window before it ended.
         offset_s: Host time less reader time, if the ROSpec's start event told.
         clock_jumped: A timestamp in it lay in the future.
+        reader_end_s: The time of its end event, on the reader's clock.
+        takes_reports: False once the beam may have changed with the radio still running.
     """
 
     dwell: int | None
     start_s: float
     wall_s: float
     after_s: float
+    port: int | None
     end_s: float = math.inf
     offset_s: float | None = None
     clock_jumped: bool = False
+    reader_end_s: float | None = None
+    takes_reports: bool = True
 
 
 class Placement:
@@ -39,9 +45,11 @@ class Placement:
         # Never too great, so a read is never taken to be later than it was.
         self._offset_s: float | None = None
 
-    def begin(self, rospec: int, dwell: int, now_s: float, wall_s: float) -> Window:
+    def begin(
+        self, rospec: int, dwell: int, now_s: float, wall_s: float, port: int | None = None
+    ) -> Window:
         after_s = min(self._latest.end_s, now_s) if self._latest else -math.inf
-        self._latest = self._windows[rospec] = Window(dwell, now_s, wall_s, after_s)
+        self._latest = self._windows[rospec] = Window(dwell, now_s, wall_s, after_s, port)
         if len(self._windows) > _REMEMBERED:
             del self._windows[next(iter(self._windows))]
         return self._latest
@@ -55,17 +63,29 @@ class Placement:
         """The reader's clock showed `reader_s` in answer to what the host did at `asked_s`."""
         self._offset_s = asked_s - reader_s
 
-    def started(self, rospec: int, reader_s: float) -> None:
+    def started(self, rospec: int, reader_s: float, now_s: float) -> None:
         if window := self._windows.get(rospec):
             self.synchronise(window.start_s, reader_s)
-            window.offset_s = self._offset_s
+            window.offset_s = now_s - reader_s
+
+    def ended(self, rospec: int, reader_s: float | None, now_s: float) -> None:
+        if window := self._windows.get(rospec):
+            window.end_s, window.reader_end_s = min(window.end_s, now_s), reader_s
+
+    def port_of(self, rospec: int | None) -> int | None:
+        window = self._windows.get(rospec or 0)
+        return window.port if window and rospec else None
 
     def place(
-        self, rospec: int | None, reader_s: float | None, now_s: float
+        self, rospec: int | None, reader_s: float | None, now_s: float, port: int | None = None
     ) -> tuple[int, float] | None:
         """The dwell and the host's date and time of a report that arrives at `now_s`."""
         window = self._by_order(reader_s, now_s) if rospec is None else self._windows.get(rospec)
-        if window is None or window.dwell is None:
+        if window is None or window.dwell is None or not window.takes_reports:
+            return None
+        if port not in (None, window.port):
+            return None
+        if reader_s and window.reader_end_s and reader_s > window.reader_end_s + _CLOCK_SLACK_S:
             return None
         offset_s = self._offset_s if window.offset_s is None else window.offset_s
         at_s = now_s if reader_s is None or offset_s is None else reader_s + offset_s

@@ -3,11 +3,12 @@
 Tested against our emulator and published frames. It has not met hardware.
 """
 
-import logging
+import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from threading import Event
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -23,8 +24,15 @@ from reader_ctl.control.devices import (
 )
 from reader_ctl_drivers.m100 import protocol
 from reader_ctl_drivers.m100.protocol import Op
-from reader_ctl_drivers.reader_tables import channel_near, level_at_most, warn_of_single_target
-from reader_ctl_drivers.serial_line import SerialLine, SerialSettings
+from reader_ctl_drivers.reader_tables import (
+    allowed_channels,
+    channel_near,
+    level_at_most,
+    warn_of_single_level,
+    warn_of_single_target,
+)
+from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialLine, SerialSettings
+from reader_ctl_drivers.warn_once import WarnOnce
 
 _US, _EU = 2, 3
 _NEVER_SELECT, _ALL_CHANNELS = b"\x01", b"\x00"
@@ -32,12 +40,19 @@ _CHANNELS_KHZ = {_US: range(902_250, 927_751, 500), _EU: range(865_100, 867_901,
 # No round is shorter, as tags need longer than this to power up. Asking for no more rounds than
 # can fit the dwell makes the module stop by itself if the host is gone.
 _SHORTEST_ROUND_S = 1e-3
+# How long a round may go without an answer while all is well, and what each empty slot adds.
+_ROUND_S, _SLOT_S = 0.05, 3e-4
 
-log = logging.getLogger(__name__)
+
+class Refused(DeviceError):
+    """The module answered with an error."""
 
 
 class M100Settings(SerialSettings):
-    """The module can't be asked for its range of power, and it doesn't adapt `q`."""
+    """The module can't be asked for its range of power, and it doesn't adapt `q`.
+
+    `extra_gain_db` is how much more it delivers than it reports.
+    """
 
     variant: Literal["m100", "r200"] = "m100"
     hop: bool = False
@@ -45,6 +60,7 @@ class M100Settings(SerialSettings):
     q: int = Field(4, ge=0, le=15)
     min_power_dbm: int = Field(15, ge=0, le=40)
     max_power_dbm: int = Field(26, ge=0, le=40)
+    extra_gain_db: float = Field(0, ge=0, le=30)
 
     @model_validator(mode="after")
     def _has_a_level(self) -> Self:
@@ -61,13 +77,14 @@ class M100Reader(Device[M100Settings], TagReader):
     """
 
     settings_type = M100Settings
+    carrier_on: Event
 
     def __init__(self, settings: M100Settings, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.hops = settings.hop
+        self.hops, self.carrier_on = settings.hop, Event()
         self._variant = protocol.VARIANTS[settings.variant]
         self._line: SerialLine | None = None
-        self._reading = self._warned = False
+        self._reading, self._warn = False, WarnOnce()
         self._dwell: int | None = None
         self._frequency_hz: float | None = None
         self._reads: list[Read] = []
@@ -80,6 +97,22 @@ class M100Reader(Device[M100Settings], TagReader):
         self._command(Op.SET_CARRIER, b"\x00")  # Another program's test carrier has no end.
         self._versions = [self._version(part) for part in (0, 1)]
         self._line.expect_clean()
+        self._find_levels()
+
+    def _find_levels(self) -> None:
+        """Some modules refuse or ignore all but one or two, so each is set and read back."""
+        low, high = self.settings.min_power_dbm, self.settings.max_power_dbm
+        found = {self._set_power(level) for level in range(high, low - 1, -1)}
+        self._levels_dbm = sorted({level for level in found if low <= level <= high} or found)
+
+    def _set_power(self, level_dbm: float) -> float:
+        """Returns the power that it then has."""
+        with suppress(Refused):
+            self._command(Op.SET_POWER, round(100 * level_dbm).to_bytes(2))
+        return self._power_dbm()
+
+    def _power_dbm(self) -> float:
+        return int.from_bytes(self._ask(Op.GET_POWER)[:2]) / 100
 
     def _version(self, part: int) -> str:
         # A module also sends its version unasked, so the reply must name the part.
@@ -87,12 +120,18 @@ class M100Reader(Device[M100Settings], TagReader):
         return "".join(c for c in data[1:].decode(errors="replace") if c.isprintable())
 
     def snapshot(self) -> Mapping[str, Any]:
-        return {"hardware": self._versions[0], "firmware": self._versions[1], "hops": self.hops}
+        return {
+            "hardware": self._versions[0],
+            "firmware": self._versions[1],
+            "power_levels_dbm": self._levels_dbm,
+            "hops": self.hops,
+        }
 
     def prepare(self, context: Context) -> None:
         settings, frequency_hz = self.settings, context.scenario.array.frequency_mhz * 1e6
         region = _EU if frequency_hz < 890e6 else _US
-        self._channels_khz = _CHANNELS_KHZ[region]
+        band = self._band_khz = _CHANNELS_KHZ[region]
+        self._channels_khz = allowed_channels(band, context.limits)
         channel_near(self._channels_khz, frequency_hz)
         if self.hops and region == _EU:
             raise InputError(
@@ -100,57 +139,95 @@ class M100Reader(Device[M100Settings], TagReader):
                 "only four are for readers; leave hop out"
             )
         warn_of_single_target(settings.session)
+        warn_of_single_level(self._line_name(), self._levels_dbm)
         self._command(Op.SET_REGION, bytes([region]))
         self._command(Op.SET_HOPPING, b"\xff" if self.hops else b"\x00")
         if self.hops:
-            with suppress(DeviceError):  # Firmware from before 2016 has no list to clear.
-                self._command(Op.SET_HOP_LIST, _ALL_CHANNELS)
+            self._set_hop_list()
         self._command(Op.SET_SELECT_MODE, _NEVER_SELECT)
         query = 0x1000 | settings.session << 8 | settings.q << 3
         self._command(Op.SET_QUERY, query.to_bytes(2))
-        self._set: dict[Op, bytes] = {}
+        self._tuned_khz: int | None = None
+        self._level_dbm: float | None = None
         self._reads = []
 
+    def _set_hop_list(self) -> None:
+        channels = self._channels_khz
+        self.channels_hz = tuple(1e3 * khz for khz in channels)
+        if len(channels) < len(self._band_khz):
+            self._command(
+                Op.SET_HOP_LIST, bytes([len(channels), *map(self._band_khz.index, channels)])
+            )
+        else:
+            with suppress(DeviceError):  # Firmware from before 2016 has no list to clear.
+                self._command(Op.SET_HOP_LIST, _ALL_CHANNELS)
+
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
-        levels_dbm = range(self.settings.min_power_dbm, self.settings.max_power_dbm + 1)
-        return float(level_at_most(levels_dbm, wanted_dbm))
+        gain_db = self.settings.extra_gain_db
+        return level_at_most([level + gain_db for level in self._levels_dbm], wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
-        line = self._open_line()
+        self._open_line()
         self.mute()
         channel_khz = channel_near(self._channels_khz, dwell.frequency_hz)
-        if not self.hops:
-            self._change(Op.SET_CHANNEL, bytes([self._channels_khz.index(channel_khz)]))
-        power_dbm = self.nearest_power_dbm(dwell.power_dbm)
-        self._change(Op.SET_POWER, round(100 * power_dbm).to_bytes(2))
-        self._check_power(power_dbm)
-        rounds = min(int(dwell.duration_s / _SHORTEST_ROUND_S) + 1, 0xFFFF)
+        if not self.hops and channel_khz != self._tuned_khz:
+            self._tuned_khz = None
+            self._command(Op.SET_CHANNEL, bytes([self._band_khz.index(channel_khz)]))
+            self._tuned_khz = channel_khz
+        level_dbm = round(self.nearest_power_dbm(dwell.power_dbm) - self.settings.extra_gain_db, 2)
+        if level_dbm != self._level_dbm:
+            self._level_dbm = self._set_power(level_dbm)
+        self._check_power(level_dbm)
         try:
-            self._reading, self._dwell = True, dwell.number
+            self._dwell = dwell.number
             self._frequency_hz = None if self.hops else channel_khz * 1e3
-            line.send(self._variant.frame(Op.READ_TAGS, bytes([Op.READ_ONCE, *rounds.to_bytes(2)])))
-            end_s = time.monotonic() + dwell.duration_s
-            while (frame := line.receive(end_s)) is not None:
-                self._take(frame, Op.READ_TAGS)
-                if time.monotonic() > end_s:
-                    break
-            self._stop()
-            self._check_power(power_dbm)
-            return self._reads
+            for _ in range(TRIES):
+                answered = self._run_rounds(dwell.duration_s)
+                self._stop()
+                self._check_power(level_dbm)
+                if answered:
+                    return self._reads
+            raise NoAnswer(
+                f"{self._line_name()} is silent during an inventory, where each round should give "
+                "a tag or say that there is none; check its power supply and the cable"
+            )
         finally:
+            self.carrier_on.clear()
             self._reads, self._dwell, self._frequency_hz = [], None, None
 
-    def _check_power(self, power_dbm: float) -> None:
-        actual_dbm = int.from_bytes(self._ask(Op.GET_POWER)) / 100
-        if actual_dbm != power_dbm:
-            self._set.clear()
+    def _run_rounds(self, duration_s: float) -> bool:
+        """Returns whether it answered from the dwell's start to its end."""
+        line, settings = self._open_line(), self.settings
+        rounds = min(int(duration_s / _SHORTEST_ROUND_S) + 1, 0xFFFF)
+        round_s = _ROUND_S + _SLOT_S * 2**settings.q
+        patience_s = round_s + settings.timeout_s / TRIES
+        self._reading = True
+        line.send(self._variant.frame(Op.READ_TAGS, bytes([Op.READ_ONCE, *rounds.to_bytes(2)])))
+        sent_s = heard_s = time.monotonic()
+        end_s = math.inf
+        while heard_s < end_s:
+            ends_well = heard_s + round_s >= end_s
+            frame = line.receive(end_s if ends_well else heard_s + patience_s)
+            if frame is None:
+                return ends_well
+            self._take(frame, Op.READ_TAGS)
+            heard_s = time.monotonic()
+            if end_s == math.inf:
+                end_s = max(sent_s, heard_s - _ROUND_S) + duration_s
+                self.carrier_on.set()
+        return True
+
+    def _check_power(self, level_dbm: float) -> None:
+        actual_dbm = self._level_dbm = self._power_dbm()
+        if actual_dbm != level_dbm:
+            self._tuned_khz = None
             raise DeviceError(
-                f"{self._line_name()} is at {actual_dbm:g} dBm, not the {power_dbm:g} it was "
-                "set to. Either it restarted, or its range is not that of min_power_dbm and "
-                "max_power_dbm"
+                f"{self._line_name()} is at {actual_dbm:g} dBm, not the {level_dbm:g} it was set "
+                "to, so it must have restarted; check its power supply"
             )
 
     def _stop(self) -> None:
+        self.carrier_on.clear()
         self._ask(Op.STOP_READING)
         self._reading = False
 
@@ -173,11 +250,6 @@ class M100Reader(Device[M100Settings], TagReader):
         if self._line is None:
             raise DeviceError("the M100 module is not open")
         return self._line
-
-    def _change(self, op: Op, value: bytes) -> None:
-        if self._set.pop(op, None) != value:
-            self._command(op, value)
-        self._set[op] = value
 
     def _command(self, op: Op, value: bytes) -> None:
         if (result := self._ask(op, value)) != b"\x00":
@@ -208,13 +280,12 @@ class M100Reader(Device[M100Settings], TagReader):
                 self._reads.append(
                     Read(tag[0], now_s, self._dwell, tag[1], None, self._frequency_hz)
                 )
-            elif not self._warned:
-                self._warned = True
-                log.warning("%s sent a tag whose CRC fails, which is left out", self._line_name())
+            else:
+                self._warn(f"{self._line_name()} left out a tag with no EPC, or whose CRC fails")
 
     def _line_name(self) -> str:
         return self._open_line().name
 
-    def _failure(self, op: Op, cause: str) -> DeviceError:
+    def _failure(self, op: Op, cause: str) -> Refused:
         doing = op.name.lower().replace("_", " ")
-        return DeviceError(f"{self._line_name()} could not {doing}: {cause}")
+        return Refused(f"{self._line_name()} could not {doing}: {cause}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from reader_ctl_drivers.serial_line import Framing
+from reader_ctl_drivers.tag_reply import epc_of
 
 COMMAND, RESPONSE, NOTICE = 0, 1, 2
 NO_TAG, BAD_COMMAND = 0x15, 0x17
@@ -75,8 +76,5 @@ def tag_notice(data: bytes) -> tuple[str, float] | None:
     """EPC and RSSI in dBm. None if the tag's CRC fails: a one-byte sum lets much through."""
     if len(data) < 7 or crc_hqx(data[1:], 0xFFFF) != 0x1D0F:
         return None
-    epc_at = 3
-    if data[1] & 0x02:  # The PC announces a first extended PC word, and that a second.
-        epc_at += 4 if data[3] & 0x80 else 2
-    epc = data[epc_at:-2]
-    return (epc.hex().upper(), int.from_bytes(data[:1], signed=True)) if epc else None
+    epc = epc_of(data[1:])
+    return (epc, int.from_bytes(data[:1], signed=True)) if epc else None

@@ -6,160 +6,324 @@ Tested against our emulator and published frames. It has not met hardware.
 import math
 import struct
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
+from random import Random
+from threading import Event
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
 
-from reader_ctl.control.devices import Context, Device, DeviceError, Dwell, Read, TagReader
+from reader_ctl.control.devices import (
+    Context,
+    Device,
+    DeviceError,
+    Dwell,
+    InputError,
+    Read,
+    TagReader,
+)
+from reader_ctl.control.regulation.limits import Limits
 from reader_ctl_drivers.mercury import protocol
+from reader_ctl_drivers.mercury.commands import Module, Refused
 from reader_ctl_drivers.mercury.protocol import Op
-from reader_ctl_drivers.reader_tables import channel_near, level_at_most
-from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialLine, SerialSettings
+from reader_ctl_drivers.reader_tables import (
+    allowed_channels,
+    channel_near,
+    level_at_most,
+    warn_of_single_level,
+)
+from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialSettings
+from reader_ctl_drivers.warn_once import WarnOnce
 
 # A timed read can't be interrupted, so this is the longest that the carrier outlives a stop.
 LONGEST_READ_S = 1.0
 
+
+class _Region(NamedTuple):
+    code: int
+    channels_khz: range
+    hop_stride: int
+
+
 _REGIONS = {
-    "na": (0x01, range(902_750, 927_251, 250)),
-    "na2": (0x0D, range(917_400, 927_201, 200)),
-    "eu3": (0x08, range(865_700, 867_501, 100)),
+    "na": _Region(0x01, range(902_750, 927_251, 250), 2),
+    "na2": _Region(0x0D, range(917_400, 927_201, 200), 1),
+    "eu3": _Region(0x08, range(865_700, 867_501, 100), 6),
 }
 _GEN2, _SESSION, _TARGET, _Q = 0x05, 0x00, 0x01, 0x12
-_WIDE_COUNT = 0x0010
+_WITH_METADATA, _WIDE_COUNT, _LISTED_ANTENNAS = 0x10, 0x0010, 0x0003
 _PORT_READ_POWERS, _ONE_RECORD_A_TAG = b"\x04\x01", b"\x01\x0c\x01"
-_M6E_MODELS = (0x18, 0x19, 0x20, 0x30)
+_MAX_PORT, _MAX_BUFFER_TAGS = 64, 1 << 16
+# A read that was cut short is repeated until this many sightings for each tag known bring no new
+# one. A tag that is as easy to read as the others is then missed with a chance below e⁻⁶.
+_SIGHTINGS_TO_SETTLE, _MAX_REPEATS = 6, 200
 
 
 class MercurySettings(SerialSettings):
-    """Without `region` it is "eu3" below 890 MHz, and "na" above."""
+    """Without `region` it is "eu3" below 890 MHz. Above it is "na", or "na2" if it lacks that."""
 
     region: Literal["na", "na2", "eu3"] | None = None
     hop: bool = False
-    antenna: int = Field(1, ge=1, le=64)
+    antenna: int = Field(1, ge=1, le=_MAX_PORT)
     session: int = Field(0, ge=0, le=3)
 
 
 class MercuryReader(Device[MercurySettings], TagReader):
     settings_type = MercurySettings
     shortest_dwell_s = 0.001
+    switches_antennas = True
+    carrier_on: Event
 
     def __init__(self, settings: MercurySettings, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.hops = settings.hop
-        self._line: SerialLine | None = None
+        self.hops, self.carrier_on = settings.hop, Event()
+        self._connected: Module | None = None
         self._on_until_s = 0.0
+        self._warn = WarnOnce()
+
+    @property
+    def _module(self) -> Module:
+        if self._connected is None:
+            raise DeviceError("the ThingMagic module is not open")
+        return self._connected
 
     def open(self) -> None:
         self.close()
-        line = self._line = SerialLine(self.settings, protocol.REPLIES, "ThingMagic module")
-        # A module that wasn't streaming refuses this, which is as good.
-        stop = protocol.frame(Op.STOP_STREAMING, b"\x00\x00\x02")
-        line.ask(stop, lambda reply: reply[2] == Op.STOP_STREAMING)
-        self._version = self._ask(Op.GET_VERSION, size=20)
-        if not any(self._version[16:20]):  # The boot loader knows no tag protocols.
-            self._version = self._ask(Op.START_FIRMWARE, size=20, busy_s=1)
-        # Another program's test carrier has no end. A module without one may refuse this.
-        line.ask(protocol.frame(Op.SET_CARRIER, b"\x00"), lambda reply: reply[2] == Op.SET_CARRIER)
-        most, least = struct.unpack_from(">3xhh", self._ask(Op.GET_POWER, b"\x01", size=7))
+        module = self._connected = Module(self.settings)
+        module.take_over()
+        self._reads_with_metadata = True
+        most, least = struct.unpack_from(">3xhh", module.ask(Op.GET_POWER, b"\x01", size=7))
         # Some models round to half a decibel, which might be upwards.
-        self._levels_dbm = [step / 2 for step in range(math.ceil(least / 50), most // 50 + 1)]
-        if not self._levels_dbm:
-            raise DeviceError(f"{line.name} offers no transmit power; is it a UHF module?")
-        line.expect_clean()
+        steps = range(math.ceil(least / 50), most // 50 + 1)
+        self._levels_dbm = [step / 2 for step in steps] or [most / 100]
+        if not least <= most or most <= 0:
+            raise DeviceError(f"{module.name} offers no transmit power; is it a UHF module?")
 
     def snapshot(self) -> Mapping[str, Any]:
+        version = self._module.version
         return {
-            "hardware": self._version[4:8].hex(".").upper(),
-            "firmware": self._version[12:16].hex(".").upper(),
+            "hardware": version[4:8].hex(".").upper(),
+            "firmware": version[12:16].hex(".").upper(),
             "power_dbm": [self._levels_dbm[0], self._levels_dbm[-1]],
             "hops": self.hops,
         }
 
     def prepare(self, context: Context) -> None:
-        settings, frequency_hz = self.settings, context.scenario.array.frequency_mhz * 1e6
-        region = settings.region or ("eu3" if frequency_hz < 890e6 else "na")
-        code, self._channels_khz = _REGIONS[region]
-        channel_near(self._channels_khz, frequency_hz, self.hops)
-        self._ask(Op.SET_PROTOCOL, _GEN2.to_bytes(2))
-        self._ask(Op.SET_REGION, bytes([code]))  # This also restores the region's hop table.
-        # An M6e is told a port to send on and one to listen on; later models take one for both.
-        ports = [settings.antenna] * (2 if self._version[4] in _M6E_MODELS else 1)
-        self._ask(Op.SET_ANTENNA, bytes(ports))
-        self._ask(Op.SET_GEN2, bytes([_GEN2, _SESSION, settings.session]))
-        self._ask(Op.SET_GEN2, bytes([_GEN2, _TARGET, 0, 0]))  # A, then B.
-        self._ask(Op.SET_GEN2, bytes([_GEN2, _Q, 0]))  # Dynamic.
+        module = self._module
+        module.ask(Op.SET_PROTOCOL, _GEN2.to_bytes(2))
+        self._choose_channels(context.scenario.array.frequency_mhz * 1e6, context.limits)
+        self.check_antennas(context.antennas)
+        module.ask(Op.SET_GEN2, bytes([_GEN2, _SESSION, self.settings.session]))
+        module.ask(Op.SET_GEN2, bytes([_GEN2, _TARGET, 0, 0]))  # A, then B.
+        module.ask(Op.SET_GEN2, bytes([_GEN2, _Q, 0]))  # Dynamic.
         # Programs that stream turn this off, and then a few tags fill the buffer.
-        self._ask(Op.SET_OPTION, _ONE_RECORD_A_TAG, empty=protocol.TOO_NEW)
-        self._refuse_port_power()
+        module.ask(Op.SET_OPTION, _ONE_RECORD_A_TAG, empty=protocol.TOO_NEW)
+        self._find_levels()
+        self._refuse_port_power(context.antennas or (self.settings.antenna,))
 
-    def _refuse_port_power(self) -> None:
+    def _choose_channels(self, frequency_hz: float, limits: Limits | None) -> None:
+        module, stated = self._module, self.settings.region
+        names = [stated] if stated else ["eu3"] if frequency_hz < 890e6 else ["na", "na2"]
+        name = next(filter(self._takes_region, names), None)
+        if name is None:
+            others = " or ".join(f'"{other}"' for other in _REGIONS if self._takes_region(other))
+            remedy = f"set reader.region = {others}" if others else "nor any other that we know"
+            raise InputError(f"{module.name} lacks the region {names[0]}; {remedy}")
+        region = _REGIONS[name]
+        told = self._hop_table() if self.hops else ()
+        raster = region.channels_khz[:: region.hop_stride if self.hops else 1]
+        try:
+            channels = allowed_channels(told or Random(0).sample(raster, len(raster)), limits)
+            channel_near(channels, frequency_hz, self.hops)
+        except InputError as error:
+            if name == names[0]:
+                raise
+            raise InputError(
+                f"{module.name} has the region {name} but not na, so {error}"
+            ) from None
+        self._channels_khz = channels
+        if self.hops:
+            self.channels_hz = tuple(1e3 * khz for khz in channels)
+            if channels != told:
+                module.ask(Op.SET_CHANNELS, b"".join(khz.to_bytes(4) for khz in channels))
+
+    def _takes_region(self, name: str) -> bool:
+        """Setting a region also restores its hop table."""
+        try:
+            self._module.ask(Op.SET_REGION, bytes([_REGIONS[name].code]))
+        except Refused as refusal:
+            if refusal.status not in (protocol.NO_REGION, *protocol.TOO_NEW):
+                raise
+            return False
+        return True
+
+    def _hop_table(self) -> tuple[int, ...]:
+        table = self._module.ask(Op.GET_CHANNELS, empty=protocol.TOO_NEW)
+        return tuple(khz for (khz,) in struct.iter_unpack(">I", table[: len(table) // 4 * 4]))
+
+    def check_antennas(self, antennas: Sequence[int]) -> None:
+        if not antennas:
+            self._use_port(self.settings.antenna)
+        for port in antennas:
+            lacking = InputError(f"front_end.antennas: {self._module.name} has no port {port}")
+            if port > _MAX_PORT:
+                raise lacking
+            try:
+                self._use_port(port)
+            except Refused as refusal:
+                raise lacking from refusal
+
+    def _use_port(self, port: int) -> None:
+        module = self._module
+        ports, as_list = (bytes([port, port]), 0x02) if module.is_m6e else (bytes([port]), 0x82)
+        module.ask(Op.SET_ANTENNA, ports)
+        module.ask(Op.SET_ANTENNA, bytes([as_list]) + ports, empty=protocol.TOO_NEW)
+
+    def _find_levels(self) -> None:
+        """A module may state a range of power, and yet take only some of it."""
+        ends = self._levels_dbm[-1], self._levels_dbm[0]
+        if any(self._set_power(level) != level for level in ends):
+            self._levels_dbm = sorted(set(map(self._set_power, self._levels_dbm)))
+        warn_of_single_level(self._module.name, self._levels_dbm)
+
+    def _refuse_port_power(self, ports: Sequence[int]) -> None:
         """A port's own power overrides the module's. A port without one shows 0 or the module's."""
-        least_dbm = self._levels_dbm[0]
-        self._set_power(least_dbm)
-        rows = self._ask(Op.GET_ANTENNA, _PORT_READ_POWERS, empty=protocol.TOO_NEW)[2:]
+        least_dbm = self._set_power(self._levels_dbm[0])
+        rows = self._module.ask(Op.GET_ANTENNA, _PORT_READ_POWERS, empty=protocol.TOO_NEW)[2:]
         for port, centi_dbm in struct.iter_unpack(">Bh", rows[: len(rows) // 3 * 3]):
-            if port == self.settings.antenna and centi_dbm > max(100 * least_dbm, 0):
+            if port in ports and centi_dbm > max(round(100 * least_dbm), 0):
                 raise DeviceError(
-                    f"{self._open_line().name} has {centi_dbm / 100:g} dBm set for port {port}, "
+                    f"{self._module.name} has {centi_dbm / 100:g} dBm set for port {port}, "
                     "which would override every codeword's power. Switch it off and on; if that "
                     "was saved, clear portReadPowerList with ThingMagic's tools"
                 )
+
+    def _set_power(self, level_dbm: float) -> float:
+        """Returns the power that it then has."""
+        centi_dbm = round(100 * level_dbm).to_bytes(2, signed=True)
+        self._module.ask(Op.SET_POWER, centi_dbm, empty=protocol.BAD_POWER)
+        told = self._module.ask(Op.GET_POWER, b"\x01", size=3)
+        return int.from_bytes(told[1:3], signed=True) / 100
 
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
         return level_at_most(self._levels_dbm, wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
+        module, port = self._module, dwell.antenna or self.settings.antenna
         channel_khz = channel_near(self._channels_khz, dwell.frequency_hz, self.hops)
         # Set for each dwell, as a module may restart unnoticed into settings that were saved.
         if not self.hops:
-            self._ask(Op.SET_CHANNELS, channel_khz.to_bytes(4))
-        self._set_power(self.nearest_power_dbm(dwell.power_dbm))
+            module.ask(Op.SET_CHANNELS, channel_khz.to_bytes(4))
+        if dwell.antenna:
+            self._use_port(port)
+        level_dbm = self.nearest_power_dbm(dwell.power_dbm)
+        if (actual_dbm := self._set_power(level_dbm)) != level_dbm:
+            raise DeviceError(
+                f"{module.name} is at {actual_dbm:g} dBm, not the {level_dbm:g} it was set to"
+            )
         parts = math.ceil(dwell.duration_s / LONGEST_READ_S)
         part_ms = max(round(1e3 * dwell.duration_s / parts), 1)
-        return [read for _ in range(parts) for read in self._inventory(dwell.number, part_ms)]
+        return [r for _ in range(parts) for r in self._read_all(dwell, port, part_ms)]
 
-    def _inventory(self, dwell: int, duration_ms: int) -> list[Read]:
+    def _read_all(self, dwell: Dwell, port: int, duration_ms: int) -> list[Read]:
+        """One timed read, or as many as it takes if a full buffer or a tag cuts them short."""
+        reads, status = self._inventory(dwell.number, port, duration_ms)
+        if status == protocol.OK:
+            return reads
+        cause = f"{self._module.name} ended a read early, as {protocol.explain(status)}"
+        found, fruitless = {read.epc: read for read in reads}, 0
+        for _ in range(_MAX_REPEATS):
+            if self.clock.now_s() + duration_ms / 1e3 > (dwell.latest_end_s or math.inf):
+                raise DeviceError(f"{cause}, and the limits leave no air time to read again")
+            reads, status = self._inventory(dwell.number, port, duration_ms)
+            new = {read.epc: read for read in reads if read.epc not in found}
+            found, fruitless = found | new, 0 if new else fruitless + len(reads)
+            if status == protocol.OK or fruitless >= _SIGHTINGS_TO_SETTLE * len(found) > 0:
+                self._warn(f"{cause}; such a dwell is repeated until no new tag turns up")
+                return list(found.values())
+            if not reads:
+                break
+        raise DeviceError(f"{cause}, and repeats do not reach every tag; wake fewer tags at once")
+
+    def _inventory(self, dwell: int, port: int, duration_ms: int) -> tuple[list[Read], int]:
         """A lost fetch takes its tags with it, so the whole inventory is what is tried again."""
         for _ in range(TRIES - 1):
+            self._module.ask(Op.CLEAR_TAGS)
             with suppress(NoAnswer):
-                return self._try_inventory(dwell, duration_ms)
-        return self._try_inventory(dwell, duration_ms)
+                return self._try_inventory(dwell, port, duration_ms)
+        self._module.ask(Op.CLEAR_TAGS)
+        return self._try_inventory(dwell, port, duration_ms)
 
-    def _try_inventory(self, dwell: int, duration_ms: int) -> list[Read]:
-        duration_s = duration_ms / 1e3
-        self._ask(Op.CLEAR_TAGS, tries=1)
-        start_s = self.clock.now_s()
-        self._on_until_s = time.monotonic() + duration_s
-        request = struct.pack(">BHH", 0, _WIDE_COUNT, duration_ms)
-        found = self._ask(
-            Op.READ_TAGS, request, size=4, busy_s=duration_s, tries=1, empty=[protocol.NO_TAGS]
-        )
-        self._on_until_s, end_s = 0.0, self.clock.now_s()
-        records: list[protocol.TagRecord] = []
-        while len(records) < protocol.tag_count(found):
-            data = self._ask(Op.FETCH_TAGS, protocol.METADATA.to_bytes(2) + b"\x00", tries=1)
-            try:
-                fetched = protocol.tag_records(data)
-                if not fetched:
-                    raise ValueError("its buffer holds fewer tags than it counted")
-            except ValueError as error:
-                raise DeviceError(f"{self._open_line().name}: {error}") from error
-            records += fetched
-        return [
-            Read(
-                tag.epc,
+    def _try_inventory(self, dwell: int, port: int, duration_ms: int) -> tuple[list[Read], int]:
+        start_s, count, status = self.clock.now_s(), None, protocol.OK
+        try:
+            count = self._timed_read(duration_ms)
+        except Refused as refusal:
+            if (status := refusal.status) not in protocol.CUT_SHORT:
+                raise
+        end_s, reads = self.clock.now_s(), []
+        for tag in self._fetch(count):
+            if tag.antenna not in (None, port, 0x11 * (port % 16)):
+                raise DeviceError(
+                    f"{self._module.name} was told to read on port {port}, and reports a tag "
+                    f"from another (antenna byte {tag.antenna:02X})"
+                )
+            if not tag.epc:
+                self._warn(f"{self._module.name} read a tag that has no EPC, which is left out")
+                continue
+            time_s, antenna = (
                 min(start_s + tag.after_s, end_s),
-                dwell,
-                tag.rssi_dbm,
-                tag.phase_deg,
-                tag.frequency_hz,
+                None if tag.antenna is None else port,
             )
-            for tag in records
-            if tag.epc
-        ]
+            reads.append(
+                Read(tag.epc, time_s, dwell, tag.rssi_dbm, tag.phase_deg, tag.frequency_hz, antenna)
+            )
+        return reads, status
+
+    def _timed_read(self, duration_ms: int) -> int:
+        """Returns how many tags it found."""
+        request = struct.pack(">BHH", 0, _WIDE_COUNT, duration_ms)
+        if self._reads_with_metadata:  # As the Mercury API asks.
+            flags = _WIDE_COUNT | _LISTED_ANTENNAS
+            request = struct.pack(">BHHH", _WITH_METADATA, flags, duration_ms, protocol.METADATA)
+        duration_s = duration_ms / 1e3
+        self._on_until_s = time.monotonic() + duration_s
+        self.carrier_on.set()
+        try:
+            found = self._module.ask(
+                Op.READ_TAGS, request, size=4, busy_s=duration_s, tries=1, empty=[protocol.NO_TAGS]
+            )
+        except Refused as refusal:
+            self._on_until_s = 0.0
+            if not (self._reads_with_metadata and refusal.status in protocol.TOO_NEW):
+                raise
+            self._reads_with_metadata = False
+            return self._timed_read(duration_ms)
+        finally:
+            self.carrier_on.clear()
+        self._on_until_s = 0.0
+        return protocol.tag_count(found)
+
+    def _fetch(self, count: int | None) -> list[protocol.TagRecord]:
+        """Without a count, all that the buffer holds."""
+        module, request = self._module, protocol.METADATA.to_bytes(2) + b"\x00"
+        records: list[protocol.TagRecord] = []
+        while len(records) < min(_MAX_BUFFER_TAGS, math.inf if count is None else count):
+            data = module.ask(
+                Op.FETCH_TAGS, request, tries=1, empty=[protocol.BUFFER_EMPTY, protocol.NO_TAGS]
+            )
+            try:
+                fetched = protocol.tag_records(data) if data else []
+            except protocol.BadRecord as error:
+                raise DeviceError(f"{module.name}: {error}") from error
+            if not fetched and count is None:
+                break
+            if not fetched:
+                raise DeviceError(f"{module.name} holds fewer tags than it counted")
+            records += fetched
+        return records
 
     def mute(self) -> None:
         """The carrier is on only during a timed read, so an interrupted one is waited out."""
@@ -167,36 +331,6 @@ class MercuryReader(Device[MercurySettings], TagReader):
 
     def close(self) -> None:
         self.mute()
-        if self._line:
-            self._line.close()
-        self._line = None
-
-    def _set_power(self, level_dbm: float) -> None:
-        self._ask(Op.SET_POWER, round(100 * level_dbm).to_bytes(2, signed=True))
-
-    def _open_line(self) -> SerialLine:
-        if self._line is None:
-            raise DeviceError("the ThingMagic module is not open")
-        return self._line
-
-    def _ask(
-        self,
-        op: Op,
-        data: bytes = b"",
-        *,
-        size: int = 0,
-        busy_s: float = 0,
-        tries: int = TRIES,
-        empty: Collection[int] = (),
-    ) -> bytes:
-        """The reply's data, of at least `size` bytes; none for a status in `empty`."""
-        line, doing = self._open_line(), op.name.lower().replace("_", " ")
-        reply = line.ask(protocol.frame(op, data), lambda f: f[2] == op, busy_s=busy_s, tries=tries)
-        status, answer = int.from_bytes(reply[3:5]), reply[5:-2]
-        if status in empty:
-            return b""
-        if status != protocol.OK:
-            raise DeviceError(f"{line.name} could not {doing}: {protocol.explain(status)}")
-        if len(answer) < size:
-            raise DeviceError(f"{line.name} gave too short a reply when told to {doing}")
-        return answer
+        if self._connected:
+            self._connected.line.close()
+        self._connected = None

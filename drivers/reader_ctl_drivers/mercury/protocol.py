@@ -4,15 +4,20 @@ from binascii import crc_hqx
 from enum import IntEnum
 from typing import NamedTuple
 
+from reader_ctl.errors import DeviceError
 from reader_ctl_drivers.serial_line import Framing
+from reader_ctl_drivers.tag_reply import epc_of
 
-OK, NO_TAGS = 0x0000, 0x0400
+OK, NO_TAGS, NO_REGION, BUFFER_EMPTY = 0x0000, 0x0400, 0x010B, 0x0600
+BAD_POWER = (0x0103, 0x0105, 0x0106)
+# These end a read before its time, and leave the tags so far in the buffer.
+CUT_SHORT = (0x040A, 0x040F, 0x0601, 0x0602)
 # What firmware says to a command that is newer than itself.
 TOO_NEW = (0x0100, 0x0101, 0x0102, 0x0105, 0x0109)
-# RSSI, frequency, time and phase.
-METADATA = 0x003A
+# RSSI, antenna, frequency, time and phase.
+METADATA = 0x003E
 
-_START = 0xFF
+_START, _MAX_DATA_BYTES = 0xFF, 250
 # The fields of a tag record with their sizes, by their bit in the metadata flags.
 _FIELDS = (
     ("count", 1),
@@ -35,24 +40,25 @@ _STATUSES = {
     0x0106: "the power is below its range",
     0x0109: "its firmware lacks the feature",
     0x010A: "it lacks that baud rate",
-    0x010B: "it lacks that region; name one that it has in reader.region",
+    0x010B: "it lacks that region",
     0x010C: "its licence key is not valid",
     0x0400: "it found no tags",
     0x0401: "no tag protocol is set, so it must have restarted; check its power supply",
     0x0402: "it lacks that tag protocol",
     0x0405: "its radio is off, as after a restart; check its power supply",
     0x0407: "the tag protocol lacks the command",
+    0x040A: "a tag answered with an error",
     0x040F: "it could not decode a tag's reply",
     0x0500: "it cannot tune to that frequency",
     0x0501: "the channel is occupied",
     0x0502: "its transmitter is already on",
-    0x0503: "it finds no antenna; check the cable to the board",
+    0x0503: "it finds no antenna; check the cable",
     0x0504: "it is too hot; let it cool, then lower the power or fit a heat sink",
-    0x0505: "too much power is reflected; check the cable to the board and its termination",
+    0x0505: "too much power is reflected; check the cable and its termination",
     0x0507: "it lacks that antenna port",
     0x0509: "its supply voltage is out of range",
     0x0600: "its tag buffer is empty",
-    0x0601: "its tag buffer is full; use shorter dwells",
+    0x0601: "its tag buffer is full",
     0x0602: "a tag is in its buffer twice",
     0x0603: "more tags were asked for than fit a reply",
     0x7F00: "it had an internal error; switch it off and on",
@@ -69,11 +75,13 @@ class Op(IntEnum):
     STOP_STREAMING = 0x2F
     GET_ANTENNA = 0x61
     GET_POWER = 0x62
+    GET_CHANNELS = 0x65
     SET_ANTENNA = 0x91
     SET_POWER = 0x92
     SET_PROTOCOL = 0x93
     SET_CHANNELS = 0x95
     SET_REGION = 0x97
+    SET_POWER_MODE = 0x98
     SET_OPTION = 0x9A
     SET_GEN2 = 0x9B
     SET_CARRIER = 0xC3
@@ -97,7 +105,9 @@ def _is_sound(whole: bytes) -> bool:
     return _crc(whole[1:-2]) == whole[-2:]
 
 
-COMMANDS = Framing(_START, 2, lambda header: header[1] + 5, _is_sound)
+COMMANDS = Framing(
+    _START, 2, lambda header: (header[1] + 5) * (header[1] <= _MAX_DATA_BYTES), _is_sound
+)
 REPLIES = Framing(_START, 2, lambda header: header[1] + 7, _is_sound)
 
 
@@ -106,30 +116,38 @@ def tag_count(data: bytes) -> int:
     return int.from_bytes(data[-4:] if len(data) >= 7 else data[-1:])
 
 
+class BadRecord(DeviceError, ValueError):
+    """The tag records of a reply do not fit it."""
+
+
 class TagRecord(NamedTuple):
-    """`after_s` counts from the start of the inventory."""
+    """`after_s` counts from the start of the inventory. `epc` is empty if the tag gave none.
+
+    An M6e's `antenna` holds the sending port in its upper four bits and the listening port below.
+    """
 
     epc: str
     rssi_dbm: float | None
     frequency_hz: float | None
     after_s: float
     phase_deg: float | None
+    antenna: int | None
 
 
 def tag_records(data: bytes) -> list[TagRecord]:
-    """From flags, an option, a count and the records. Raises ValueError if they don't fit."""
+    """From flags, an option, a count and the records."""
     at = 0
 
     def take(size: int) -> bytes:
         nonlocal at
         if not 0 <= size <= len(data) - at:
-            raise ValueError("a tag record is cut short")
+            raise BadRecord("a tag record is cut short")
         at += size
         return data[at - size : at]
 
     flags, _, count = int.from_bytes(take(2)), take(1), take(1)[0]
     if flags >> len(_FIELDS):
-        raise ValueError(f"its tag records have fields that were not asked for ({flags:04X})")
+        raise BadRecord(f"its tag records have fields that were not asked for ({flags:04X})")
     records = []
     for _record in range(count):
         values: dict[str, int] = {}
@@ -138,20 +156,17 @@ def tag_records(data: bytes) -> list[TagRecord]:
                 values[name] = int.from_bytes(take(size), signed=name == "rssi")
                 if name == "data_bits":
                     take((values[name] + 7) // 8)
-        end = (int.from_bytes(take(2)) + 7) // 8 + at
-        # The PC announces a first extended PC word, and that a second.
-        if take(2)[0] & 0x02 and take(2)[0] & 0x80:
-            take(2)
-        epc, _ = take(end - at - 2), take(2)
+        epc = epc_of(take((int.from_bytes(take(2)) + 7) // 8))
         khz, phase = values.get("khz"), values.get("phase")
         records.append(
             TagRecord(
-                epc.hex().upper(),
+                epc,
                 values.get("rssi"),
                 khz * 1e3 if khz else None,
                 values.get("ms", 0) / 1e3,
                 # Other makes use these frames with another scale, which must not pass for degrees.
                 phase if phase is not None and phase <= 180 else None,
+                values.get("antenna"),
             )
         )
     return records

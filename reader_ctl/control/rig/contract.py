@@ -9,9 +9,9 @@ import numpy as np
 
 from reader_ctl.control.devices import Context, Dwell
 from reader_ctl.control.experiment.plan import reference_tags
-from reader_ctl.control.regulation.limits import within_levels
+from reader_ctl.control.experiment.preflight import measuring_beams
 from reader_ctl.control.rig.connect import load_rig
-from reader_ctl.control.rig.interface import Rig, require_permission
+from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.local import LocalRig
 from reader_ctl.control.rig.shutdown import opened
 from reader_ctl.errors import ReaderCtlError
@@ -20,10 +20,12 @@ from reader_ctl.model.front_end import at_full_power
 from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.units import Complexes, watts
 from reader_ctl.runs.records import DwellLog, Read
 
 _DWELL_S = 0.1
 _CLOCK_SLACK_S = 0.25
+_PORTS_TRIED = 4
 
 
 def check_rig(
@@ -37,13 +39,13 @@ def check_rig(
 
     The nearest of `tags` must really be there, and well within reach.
     """
-    placed = reference_tags(tags, scenario.region.z_m)
+    placed = reference_tags(tags, scenario.region.height_m)
     tag = placed[np.linalg.norm(tag_points(placed), axis=1).argmin()]
     devices = load_rig(rig, transmit=transmit)
     require_permission(devices.origin, transmit)
     devices.mute()
     devices.close()
-    for first in (0, 10):  # The second round stands for the reconnection after a fault.
+    for first in (0, 10_000):  # The second round stands for the reconnection after a fault.
         with opened(devices):
             _one_round(devices, Context(scenario, placed), tag, first)
         devices.mute()
@@ -61,38 +63,21 @@ def _one_round(rig: Rig, context: Context, tag: Tag, first: int) -> None:
         json.dumps(info.devices, allow_nan=False)
     except (TypeError, ValueError) as error:
         _require(False, f"a snapshot must hold only JSON values: {error}")
+    towards = np.exp(-1j * np.angle(channels(scenario, tag_points([tag]))[0]))
+    check = _check_ports if info.antennas else _check_steering
+    check(rig, info, scenario, tag, towards, first)
 
+
+def _check_steering(
+    rig: Rig, info: RigInfo, scenario: Scenario, tag: Tag, towards: Complexes, first: int
+) -> None:
     # Codeword 0 points at the tag, and codeword 1 has a null there.
     elements = scenario.array.elements
-    towards = np.exp(-1j * np.angle(channels(scenario, tag_points([tag]))[0]))
-    sensing = np.array([towards, towards * np.exp(2j * np.pi * np.arange(elements) / elements)])
-    asked = at_full_power(
-        scenario.array, Beams(sensing, np.zeros((2, len(scenario.users), elements), complex))
-    )
-    if info.limits:
-        asked = within_levels(info.limits, scenario.array, asked)
-    frequency_hz = scenario.array.frequency_mhz * 1e6
-    made = rig.upload(asked, frequency_hz)
-    _require(
-        (made.sensing.shape, made.comm.shape) == (asked.sensing.shape, asked.comm.shape),
-        "upload must return beams of the shape that it was given",
-    )
-    _require(
-        (made.total_power_w <= 1.03 * asked.total_power_w).all(),
-        "upload must not put more power on the air than was asked",
-    )
-
+    null = towards * np.exp(2j * np.pi * np.arange(elements) / elements)
+    _upload(rig, info, scenario, _at_full_power(scenario, np.array([towards, null])))
     logs = [rig.dwell(first + i, codeword, _DWELL_S) for i, codeword in enumerate((0, 1, 0, 1))]
-    reads = [read for log in logs for read in log.reads]
-    for read in reads:
-        _check_read(read, {log.number: log for log in logs})
-    _require(
-        all(len(log.user_sinr_db) <= len(scenario.users) for log in logs),
-        "a probe must number the users as the scenario does, from 0",
-    )
-    lit, dark, lit_again = (
-        [r.rssi_dbm for r in reads if r.epc == tag.epc and r.dwell == first + i] for i in range(3)
-    )
+    _check_logs(logs, scenario)
+    lit, dark, lit_again = (_levels_dbm(logs, tag, first + i) for i in range(3))
     _require(lit and lit_again, f"each dwell on a beam that points at {tag.epc} must read it")
     strong, weak = ([db for db in levels if db is not None] for levels in (lit, dark))
     _require(
@@ -103,8 +88,72 @@ def _one_round(rig: Rig, context: Context, tag: Tag, first: int) -> None:
     if isinstance(rig, LocalRig) and "reader" in rig.parts.devices:
         rig.dwell(first + 4, 0, _DWELL_S)
         rig.mute()
+        frequency_hz = scenario.array.frequency_mhz * 1e6
         late = rig.parts.reader.read(Dwell(first + 5, 0, _DWELL_S, frequency_hz, logs[0].power_dbm))
         _require(all(r.dwell != first + 5 for r in late), "a muted front end must wake no tag")
+
+
+def _check_ports(
+    rig: Rig, info: RigInfo, scenario: Scenario, tag: Tag, towards: Complexes, first: int
+) -> None:
+    # What the ports radiate is unknown here, so each gets a power that the limits allow both
+    # for all elements in phase and for one element alone.
+    beams = _at_full_power(scenario, np.tile(towards, (len(info.antennas), 1)))
+    if (cap_dbm := scenario.array.element_power_dbm) is not None:
+        beams = beams.scaled(np.minimum(watts(cap_dbm) / beams.total_power_w, 1))
+    _upload(rig, info, scenario, beams)
+    logs: list[DwellLog] = []
+    heard: list[DwellLog] = []
+    for codeword in range(len(info.antennas)):
+        logs.append(rig.dwell(first + codeword, codeword, _DWELL_S))
+        heard = [log for log in logs if _levels_dbm(logs, tag, log.number)]
+        if heard and len(logs) >= _PORTS_TRIED:
+            break
+    _require(heard, f"one of the ports must read {tag.epc}")
+    best = max(heard, key=lambda log: max(db or -200 for db in _levels_dbm(logs, tag, log.number)))
+    logs.append(rig.dwell(first + len(logs), best.codeword, _DWELL_S))
+    _check_logs(logs, scenario)
+    _require(
+        _levels_dbm(logs, tag, logs[-1].number), f"a port that read {tag.epc} must do so again"
+    )
+    _require(
+        all(read.antenna is not None for log in logs for read in log.reads),
+        "on a ports rig each read must name its antenna",
+    )
+
+
+def _at_full_power(scenario: Scenario, sensing: Complexes) -> Beams:
+    comm = np.zeros((len(sensing), len(scenario.users), scenario.array.elements), complex)
+    return at_full_power(scenario.array, Beams(sensing, comm))
+
+
+def _upload(rig: Rig, info: RigInfo, scenario: Scenario, beams: Beams) -> None:
+    asked = measuring_beams(beams, None, scenario, info)
+    made = rig.upload(asked, scenario.array.frequency_mhz * 1e6)
+    _require(
+        (made.sensing.shape, made.comm.shape) == (asked.sensing.shape, asked.comm.shape),
+        "upload must return beams of the shape that it was given",
+    )
+    _require(
+        (made.total_power_w <= 1.03 * asked.total_power_w).all(),
+        "upload must not put more power on the air than was asked",
+    )
+
+
+def _levels_dbm(logs: list[DwellLog], tag: Tag, dwell: int) -> list[float | None]:
+    """A late report is in the log of a later dwell."""
+    return [r.rssi_dbm for log in logs for r in log.reads if (r.epc, r.dwell) == (tag.epc, dwell)]
+
+
+def _check_logs(logs: list[DwellLog], scenario: Scenario) -> None:
+    by_number = {log.number: log for log in logs}
+    for log in logs:
+        for read in log.reads:
+            _check_read(read, by_number)
+        _require(
+            len(log.user_sinr_db) <= len(scenario.users),
+            "a probe must number the users as the scenario does, from 0",
+        )
 
 
 def _check_read(read: Read, logs: dict[int, DwellLog]) -> None:

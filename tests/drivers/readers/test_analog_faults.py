@@ -88,7 +88,10 @@ def test_ctrl_c_within_a_dwell_leaves_reader_and_board_off(bench, eventually, mo
     virtual = bench(kind)
     rig = virtual.rig()
     reader = rig.parts.reader
-    link, step = (reader._link, "_receive") if kind == "llrp" else (reader._line, "_gulp")
+    if kind == "llrp":
+        link, step = reader._link, "_receive"
+    else:
+        link, step = reader._line if kind == "m100" else reader._module.line, "_gulp"
     undisturbed = getattr(link, step)
 
     def interrupted(*args, **kwargs):

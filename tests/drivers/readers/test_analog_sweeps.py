@@ -96,7 +96,7 @@ def test_the_power_on_the_air_is_the_greatest_level_not_above_the_codeword(bench
         rig.dwell(codeword, codeword, 0.002)
         carrier = virtual.air.carrier
         gains = virtual.air.gains_at(carrier.start_s)
-        on_air = gains * 10 ** (carrier.radio.power_dbm / 20 - 1.5)
+        on_air = gains * 10 ** (carrier.interrogation.power_dbm / 20 - 1.5)
         assert on_air == pytest.approx(made.sensing[codeword])
         assert -step_db < to_db(power(on_air).sum() / asked.total_power_w[codeword]) <= 1e-6
     with pytest.raises(InputError, match="least power"):
@@ -111,7 +111,7 @@ def test_a_european_rig_stays_on_the_channel_asked_for(bench, kind):
         rig.upload(virtual.book.beams, frequency_hz)
         reads = rig.dwell(number, 0, 0.08).reads
         assert {read.frequency_hz for read in reads} == {frequency_hz}
-        assert next(virtual.air.carrier.radio.channels_khz) == frequency_hz / 1e3
+        assert next(virtual.air.carrier.interrogation.channels_khz) == frequency_hz / 1e3
     assert not rig.parts.reader.hops
     rig.upload(virtual.book.beams, 915e6)
     with pytest.raises(InputError, match="cannot work at 915 MHz"):
@@ -124,7 +124,7 @@ def test_a_reader_that_says_it_hops_does(bench, kind):
     rig = virtual.rig()
     reads = rig.dwell(0, 0, 0.08).reads + rig.dwell(1, 0, 0.08).reads
     assert rig.parts.reader.hops
-    assert len({next(virtual.air.carrier.radio.channels_khz) for _ in range(60)}) >= 50
+    assert len({next(virtual.air.carrier.interrogation.channels_khz) for _ in range(60)}) >= 50
     channels = {read.frequency_hz for read in reads}
     assert channels == {None} if kind == "m100" else len(channels) >= 2
 

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from reader_ctl import DeviceError, InputError, load_scenario
 from reader_ctl.control.devices import Context, Dwell
 from reader_ctl_drivers.emulators.m100 import module as virtual_m100
-from reader_ctl_drivers.emulators.mercury.module import tag_reply
 from reader_ctl_drivers.m100 import protocol as m100
 from reader_ctl_drivers.m100.driver import M100Reader, M100Settings
 from reader_ctl_drivers.mercury import protocol as mercury
 from reader_ctl_drivers.mercury.driver import MercuryReader
 from reader_ctl_drivers.serial_line import Deframer
+from reader_ctl_drivers.tag_reply import tag_reply
 
 M100 = m100.VARIANTS["m100"]
 
@@ -38,9 +38,10 @@ def meaning(published, start):
 def behind_the_drivers_back(rig, *commands):
     """Each is a code and its data in hex, as the vendor's own programs send them."""
     reader = rig.parts.reader
-    op = mercury.Op if isinstance(reader, MercuryReader) else m100.Op
+    is_mercury = isinstance(reader, MercuryReader)
+    ask, op = (reader._module.ask, mercury.Op) if is_mercury else (reader._ask, m100.Op)
     for command in map(bytes.fromhex, commands):
-        reader._ask(op(command[0]), command[1:])
+        ask(op(command[0]), command[1:])
 
 
 def test_published_frames_parse_or_are_rejected_as_marked(published):
@@ -63,7 +64,7 @@ def test_published_frames_parse_or_are_rejected_as_marked(published):
 def test_published_tags_decode_to_their_meaning(published):
     streamed = meaning(published, "streamed tag")[8:-2]
     assert mercury.tag_records(streamed[:2] + b"\x00" + streamed[2:]) == [
-        ("000000000000000000001545", -60, 923.2e6, 0.295, 0)
+        ("000000000000000000001545", -60, 923.2e6, 0.295, 0, 0x11)
     ]
     buffer = mercury.tag_records(meaning(published, "live buffer")[5:-2])
     assert [tag.rssi_dbm for tag in buffer] == [-71, -66, -71, -71]
@@ -177,7 +178,7 @@ def test_a_mercury_that_went_back_to_saved_settings_sends_no_more_than_asked(ben
     rig.dwell(0, 0, 0.002)
     behind_the_drivers_back(rig, "92 0BB8", "97 01")
     log = rig.dwell(1, 0, 0.002)
-    radio = virtual.air.carrier.radio
+    radio = virtual.air.carrier.interrogation
     assert radio.power_dbm == pytest.approx(log.power_dbm)
     assert next(radio.channels_khz) == 915_000
 
@@ -196,10 +197,10 @@ def test_an_m100_forgets_another_programs_select_and_hop_list(bench):
     rig = virtual.rig()
     behind_the_drivers_back(rig, "0C 01 00000020 10 00 1234", "12 00", "A9 01 05")
     assert not rig.dwell(0, 1, 0.08).reads
-    assert set(islice(virtual.air.carrier.radio.channels_khz, 60)) == {904_750}
+    assert set(islice(virtual.air.carrier.interrogation.channels_khz, 60)) == {904_750}
     rig.close()
     assert virtual.rig().dwell(0, 1, 0.15).reads
-    assert len(set(islice(virtual.air.carrier.radio.channels_khz, 60))) == 52
+    assert len(set(islice(virtual.air.carrier.interrogation.channels_khz, 60))) == 52
 
 
 def test_an_r200_is_read_with_its_own_delimiters(bench, monkeypatch):
@@ -211,9 +212,8 @@ def test_an_r200_is_read_with_its_own_delimiters(bench, monkeypatch):
 def test_an_m100_that_would_send_more_than_asked_is_not_started(bench):
     virtual = bench("m100", reader={"min_power_dbm": 5})
     rig = virtual.rig()
-    rig.upload(virtual.book.beams.scaled(0.05), 915e6)
-    with pytest.raises(DeviceError, match="is at 15 dBm, not the 10"):
-        rig.dwell(0, 0, 0.01)
+    with pytest.raises(InputError, match="least power is 15 dBm"):
+        rig.upload(virtual.book.beams.scaled(0.05), 915e6)
     assert virtual.air.carrier is None
 
 

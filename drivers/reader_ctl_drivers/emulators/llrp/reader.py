@@ -1,36 +1,48 @@
 """An LLRP reader on loopback: one client, one ROSpec, and reports in real time.
 
 As on a real one, a ROSpec outlives the connection, and its last reports follow the response to
-the stop.
+the stop. Only the ROSpec events tell when the radio starts and stops.
 """
 
 import math
 import select
 import socket
+import ssl
 import struct
 import threading
 import time
 from contextlib import suppress
 
-from reader_ctl_drivers.emulators.air import Air, Carrier, Echo, Radio
+from reader_ctl_drivers.emulators.air import Air, Carrier, Interrogation, Reply
 from reader_ctl_drivers.emulators.faults import Faults
 from reader_ctl_drivers.emulators.llrp import wire
-from reader_ctl_drivers.emulators.llrp.model import ANTENNAS, Model, RoSpec
+from reader_ctl_drivers.emulators.llrp.model import ReaderModel, RoSpec
 from reader_ctl_drivers.emulators.llrp.wire import Message, P, Refusal, pack
 from reader_ctl_drivers.emulators.serial_port import TICK_S, write_in_pieces
 
 FAULTS = (
     *("drop", "silent", "busy", "intruder", "stale-rospec", "wrong-clock", "late-report"),
     *("no-rospec-id", "no-stop-trigger", "split", "corrupt", "overheat", "no-antenna"),
+    *("late-start", "late-stop", "no-events", "no-start-event", "no-end-event", "busy-refusal"),
+    *("advisory", "hub", "wrong-antenna", "tls", "atr7000"),
 )
 _YEAR_2000_S = 946_684_800
 _ROSPEC_EVENTS, _EXCEPTION_EVENTS, _ANTENNA_EVENTS = 2, 4, 8
+_STARTED, _ENDED = 0, 1
 _ACCEPTED, _TAKEN, _ANOTHER_ATTEMPT = 0, 2, 4
 _ENABLE_EXTENSIONS = struct.pack(">IB", wire.IMPINJ, 21)
 
 
 class VirtualLlrpReader:
-    def __init__(self, model: Model, air: Air, faults: Faults, off: threading.Event) -> None:
+    def __init__(
+        self,
+        model: ReaderModel,
+        air: Air,
+        faults: Faults,
+        off: threading.Event,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        self._tls = tls
         self._model, self._air, self._faults, self._off = model, air, faults, off
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
@@ -40,12 +52,18 @@ class VirtualLlrpReader:
         self._reset_configuration()
         self._clock_offset_s = time.time() - time.monotonic()
         self._spec: RoSpec | None = None
+        # The radio lags behind: it may yet have to start a ROSpec, or still run a deleted one.
+        self._start_due_s = math.inf
+        self._on_air: RoSpec | None = None
+        self._stopping = False
         self._carrier: Carrier | None = None
         self._unsent: list[bytes] = []
         self._late = b""
         if faults.holds("stale-rospec"):
-            self._spec = RoSpec(1, 1, Radio(30, model.hop_sequence), enabled=True)
-            self._carrier = air.switch_on(self._spec.radio)
+            self._spec = self._on_air = RoSpec(
+                1, Interrogation(30, model.hop_sequence), enabled=True
+            )
+            self._carrier = air.switch_on(self._spec.interrogation)
 
     def _reset_configuration(self) -> None:
         self._events = {_EXCEPTION_EVENTS, _ANTENNA_EVENTS}
@@ -61,7 +79,9 @@ class VirtualLlrpReader:
                 self._hang_up()
 
     def _step(self) -> None:
-        due_s = min(self._keepalive_due_s, self._carrier.due_s if self._carrier else math.inf)
+        due_s = min(
+            self._keepalive_due_s, self._carrier.due_s if self._carrier else self._start_due_s
+        )
         sockets = [self._listener, *filter(None, [self._client])]
         ready = select.select(sockets, [], [], min(max(due_s - time.monotonic(), 0), TICK_S))[0]
         # The client first: if it has left, the newcomer is no intruder.
@@ -73,6 +93,7 @@ class VirtualLlrpReader:
             self._report(self._carrier.take())
             if self._carrier.is_over:
                 self._end()
+        self._start_if_due()
         if time.monotonic() >= self._keepalive_due_s:
             self._keepalive_due_s = time.monotonic() + self._keepalive_s
             self._outgoing += wire.message(Message.KEEPALIVE, 0)
@@ -82,6 +103,11 @@ class VirtualLlrpReader:
         newcomer, _ = self._listener.accept()
         newcomer.settimeout(1)
         newcomer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._tls:
+            try:
+                newcomer = self._tls.wrap_socket(newcomer, server_side=True)
+            except OSError:
+                return
         if self._client or self._faults.holds("busy"):
             with newcomer, suppress(OSError):
                 newcomer.sendall(self._event(pack(P.CONNECTION_EVENT, "H", _TAKEN)))
@@ -138,7 +164,11 @@ class VirtualLlrpReader:
         try:
             if version != 1:
                 raise Refusal("only LLRP 1.0.1 is supported", wire.UNSUPPORTED_VERSION)
-            if kind == wire.CUSTOM and body.startswith(_ENABLE_EXTENSIONS):
+            if (
+                kind == wire.CUSTOM
+                and self._model.vendor == wire.IMPINJ
+                and body.startswith(_ENABLE_EXTENSIONS)
+            ):
                 self._extensions, reply_kind = True, kind
                 reply = struct.pack(">IB", wire.IMPINJ, 22) + wire.status()
             elif kind == Message.CLOSE:
@@ -161,14 +191,20 @@ class VirtualLlrpReader:
             return self._model.capabilities()
         if kind == Message.GET_CONFIG:
             return b"".join(
-                pack(P.ANTENNA_PROPERTIES, "BHh", self._has_antenna(port) << 7, port, 0)
-                for port in ANTENNAS
+                pack(P.ANTENNA_PROPERTIES, "BHh", self._detects_antenna(port) << 7, port, 0)
+                for port in self._model.antennas
             )
+        if kind == Message.GET_ROSPECS:
+            if not (spec := self._spec):
+                return b""
+            return pack(P.ROSPEC, "IBB", spec.number, 0, spec.enabled + (self._on_air is spec))
         if kind == Message.SET_CONFIG:
             if struct.unpack_from("B", body)[0] & 0x80:
                 self._reset_configuration()
             self._configure(wire.parse(body[1:], self._extensions))
         elif kind == Message.ADD_ROSPEC:
+            if self._faults.once("busy-refusal"):
+                raise Refusal("the reader is busy", wire.DEVICE_ERROR)
             spec = self._model.rospec(wire.parse(body, self._extensions))
             if self._spec:
                 raise Refusal("there is room for one ROSpec only")
@@ -197,34 +233,44 @@ class VirtualLlrpReader:
             raise Refusal(f"there is no ROSpec {number}", wire.FIELD_ERROR)
         if spec is None:
             return
+        is_active = self._start_due_s < math.inf or (self._on_air is spec and not self._stopping)
         if kind == Message.ENABLE_ROSPEC:
             spec.enabled = True
         elif kind == Message.START_ROSPEC:
-            if not spec.enabled or self._carrier:
+            if not spec.enabled or is_active:
                 raise Refusal("the ROSpec is not inactive", wire.FIELD_ERROR)
-            self._start(spec)
-        elif kind == Message.STOP_ROSPEC and not self._carrier:
+            self._faults.inventory_starts()
+            self._start_due_s = time.monotonic() + self._faults.figure("late-start") / 1e3
+            self._start_if_due()
+        elif kind == Message.STOP_ROSPEC and not is_active:
             raise Refusal("the ROSpec is not active", wire.FIELD_ERROR)
         else:
-            self._end()
+            self._stop()
             spec.enabled &= kind == Message.STOP_ROSPEC
             if kind == Message.DELETE_ROSPEC:
                 self._spec = None
 
-    def _start(self, spec: RoSpec) -> None:
-        faults = self._faults
-        faults.inventory_starts()
+    def _start_if_due(self) -> None:
+        spec, faults = self._spec, self._faults
+        if spec is None or self._carrier or time.monotonic() < self._start_due_s:
+            return
+        self._start_due_s, self._on_air, self._stopping = math.inf, spec, False
+        port = spec.interrogation.antenna
         if faults.holds("wrong-clock"):  # It has lost its battery, and jumps at every dwell.
             jump_s = 14 * (-1) ** spec.number
             self._clock_offset_s = _YEAR_2000_S + jump_s - time.monotonic()
-        self._notify(_ROSPEC_EVENTS, pack(P.ROSPEC_EVENT, "BII", 0, spec.number, 0))
-        works = self._has_antenna(spec.antenna) and not faults.holds("overheat")
-        self._carrier = self._air.switch_on(spec.radio, spec.limit_s if works else 0)
-        if not self._has_antenna(spec.antenna):
-            self._notify(_ANTENNA_EVENTS, pack(P.ANTENNA_EVENT, "BH", 0, spec.antenna))
+        self._announce(_STARTED, spec)
+        works = not (faults.holds("no-antenna") or faults.holds("overheat"))
+        self._carrier = self._air.switch_on(spec.interrogation, spec.limit_s if works else 0)
+        if not self._detects_antenna(port):
+            self._notify(_ANTENNA_EVENTS, pack(P.ANTENNA_EVENT, "BH", 0, port))
         if faults.holds("overheat"):
             complaint = wire.string("Transmitter shut down: temperature too high")
             self._notify(_EXCEPTION_EVENTS, pack(P.EXCEPTION_EVENT, then=complaint))
+        if faults.holds("advisory"):
+            remark = wire.string("Time synchronisation with the NTP server failed")
+            self._notify(_EXCEPTION_EVENTS, pack(P.EXCEPTION_EVENT, then=remark))
+            self._outgoing += self._event(pack(P.BUFFER_WARNING_EVENT, "B", 80))
         if faults.once("intruder"):
             self._outgoing += self._event(pack(P.CONNECTION_EVENT, "H", _ANOTHER_ATTEMPT))
         if self._late:
@@ -233,8 +279,15 @@ class VirtualLlrpReader:
         if faults.once("drop"):
             self._hang_up()
 
+    def _stop(self) -> None:
+        self._start_due_s, self._stopping = math.inf, True
+        if self._carrier and (late_s := self._faults.figure("late-stop") / 1e3):
+            self._carrier.end_s = min(self._carrier.end_s, time.monotonic() + late_s)
+        else:
+            self._end()
+
     def _end(self) -> None:
-        if self._carrier is None or self._spec is None:
+        if self._carrier is None or self._on_air is None:
             return
         self._report(self._carrier.stop())
         self._carrier, reports = None, b"".join(self._unsent)
@@ -243,19 +296,26 @@ class VirtualLlrpReader:
             self._late = reports
         elif reports:
             self._outgoing += wire.message(Message.REPORT, 0, reports)
-        self._notify(_ROSPEC_EVENTS, pack(P.ROSPEC_EVENT, "BII", 1, self._spec.number, 0))
+        self._announce(_ENDED, self._on_air)
+        self._on_air = None
 
-    def _report(self, echoes: list[Echo]) -> None:
-        spec, with_id = self._spec, not self._faults.holds("no-rospec-id")
+    def _announce(self, change: int, spec: RoSpec) -> None:
+        lost = "no-start-event" if change == _STARTED else "no-end-event"
+        if not (self._faults.holds("no-events") or self._faults.holds(lost)):
+            self._notify(_ROSPEC_EVENTS, pack(P.ROSPEC_EVENT, "BII", change, spec.number, 0))
+
+    def _report(self, replies: list[Reply]) -> None:
+        spec, with_id = self._on_air, not self._faults.holds("no-rospec-id")
         assert spec is not None
-        for echo in echoes:
-            if echo.rssi_dbm < spec.least_rssi_dbm:
+        port = spec.interrogation.antenna + self._faults.holds("wrong-antenna")
+        for reply in replies:
+            if reply.rssi_dbm < spec.least_rssi_dbm:
                 continue
             # The latest read always waits under this fault, so the last of a dwell comes late.
             if self._faults.holds("late-report"):
                 self._send_reports()
             self._unsent.append(
-                self._model.tag_report(spec, echo, self._micros(echo.at_s), with_id)
+                self._model.tag_report(spec, reply, self._micros(reply.at_s), with_id, port)
             )
             if len(self._unsent) == spec.per_report and not self._faults.holds("late-report"):
                 self._send_reports()
@@ -265,8 +325,10 @@ class VirtualLlrpReader:
             self._outgoing += wire.message(Message.REPORT, 0, b"".join(self._unsent))
         self._unsent.clear()
 
-    def _has_antenna(self, port: int) -> bool:
-        return port == 1 and not self._faults.holds("no-antenna")
+    def _detects_antenna(self, port: int) -> bool:
+        if self._faults.holds("no-antenna") or self._faults.holds("hub"):
+            return False
+        return self._air.has_antenna(port) or self._model.vendor == wire.ZEBRA
 
     def _micros(self, at_s: float) -> int:
         return round((at_s + self._clock_offset_s) * 1e6)

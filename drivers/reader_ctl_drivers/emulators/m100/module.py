@@ -6,15 +6,18 @@ import struct
 import time
 from random import Random
 
-from reader_ctl_drivers.emulators.air import Air, Carrier, Echo, Radio
+from reader_ctl_drivers.emulators.air import Air, Carrier, Interrogation, Reply
 from reader_ctl_drivers.emulators.faults import Faults
-from reader_ctl_drivers.emulators.mercury.module import tag_reply
 from reader_ctl_drivers.emulators.serial_port import TICK_S, SerialPort
 from reader_ctl_drivers.m100 import protocol
 from reader_ctl_drivers.m100.protocol import Op
 from reader_ctl_drivers.serial_line import Deframer
+from reader_ctl_drivers.tag_reply import tag_reply
 
-FAULTS = ("silent", "unplug", "streaming", "late-report", "split", "corrupt")
+FAULTS = (
+    *("silent", "unplug", "streaming", "late-report", "split", "corrupt"),
+    *("lost-command", "stall", "one-power"),
+)
 ROUND_S = 0.01
 
 _CHANNELS_KHZ = {
@@ -33,13 +36,14 @@ class VirtualM100:
         self._variant = protocol.VARIANTS[variant]
         self._commands = Deframer(self._variant.framing)
         self._region, self._channel, self._hopping = 1, 0, True
-        self._centi_dbm, self._query = _MOST_CENTI_DBM, 0x1020
+        self._only_centi_dbm = round(100 * faults.figure("one-power"))
+        self._centi_dbm, self._query = self._only_centi_dbm or _MOST_CENTI_DBM, 0x1020
         self._hop_list = self._mask = b""
         self._selects = False
         self._carrier: Carrier | None = None
         self._test_carrier: Carrier | None = None
         self._round_ends_s = math.inf
-        self._late: list[Echo] = []
+        self._late: list[Reply] = []
         self._greeted = False
         if faults.holds("streaming"):
             self._start(0xFFFF)
@@ -77,7 +81,8 @@ class VirtualM100:
             self._start(1)
         elif op == Op.READ_TAGS and len(data) == 3 and data[0] == Op.READ_ONCE:
             self._faults.inventory_starts()
-            self._start(value & 0xFFFF)
+            if not self._faults.once("lost-command"):
+                self._start(1 if self._faults.holds("stall") else value & 0xFFFF)
         elif op == Op.GET_VERSION and len(data) == 1 and value < len(_VERSIONS):
             self._send(op, data + _VERSIONS[value])
         elif op == Op.GET_POWER and not data:
@@ -107,24 +112,26 @@ class VirtualM100:
         elif (op, size) == (Op.SET_CARRIER, 1) and value in (0x00, 0xFF):
             if self._test_carrier:
                 self._test_carrier.stop()
-            self._test_carrier = self._air.switch_on(self._radio()) if value else None
+            self._test_carrier = self._air.switch_on(self._interrogation()) if value else None
         elif (op, size) == (Op.SET_QUERY, 2):
             self._query = value
+        elif (op, size) == (Op.SET_POWER, 2) and self._only_centi_dbm:
+            return value == self._only_centi_dbm
         elif (op, size) == (Op.SET_POWER, 2):
             self._centi_dbm = min(max(100 * round(value / 100), _LEAST_CENTI_DBM), _MOST_CENTI_DBM)
         else:
             return False
         return True
 
-    def _radio(self) -> Radio:
+    def _interrogation(self) -> Interrogation:
         band, session = _CHANNELS_KHZ[self._region], self._query >> 8 & 3
         channels_khz = [band[self._channel]]
         if self._hopping:
             allowed = [khz for at, khz in enumerate(band) if at in self._hop_list] or band
-            channels_khz = Random(self._air.stretches).sample(allowed, len(allowed))
+            channels_khz = Random(self._air.segments).sample(allowed, len(allowed))
         # It asks for A only, but session 0 falls back to A whenever the carrier drops between
         # rounds, which comes to the same as asking for both.
-        return Radio(
+        return Interrogation(
             self._centi_dbm / 100,
             itertools.cycle(channels_khz),
             session,
@@ -133,20 +140,22 @@ class VirtualM100:
         )
 
     def _start(self, rounds: int) -> None:
-        self._carrier = self._air.switch_on(self._radio(), rounds * ROUND_S)
-        self._round_ends_s = time.monotonic() + ROUND_S
+        self._carrier = self._air.switch_on(self._interrogation(), rounds * ROUND_S)
+        self._round_ends_s = self._carrier.start_s + ROUND_S
 
-    def _report(self, echoes: list[Echo]) -> None:
-        echoes = [echo for echo in echoes if not self._selects or echo.epc.startswith(self._mask)]
-        if echoes and self._faults.holds("late-report"):
-            *echoes, last = *self._late, *echoes
+    def _report(self, replies: list[Reply]) -> None:
+        replies = [
+            reply for reply in replies if not self._selects or reply.epc.startswith(self._mask)
+        ]
+        if replies and self._faults.holds("late-report"):
+            *replies, last = *self._late, *replies
             self._late = [last]
-        self._notify(echoes)
+        self._notify(replies)
 
-    def _notify(self, echoes: list[Echo]) -> None:
-        for echo in echoes:
-            rssi = struct.pack("b", round(min(max(echo.rssi_dbm, -128), 127)))
-            self._send(Op.READ_ONCE, rssi + tag_reply(echo.epc), protocol.NOTICE)
+    def _notify(self, replies: list[Reply]) -> None:
+        for reply in replies:
+            rssi = struct.pack("b", round(min(max(reply.rssi_dbm, -128), 127)))
+            self._send(Op.READ_ONCE, rssi + tag_reply(reply.epc), protocol.NOTICE)
             self._round_ends_s = time.monotonic() + ROUND_S
 
     def _send(self, op: int, data: bytes = b"\x00", kind: int = protocol.RESPONSE) -> None:

@@ -1,0 +1,115 @@
+"""Running a ROSpec for a dwell. The radio may start and stop well after the reader's responses."""
+
+import time
+from collections.abc import Callable
+
+from reader_ctl.errors import DeviceError
+from reader_ctl_drivers.llrp.connection import Connection, Refused
+from reader_ctl_drivers.llrp.events import Events
+
+# A ROSpec ends by itself this long after its dwell, should the host be gone.
+OVERRUN_S = 1.0
+# For a reader without ROSpec events: when to ask it for the state, and what counts as stopped.
+_ASK_AFTER_S, _QUIET_S = 0.25, 0.05
+_CLOCK_SLACK_S = 0.002
+
+
+class DwellTimer:
+    """Times each dwell from the reader's start event, and returns at its end event."""
+
+    def __init__(self, link: Connection, events: Events, warn: Callable[[str], None]) -> None:
+        self._link, self._events, self._warn = link, events, warn
+        self._slowest_start_s: float | None = None
+
+    def start(self) -> None:
+        """Returns once the radio runs."""
+        link, events, progress = self._link, self._events, self._events.progress
+        self.raise_trouble()
+        self._asked_s = time.monotonic()
+        link.request("START_ROSPEC", ROSpecID=progress.rospec)
+
+        def answered() -> bool:
+            return bool(progress.running_s or progress.ended or events.trouble)
+
+        def wait_until(after_s: float) -> bool:
+            after_s = min(after_s, link.timeout_s)
+            return link.listen(self._asked_s + after_s - time.monotonic(), answered)
+
+        def may_be_empty() -> bool:
+            return progress.is_listed_active and not events.has_rospec_events
+
+        if not wait_until(_ASK_AFTER_S) and not events.has_rospec_events:
+            link.ask_for_rospec_states()
+            slowest_s = self._slowest_start_s
+            wait_until(link.timeout_s if slowest_s is None else 2 * (_ASK_AFTER_S + slowest_s))
+        if not may_be_empty():
+            wait_until(link.timeout_s)
+        self.raise_trouble()
+        if progress.running_s:
+            delay_s = progress.running_s - self._asked_s
+            self._slowest_start_s = max(self._slowest_start_s or 0, delay_s)
+        elif progress.ended:
+            raise self._failure("ended the inventory, and had sent no event for its start")
+        elif progress.has_stray_reports:
+            raise self._failure(
+                "sent no start event, and neither the ID nor the time of its reports fits the dwell"
+            )
+        elif not may_be_empty():
+            raise self._failure(
+                f"sent no start event and no read within {link.timeout_s:g} s of START_ROSPEC, so "
+                "its radio may never have run. If it is only slow, raise reader.timeout_s"
+            )
+
+    def hold(self, duration_s: float) -> None:
+        events, progress = self._events, self._events.progress
+        left_s = (progress.running_s or time.monotonic()) + duration_s - time.monotonic()
+        self._link.listen(left_s, lambda: bool(events.trouble) or progress.ended)
+        self.raise_trouble()
+        if progress.ended:  # Unless the host stalled, and the stop trigger came first.
+            ran_s = time.monotonic() - self._asked_s
+            if progress.reader_start_s is not None and progress.reader_end_s is not None:
+                ran_s = min(ran_s, progress.reader_end_s - progress.reader_start_s + _CLOCK_SLACK_S)
+            if ran_s < duration_s:
+                raise self._failure("ended the inventory before its time")
+
+    def stop(self, duration_s: float) -> None:
+        """Returns once the radio has stopped."""
+        link, events, progress = self._link, self._events, self._events.progress
+        try:
+            if not progress.ended:
+                link.request("STOP_ROSPEC", ROSpecID=progress.rospec)
+        except Refused:
+            if not progress.ended and time.monotonic() < self._asked_s + duration_s + OVERRUN_S:
+                raise
+        if not self.await_end():
+            raise self._failure(
+                f"sent no end event within {link.timeout_s:g} s of STOP_ROSPEC, so its radio may "
+                "still be running. If it is only slow, raise reader.timeout_s"
+            )
+        self.raise_trouble()
+        if not events.has_rospec_events:
+            self._warn(
+                "sends no ROSpec events, so each dwell is timed from its first read, and one "
+                "without reads takes longer"
+            )
+
+    def await_end(self) -> bool:
+        """Its last reports precede its end event. Without events, they must have ceased."""
+        link, events, progress = self._link, self._events, self._events.progress
+        progress.heard_s = time.monotonic()
+        give_up_s = progress.heard_s + link.timeout_s
+        while not progress.ended and (now_s := time.monotonic()) < give_up_s:
+            until_s = give_up_s if events.has_rospec_events else progress.heard_s + _QUIET_S
+            if now_s >= until_s:
+                return True
+            link.listen(until_s - now_s, lambda: progress.ended)
+        return progress.ended
+
+    def raise_trouble(self) -> None:
+        trouble, self._events.trouble = self._events.trouble, ""
+        if trouble:
+            raise DeviceError(f"{self._link.name} {trouble}")
+
+    def _failure(self, what: str) -> DeviceError:
+        remark = self._events.progress.remark
+        return DeviceError(f"{self._link.name} {what}" + (f". It reports: {remark}" * bool(remark)))

@@ -1,0 +1,1 @@
+"""A reader's own antenna ports as the front end."""
