@@ -37,11 +37,12 @@ from reader_ctl_drivers.warn_once import WarnOnce
 _US, _EU = 2, 3
 _NEVER_SELECT, _ALL_CHANNELS = b"\x01", b"\x00"
 _CHANNELS_KHZ = {_US: range(902_250, 927_751, 500), _EU: range(865_100, 867_901, 200)}
-# No round is shorter, as tags need longer than this to power up. Asking for no more rounds than
+# No round is shorter, as tags need longer than this to power up. Asking for few more rounds than
 # can fit the dwell makes the module stop by itself if the host is gone.
-_SHORTEST_ROUND_S = 1e-3
-# How long a round may go without an answer while all is well, and what each empty slot adds.
-_ROUND_S, _SLOT_S = 0.05, 3e-4
+_SHORTEST_ROUND_S, _SPARE_ROUNDS = 1e-3, 20
+_EMPTY_SLOT_S = 3e-4
+# Answers must span the dwell, but for this much at either end: a time, or a share if that is less.
+_SLACK_S, _SLACK_SHARE = 0.05, 0.25
 
 
 class Refused(DeviceError):
@@ -198,22 +199,22 @@ class M100Reader(Device[M100Settings], TagReader):
     def _run_rounds(self, duration_s: float) -> bool:
         """Returns whether it answered from the dwell's start to its end."""
         line, settings = self._open_line(), self.settings
-        rounds = min(int(duration_s / _SHORTEST_ROUND_S) + 1, 0xFFFF)
-        round_s = _ROUND_S + _SLOT_S * 2**settings.q
-        patience_s = round_s + settings.timeout_s / TRIES
+        rounds = min(int(duration_s / _SHORTEST_ROUND_S) + _SPARE_ROUNDS, 0xFFFF)
+        slack_s = min(_SLACK_S, _SLACK_SHARE * duration_s)
+        patience_s = _EMPTY_SLOT_S * (1 << settings.q) + settings.timeout_s / TRIES
         self._reading = True
         line.send(self._variant.frame(Op.READ_TAGS, bytes([Op.READ_ONCE, *rounds.to_bytes(2)])))
         sent_s = heard_s = time.monotonic()
         end_s = math.inf
         while heard_s < end_s:
-            ends_well = heard_s + round_s >= end_s
+            ends_well = heard_s + slack_s >= end_s
             frame = line.receive(end_s if ends_well else heard_s + patience_s)
             if frame is None:
                 return ends_well
             self._take(frame, Op.READ_TAGS)
             heard_s = time.monotonic()
             if end_s == math.inf:
-                end_s = max(sent_s, heard_s - _ROUND_S) + duration_s
+                end_s = max(sent_s, heard_s - slack_s) + duration_s
                 self.carrier_on.set()
         return True
 

@@ -199,7 +199,7 @@ def test_a_server_that_is_no_reader_is_named_so(greeting, complaint):
 
         threading.Thread(target=greet, daemon=True).start()
         with pytest.raises(DeviceError, match=complaint):
-            driver(server.getsockname()[1]).open()
+            driver(server.getsockname()[1], timeout_s=0.5).open()
 
 
 def test_the_missing_extra_is_explained(bench, monkeypatch):
