@@ -17,7 +17,8 @@ def command(
     ] = None,
     fault: Annotated[list[str] | None, typer.Option(help="A fault to inject; repeatable.")] = None,
     unsynced: Annotated[
-        bool, typer.Option("--unsynced", help="The SDR's chips change phase at each retune.")
+        bool,
+        typer.Option("--unsynced", help="The SDR's channels differ in phase, until calibrated."),
     ] = False,
     comm: Annotated[
         bool, typer.Option("--comm", help="Add an SDR for the users to an analog rig.")
@@ -34,6 +35,13 @@ def command(
     ] = None,
     backoff_db: Annotated[
         float | None, typer.Option(help="Of the SDR's amplifiers; by default they are linear.")
+    ] = None,
+    missed_selects: Annotated[
+        float | None, typer.Option(help="The share of an SDR's Selects that each tag misses.")
+    ] = None,
+    ignore_masks: Annotated[
+        list[str] | None,
+        typer.Option(metavar="EPC", help="This tag takes every Select for a match; repeatable."),
     ] = None,
     force: Force = False,
     as_json: Json = False,
@@ -53,7 +61,9 @@ def command(
     from reader_ctl.files.scenario import load_scenario
     from reader_ctl.files.tags import load_tags
 
-    claim(rig_out, force, keep=filter(None, [scenario, tags, room, ports]))
+    claim(
+        rig_out, force, kind="generated rig file", keep=filter(None, [scenario, tags, room, ports])
+    )
     room_table = {}
     if room is not None:
         file = read_rig_file(room)
@@ -64,10 +74,12 @@ def command(
         "isolation_db": isolation_db,
         "phase_noise_deg": phase_noise_deg,
         "backoff_db": backoff_db,
+        "missed_selects": missed_selects,
+        "ignore_masks": tuple(epc.strip().upper() for epc in ignore_masks or ()) or None,
     }
     emulation = Emulation(
         site,
-        load_tags(tags, site.region.z_m),
+        load_tags(tags, site.region.height_m),
         seed,
         room_table,
         tuple(fault or ()),

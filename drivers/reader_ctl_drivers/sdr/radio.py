@@ -38,22 +38,24 @@ class Radio(ABC):
         name: How messages refer to it.
         capabilities: Known from `connect` on. `configure` may narrow them.
         tx_rate_hz, rx_rate_hz: As read back by `configure`.
+        buffer_advice: How the user can get longer buffers, as a sentence with no full stop.
     """
 
     name: str
     capabilities: Capabilities
     tx_rate_hz = rx_rate_hz = 0
+    buffer_advice = ""
 
     @abstractmethod
     def connect(self) -> None:
         """Mute it, and undo whatever another program left that the signal depends on."""
 
     @abstractmethod
-    def configure(self, channels: int, rate_hz: int, rx_gain_db: float | None) -> None:
+    def configure(self, channels: int, rate_hz: int, rx_gain_db: float) -> None:
         """Use the first channels, at this rate if it can be set.
 
-        With a gain, which holds from the next `tune` on, a carrier at DC is received untouched.
-        With None the radio finds a gain by itself, and may cancel DC.
+        The gain holds from the next `tune` on. Calling it again for another gain is cheap.
+        A radio that transmits receives its own carrier, at DC, untouched.
         """
 
     @abstractmethod

@@ -24,7 +24,7 @@ class Emulation:
         unsynced: The SDR's chips take a new phase at each retune.
         comm: An analog rig also has an SDR for the communication beams.
         ports: The reader has no board; each of these codewords is what one antenna port radiates.
-        bench: The SDR's `isolation_db`, `phase_noise_deg` and `backoff_db`, those that were given.
+        bench: What was given of the SDR's bench, such as `isolation_db` and `phase_noise_deg`.
         folder: Where relative paths in `room` start.
     """
 
@@ -36,5 +36,5 @@ class Emulation:
     unsynced: bool = False
     comm: bool = False
     ports: Codebook | None = None
-    bench: Mapping[str, float] = field(default_factory=dict)
+    bench: Mapping[str, Any] = field(default_factory=dict)
     folder: Path = Path()

@@ -1,29 +1,26 @@
 """A virtual FMComms5 behind iiod, with a probe radio at each user's place."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
-from reader_ctl.files.documents import validate
 from reader_ctl.model.units import Complexes
 from reader_ctl_drivers.emulators.fmcomms5.board import PATHS, Board
 from reader_ctl_drivers.emulators.fmcomms5.iiod import serving
-from reader_ctl_drivers.emulators.sdr.receivers import (
-    ISOLATION_DB,
-    ArrayReceiver,
-    UserReceiver,
-)
-from reader_ctl_drivers.sim.room import Room, RoomSettings
+from reader_ctl_drivers.emulators.fmcomms5.pluto import Pluto
+from reader_ctl_drivers.emulators.sdr import rig
+from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+from reader_ctl_drivers.sim.room import Room
 
-_PEAK_ALLOWANCE_DB = 8
-_LIMIT_ALLOWANCE_DB = 3
-_RX_GAIN_DB = 20
-_ADC_HEADROOM_DB = 10
-_PROBE_FULL_SCALE_DBM = 10
+FAULTS = ("dropped-samples",)
+QUIET_BENCH = BenchSettings(isolation_db=50, phase_noise_deg=0)
+_USUAL_FIR_LOSS_DB = 6.02
+_DROPS = (0, 200, 0)
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,7 @@ def bench(
     *,
     unsynced: bool = False,
     other_sensing: Callable[[], Complexes] | None = None,
+    settings: BenchSettings = QUIET_BENCH,
 ) -> Iterator[Bench]:
     """Put a board and its probes into a room, which may be another emulator's.
 
@@ -52,45 +50,37 @@ def bench(
     in √W that it radiates now, which the probes hear as interference. That is called from the
     servers' threads as a probe starts to capture, with no lock held.
     """
-    array = room.scenario.array
-    if array.elements > PATHS:
+    if (elements := room.scenario.array.elements) > PATHS:
         raise InputError(
-            f"the scenario has {array.elements} elements, and an FMComms5 has {PATHS} channels"
+            f"the scenario has {elements} elements, and an FMComms5 has {PATHS} channels"
         )
-    board = Board(room, array.power_dbm + _PEAK_ALLOWANCE_DB, seed, unsynced)
-    rx_full_scale_dbm = array.power_dbm - ISOLATION_DB + _ADC_HEADROOM_DB + _RX_GAIN_DB
-    devices = board.sending_devices() + ArrayReceiver(board, rx_full_scale_dbm, seed).devices()
+    air = Air(room, settings, seed)
+    air.other_sensing = other_sensing or air.other_sensing
+    levels = rig.levels(air, _USUAL_FIR_LOSS_DB)
+    board = Board(air, levels["tx_full_scale_dbm"], levels["rx_full_scale_dbm"], seed, unsynced)
     with ExitStack() as stack:
-        table = {
-            "driver": "iio",
-            "uri": stack.enter_context(serving(devices, "emulated FMComms5")),
-            "profile": "fmcomms5",
-            "tx_full_scale_dbm": board.full_scale_dbm,
-            "rx_full_scale_dbm": rx_full_scale_dbm,
-            "rx_gain_db": _RX_GAIN_DB,
-        }
+        uri = stack.enter_context(serving(board.devices(), "emulated FMComms5"))
+        table = {"driver": "iio", "uri": uri, "profile": "fmcomms5", **levels}
         probes = []
         for user in range(len(room.scenario.users)):
-            receiver = UserReceiver(board, user, _PROBE_FULL_SCALE_DBM, seed)
-            receiver.other_sensing = other_sensing or receiver.other_sensing
-            uri = stack.enter_context(serving(receiver.devices(), "emulated AD9364"))
-            probes.append({"driver": "iio-probe", "uri": uri, "user": user})
+            pluto = Pluto(air, user, rig.PROBE_FULL_SCALE_DBM, seed)
+            probes.append(
+                {
+                    "driver": "iio-probe",
+                    "uri": stack.enter_context(serving(pluto.devices(), "emulated ADALM-Pluto")),
+                    "user": user,
+                    "rx_full_scale_dbm": rig.PROBE_FULL_SCALE_DBM,
+                }
+            )
         yield Bench(board, table, probes)
 
 
 @contextmanager
 def start(emulation: Emulation) -> Iterator[dict[str, Any]]:
-    if emulation.faults or emulation.comm or emulation.ports:
-        raise InputError("--fault and --comm are for the analog rigs, not for fmcomms5")
-    settings = validate(RoomSettings, emulation.room, "the room", "room")
-    room = Room(emulation.scenario, emulation.tags, settings, emulation.seed)
-    array = emulation.scenario.array
-    conducted_dbm = array.power_dbm + _LIMIT_ALLOWANCE_DB
-    gain_dbi = array.element_gain_dbi + math.ceil(10 * math.log10(array.elements))
-    limits = {
-        "region": "shielded",
-        "max_conducted_dbm": min(conducted_dbm, 80),
-        "max_eirp_dbm": min(conducted_dbm + gain_dbi, 110),
-    }
-    with bench(room, emulation.seed, unsynced=emulation.unsynced) as running:
+    settings, faults = rig.read_options(emulation, FAULTS)
+    room, seed = Room.of(emulation), emulation.seed
+    with bench(room, seed, unsynced=emulation.unsynced, settings=settings) as running:
+        if "dropped-samples" in faults:
+            running.board.drops = cycle(_DROPS)
+        limits = rig.shielded_limits(emulation.scenario.array)
         yield {"limits": limits, "front_end": running.table, "probes": running.probes}

@@ -1,148 +1,146 @@
-"""The virtual FMComms5: two chips, the transmit buffer, and what goes on the air."""
+"""The virtual FMComms5: two chips between the buffers and the air."""
 
 import errno
-import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from reader_ctl.gen2.waveform import Array
-from reader_ctl.model.units import Complexes, from_db, power, watts
+from reader_ctl.model.units import Complexes, power, watts
+from reader_ctl_drivers.emulators.fmcomms5 import adc
 from reader_ctl_drivers.emulators.fmcomms5.chip import Chip
-from reader_ctl_drivers.emulators.fmcomms5.iiod import Channel, IioDevice, refusal
-from reader_ctl_drivers.emulators.sdr.air import Signal, Transmission
-from reader_ctl_drivers.sim.room import Room
+from reader_ctl_drivers.emulators.fmcomms5.dma import Incoming, Outgoing
+from reader_ctl_drivers.emulators.fmcomms5.iiod import IioDevice, refusal
+from reader_ctl_drivers.emulators.sdr.bench import TUNED_HZ, Air, Listening
+from reader_ctl_drivers.emulators.sdr.transmission import Signal, Transmission
 
 PATHS = 4
-MAX_BLOCK_BYTES = 16 * 2**20
-TUNED_HZ = 1e3
-"""Synthesizers that differ by more are on different channels."""
-_DAC_BITS = 12
-_SAMPLE_BYTES = 2
+_CHIP_PATHS = (slice(0, 2), slice(2, 4))
+_DEGREES_PER_DB = 5
+_DIGITAL_LOOPBACK = 1
 
 
 class Board:
-    """`full_scale_dbm` leaves each antenna for full-scale samples at 0 dB of gain.
+    """The full scales are powers at an antenna, at 0 dB of gain and with no FIR filter.
+
+    If `unsynced`, chip B's phase moves with its frequency, rate and transmit gain, and its samples
+    leave one late until the chips' clocks are aligned.
 
     Attributes:
-        lock: Held while the settings, the buffer or the tags change.
-        listeners: Each is told of every new transmission.
+        listeners: Each is told whenever the output may have changed.
+        drops: How many samples each of the next captures loses from its middle.
     """
 
-    def __init__(self, room: Room, full_scale_dbm: float, seed: int, unsynced: bool) -> None:
-        rng = np.random.default_rng([seed, 5])
-        self.room, self.full_scale_dbm, self._seed = room, full_scale_dbm, seed
-        self.chips = (
-            Chip(PATHS // 2, lambda: 1),
-            Chip(PATHS // 2, lambda: np.exp(2j * np.pi * rng.random()) if unsynced else 1),
-        )
-        self.lock = threading.RLock()
+    def __init__(
+        self,
+        air: Air,
+        tx_full_scale_dbm: float,
+        rx_full_scale_dbm: float,
+        seed: int,
+        unsynced: bool,
+    ) -> None:
+        self.air, self._unsynced = air, unsynced
+        self._tx_full_scale_dbm, self._rx_full_scale_dbm = tx_full_scale_dbm, rx_full_scale_dbm
+        turns, self._rng = np.random.default_rng([seed, 5]), np.random.default_rng([seed, 8])
+        wandering = (lambda: np.exp(2j * np.pi * turns.random()), _DEGREES_PER_DB)
+        self.chips = Chip(2), Chip(2, *wandering) if unsynced else Chip(2)
         self.listeners: list[Callable[[Transmission], None]] = []
-        self._buffer: _Outgoing | None = None
-        self.on_air = Transmission(room, self._signal(), time.monotonic(), None, seed)
+        self.drops: Iterable[int] = ()
+        self._buffer: Outgoing | None = None
         for chip in self.chips:
-            chip.on_change = self._changed
+            chip.on_change = chip.dac.on_change = self._changed
+        self._changed()
 
-    def sending_devices(self) -> list[IioDevice]:
+    def devices(self) -> list[IioDevice]:
         first, second = self.chips
-        data = [Channel(f"voltage{n}", True, scan=(n, "le:S16/16>>0")) for n in range(2 * PATHS)]
+        sent = first.dac.rails(2 * PATHS) + first.dac.tone_channels()
         return [
             first.phy("ad9361-phy"),
             second.phy("ad9361-phy-B"),
-            IioDevice(
-                "cf-ad9361-dds-core-lpc", data + first.tone_channels(), open_buffer=self._open
-            ),
-            IioDevice("cf-ad9361-dds-core-B", second.tone_channels()),
+            IioDevice("cf-ad9361-dds-core-lpc", sent, open_buffer=self._open_outgoing),
+            IioDevice("cf-ad9361-dds-core-B", second.dac.rails(0) + second.dac.tone_channels()),
+            IioDevice("cf-ad9361-A", first.adc.rails(2 * PATHS), open_buffer=self._open_incoming),
+            IioDevice("cf-ad9361-B", second.adc.rails(0)),
         ]
+
+    @property
+    def on_air(self) -> Transmission:
+        return self.air.on_air
 
     def radiated_w(self) -> float:
         """The mean power that leaves all four ports now, on any frequency."""
-        with self.lock:
+        with self.air.lock:
             return float(power(self._at_ports()).mean(axis=1).sum())
 
     def radiating(self) -> Complexes:
         """(U', M) weights in √W whose streams, if independent, make what is on the air now."""
         return np.vstack(self.on_air.signal.beams)
 
-    def _at_ports(self) -> Array:
-        if self._buffer is None:
-            samples = np.vstack([chip.dds_samples() for chip in self.chips])
-        else:
-            samples = self._buffer.samples
-        gains = [
-            np.sqrt(watts(self.full_scale_dbm) * from_db(gain_db)) * chip.turn["tx"]
-            for chip in self.chips
-            for gain_db in chip.tx_gain_db
+    def _at_data_ports(self) -> list[Array]:
+        buffer = self._buffer
+        return [
+            chip.dac.corrected(buffer.samples[paths] if buffer else chip.dac.dds_samples())
+            for chip, paths in zip(self.chips, _CHIP_PATHS, strict=True)
         ]
-        return np.asarray(samples * np.array(gains, np.complex64)[:, None], np.complex64)
 
-    def _signal(self) -> Signal:
-        first, second = self.chips
-        samples, buffer = self._at_ports(), self._buffer
-        if (
-            abs(second.lo_hz["tx"] - first.lo_hz["tx"]) > TUNED_HZ
-            or second.rate_hz != first.rate_hz
-        ):
-            samples[PATHS // 2 :] = 0
-        timing = (buffer.origin_s, buffer.loops) if buffer else (time.monotonic(), True)
-        elements = self.room.scenario.array.elements
-        return Signal(samples[:elements], first.rate_hz, first.lo_hz["tx"], *timing)
+    def _at_ports(self) -> Array:
+        full_scale = np.sqrt(watts(self._tx_full_scale_dbm))
+        first, second = (
+            chip.injected("tx", samples)
+            * (full_scale * chip.tx_gains()[:, None]).astype(np.complex64)
+            for chip, samples in zip(self.chips, self._at_data_ports(), strict=True)
+        )
+        if self._unsynced and not all(chip.aligned for chip in self.chips):
+            second = np.roll(second, 1, axis=1)
+        return np.vstack([first, second])
 
     def _changed(self, at_s: float | None = None) -> None:
-        with self.lock:
-            signal, before = self._signal(), self.on_air.signal
-            retuned = (signal.rate_hz, signal.frequency_hz) != (before.rate_hz, before.frequency_hz)
-            if retuned or signal.samples.any() or before.samples.any():
-                since_s = at_s or time.monotonic()
-                self.on_air = Transmission(self.room, signal, since_s, self.on_air, self._seed)
-                for listener in self.listeners:
-                    listener(self.on_air)
+        with self.air.lock:
+            (first, second), samples, buffer = self.chips, self._at_ports(), self._buffer
+            apart_hz = abs(second.lo_hz["tx"] - first.lo_hz["tx"])
+            if apart_hz > TUNED_HZ or second.rate_hz != first.rate_hz:
+                samples[_CHIP_PATHS[1]] = 0
+            timing = (buffer.origin_s, buffer.loops) if buffer else (time.monotonic(), True)
+            cabled = samples[: self.air.room.scenario.array.elements]
+            self.air.send(Signal(cabled, first.rate_hz, first.lo_hz["tx"], *timing), at_s)
+            for listener in self.listeners:
+                listener(self.on_air)
 
-    def _open(self, rails: list[int], samples: int, cyclic: bool, blocks: int) -> "_Outgoing":
-        with self.lock:
+    def _open_outgoing(self, rails: list[int], samples: int, cyclic: bool, blocks: int) -> Outgoing:
+        with self.air.lock:
             if self._buffer:
                 raise refusal(errno.EBUSY)
-            self._buffer = _Outgoing(self, rails, samples, cyclic)
-            self._changed()
-            return self._buffer
+            buffer = Outgoing(PATHS, rails, samples, cyclic, self.chips[0].rate_hz, self._play)
+            self._play(buffer)
+            return buffer
 
+    def _play(self, buffer: Outgoing | None) -> None:
+        with self.air.lock:
+            self._buffer = buffer
+            if buffer is None:
+                for chip in self.chips:  # The tone generators take over, at their old scales.
+                    chip.dac.dds_on = 1
+            self._changed(buffer.origin_s if buffer else None)
 
-def block_bytes(rails: list[int], samples: int) -> int:
-    if len(rails) not in (1, 2, 4, 8):  # The kernel would move the next of these, unasked.
-        raise refusal()
-    if (size := len(rails) * samples * _SAMPLE_BYTES) > MAX_BLOCK_BYTES:
-        raise refusal(errno.ENOMEM)
-    return size
+    def _open_incoming(self, rails: list[int], samples: int, cyclic: bool, blocks: int) -> Incoming:
+        rate_hz = self.chips[0].rate_hz
+        return Incoming(self.air, rails, samples, blocks, rate_hz, self._convert, self._next_drop)
 
+    def _next_drop(self) -> int:
+        self.drops = iter(self.drops)
+        return next(self.drops, 0)
 
-class _Outgoing:
-    def __init__(self, board: Board, rails: list[int], samples: int, cyclic: bool) -> None:
-        self.size_bytes = block_bytes(rails, samples)
-        self.samples: Array = np.zeros((PATHS, 1), np.complex64)
-        self.origin_s, self.loops = time.monotonic(), cyclic
-        self._board, self._rails, self._pushed = board, rails, False
-
-    def transfer(self, data: bytes) -> bytes:
-        if self._pushed and self.loops:
-            raise refusal(errno.EBUSY)
-        if self._pushed:
-            time.sleep(
-                max(self.origin_s + self._board.on_air.signal.period_s - time.monotonic(), 0)
-            )
-        words = np.frombuffer(data, "<i2").reshape(-1, len(self._rails)) >> (16 - _DAC_BITS)
-        rails = np.zeros((PATHS, len(words), 2), np.float32)
-        for column, rail in enumerate(self._rails):
-            rails[rail // 2, :, rail % 2] = words[:, column] / np.float32(2 ** (_DAC_BITS - 1) - 1)
-        with self._board.lock:
-            self.samples, self._pushed = rails.view(np.complex64)[..., 0], True
-            self.origin_s = time.monotonic()
-            self._board._changed(self.origin_s)
-        return b""
-
-    def close(self) -> None:
-        with self._board.lock:
-            self._board._buffer = None
-            for chip in self._board.chips:  # The tone generators take over, at their old scales.
-                chip.dds_on = 1
-            self._board._changed()
+    def _convert(self, listening: Listening, count: int) -> Array:
+        tunings = [(chip.rate_hz, chip.lo_hz["rx"]) for chip in self.chips]
+        fields = {tuning: self.air.at_array(listening, *tuning, count) for tuning in set(tunings)}
+        samples = np.zeros((PATHS, count), np.complex64)
+        for number, (chip, paths) in enumerate(zip(self.chips, _CHIP_PATHS, strict=True)):
+            if chip.loopback == _DIGITAL_LOOPBACK:
+                sent = self._at_data_ports()[number]
+                samples[paths] = sent[:, np.arange(count) % sent.shape[1]]
+            else:
+                cabled = fields[tunings[number]][paths]
+                samples[paths][: len(cabled)] = cabled
+                samples[paths] = adc.received(chip, samples[paths], self._rx_full_scale_dbm)
+        return adc.words(samples, self._rng)

@@ -1,173 +1,209 @@
-"""One AD9361 with its tone generators: the settings, and the attributes that reach them."""
+"""One AD9361: its settings, the attributes that reach them, and what they do to the signal."""
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from reader_ctl.model.units import Complexes
+from reader_ctl.gen2.waveform import Array
+from reader_ctl.model.units import Complexes, from_db
+from reader_ctl_drivers.emulators.fmcomms5.attributes import Settings, within
+from reader_ctl_drivers.emulators.fmcomms5.cores import Core, DacCore
 from reader_ctl_drivers.emulators.fmcomms5.iiod import Attribute, Channel, IioDevice
 
-RX_GAIN_DB = (-3, 71)
 _LO_STEP_HZ = 2.384
 _LEAST_RATE_WITHOUT_FIR_HZ = 25_000_000 // 12
-_DDS_PERIOD = 4096
 _GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
+_ENSM_MODES = ("sleep", "wait", "alert", "fdd", "pinctrl", "pinctrl_fdd_indep")
+_PORTS = {"tx": ("A", "B"), "rx": ("A_BALANCED", "B_BALANCED", "C_BALANCED", "A_N", "A_P")}
+"""The first of each is cabled."""
+_BIST_POINTS = {"tx": 1, "rx": 2}
+_BIST_PERIOD = 32
+_FILTER = re.compile(r"RX \d GAIN (-?\d+) DEC ([124])\s+TX \d GAIN (-?\d+) INT ([124])")
 
 
-@dataclass
-class Tone:
-    scale: float = 0.25
-    frequency_hz: float = 1e6
-    phase_millideg: float = 0
-
-
-class Chip:
+class Chip(Settings):
     """It starts as a board boots: at 2.4 GHz, with automatic gain, and sending a tone.
 
     Attributes:
-        on_change: Called after each write that may alter what it sends.
-        turn: The phase of its "tx" and "rx" synthesizers, which `new_turn` gives at each retune.
+        turn: The phase of its "tx" and "rx" synthesizers. `new_turn` gives another whenever they
+            lock anew, and at each change of rate.
+        degrees_per_db: How its transmit phase moves with the attenuator.
+        aligned: It has had all steps of the multi-chip sync since its rate last changed.
     """
 
-    def __init__(self, paths: int, new_turn: Callable[[], complex]) -> None:
-        self.on_change: Callable[[], None] = lambda: None
+    def __init__(
+        self, paths: int, new_turn: Callable[[], complex] = lambda: 1, degrees_per_db: float = 0
+    ) -> None:
+        super().__init__()
         self.rate_hz = 30_720_000.0
         self.lo_hz = {"tx": 2.45e9, "rx": 2.4e9}
         self.turn = {"tx": new_turn(), "rx": new_turn()}
         self.tx_gain_db = [-10.0] * paths
-        self.rx_gain_db = [float(RX_GAIN_DB[1])] * paths
+        self.rx_gain_db = [71.0] * paths
         self.gain_mode = ["slow_attack"] * paths
         self.tracking = dict.fromkeys(("bb_dc_offset", "rf_dc_offset", "quadrature"), 1.0)
-        self.dds_on = 1.0
-        # Two tones on each of I and Q, of each path.
-        self.tones = [Tone(phase_millideg=90_000 * (n % 4 < 2)) for n in range(4 * paths)]
-        self._new_turn, self._fir_loaded, self._fir_on = new_turn, False, False
+        self.loopback, self.aligned = 0.0, False
+        self.dac, self.adc = DacCore(paths, lambda: self.rate_hz), Core(paths, lambda: self.rate_hz)
+        self._new_turn, self._degrees_per_db = new_turn, degrees_per_db
+        self._ensm_mode, self._bist, self._sync_step = "fdd", 0.0, 0
+        self._powerdown, self._external = {"tx": 0.0, "rx": 0.0}, {"tx": 0.0, "rx": 0.0}
+        self._port = {way: ports[0] for way, ports in _PORTS.items()}
+        self._fir_on, self._fir_shape = False, (0, 0)
+        self._fir_gain = {"tx": 1.0, "rx": 1.0}
 
-    def dds_samples(self) -> Complexes:
-        """(paths, samples) one period of the tones, where 1 is full scale."""
-        time = np.arange(_DDS_PERIOD) / _DDS_PERIOD
-        rails = np.zeros((len(self.tones) // 2, _DDS_PERIOD))
-        for number, tone in enumerate(self.tones):
-            if tone.scale and self.dds_on:
-                cycles = round(tone.frequency_hz / self.rate_hz * _DDS_PERIOD)
-                angle = 2 * np.pi * (cycles * time + tone.phase_millideg / 360e3)
-                rails[number // 2] += tone.scale * np.sin(angle)
-        return np.asarray(rails[::2].clip(-1, 1) + 1j * rails[1::2].clip(-1, 1))
+    @property
+    def rx_gain_range_db(self) -> tuple[int, int]:
+        lo_hz = self.lo_hz["rx"]
+        return (-1, 73) if lo_hz <= 1.3e9 else (-3, 71) if lo_hz <= 4e9 else (-10, 62)
+
+    def path_gain(self, way: str) -> complex:
+        """Between the data port and the cable, apart from the gain that is set."""
+        unlocked = self._powerdown[way] or self._external[way]
+        if (
+            unlocked
+            or self.loopback
+            or self._ensm_mode != "fdd"
+            or self._port[way] != _PORTS[way][0]
+        ):
+            return 0
+        turn = self.turn[way] if way == "tx" else 1 / self.turn[way]
+        return turn * (self._fir_gain[way] if self._fir_on else 1)
+
+    def tx_gains(self) -> Complexes:
+        gains_db = np.array(self.tx_gain_db)
+        turns = np.exp(1j * np.radians(self._degrees_per_db * gains_db))
+        return np.asarray(np.sqrt(from_db(gains_db)) * turns * self.path_gain("tx"))
+
+    def injected(self, way: str, samples: Array) -> Array:
+        """`samples`, unless the built-in self test puts its tone in their place."""
+        if self._bist != _BIST_POINTS[way]:
+            return samples
+        tone = np.exp(2j * np.pi * np.arange(samples.shape[1]) / _BIST_PERIOD)
+        return np.tile(tone.astype(np.complex64), (len(samples), 1))
 
     def phy(self, name: str) -> IioDevice:
-        rate = Attribute(lambda: f"{self.rate_hz:.0f}", self._set_rate)
-        bandwidths = {"rx": 18e6, "tx": 18e6}
-        tracking = {f"{k}_tracking_en": self._number(self.tracking, k, 0, 1) for k in self.tracking}
         fir = Attribute(lambda: str(int(self._fir_on)), self._enable_fir)
         channels = [
-            Channel("altvoltage0", True, {"frequency": self._lo("rx", 70e6)}, "RX_LO"),
-            Channel("altvoltage1", True, {"frequency": self._lo("tx", 46_875_001)}, "TX_LO"),
+            Channel("altvoltage0", True, self._synthesizer("rx", 70e6), "RX_LO"),
+            Channel("altvoltage1", True, self._synthesizer("tx", 46_875_001), "TX_LO"),
             Channel("out", False, {"voltage_filter_fir_en": fir}),
         ]
+        sending, receiving = self._shared("tx", 40e6), self._shared("rx", 56e6)
+        for loop in self.tracking:
+            receiving[f"{loop}_tracking_en"] = self._number(self.tracking, loop, 0, 1)
         for path in range(len(self.tx_gain_db)):
-            sending = {
-                "hardwaregain": self._number(self.tx_gain_db, path, -89.75, 0, 0.25, "{:f} dB"),
-                "rf_bandwidth": self._number(bandwidths, "tx", 200e3, 40e6),
-                "sampling_frequency": rate,
-            }
-            receiving = self._gain_control(path) | tracking
-            receiving["rf_bandwidth"] = self._number(bandwidths, "rx", 200e3, 56e6)
-            receiving["sampling_frequency"] = rate
+            gain = self._number(self.tx_gain_db, path, -89.75, 0, 0.25, "{:f} dB")
             channels += [
-                Channel(f"voltage{path}", True, sending),
-                Channel(f"voltage{path}", False, receiving),
+                Channel(f"voltage{path}", True, sending | {"hardwaregain": gain}),
+                Channel(f"voltage{path}", False, receiving | self._gain_control(path)),
             ]
         attributes = {
             "filter_fir_config": Attribute(self._fir_summary, self._load_fir),
             "tx_path_rates": Attribute(self._path_rates),
-            "ensm_mode": Attribute(lambda: "fdd", lambda mode: None),
-            "multichip_sync": Attribute(lambda: "0", lambda step: None),
+            "ensm_mode": Attribute(lambda: self._ensm_mode, self._set_ensm_mode),
+            "multichip_sync": Attribute(lambda: "0", self._sync),
         }
-        registers = {"direct_reg_access": Attribute(lambda: "0x0", lambda text: None)}
-        return IioDevice(name, channels, attributes, registers)
+        debug = {
+            "direct_reg_access": Attribute(lambda: "0x0", lambda text: None),
+            "loopback": self._number(vars(self), "loopback", 0, 2),
+            "bist_tone": Attribute(lambda: f"{self._bist:.0f}", self._set_bist),
+        }
+        return IioDevice(name, channels, attributes, debug)
 
-    def tone_channels(self) -> list[Channel]:
-        return [
-            Channel(
-                f"altvoltage{number}",
-                True,
-                {
-                    "raw": self._number(vars(self), "dds_on", 0, 1),
-                    "scale": self._number(vars(tone), "scale", 0, 1, 2**-14, "{:f}"),
-                    "frequency": self._number(vars(tone), "frequency_hz", 0, 30.72e6),
-                    "phase": self._number(vars(tone), "phase_millideg", 0, 360e3),
-                },
-                f"TX{number // 4 + 1}_{'IQ'[number // 2 % 2]}_F{number % 2 + 1}",
-            )
-            for number, tone in enumerate(self.tones)
-        ]
+    def _shared(self, way: str, widest_hz: float) -> dict[str, Attribute]:
+        return {
+            "rf_bandwidth": self._number([18e6], 0, 200e3, widest_hz),
+            "rf_port_select": self._word(self._port, way, _PORTS[way]),
+            "sampling_frequency": Attribute(lambda: f"{self.rate_hz:.0f}", self._set_rate),
+        }
 
-    def _number(
-        self, store: Any, key: Any, least: float, most: float, step: float = 1, form: str = "{:.0f}"
-    ) -> Attribute:
-        def write(text: str) -> None:
-            value = round(_within(text, least, most) / step) * step
-            if store[key] != value:
-                store[key] = value
-                self.on_change()
+    def _relock(self, *ways: str) -> None:
+        self.turn |= {way: self._new_turn() for way in ways}
+        self.on_change()
 
-        return Attribute(lambda: form.format(store[key]), write)
-
-    def _lo(self, way: str, least_hz: float) -> Attribute:
+    def _synthesizer(self, way: str, least_hz: float) -> dict[str, Attribute]:
         def retune(text: str) -> None:
-            self.lo_hz[way], self.turn[way] = (
-                _within(str(int(text)), least_hz, 6e9),
-                self._new_turn(),
-            )
-            self.on_change()
+            self.lo_hz[way] = within(str(int(text)), least_hz, 6e9)
+            least_db, most_db = self.rx_gain_range_db
+            self.rx_gain_db[:] = [min(max(db, least_db), most_db) for db in self.rx_gain_db]
+            self._relock(way)
 
-        # The synthesizer's step shows in what is read back.
-        return Attribute(lambda: f"{self.lo_hz[way] // _LO_STEP_HZ * _LO_STEP_HZ:.0f}", retune)
+        def switch(store: dict[str, float]) -> Attribute:
+            def write(text: str) -> None:
+                if (value := within(text, 0, 1)) != store[way]:
+                    store[way] = value
+                    self._relock(way)
+
+            return Attribute(lambda: f"{store[way]:.0f}", write)
+
+        def read_back() -> str:
+            return f"{self.lo_hz[way] // _LO_STEP_HZ * _LO_STEP_HZ:.0f}"
+
+        return {
+            "frequency": Attribute(read_back, retune),
+            "powerdown": switch(self._powerdown),
+            "external": switch(self._external),
+        }
 
     def _gain_control(self, path: int) -> dict[str, Attribute]:
-        def set_mode(mode: str) -> None:
-            self.gain_mode[path] = _GAIN_MODES[_GAIN_MODES.index(mode)]
-
         def set_gain(text: str) -> None:
             if self.gain_mode[path] != "manual":
                 raise ValueError("the gain is automatic")
-            self.rx_gain_db[path] = int(_within(text, *RX_GAIN_DB))
+            self.rx_gain_db[path] = int(within(text, *self.rx_gain_range_db))
 
         return {
-            "gain_control_mode": Attribute(lambda: self.gain_mode[path], set_mode),
+            "gain_control_mode": self._word(self.gain_mode, path, _GAIN_MODES),
             "hardwaregain": Attribute(lambda: f"{self.rx_gain_db[path]:f} dB", set_gain),
         }
 
+    def _set_ensm_mode(self, mode: str) -> None:
+        slept = self._ensm_mode in ("sleep", "wait")  # Only then are the synthesizers off.
+        self._ensm_mode = _ENSM_MODES[_ENSM_MODES.index(mode)]
+        self._relock(*self.turn if slept else ())
+
+    def _set_bist(self, text: str) -> None:
+        mode, _frequency, _level, _mask = text.split()
+        self._store(vars(self), "_bist", within(mode, 0, 2))
+
+    def _sync(self, text: str) -> None:
+        step = int(text)
+        in_turn = self._ensm_mode == "alert" and step in (1, self._sync_step + 1)
+        self._sync_step = step if in_turn else 0
+        self.aligned |= self._sync_step == 5
+
     def _set_rate(self, text: str) -> None:
-        least_hz = 520_833 if self._fir_on else _LEAST_RATE_WITHOUT_FIR_HZ + 1
-        self.rate_hz = _within(str(int(text)), least_hz, 61.44e6)
-        self.on_change()
+        factor = self._fir_shape[1] if self._fir_on else 1
+        self.rate_hz = within(str(int(text)), _LEAST_RATE_WITHOUT_FIR_HZ // factor + 1, 61.44e6)
+        self.aligned = False
+        self._relock(*self.turn)
 
     def _load_fir(self, text: str) -> None:
-        if not re.search(r"^RX \d GAIN.*\nTX \d GAIN", text, re.M):
+        taps = np.array(re.findall(r"^(-?\d+),\s*(-?\d+)\s*$", text, re.M), int)
+        if not (heading := _FILTER.search(text)) or not 0 < len(taps) <= 128 or len(taps) % 16:
             raise ValueError("not a filter")
-        self._fir_loaded = True
+        if np.abs(taps).max() >= 2**15:
+            raise ValueError("a tap has 16 bits")
+        rx_db, _, tx_db, factor = map(int, heading.groups())
+        tx_sum, rx_sum = taps.sum(axis=0) / 2**15
+        # Interpolation stuffs zeros, so each output sample sees only one tap in `factor`.
+        self._fir_gain = {"tx": tx_sum * 2 ** (tx_db / 6) / factor, "rx": rx_sum * 2 ** (rx_db / 6)}
+        self._fir_shape = len(taps), factor
+        self.on_change()
 
     def _enable_fir(self, text: str) -> None:
-        on = bool(_within(text, 0, 1))
-        if not (self._fir_loaded if on else self.rate_hz > _LEAST_RATE_WITHOUT_FIR_HZ):
+        on = bool(within(text, 0, 1))
+        if not (self._fir_shape[0] if on else self.rate_hz > _LEAST_RATE_WITHOUT_FIR_HZ):
             raise ValueError("no filter is loaded, or the sample rate needs it")
-        self._fir_on = on
+        if on != self._fir_on:
+            self._fir_on, self.aligned = on, False
+            self._relock(*self.turn)
 
     def _fir_summary(self) -> str:
-        return "FIR Rx: 128,4 Tx: 128,4" if self._fir_loaded else "FIR Rx: 0,0 Tx: 0,0"
+        return "FIR Rx: {0},{1} Tx: {0},{1}".format(*self._fir_shape)
 
     def _path_rates(self) -> str:
-        fir = 4 if self._fir_on else 1
+        fir = self._fir_shape[1] if self._fir_on else 1
         ratios = {"BBPLL": 32 * fir, "DAC": 4 * fir, "T2": 2 * fir, "T1": fir, "TF": fir}
         rates = ratios | {"TXSAMP": 1}
         return " ".join(f"{stage}:{ratio * self.rate_hz:.0f}" for stage, ratio in rates.items())
-
-
-def _within(text: str, least: float, most: float) -> float:
-    if not least <= (value := float(text.removesuffix("dB"))) <= most:
-        raise ValueError(f"{text} is out of range")
-    return value

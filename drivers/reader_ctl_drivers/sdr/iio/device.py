@@ -1,32 +1,21 @@
-"""What the array and the probe share: one radio, muted at both ends of its use."""
+"""What the IIO array and the IIO probe share."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from reader_ctl.control.devices import Device
-from reader_ctl_drivers.sdr.iio.profile import RadioSettings, load_profile
+from reader_ctl.control.devices import Context, FrontEnd
+from reader_ctl_drivers.sdr.device import RadioDevice
+from reader_ctl_drivers.sdr.iio.profile import RadioSettings
 from reader_ctl_drivers.sdr.iio.radio import IioRadio
 
 SettingsT = TypeVar("SettingsT", bound=RadioSettings)
 
 
-class RadioDevice(Device[SettingsT]):
-    def __init__(self, settings: SettingsT, folder: Path) -> None:
-        super().__init__(settings, folder)
-        self.radio = IioRadio(settings.uri, load_profile(settings.profile, folder))
+class IioRadioDevice(RadioDevice[SettingsT]):
+    radio: IioRadio
 
-    def open(self) -> None:
-        self.radio.connect()
+    def make_radio(self) -> IioRadio:
+        return IioRadio(self.settings, self.folder, transmits=isinstance(self, FrontEnd))
 
-    def mute(self) -> None:
-        self.radio.mute()
-
-    def close(self) -> None:
-        try:
-            self.mute()
-        finally:
-            self.radio.disconnect()
-
-    def snapshot(self) -> Mapping[str, Any]:
-        return self.radio.read_settings()
+    def prepare(self, context: Context) -> None:
+        self.radio.expect_band(context.scenario.array.frequency_mhz * 1e6)
+        super().prepare(context)

@@ -39,9 +39,9 @@ def versions() -> dict[str, str | None]:
     return found | {"libiio": f"{major}.{minor}"}
 
 
-def has_libad9361() -> bool:
+def libad9361() -> ModuleType | None:
     """Without it pyadi-iio skips the sync of an FMComms5's two chips, and does not say so."""
-    return getattr(import_module("adi.fmcomms5"), "libad9361", None) is not None
+    return getattr(import_module("adi.fmcomms5"), "libad9361", None)
 
 
 def _version(package: str) -> str | None:

@@ -14,7 +14,7 @@ _URI = re.compile(r"ip:[^\s:]\S*|usb:\S+|serial:\S+|local:")
 
 
 class Profile(Section):
-    """A file in `firmware_configs/sdr`; docs/sdr.md explains the keys."""
+    """A file in `firmware_configs/sdr`; docs/iio.md explains the keys."""
 
     adi_class: str
     chips: tuple[str, ...] = Field(min_length=1)
@@ -52,6 +52,10 @@ class Profile(Section):
 class RadioSettings(Section):
     uri: str
     profile: str
+    tx_port: str = "A"
+    rx_port: str = "A_BALANCED"
+    external_lo: bool = False
+    max_block_mib: int = Field(16, ge=1, le=4095)
 
     @field_validator("uri")
     @classmethod

@@ -1,24 +1,36 @@
 """One radio through pyadi-iio, with the library's traps kept out of the drivers' way."""
 
+import errno
 import logging
 import math
 import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import wraps
+from importlib import import_module
+from itertools import product
+from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.gen2.waveform import Array
-from reader_ctl_drivers.sdr.iio.libraries import has_libad9361, import_adi, versions
-from reader_ctl_drivers.sdr.iio.profile import Profile
+from reader_ctl_drivers.sdr.iio import ad9361, known_state
+from reader_ctl_drivers.sdr.iio.ad9361 import RATE_STEP_HZ
+from reader_ctl_drivers.sdr.iio.attributes import find
+from reader_ctl_drivers.sdr.iio.libraries import import_adi, libad9361, versions
+from reader_ctl_drivers.sdr.iio.profile import RadioSettings, load_profile
 from reader_ctl_drivers.sdr.radio import Capabilities, Radio
 
 _TUNED_HZ = 50
 """A synthesizer reads back some hertz beside what was asked."""
-_RATE_STEP_HZ = 10_000
+_USUAL_RATE_HZ = 2_000_000
+_SYNC_TIMING_AND_RATES = 3
+_SAMPLE_BYTES = 4
+_MIB = 2**20
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -42,6 +54,8 @@ def _in_order(
                 return method(self, *args, **kwargs)
             except Exception as error:
                 traceback.clear_frames(error.__traceback__)  # They would keep a buffer open.
+                if isinstance(error, DeviceError) and not str(error).startswith(self.uri):
+                    raise DeviceError(f"{self.uri}: {error}") from error
                 if isinstance(error, ReaderCtlError):
                     raise
                 cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
@@ -56,13 +70,20 @@ def _in_order(
 
 
 class IioRadio(Radio):
-    def __init__(self, uri: str, profile: Profile) -> None:
-        self.uri, self.profile = uri, profile
-        self.name = uri
+    """With `transmits` false it is a user's receiver, whose transmit side may stay switched off."""
+
+    def __init__(self, settings: RadioSettings, folder: Path, transmits: bool) -> None:
+        self.name = self.uri = settings.uri
+        self.profile = profile = load_profile(settings.profile, folder)
+        self._settings, self._transmits = settings, transmits
+        self._is_ad9361 = fnmatchcase(profile.chips[0], known_state.AD9361)
+        self._has_our_fir = self._is_ad9361 and profile.rate_is_settable
+        self._loss_db = ad9361.FIR_LOSS_DB if self._has_our_fir else 0.0
+        least_db, most_db = profile.tx_gain_db
         self.capabilities = Capabilities(
             len(profile.tx_gains),
             profile.dac_bits,
-            profile.tx_gain_db,
+            (least_db - self._loss_db, most_db - self._loss_db),
             profile.tx_gain_step_db,
             profile.rx_gain_db,
             profile.max_buffer_samples,
@@ -70,14 +91,36 @@ class IioRadio(Radio):
         self._sdr: Any = None
         self._tx_gain_db: float | None = None
         self._rx_gain_db: dict[str, float] = {}
-        self._tones = self._channels = 0
-        self._mute = True
+        self._found: dict[str, str] = {}
+        self._tones = self._channels = self._asked_rate_hz = 0
+        self._mute, self._phases_moved = True, False
         self._thread = ThreadPoolExecutor(1, "iio")
 
     @_in_order
     def connect(self) -> None:
+        """All is set here, as far as it can be without a scenario, so that `doctor` tries it."""
         self._connect()
         self._silence()
+        sdr, profile, self._asked_rate_hz = self._sdr, self.profile, 0
+        if any(float(scale) for scale in sdr.dds_scales or ()):
+            raise DeviceError("a tone generator's scale is not 0 after 0 was set")
+        self._found = known_state.restore(sdr.ctx, self._settings, self._transmits)
+        if self._found:
+            listed = ", ".join(f"{name} = {value}" for name, value in self._found.items())
+            log.warning(
+                "%s was left with %s. That is undone; calibrate again if in doubt", self.uri, listed
+            )
+        if self._has_our_fir:  # A rate that suits is kept, and with it the chips' phases.
+            self._keep_rate(ad9361.Clocks(sdr.ctx).common_rate_hz() or _USUAL_RATE_HZ)
+        self._keep_frequency(max(getattr(sdr, lo) for lo in profile.los))
+        self._keep_receivers()
+        if self._transmits and profile.needs_libad9361 and not libad9361():
+            log.warning(
+                "%s: libad9361 is not installed, so the chips' sample clocks were not aligned. On "
+                "a real board that bends the users' beams. Run: sudo apt-get install libad9361-0 "
+                "&& pip install pylibad9361",
+                self.uri,
+            )
 
     def _connect(self) -> None:
         self._disconnect()
@@ -90,19 +133,24 @@ class IioRadio(Radio):
         try:
             sdr = kind(uri=self.uri)
         except Exception as error:
+            if getattr(error, "errno", None) == errno.ENODEV:  # From libad9361, on another board.
+                self._check_chips(import_module("iio").Context(self.uri))
             cause = getattr(error.__context__, "strerror", None) or error
             raise DeviceError(
                 f"{self.uri}: no {profile.adi_class} answers ({cause}). Check the board's power, "
                 "cable and address, and the profile"
             ) from error
-        if absent := [chip for chip in profile.chips if sdr.ctx.find_device(chip) is None]:
-            names = ", ".join(device.name for device in sdr.ctx.devices if device.name)
+        self._check_chips(sdr.ctx)
+        self._tones = len(sdr.dds_scales or ())  # The profile may cover only some channels.
+        self._sdr, self._mute = sdr, False
+
+    def _check_chips(self, context: Any) -> None:
+        if absent := [chip for chip in self.profile.chips if context.find_device(chip) is None]:
+            names = ", ".join(device.name for device in context.devices if device.name)
             raise DeviceError(
                 f"{self.uri} has no {absent[0]}, so it is not the profile's board, and it was not "
                 f"muted. It has: {names}"
             )
-        self._tones = len(sdr.dds_scales or ())  # The profile may cover only some channels.
-        self._sdr, self._mute = sdr, False
 
     @_in_order
     def mute(self) -> None:
@@ -137,43 +185,75 @@ class IioRadio(Radio):
         self._sdr = None
 
     @_in_order
-    def configure(self, channels: int, rate_hz: int, rx_gain_db: float | None) -> None:
+    def configure(self, channels: int, rate_hz: int, rx_gain_db: float) -> None:
         sdr, profile = self._connected(), self.profile
-        if profile.rate_is_settable and self._rate_hz(profile.rx_rate) != rate_hz:
-            self._set(profile.rx_rate, rate_hz, _RATE_STEP_HZ)
-            if profile.needs_libad9361 and not has_libad9361():
-                log.warning(
-                    "%s: libad9361 is not installed, so the chips' sample clocks were not "
-                    "aligned. On a real board that bends the users' beams",
-                    self.uri,
-                )
-        self.tx_rate_hz, self.rx_rate_hz = map(self._rate_hz, (profile.tx_rate, profile.rx_rate))
-        for name in profile.bandwidths:
-            self._keep(name, rate_hz, _RATE_STEP_HZ)
-        for mode in profile.gain_modes[:channels]:
-            setattr(sdr, mode, "slow_attack" if rx_gain_db is None else "manual")
-        manual = profile.rx_gains[:channels]
-        self._rx_gain_db = {} if rx_gain_db is None else dict.fromkeys(manual, rx_gain_db)
+        if rate_hz != self._asked_rate_hz:
+            self._keep_rate(rate_hz)
+        self._rx_gain_db = dict.fromkeys(profile.rx_gains[:channels], rx_gain_db)
         # An FMComms5 moves 1, 2 or 4 channels. Asked for 3 it moves 4, which garbles them all.
         moved = min(1 << (channels - 1).bit_length(), len(profile.tx_gains))
         sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(moved))
         self._channels = channels
-        if rx_gain_db is not None:
-            self._stop_tracking()
 
-    def _stop_tracking(self) -> None:
-        for chip in self.profile.chips:
-            for channel in self._connected().ctx.find_device(chip).channels:
-                if channel.id in ("voltage0", "voltage1") and not channel.output:
-                    for name in self.profile.rx_tracking:
-                        channel.attrs[name].value = "0"
+        # The kernel cuts a larger block short without a word.
+        fitting = self._settings.max_block_mib * _MIB // (moved * _SAMPLE_BYTES)
+        samples = min(fitting, profile.max_buffer_samples)
+        self.capabilities = replace(self.capabilities, max_buffer_samples=samples)
+        self.buffer_advice = "Raise max_buffer_samples in a copy of the profile"
+        if fitting < profile.max_buffer_samples:
+            mib = math.ceil(profile.max_buffer_samples * moved * _SAMPLE_BYTES / _MIB)
+            self.buffer_advice = (
+                f"The board's kernel is taken to allow blocks of {self._settings.max_block_mib} "
+                f"MiB. Boot it with industrialio_buffer_dma.max_block_size={mib * _MIB}, and set "
+                f"max_block_mib = {mib} in the rig file"
+            )
+
+    def _keep_rate(self, rate_hz: int) -> None:
+        sdr, profile = self._connected(), self.profile
+        if self._has_our_fir:
+            if ad9361.Clocks(sdr.ctx).keep(rate_hz):
+                self._phases_moved = True
+                if profile.needs_libad9361 and (library := libad9361()):
+                    library.fmcomms5_multichip_sync(sdr.ctx, _SYNC_TIMING_AND_RATES)
+        elif profile.rate_is_settable:
+            self._phases_moved |= self._keep(profile.rx_rate, rate_hz, RATE_STEP_HZ)
+        self.tx_rate_hz, self.rx_rate_hz = map(self._rate_hz, (profile.tx_rate, profile.rx_rate))
+        for name in profile.bandwidths:
+            self._keep(name, rate_hz, RATE_STEP_HZ)
+        self._asked_rate_hz = rate_hz
+
+    def _keep_receivers(self) -> None:
+        sdr = self._connected()
+        for name in self.profile.gain_modes:
+            if getattr(sdr, name) != "manual":
+                setattr(sdr, name, "manual")
+            if (found := getattr(sdr, name)) != "manual":
+                raise DeviceError(f"{name} reads {found} after manual was set")
+        for chip, name in product(self.profile.chips, self.profile.rx_tracking):
+            if not (attributes := find(sdr.ctx, chip, "in_voltage[01]", name)):
+                raise InputError(f"profile: rx_tracking: {chip} has no {name}")
+            for attribute in attributes:
+                attribute.keep(int(not self._transmits))
+
+    def expect_band(self, frequency_hz: float) -> None:
+        """Narrow the capabilities to the gain table of this frequency's band."""
+        if self._is_ad9361:
+            least, most = zip(
+                self.profile.rx_gain_db, ad9361.rx_gain_range_db(frequency_hz), strict=True
+            )
+            self.capabilities = replace(self.capabilities, rx_gain_db=(max(least), min(most)))
 
     @_in_order
     def tune(self, frequency_hz: float) -> bool:
-        retuned = [self._keep(lo, round(frequency_hz), _TUNED_HZ) for lo in self.profile.los]
+        self._keep_frequency(frequency_hz)
         for name, gain_db in self._rx_gain_db.items():  # Each band has its own table of gains.
             self._keep(name, gain_db, 0.1)
-        return any(retuned) and len(self.profile.chips) > 1
+        moved, self._phases_moved = self._phases_moved, False
+        return moved and len(self.profile.chips) > 1
+
+    def _keep_frequency(self, frequency_hz: float) -> None:
+        for lo in self.profile.los:
+            self._phases_moved |= self._keep(lo, round(frequency_hz), _TUNED_HZ)
 
     @_in_order
     def transmit(self, samples: Array, gain_db: float) -> None:
@@ -181,14 +261,14 @@ class IioRadio(Radio):
         sdr, profile = self._connected(), self.profile
         words = np.rint(np.ascontiguousarray(samples).view(samples.real.dtype) * self.dac_top)
         if np.abs(words).max() > self.dac_top:  # The library would let them wrap around.
-            raise DeviceError(f"{self.uri}: the samples exceed full scale")
+            raise DeviceError("the samples exceed full scale")
         words *= 2 ** (16 - profile.dac_bits)
         self._mute = False
         sdr.tx_destroy_buffer()
         if gain_db != self._tx_gain_db:
             self._tx_gain_db = None
             for name in profile.tx_gains[: len(samples)]:
-                self._set(name, gain_db, profile.tx_gain_step_db / 2)
+                self._set(name, round(gain_db + self._loss_db, 4), profile.tx_gain_step_db / 2)
             self._tx_gain_db = gain_db
         sdr.tx_cyclic_buffer = True
         channels = list(words.view(samples.dtype))
@@ -213,20 +293,24 @@ class IioRadio(Radio):
         return {
             "board": sdr.ctx.description,
             "versions": versions() | {"iiod": "{}.{}".format(*sdr.ctx.version)},
-            **({"libad9361": has_libad9361()} if profile.needs_libad9361 else {}),
+            **({"libad9361": bool(libad9361())} if profile.needs_libad9361 else {}),
             "lo_hz": {name: getattr(sdr, name) for name in profile.los},
             "sample_rate_hz": getattr(sdr, profile.rx_rate),
             "tx_gain_db": [getattr(sdr, name) for name in profile.tx_gains],
             "rx_gain_db": [getattr(sdr, name) for name in profile.rx_gains],
+            "fir_loss_db": self._loss_db,
+            "tone_scales": [float(scale) for scale in sdr.dds_scales or ()],
+            **known_state.read_state(sdr.ctx, self._settings, self._transmits),
+            "undone": self._found,
         }
 
     def _connected(self) -> Any:
         if self._sdr is None:
-            raise DeviceError(f"{self.uri}: not connected")
+            raise DeviceError("not connected")
         return self._sdr
 
     def _rate_hz(self, name: str) -> int:
-        return int(round(getattr(self._sdr, name) / _RATE_STEP_HZ) * _RATE_STEP_HZ)
+        return int(round(getattr(self._sdr, name) / RATE_STEP_HZ) * RATE_STEP_HZ)
 
     def _keep(self, name: str, value: float, within: float) -> bool:
         """Write only if need be, as a write sets off the chip's calibrations. True if it did."""
@@ -238,8 +322,6 @@ class IioRadio(Radio):
         try:
             setattr(self._sdr, name, value)
         except OSError as error:
-            raise DeviceError(
-                f"{self.uri}: could not set {name} to {value:.10g}: {error.strerror}"
-            ) from error
+            raise DeviceError(f"could not set {name} to {value:.10g}: {error.strerror}") from error
         if not math.isclose(found := getattr(self._sdr, name), value, abs_tol=within):
-            raise DeviceError(f"{self.uri}: {name} reads {found:.10g} after {value:.10g} was set")
+            raise DeviceError(f"{name} reads {found:.10g} after {value:.10g} was set")

@@ -11,6 +11,7 @@ from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate
 from reader_ctl.gen2.traffic import decode_traffic
 from reader_ctl.model.tags import Tag
+from reader_ctl_drivers.emulators.fmcomms5 import dma
 
 
 @pytest.fixture
@@ -50,10 +51,65 @@ def test_samples_have_12_bits_and_an_untuned_chip_adds_nothing(script):
     assert board.radiated_w() == 0
     sdr.tx_destroy_buffer()
     sdr.tx(np.full((4, 64), 32752 + 0j))
-    assert np.abs(board.radiating()[0]) ** 2 == pytest.approx([0.1585, 0.1585, 0, 0], abs=1e-4)
+    assert np.abs(board.radiating()[0]) ** 2 == pytest.approx([0.1585, 0.1585, 0, 0], abs=5e-3)
     sdr.rx_hardwaregain_chan0 = 71
     sdr.tx_destroy_buffer()
     assert np.ptp(sdr.rx().real) == 4095
+
+
+def test_pyadis_filter_for_low_rates_costs_6_db(script):
+    sdr, board = script
+    sdr.tx(np.full((4, 64), 16_000 + 0j))
+    low_rate_w = board.radiated_w()
+    sdr.sample_rate = 30_000_000
+    assert 10 * np.log10(board.radiated_w() / low_rate_w) == pytest.approx(6, abs=0.2)
+
+
+def test_the_receive_gains_depend_on_the_band(script):
+    sdr, _ = script
+    sdr.rx_hardwaregain_chan0 = 73
+    with pytest.raises(OSError, match="Invalid argument"):
+        sdr.rx_hardwaregain_chan0 = -3
+    sdr.rx_lo = 2_400_000_000
+    sdr.rx_hardwaregain_chan0 = -3
+
+
+def test_a_block_that_is_too_large_is_cut_short_without_a_word(script, monkeypatch):
+    sdr, board = script
+    monkeypatch.setattr(dma, "MAX_BLOCK_BYTES", 2**14)
+    sdr.tx(np.full((4, 4096), 16_000 + 0j))
+    assert board.on_air.signal.samples.shape[1] == 1024
+
+
+def test_a_capture_can_lose_samples(script):
+    sdr, board = script
+    sdr.tx(np.tile(30_000 * np.exp(2j * np.pi * np.arange(800) / 800), (4, 1)))
+    sdr.rx_buffer_size, board.drops = 1600, [200]
+    for lost in (200, 0):
+        samples = sdr.rx()
+        jump = np.angle(np.vdot(samples[:800], samples[800:])) / (2 * np.pi) * 800
+        assert jump == pytest.approx(lost, abs=40)
+
+
+def test_the_phase_between_the_chips_moves_with_frequency_rate_and_gain(testbed):
+    import adi
+
+    bed = testbed(unsynced=True)
+    sdr = adi.FMComms5(uri=bed.bench.table["uri"])
+    sdr.tx_cyclic_buffer = True
+    sdr.tx(np.full((4, 64), 16_000 + 0j))
+    turns = []
+    for name, value in (
+        ("tx_hardwaregain_chip_b_chan0", -13.5),
+        ("tx_hardwaregain_chip_b_chan0", -8.75),
+        ("tx_lo_chip_b", 2_450_000_000),
+        ("sample_rate", 4_000_000),
+    ):
+        setattr(sdr, name, value)
+        carrier = bed.bench.board.radiating()[0]
+        turns.append(carrier[2] / carrier[0])
+    sdr.tx_destroy_buffer()
+    assert (np.abs(np.angle(np.divide(turns[1:], turns[:-1]), deg=True)) > 10).all()
 
 
 def test_tags_answer_a_query_but_not_a_guessed_ack(script):

@@ -11,7 +11,7 @@ from reader_ctl.files.documents import validate
 from reader_ctl.model.link import user_powers
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import to_db
-from reader_ctl_drivers.emulators.sdr.receivers import ArrayReceiver
+from reader_ctl_drivers.emulators.sdr.bench import Air
 from reader_ctl_drivers.sdr.iio import libraries
 from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
 
@@ -121,7 +121,7 @@ def test_a_clipping_receiver_is_reported(testbed, caplog):
 
 
 def test_a_deaf_receiver_is_an_error_and_not_an_empty_room(testbed, monkeypatch):
-    monkeypatch.setattr(ArrayReceiver, "_field", lambda self, a, o, s, count: np.zeros((4, count)))
+    monkeypatch.setattr(Air, "at_array", lambda *request: np.zeros((4, request[-1])))
     with pytest.raises(DeviceError, match="does not hear the transmitter"):
         dwell(testbed([TAG]).array())
 
@@ -144,7 +144,7 @@ def test_what_does_not_fit_the_board_is_refused(testbed, lab):
     bed = testbed()
     with pytest.raises(InputError, match="8 elements"):
         bed.array(Context(lab.changed(array={"elements": 8})))
-    with pytest.raises(InputError, match="-3 to 71"):
+    with pytest.raises(InputError, match="-1 to 73"):
         bed.array(rx_gain_db=80)
     with pytest.raises(DeviceError, match="has no ad9361-phy-B"):
         bed.array(uri=bed.bench.probes[0]["uri"])

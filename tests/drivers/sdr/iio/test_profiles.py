@@ -1,5 +1,6 @@
 """The profiles against real boards' descriptions, and against pyadi-iio where there is none."""
 
+import time
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 
 from reader_ctl.control.devices import Beams, Context, Dwell
-from reader_ctl.errors import InputError
+from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.model.tags import Tag
 from reader_ctl_drivers.emulators.fmcomms5.iiod import Attribute, Channel, IioDevice, serving
-from reader_ctl_drivers.emulators.sdr.air import Signal, Transmission
+from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
 from reader_ctl_drivers.sdr.iio.probe import IioProbe, ProbeSettings
 from reader_ctl_drivers.sim.room import Room, RoomSettings
@@ -41,8 +44,8 @@ def real_board(name):
         pytest.skip("pytest-libiio, which holds the boards' descriptions, is not installed")
     context = ElementTree.parse(Path(package.origin).parent / f"resources/devices/{name}.xml")
 
-    def attributes(node):
-        return {a.get("name"): stored(a.get("value", "")) for a in node.findall("attribute")}
+    def attributes(node, kind="attribute"):
+        return {a.get("name"): stored(a.get("value", "")) for a in node.findall(kind)}
 
     def channel(node):
         scan = next(
@@ -52,15 +55,22 @@ def real_board(name):
         return Channel(node.get("id"), output, attributes(node), node.get("name"), scan)
 
     return [
-        IioDevice(d.get("name"), [*map(channel, d.iter("channel"))], attributes(d), {}, buffers())
+        IioDevice(
+            d.get("name"),
+            [*map(channel, d.iter("channel"))],
+            attributes(d),
+            attributes(d, "debug-attribute"),
+            buffers(),
+        )
         for d in context.iter("device")
         if d.get("name")
     ]
 
 
-def array_for(stack, devices, profile, context, folder=Path()):
+def array_for(stack, devices, profile, context, folder=Path(), **keys):
     uri = stack.enter_context(serving(devices, "a stand-in"))
-    settings = ArraySettings(uri=uri, profile=profile, tx_full_scale_dbm=30, rx_full_scale_dbm=10)
+    keys |= {"tx_full_scale_dbm": 30, "rx_full_scale_dbm": 10}
+    settings = ArraySettings(uri=uri, profile=profile, **keys)
     array = IioArray(settings, folder)
     stack.callback(array.close)
     array.open()
@@ -135,10 +145,13 @@ def zu11eg(chips, sink=None, source=None):
             rate = stored("245760000" if output else "122880000")
             mode, tracking = stored("slow_attack"), stored("1")
             table = {"gain_control_mode": mode, "quadrature_tracking_en": tracking}
+            table |= {"powerdown": stored("0")}
+            table |= {} if output else {"bb_dc_offset_tracking_en": stored("1")}
             return table | {"hardwaregain": stored("0 dB"), "sampling_frequency": rate}
 
         paths = [Channel(f"voltage{n}", out, path(out)) for n in (0, 1) for out in (False, True)]
-        return IioDevice(name, [*paths, Channel("altvoltage0", True, {"frequency": stored("2e9")})])
+        lo = Channel("altvoltage0", True, {"frequency": stored("2e9")})
+        return IioDevice(name, [*paths, lo], {"ensm_mode": stored("radio_on")})
 
     rails, word = range(4 * chips), "le:S16/16>>0"
     dac = [Channel(f"voltage{n}", True, scan=(n, word)) for n in rails]
@@ -152,28 +165,58 @@ def zu11eg(chips, sink=None, source=None):
     ]
 
 
-def test_a_zu11eg_reads_a_tag_at_its_own_high_rates(libiio, stack, lab):
-    tag, sent = Tag("E280" * 6, (2, 0, 0)), []
-    room = Room(lab.changed(array={"elements": 2}), [tag], RoomSettings(), 0)
+def test_a_zu11eg_reads_a_tag_at_its_own_high_rates_within_a_stock_kernels_blocks(
+    libiio, stack, lab
+):
+    tag, sent = Tag("E280" * 6, (1, 0, 0)), []
+    room = Room(lab.changed(array={"elements": 1}), [tag], RoomSettings(), 0)
+    air = Air(room, BenchSettings(isolation_db=40, phase_noise_deg=0), 0)
 
     def source(data, samples):
+        assert max(len(sent[-1]), 4 * samples) <= 16 * 2**20
         words = np.frombuffer(sent[-1], "<i2").astype(np.float32).view(np.complex64)
-        signal = Signal(words.reshape(-1, 2)[::2].T * (0.2 / 31_000), 122.88e6, 915e6, 0)
-        on_air = Transmission(room, signal, 0, None, 0)
-        heard = on_air.heard(np.eye(2) * 0.01, on_air.paths.tags.T, 1234, samples).T.copy()
-        dither = np.random.default_rng(0).random((samples, 4), np.float32)
-        return np.floor(heard.view(np.float32) * 2**15 / 0.01 + dither).astype("<i2").tobytes()
+        gain_db = float(devices[0].channels[1].attributes["hardwaregain"].read())
+        scale = np.float32(10 ** (gain_db / 20) / 2**15)
+        now_s = time.monotonic()
+        air.send(Signal(words[None, ::2] * scale, 122.88e6, 915e6, now_s), now_s)
+        heard = air.at_array(air.listen(now_s + 1e-5, now_s + 1), 122.88e6, 915e6, samples)
+        return np.rint(heard.view(np.float32) * 2**15 / 0.01).astype("<i2").tobytes()
 
     devices = zu11eg(2, lambda data, samples: sent.append(data), source)
     (read,) = array_for(stack, devices, "zu11eg", Context(room.scenario, (tag,))).read(DWELL)
-    paths = room.paths(915e6).tags[0]
-    echo = np.linalg.norm(paths) * abs(room.reflection[0] * paths.sum() * 0.2)
+    (path,) = room.paths(915e6).tags[0]
+    echo = abs(path**2 * room.reflection[0] * 0.2)
     assert read.rssi_dbm == pytest.approx(20 * np.log10(echo) + 30, abs=1.5)
+
+
+def test_a_zu11eg_whose_polls_outgrow_the_blocks_is_refused_with_the_kernel_parameter(
+    libiio, stack, lab
+):
+    context = Context(lab, (Tag("E280" * 6, (2, 0, 0)),))
+    advice = r"industrialio_buffer_dma\.max_block_size=67108864.*max_block_mib = 64"
+    with pytest.raises(InputError, match=advice):
+        array_for(stack, zu11eg(2), "zu11eg", context)
+    array_for(stack, zu11eg(2), "zu11eg", context, max_block_mib=64)
+
+
+def test_an_adrv9009_is_brought_to_a_known_state(libiio, stack, lab):
+    devices = zu11eg(2)
+    chip_b, dac = devices[1], devices[2]
+    chip_b.attributes["ensm_mode"].write("radio_off")
+    chip_b.channels[3].attributes["powerdown"].write("1")
+    dac.channels[0].attributes["calibscale"] = Attribute(lambda: "0.000000", lambda text: None)
+    state = array_for(stack, devices, "zu11eg", Context(lab), max_block_mib=64).snapshot()
+    for chip in ("adrv9009-phy", "adrv9009-phy-b"):
+        wanted = {"ensm_mode": "radio_on", "powerdown": "0", "bb_dc_offset_tracking_en": "0"}
+        assert state[chip].items() >= wanted.items()
+    chip_b.channels[0].attributes["sampling_frequency"].write("245760000")
+    with pytest.raises(DeviceError, match=r"the chips differ.*one transceiver profile"):
+        array_for(stack, devices, "zu11eg", Context(lab))
 
 
 def test_with_an_fmcomms8_all_eight_channels_are_driven_and_muted(libiio, stack, lab):
     context = Context(lab.changed(array={"elements": 8}))
-    array = array_for(stack, zu11eg(4), "zu11eg-fmcomms8", context)
+    array = array_for(stack, zu11eg(4), "zu11eg-fmcomms8", context, max_block_mib=128)
     state = array.snapshot()
     assert state["tx_gain_db"] == [pytest.approx(-13.45, abs=0.1)] * 8
     assert list(state["lo_hz"].values()) == [915e6] * 4
@@ -184,9 +227,9 @@ def test_with_an_fmcomms8_all_eight_channels_are_driven_and_muted(libiio, stack,
 def test_a_profile_of_ones_own_works_and_its_mistakes_are_named(libiio, stack, lab, tmp_path):
     text = (FIRMWARE_CONFIGS / "sdr/zu11eg.toml").read_text()
     (tmp_path / "mine.toml").write_text(text.replace("-41.95", "-30"))
-    array = array_for(stack, zu11eg(2), "mine.toml", Context(lab), tmp_path)
+    array = array_for(stack, zu11eg(2), "mine.toml", Context(lab), tmp_path, max_block_mib=64)
     array.mute()
     assert array.snapshot()["tx_gain_db"] == [-30] * 4
     (tmp_path / "mine.toml").write_text(text.replace('"trx_lo"', '"tx_lo"'))
     with pytest.raises(InputError, match="with a property tx_lo"):
-        array_for(stack, zu11eg(2), "mine.toml", Context(lab), tmp_path)
+        array_for(stack, zu11eg(2), "mine.toml", Context(lab), tmp_path, max_block_mib=64)

@@ -1,0 +1,33 @@
+"""An AD9361's receive path, from the field at its ports to 12-bit words."""
+
+import numpy as np
+
+from reader_ctl.gen2.waveform import Array
+from reader_ctl.model.units import power, to_db, watts
+from reader_ctl_drivers.emulators.fmcomms5.chip import Chip
+
+_FULL_SCALE = 2048
+_NOISE_STEPS = 0.5
+_AGC_BACKOFF_DB = 14
+
+
+def received(chip: Chip, field: Array, full_scale_dbm: float) -> Array:
+    """At the data port, with 1 at full scale. `full_scale_dbm` fills it at 0 dB of gain."""
+    samples = field * np.complex64(chip.path_gain("rx"))
+    for path, heard in enumerate(samples):
+        if chip.gain_mode[path] != "manual":
+            level_dbm = to_db(float(power(heard).mean()) + 1e-30) + 30
+            wanted_db = round(full_scale_dbm - _AGC_BACKOFF_DB - level_dbm)
+            chip.rx_gain_db[path] = np.clip(wanted_db, *chip.rx_gain_range_db)
+        if chip.tracking["bb_dc_offset"] or chip.tracking["rf_dc_offset"]:
+            heard -= heard.mean()
+        heard /= np.float32(watts(full_scale_dbm - chip.rx_gain_db[path]) ** 0.5)
+    return chip.adc.corrected(chip.injected("rx", samples))
+
+
+def words(samples: Array, rng: np.random.Generator) -> Array:
+    """(count, rails), with the converters' own noise."""
+    rails = np.ascontiguousarray(samples.T).view(np.float32) * np.float32(_FULL_SCALE)
+    # Uniform, as Gaussian noise is too slow to draw in real time.
+    rails += (rng.random(rails.shape, np.float32) - 0.5) * np.float32(_NOISE_STEPS * 12**0.5)
+    return np.asarray(np.rint(rails).clip(-_FULL_SCALE, _FULL_SCALE - 1), np.int16)

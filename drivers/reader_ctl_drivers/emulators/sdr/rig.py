@@ -1,0 +1,52 @@
+"""What the emulated SDR rigs share: their options, their levels and their limits."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from reader_ctl.control.rig.emulation import Emulation
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import suggestion, validate
+from reader_ctl.model.scenario import Array
+from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+
+PROBE_FULL_SCALE_DBM = 10
+_PEAK_ALLOWANCE_DB = 8
+_LIMIT_ALLOWANCE_DB = 3
+_RX_GAIN_DB = 20
+_ADC_HEADROOM_DB = 10
+
+
+def read_options(emulation: Emulation, known: Collection[str]) -> tuple[BenchSettings, set[str]]:
+    """The bench and the faults, of those `known`."""
+    if emulation.comm or emulation.ports:
+        raise InputError(f"--{'comm' if emulation.comm else 'ports'} is for the readers' rigs")
+    faults = {fault.strip().lower() for fault in emulation.faults}
+    for fault in faults - set(known):
+        raise InputError(f"--fault {fault}: not for this rig; {suggestion(fault, sorted(known))}")
+    settings = validate(BenchSettings, dict(emulation.bench), "the emulated bench")
+    for epc in set(settings.ignore_masks) - {tag.epc for tag in emulation.tags}:
+        raise InputError(f"--ignore-masks {epc}: the tag list has no such EPC")
+    return settings, faults
+
+
+def levels(air: Air, tx_loss_db: float = 0) -> dict[str, Any]:
+    """Amplifiers and receivers that suit the scenario and the bench, as a rig file's keys."""
+    power_dbm = air.room.scenario.array.power_dbm
+    leakage_dbm = power_dbm - air.settings.isolation_db
+    return {
+        "tx_full_scale_dbm": round(power_dbm + _PEAK_ALLOWANCE_DB + tx_loss_db, 2),
+        "rx_full_scale_dbm": max(leakage_dbm + _ADC_HEADROOM_DB + _RX_GAIN_DB, -60),
+        "rx_gain_db": _RX_GAIN_DB,
+    }
+
+
+def shielded_limits(array: Array) -> dict[str, Any]:
+    conducted_dbm = array.power_dbm + _LIMIT_ALLOWANCE_DB
+    gain_dbi = array.element_gain_dbi + math.ceil(10 * math.log10(array.elements))
+    return {
+        "region": "shielded",
+        "max_conducted_dbm": min(conducted_dbm, 80),
+        "max_eirp_dbm": min(conducted_dbm + gain_dbi, 110),
+    }
