@@ -3,16 +3,30 @@ from typing import Annotated
 
 import typer
 
-from reader_ctl.cli.common import Force, Json, RunArgument, emit
+from reader_ctl.cli.common import Force, Json, emit
 
 
 def command(
-    run: RunArgument,
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .csv or .parquet file.")],
+    run: Annotated[Path, typer.Argument(metavar="RUN|BOOK", help="A run, or a codebook.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help=".csv or .parquet; for a codebook .csv, .npz or .mat."),
+    ],
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Write one row per read, as CSV or Parquet."""
+    """Write a run's reads, one to a row, or a codebook's weights."""
+    from reader_ctl.files.kinds import kind_of
+
+    kind = kind_of(run) if run.is_file() else None
+    if kind == "codebook" or (kind != "run" and run.suffix.lower() == ".json"):
+        from reader_ctl.codebooks.weights import CONVENTION, export_weights
+
+        count = export_weights(run, output, force=force)
+        result = {"output": output, "codewords": count, "convention": CONVENTION}
+        emit(as_json, result, f"{output}: {count} codewords. {CONVENTION}")
+        return
+
     from reader_ctl.runs.export import export_reads
 
     reads = export_reads(run, output, force)

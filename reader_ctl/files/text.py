@@ -47,7 +47,9 @@ def read_text(path: Path, max_bytes: int) -> str:
 def text_of(path: Path, data: bytes) -> str:
     """The file's text with plain newlines, whichever common encoding it was saved in."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: this is a workbook or an archive; save it as CSV or plain text")
+        raise InputError(
+            f"{path}: this is a workbook or an archive; save it as text, or a table as .xlsx"
+        )
     text = _decode(path, data)
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")

@@ -8,10 +8,15 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from reader_ctl.errors import InputError
 
+DAY_S = 86_400
+
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_LONGEST = 80
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _OFFSET = r"(?:utc|gmt)?(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?"
 _STAMP = re.compile(
-    r"(?P<date>.+?)(?:t|,? +|_)(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<part>\d+))?)?"
+    r"(?:(?P<date>.+?)(?:t|,? +|_))?"
+    r"(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d)(?:(?:[.,]|:(?=\d{3}))(?P<part>\d+))?)?"
     rf" *(?P<half>[ap])?(?(half)\.?m\.?) *(?:(?P<utc>z|utc|gmt)|{_OFFSET})?"
 )
 _NUMBER = re.compile(r"\d+([.,]\d+)?(e\+?\d\d?)?")
@@ -28,11 +33,13 @@ class Stamp:
             first. The two differ only for a date such as 01/02/2026.
         zoned: `seconds` is UTC.
         step_s: The worth of its last digit.
+        dated: If not, `seconds` counts from the start of an unknown day.
     """
 
     seconds: tuple[float, float]
     zoned: bool
     step_s: float
+    dated: bool = True
 
     def utc_s(self, month_first: bool, zone: tzinfo | None) -> float:
         """`zone` is taken where the stamp names none; None is this host's."""
@@ -42,13 +49,19 @@ class Stamp:
         return (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=zone).timestamp()
 
 
-def parse_stamp(written: str) -> Stamp:
-    """Raises ValueError for anything that is not a date with a time of day."""
+def parse_stamp(written: str, unit: str | None = None) -> Stamp:
+    """A time of day, with or without its date, or a count since 1970. Else raises ValueError.
+
+    A count's size tells its unit, unless `unit` (s, ms, us or ns) does.
+    """
     text = " ".join(written.lower().lstrip("'").split())
+    if len(text) > _LONGEST:
+        raise ValueError("it is too long")
     if _NUMBER.fullmatch(text):
-        return _from_number(Decimal(text.replace(",", ".")))
+        return _from_number(Decimal(text.replace(",", ".")), unit)
     match = _STAMP.fullmatch(text)
-    if not match:
+    # With no date, 25:39.2 or 10:26 is more likely what a spreadsheet left of a time.
+    if not match or not (match["date"] or match["s"]):
         raise ValueError("expected an ISO 8601 date and time, or seconds since 1970")
     hour, minute, second = int(match["h"]), int(match["m"]), int(match["s"] or 0)
     if hour > (12 if match["half"] else 23) or minute > 59 or second > 60:
@@ -57,11 +70,12 @@ def parse_stamp(written: str) -> Stamp:
         hour = hour % 12 + 12 * (match["half"] == "p")
     part = match["part"] or ""
     clock_s = 3600 * hour + 60 * minute + second + float("0." + part) - _offset_s(match)
-    day_first, month_first = _days(match["date"])
+    day_first, month_first = _days(match["date"]) if match["date"] else (0, 0)
     return Stamp(
-        (86400 * day_first + clock_s, 86400 * month_first + clock_s),
+        (DAY_S * day_first + clock_s, DAY_S * month_first + clock_s),
         bool(match["utc"] or match["sign"]),
         10.0 ** -len(part) if match["s"] else 60.0,
+        bool(match["date"]),
     )
 
 
@@ -71,12 +85,16 @@ def _offset_s(match: re.Match[str]) -> int:
     return int(match["sign"] + "1") * (3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0))
 
 
-def _from_number(number: Decimal) -> Stamp:
+def _from_number(number: Decimal, unit: str | None) -> Stamp:
     step = 10.0 ** int(number.as_tuple().exponent)
+    if unit:  # Also from a clock that began at 0, which --offset-s then mends.
+        if (seconds := float(number / _PER_SECOND[unit])) > 5e9:
+            raise ValueError(f"in {unit} since 1970 it is after 2128")
+        return Stamp((seconds, seconds), True, step / _PER_SECOND[unit])
     if 30_000 < number < 80_000:
-        seconds = float((number - _SPREADSHEET_DAYS_TO_1970) * 86400)
-        return Stamp((seconds, seconds), False, step * 86400)
-    for per_second in (1, 10**3, 10**6, 10**9):
+        seconds = float((number - _SPREADSHEET_DAYS_TO_1970) * DAY_S)
+        return Stamp((seconds, seconds), False, step * DAY_S)
+    for per_second in _PER_SECOND.values():
         if 5e8 < (seconds := float(number / per_second)) < 5e9:
             return Stamp((seconds, seconds), True, step / per_second)
     raise ValueError("as seconds, ms, µs or ns since 1970 it is not between 1986 and 2128")
@@ -99,7 +117,7 @@ def _days(text: str) -> tuple[int, int]:
     days = [
         (date(year + 2000 * (year < 100), month, day) - _EPOCH.date()).days
         for year, month, day in orders
-        if month <= 12
+        if month <= 12 and (year < 100 or 1970 <= year <= 2128)
     ]
     if not days:
         raise ValueError("there is no such date")

@@ -9,20 +9,36 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.output import claim, replacing
 from reader_ctl.runs.records import Sweep
 from reader_ctl.runs.run import load_run
+from reader_ctl.runs.salvage import salvage
+from reader_ctl.runs.schema import DamagedRunError
 
 
 def load_reads(run: str | Path) -> pd.DataFrame:
     """One row per read, in order of time, with the columns that `export` writes."""
+    if not isinstance(run, str | Path):
+        raise InputError(f"run: expected the name of a run file, not {type(run).__name__}")
     loaded = load_run(Path(run))
-    reads = loaded.reads.sort_values("time_s", kind="stable", ignore_index=True)
     sweeps = pd.DataFrame(loaded.sweeps, columns=Sweep._fields)
-    dwells = loaded.dwells.join(sweeps, on="sweep").reindex(reads["dwell"]).reset_index(drop=True)
-    names = [name for name, _ in loaded.codebooks]
+    names = dict(enumerate(name for name, _ in loaded.codebooks))
+    return _table(loaded.reads, loaded.dwells, sweeps, names, loaded.origin)
+
+
+def _table(
+    reads: pd.DataFrame,
+    dwells: pd.DataFrame,
+    sweeps: pd.DataFrame,
+    names: dict[int, str],
+    origin: str | None,
+) -> pd.DataFrame:
+    reads = reads.sort_values("time_s", kind="stable", ignore_index=True)
+    placed = reads["dwell"] >= 0
+    dwells = dwells.reindex(reads["dwell"]).reset_index(drop=True)
+    sweeps = sweeps.reindex(dwells["sweep"]).reset_index(drop=True)
+    timed = reads["time_s"].notna()
+    microseconds = (reads["time_s"].fillna(0) * 1e6).round().astype(int)
     return pd.DataFrame(
         {
-            "time": pd.to_datetime(
-                (reads["time_s"] * 1e6).round().astype(int), unit="us", utc=True
-            ),
+            "time": pd.to_datetime(microseconds, unit="us", utc=True).where(timed),
             "sweep": dwells["sweep"].astype("Int64"),
             "codeword": dwells["codeword"].astype("Int64"),
             "epc": reads["epc"].astype(str),
@@ -30,33 +46,50 @@ def load_reads(run: str | Path) -> pd.DataFrame:
             "phase_deg": reads["phase_deg"],
             "frequency_mhz": reads["frequency_mhz"],
             "power_dbm": dwells["power_dbm"].round(3),
-            "dwell": dwells["id"].astype("Int64"),
-            "codebook": pd.Categorical.from_codes(dwells["codebook"].fillna(-1).astype(int), names),
-            "power_offset_db": dwells["power_offset_db"],
-            "repeat": dwells["repeat"].astype("Int64"),
-            "placed": reads["dwell"] >= 0,
-            "origin": pd.Categorical.from_codes(np.zeros(len(reads), int), [loaded.origin]),
+            "dwell": reads["dwell"].where(placed).astype("Int64"),
+            "codebook": pd.Categorical(
+                sweeps["codebook"].map(names), list(dict.fromkeys(names.values()))
+            ),
+            "power_offset_db": sweeps["power_offset_db"],
+            "repeat": sweeps["repeat"].astype("Int64"),
+            "placed": placed,
+            "origin": pd.Series(origin, reads.index, "category"),
             "antenna": reads["antenna"].astype("Int64"),
         }
     )
 
 
 def export_reads(run: Path, output: Path, force: bool) -> int:
-    """Write the table as the name's ending asks, and return its number of rows."""
-    kind = output.suffix.lower()
-    if kind not in (".csv", ".parquet"):
+    """Write the table as the name's ending asks, and return its number of rows.
+
+    Of a damaged run it writes what can be read, and then raises all the same.
+    """
+    if output.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"{output}: the name must end in .csv or .parquet")
     claim(output, force, [run], "table of reads")
-    table = load_reads(run)
+    try:
+        table = load_reads(run)
+    except DamagedRunError as damage:
+        if (table := _table(*salvage(run))).empty:
+            raise InputError(f"{damage.diagnosis}, and no read could be saved") from damage
+        _write(table, output)
+        raise InputError(
+            f"{damage.diagnosis}. {output} has the {len(table):,} reads that could still be read"
+        ) from damage
+    _write(table, output)
+    return len(table)
+
+
+def _write(table: pd.DataFrame, output: Path) -> None:
     with replacing(output) as scratch:
-        if kind == ".parquet":
+        if output.suffix.lower() == ".parquet":
             table.to_parquet(scratch, index=False)
         else:
             moments = table["time"].dt.tz_localize(None).to_numpy()
             table["time"] = np.datetime_as_string(moments, unit="us", timezone="UTC")
-            table["codebook"] = table["codebook"].cat.rename_categories(_as_text)
+            table.loc[np.isnat(moments), "time"] = ""
+            table["codebook"] = table["codebook"].map(_as_text, na_action="ignore")
             table.to_csv(scratch, index=False, lineterminator="\n")
-    return len(table)
 
 
 def _as_text(name: str) -> str:

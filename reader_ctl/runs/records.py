@@ -51,6 +51,12 @@ class Read(_ReadFields):
         return type(self)(**fields)
 
 
+ReadRow = tuple[
+    str, float | None, float | None, float | None, float | None, float | None, float | None
+]
+"""A read's fields and then its antenna, as they go into a run. NaN counts as None."""
+
+
 class Reception(NamedTuple):
     """What a user receives of the sensing beam and of its own beam, as amplitudes in √W.
 

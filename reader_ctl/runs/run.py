@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,16 @@ from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams, beams_from_json
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
-from reader_ctl.model.tags import Tag
+from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Floats, Ints
 from reader_ctl.runs.adaptations import Adaptation
 from reader_ctl.runs.lock import is_being_written, remove_stale_lock
 from reader_ctl.runs.migrations import select
 from reader_ctl.runs.records import Event, Origin, Sweep
-from reader_ctl.runs.schema import connect
+from reader_ctl.runs.schema import DamagedRunError, connect, is_damage
 
-_READ_NUMBERS = ["time_s", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz", "antenna"]
+MAX_TIME_S = 9e9  # pandas ends in 2262.
+READ_NUMBERS = ["time_s", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz", "antenna"]
 _DWELL_TYPES = {
     **dict.fromkeys(["id", "sweep", "codeword", "upload"], int),
     **dict.fromkeys(["start_s", "end_s", "power_dbm", "sensitivity_dbm"], float),
@@ -104,11 +105,48 @@ def load_run(path: Path) -> Run:
     with closing(connect(path, "ro")) as database:
         try:
             database.execute("BEGIN")
-            return _load(path, database, running)
-        except InputError:
-            raise
-        except (sqlite3.Error, ValueError, LookupError) as error:
-            raise InputError(f"{path}: the run file is damaged: {error}") from error
+            run = _load(path, database, running)
+            _check(run)
+        except (
+            sqlite3.Error,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            ArithmeticError,
+        ) as error:
+            if isinstance(error, sqlite3.Error) and not is_damage(error):
+                raise InputError(f"{path}: cannot be read: {error}") from error
+            raise DamagedRunError(path, error) from error
+    return run
+
+
+def _check(run: Run) -> None:
+    """SQLite checks its own structure, but not what the rows say."""
+    dwells, reads = run.dwells, run.reads
+    sizes = dwells["upload"].map({number: len(u.beams) for number, u in run.uploads.items()})
+    times_s = np.array([(e.time_s, e.end_s) for e in run.events], float).ravel()
+    times_s = np.concatenate([times_s, dwells["start_s"], dwells["end_s"], reads["time_s"]])
+    settings = [sweep[:3] for sweep in run.sweeps]
+    settings += [(u.codebook, u.power_offset_db, u.frequency_mhz) for u in run.uploads.values()]
+    sound = {
+        "meta": run.origin in get_args(Origin),
+        "dwells": dwells["id"].eq(dwells.index).all()
+        and dwells["sweep"].between(0, len(run.sweeps) - 1).all()
+        and dwells["codeword"].between(0, sizes - 1).all(),
+        "sweeps": all(
+            0 <= book < len(run.codebooks) and abs(db) < 1e3 and 0 < mhz < 1e6
+            for book, db, mhz in settings
+        )
+        and all(type(sweep.repeat) is type(sweep.codebook) is int for sweep in run.sweeps),
+        "times": not (abs(times_s) > MAX_TIME_S).any(),
+        "reads": not (reads["antenna"] % 1 > 0).any()
+        and not (reads[READ_NUMBERS[1:]].abs() > 1e9).any(axis=None),
+        "tags": (abs(tag_points(run.tags)) < 1e9).all(),
+        "events": all(isinstance(event.detail, dict) for event in run.events),
+    }
+    if faulty := [name for name, ok in sound.items() if not ok]:
+        raise ValueError(f"impossible values in its {faulty[0]}")
 
 
 def _load(path: Path, database: sqlite3.Connection, running: bool) -> Run:
@@ -120,8 +158,8 @@ def _load(path: Path, database: sqlite3.Connection, running: bool) -> Run:
     scenario = codebooks[0][1].scenario
     shape = scenario.array.elements, len(scenario.users)
     events = [
-        Event(*row, json.loads(detail))
-        for *row, detail in rows("events", "kind, time_s, end_s, detail")
+        Event(kind, time_s, end_s, json.loads(detail))
+        for kind, time_s, end_s, detail in rows("events", "kind, time_s, end_s, detail")
     ]
     last = next((e for e in reversed(events) if e.kind in ("start", "end")), None)
     ended = last.detail.get("status") if last else None
@@ -189,14 +227,14 @@ def _tag_numbers(
 
 def _reads(database: sqlite3.Connection, dwells: int) -> pd.DataFrame:
     # In blocks, and with EPCs as codes, because a million rows of Python objects take 400 MB.
-    cursor = select(database, "reads", ", ".join(["epc", *_READ_NUMBERS]))
+    cursor = select(database, "reads", ", ".join(["epc", *READ_NUMBERS]))
     codes: dict[str, int] = {}
-    blocks = [np.empty((0, 1 + len(_READ_NUMBERS)))]
+    blocks = [np.empty((0, 1 + len(READ_NUMBERS)))]
     while rows := cursor.fetchmany(20_000):
         epcs, *numbers = zip(*rows, strict=True)
         coded = [codes.setdefault(epc, len(codes)) for epc in epcs]
         blocks.append(np.array([coded, *numbers], float).T)
-    reads = pd.DataFrame(np.concatenate(blocks), columns=["epc", *_READ_NUMBERS])
+    reads = pd.DataFrame(np.concatenate(blocks), columns=["epc", *READ_NUMBERS])
     reads["epc"] = pd.Categorical.from_codes(reads["epc"].astype(int), pd.Index(codes, dtype=str))
     reads["dwell"] = reads["dwell"].where(reads["dwell"] < dwells, -1).astype(int)
     return reads

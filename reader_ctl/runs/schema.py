@@ -1,10 +1,14 @@
 """The layout of a run file. docs/run-file.md describes each column."""
 
+import json
 import sqlite3
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.kinds import RUN_MARK
+from reader_ctl.files.kinds import RUN_MARK, kind_of
+from reader_ctl.runs.records import ReadRow
 
 FORMAT = 2
 APPLICATION_ID = int.from_bytes(RUN_MARK)
@@ -64,31 +68,78 @@ def check_replaceable(path: Path) -> None:
             raise InputError(f"{path}: this is not a run file, so it is kept; choose another name")
 
 
+class DamagedRunError(InputError):
+    def __init__(self, path: Path, cause: object) -> None:
+        cause = str(cause).removeprefix(f"{path}: ").replace("*** in database main ***\n", "")
+        self.diagnosis = f"{path}: the run file is damaged ({cause.partition(chr(10))[0][:200]})"
+        super().__init__(f"{self.diagnosis}; `export` saves the reads that can still be read")
+
+
+def is_damage(error: Exception) -> bool:
+    """As against a full disk, a lock or a missing permission."""
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
 def format_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
-def connect(path: Path, mode: str) -> sqlite3.Connection:
-    """Open an existing run file of any released format, "ro" or "rw", and check that it is one."""
+def open_database(path: Path, mode: str) -> sqlite3.Connection:
     if not path.is_file():
         raise InputError(f"{path}: no such run file")
     try:
-        database = sqlite3.connect(
-            f"{path.resolve().as_uri()}?mode={mode}", uri=True, isolation_level=None
-        )
+        uri = f"{path.resolve().as_uri()}?mode={mode}"
+        return sqlite3.connect(uri, uri=True, isolation_level=None)
     except sqlite3.Error as error:
         raise InputError(f"{path}: cannot be opened: {error}") from error
-    try:
-        if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-            raise InputError(f"{path}: this is not a run file")
-        if not 1 <= (version := format_of(database)) <= FORMAT:
-            raise InputError(
-                f"{path}: run format {version}, but this release reads formats 1 to {FORMAT}; "
-                "upgrade reader-ctl"
-            )
-    except (sqlite3.Error, InputError) as error:
-        database.close()
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path}: not a readable run file: {error}") from error
-    return database
+
+
+def connect(path: Path, mode: str) -> sqlite3.Connection:
+    """Open a run file of any released format, "ro" or "rw", and check that it is a sound one."""
+    with ExitStack() as stack:
+        database = stack.enter_context(closing(open_database(path, mode)))
+        try:
+            _check(path, database)
+        except (sqlite3.Error, UnicodeError, MemoryError) as error:
+            if not is_damage(error):
+                raise InputError(f"{path}: cannot be read: {error}") from error
+            if (kind := kind_of(path)) != "run":
+                what = f"a {kind}, not a run file" if kind else "not a run file, or a damaged one"
+                raise InputError(f"{path}: this is {what}") from error
+            raise DamagedRunError(path, error) from error
+        stack.pop_all()
+        return database
+
+
+def _check(path: Path, database: sqlite3.Connection) -> None:
+    if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        empty = not path.stat().st_size
+        raise InputError(
+            f"{path}: this is not a run file{', or a damaged one: it is empty' * empty}"
+        )
+    if (version := format_of(database)) > FORMAT:
+        raise InputError(
+            f"{path}: run format {version}, but this release reads formats 1 to {FORMAT}; "
+            "upgrade reader-ctl"
+        )
+    (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok" or version < 1:
+        raise DamagedRunError(path, verdict if version >= 1 else f"format {version}")
+
+
+def insert_reads(
+    database: sqlite3.Connection, reads: Iterable[ReadRow], import_id: int | None = None
+) -> None:
+    database.executemany(
+        "INSERT INTO reads (epc, time_s, dwell, rssi_dbm, phase_deg, frequency_mhz, antenna, "
+        "import_id) VALUES (?, ?, ?, ?, ?, ? / 1e6, ?, ?)",
+        ((*read, import_id) for read in reads),
+    )
+
+
+def insert_event(
+    database: sqlite3.Connection, kind: str, time_s: float, end_s: float | None, detail: object
+) -> int:
+    row = kind, time_s, end_s, json.dumps(detail, default=str)
+    return database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", row).lastrowid or 0

@@ -2,22 +2,21 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.errors import ReaderCtlError
-from reader_ctl.files.output import SIDE_ENDINGS, check_kind, replacing
 from reader_ctl.model.beams import Beams, beams_to_json
 from reader_ctl.model.sounding import Sounding
-from reader_ctl.model.tags import Tag
 from reader_ctl.runs.adaptations import Adaptation, merge_patch
+from reader_ctl.runs.creation import create_run as create_run
 from reader_ctl.runs.migrations import migrate, select
-from reader_ctl.runs.records import DwellLog, Event, Read, Sweep
-from reader_ctl.runs.schema import SCHEMA, connect
+from reader_ctl.runs.records import DwellLog, Event, ReadRow, Sweep
+from reader_ctl.runs.schema import DamagedRunError, connect, insert_event, insert_reads, is_damage
 
 
 @dataclass(frozen=True)
@@ -35,42 +34,15 @@ class Totals:
 def _reported(path: Path) -> Iterator[None]:
     try:
         yield
+    except json.JSONDecodeError as error:
+        raise DamagedRunError(path, error) from error
     except (sqlite3.Error, OSError) as error:
+        if isinstance(error, sqlite3.Error) and is_damage(error):
+            raise DamagedRunError(path, error) from error
         raise ReaderCtlError(
             f"{path}: cannot be written: {error}. What was logged before is kept; "
             "check the disk's free space"
         ) from error
-
-
-def create_run(
-    path: Path,
-    meta: Mapping[str, Any],
-    codebooks: Sequence[tuple[str, Codebook]],
-    tags: Sequence[Tag],
-    sweeps: Sequence[Sweep],
-) -> None:
-    """Write a run with no dwells yet. It appears whole or not at all. Hold its lock meanwhile."""
-    with _reported(path), replacing(path) as scratch, closing(sqlite3.connect(scratch)) as database:
-        database.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;" + SCHEMA)
-        database.execute("PRAGMA synchronous = FULL")
-        database.executemany(
-            "INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()]
-        )
-        database.executemany(
-            "INSERT INTO codebooks VALUES (?, ?, ?)",
-            [(i, name, json.dumps(b.to_document())) for i, (name, b) in enumerate(codebooks)],
-        )
-        database.executemany(
-            "INSERT INTO tags VALUES (?, ?, ?, ?, ?, NULL)",
-            [(tag.epc, *(tag.position_m or [None] * 3), tag.label) for tag in tags],
-        )
-        database.executemany(
-            "INSERT INTO sweeps VALUES (?, ?, ?, ?, ?)", [(i, *s) for i, s in enumerate(sweeps)]
-        )
-        database.commit()
-        check_kind(path, "run")
-        for ending in SIDE_ENDINGS:  # An older run's log would be applied to this one.
-            Path(f"{path.resolve()}{ending}").unlink(missing_ok=True)
 
 
 class RunWriter:
@@ -91,7 +63,7 @@ class RunWriter:
         self._database.close()
 
     @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
         with _reported(self.path), self._database as database:
             if database.in_transaction:  # An interrupt came between BEGIN and the block.
                 database.rollback()
@@ -114,7 +86,8 @@ class RunWriter:
     def plan_identity(self) -> dict[str, Any] | None:
         """What a resume must find unchanged. None for a survey, which has no plan."""
         found = self._select("meta", "value", "key = 'plan'")
-        return json.loads(found[0][0]) if found else None
+        with _reported(self.path):
+            return json.loads(found[0][0]) if found else None
 
     def sweeps(self) -> list[Sweep]:
         return [Sweep(*row) for row in self._select("sweeps", ", ".join(Sweep._fields))]
@@ -129,6 +102,23 @@ class RunWriter:
         ((start_s, end_s),) = self.query("SELECT min(start_s), max(end_s) FROM dwells")
         return None if start_s is None else (start_s, end_s)
 
+    def timed_dwells(self) -> list[tuple[int, float, float]]:
+        """The number, start and end of each, in order of time."""
+        return self.query(
+            "SELECT id, start_s, end_s FROM dwells WHERE start_s NOT NULL ORDER BY start_s"
+        )
+
+    def has_own_reads(self) -> bool:
+        return bool(self.query("SELECT 1 FROM reads WHERE import_id IS NULL LIMIT 1"))
+
+    def imports(self) -> list[tuple[int, str, float]]:
+        """The id, digest and offset of each."""
+        return self._select("imports", "id, digest, offset_s")
+
+    def imported_reads(self, entry: int) -> list[tuple[int, str, float, int | None]]:
+        """The row, EPC, time and dwell of each read of one import."""
+        return self._select("reads", "rowid, epc, time_s, dwell", "import_id = ?", entry)
+
     def totals(self) -> Totals:
         ((dwells, duration_s),) = self.query("SELECT count(*), total(end_s - start_s) FROM dwells")
         ((reads, epcs),) = self.query("SELECT count(*), count(DISTINCT epc) FROM reads")
@@ -136,7 +126,8 @@ class RunWriter:
 
     def events(self, kind: str) -> list[Event]:
         found = self._select("events", "time_s, end_s, detail", "kind = ?", kind)
-        return [Event(kind, time_s, end_s, json.loads(detail)) for time_s, end_s, detail in found]
+        with _reported(self.path):
+            return [Event(kind, start, end, json.loads(detail)) for start, end, detail in found]
 
     def last_adaptation(self, codebook: int, frequency_mhz: float) -> tuple[int, Codebook] | None:
         """The id and the result of a codebook's latest adaptation at this frequency."""
@@ -158,13 +149,13 @@ class RunWriter:
         return json.loads(self._select("codebooks", "document", "id = ?", codebook)[0][0])
 
     def _insert(self, sql: str, *values: object) -> int:
-        with self.transaction() as database:
+        with self._transaction() as database:
             return int(database.execute(sql, values).lastrowid or 0)
 
     def _intern(self, table: str, **row: object) -> int:
         """The id of this row, which is added unless the table has it."""
         same = " AND ".join(f"{column} IS ?" for column in row)
-        with self.transaction() as database:
+        with self._transaction() as database:
             values = tuple(row.values())
             if found := database.execute(f"SELECT id FROM {table} WHERE {same}", values).fetchone():
                 return int(found[0])
@@ -201,15 +192,15 @@ class RunWriter:
     def add_dwell(self, log: DwellLog, sweep: int, upload: int) -> None:
         sinr = json.dumps(log.user_sinr_db) if log.user_sinr_db else None
         row = log.number, sweep, log.codeword, upload, log.start_s, log.end_s, log.power_dbm, sinr
-        with self.transaction() as database:
+        with self._transaction() as database:
             database.execute(
                 "INSERT INTO dwells VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, log.sensitivity_dbm)
             )
-            insert_reads(database, log.reads)
+            insert_reads(database, [(*read, read.antenna) for read in log.reads])
 
     def add_event(self, kind: str, time_s: float, end_s: float | None = None, **detail: Any) -> int:
-        row = kind, time_s, end_s, json.dumps(detail, default=str)
-        return self._insert("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", *row)
+        with self._transaction() as database:
+            return insert_event(database, kind, time_s, end_s, detail)
 
     def open_gap(self, start_s: float, cause: str) -> None:
         """A gap that is still open goes on, with its first cause."""
@@ -217,16 +208,24 @@ class RunWriter:
             self.add_event("gap", start_s, cause=cause)
 
     def close_gaps(self, end_s: float) -> None:
-        with self.transaction() as database:
+        with self._transaction() as database:
             database.execute(
                 "UPDATE events SET end_s = ? WHERE kind = 'gap' AND end_s IS NULL", (end_s,)
             )
 
-
-def insert_reads(
-    database: sqlite3.Connection, reads: Iterable[Read], import_id: int | None = None
-) -> None:
-    database.executemany(
-        "INSERT INTO reads VALUES (?, ?, ?, ?, ?, ? / 1e6, ?, ?)",
-        [(*read, import_id, read.antenna) for read in reads],
-    )
+    def add_import(
+        self,
+        name: str,
+        digest: str,
+        offset_s: float,
+        reads: Iterable[ReadRow],
+        in_place_of: Iterable[int],
+    ) -> None:
+        """`in_place_of` are rows from `imported_reads`."""
+        with self._transaction() as database:
+            database.executemany("DELETE FROM reads WHERE rowid = ?", zip(in_place_of))
+            database.execute("DELETE FROM imports WHERE digest = ?", (digest,))
+            entry = database.execute(
+                "INSERT INTO imports VALUES (NULL, ?, ?, ?)", (name, digest, offset_s)
+            )
+            insert_reads(database, reads, entry.lastrowid)

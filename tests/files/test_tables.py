@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from reader_ctl import InputError
-from reader_ctl.files.tags import load_tags
+from reader_ctl.files.tags import load_tags, tags_csv
 from reader_ctl.files.times import parse_stamp, parse_zone
-from reader_ctl.model.tags import tag_points
+from reader_ctl.model.tags import Tag, tag_points
 
 A, B = "300833B2DDD9014000000004", "E2801160600002054CC2096F"
 
@@ -28,6 +28,11 @@ def load(tmp_path, text, encoding="utf-8"):
         f"sep=\t\nangle_deg\tEPC\trange_m\n90\t{A.lower()}\t2.5\n180\t0x{B}\t3\n",
         f'"epc","range_m","angle_deg"\n"\'{A}","2,5",90\n ="{B}" , 3 , 180 ,,\n',
         f"epc,x,y\nb'{A.lower()}',2.5,0\nepc,x,y\n{B[:4]}-{B[4:]},0,3\n{A},2.5,0\n",
+        f"Tag ID,Distance [cm],Azimuth (rad)\n{A},250,{np.pi / 2}\n{B},300,{np.pi}",
+        f"EPC x y of each tag by name\nepc,x,y\n{A},2.5,0\n{B},0,3",
+        f"Tag,Antenna X,Antenna Y,Distance,TagPosX,TagPosY\n{A},1,1,2,2500 mm,0\n{B},1,1,2,0,3",
+        f'{{"epc": "{A}", "position": {{"x": 2.5, "y": 0}}}}\n'
+        f'{{"epc": "{B}", "position": {{"x": 0, "y": 3}}}}',
     ],
 )
 def test_tag_lists_read_alike_however_saved(tmp_path, text, encoding):
@@ -56,6 +61,41 @@ def test_tag_lists_read_alike_however_saved(tmp_path, text, encoding):
 def test_a_bad_row_is_refused_by_its_number(tmp_path, row, message):
     with pytest.raises(InputError, match=f"tags.csv,.* row 3: .*{message}"):
         load(tmp_path, f"epc,range_m,angle_deg\n{A},2,90\n{row}\n")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "z_m", "warned"),
+    [
+        ("Height (m)", "1.2", 1.2, False),
+        ("height_cm", "120", 1.2, False),
+        ("Z [ft]", "4", 1.2192, False),
+        ("Height (in)", "48", 1.2192, False),
+        ("Height in mm", "1200", 1.2, False),
+        ("heigth", "1.2", 0, True),
+        ("Height (yd)", "1.2", 0, True),
+        ("Shelf height", "1.2", 0, True),
+    ],
+)
+def test_a_height_is_taken_in_its_unit_or_told_of(tmp_path, caplog, heading, cell, z_m, warned):
+    (tag,) = load(tmp_path, f"epc,x_m,y_m,{heading}\n{A},2,0,{cell}\n")
+    assert tag.position_m[2] == pytest.approx(z_m)
+    assert (f"{heading} is left out" in caplog.text) == warned
+
+
+def test_a_list_that_we_write_keeps_its_heights(tmp_path):
+    tags = (Tag(A, (2, 0, 0)), Tag(B, (3, 0, 1.25)))
+    np.testing.assert_allclose(
+        tag_points(load(tmp_path, tags_csv(tags))), tag_points(tags), atol=1e-9
+    )
+
+
+def test_the_reference_tag_lists(reference_data, caplog):
+    folder = reference_data / "logs/layouts"
+    assert load_tags(folder / "tags_height.csv")[0].position_m == (2, 0.5, 1.2)
+    assert load_tags(folder / "tags_tag_xy.csv")[0].position_m == (1, 1.5, 0)
+    assert "behind" not in caplog.text
+    load_tags(folder / "tags_boresight.csv")
+    assert "beside or behind the array" in caplog.text and "broadside is 90°" in caplog.text
 
 
 def test_a_vendors_log_serves_as_a_list_without_places(reference_data):

@@ -39,6 +39,7 @@ def write_log(reads, spell, late_s=0.0):
         (lambda t: t.replace(tzinfo=None).isoformat(), ()),
         (lambda t: f"{t.astimezone(WEST):%d/%m/%Y %H:%M:%S.%f}", ("--timezone", "-03:00")),
         (lambda t: f"{t:%m/%d/%Y %I:%M:%S.%f %p}", ()),
+        (lambda t: f"{t.astimezone(WEST):%H:%M:%S.%f}", ("--timezone", "-03:00")),
     ],
 )
 def test_reads_find_their_dwells_across_a_clock_offset(cli, truth, spell, words):
@@ -97,3 +98,13 @@ def test_a_log_that_has_grown_does_not_double_its_first_reads(cli, truth):
     assert "15 of its reads" in cli(*words).err
     assert cli(*words, "--force").code == 0
     assert load_reads("bare.db").epc.tolist() == truth.epc.tolist()
+
+
+def test_one_port_is_taken_and_ports_are_never_merged_silently(cli, truth):
+    ports = [1 + number % 2 for number in range(len(truth))]
+    truth.assign(antenna=ports)[["time", "epc", "antenna"]].to_csv("log.csv", index=False)
+    words = "import", "log.csv", "--into", "bare.db"
+    assert "its ports are 1, 2" in cli(*words, "--antenna", 3).err
+    assert "antenna ports 1, 2" in cli(*words).err
+    assert cli(*words, "--antenna", 2, "--force", "--json").json["placed"] == ports.count(2)
+    assert load_reads("bare.db").antenna.tolist() == [2] * ports.count(2)

@@ -1,0 +1,316 @@
+"""The columns of a log or tag list, found by what their headings mean."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import suggestion
+from reader_ctl.files.headings import Meaning, Role
+from reader_ctl.files.layouts import open_table
+from reader_ctl.files.layouts.base import Header, Table, plain
+from reader_ctl.files.table import parse_number
+from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.units import Floats
+
+MAX_TABLE_BYTES = 200 * MEGABYTE
+
+_NO_VALUE = {"", "na", "nan", "nv", "null", "none", "nil", "unknown", "notavailable", "missing"}
+_WITH_UNIT = re.compile(r"(.*[\d.,]) ?([^\W\d_]+|°)")
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+class Unfit(Exception):
+    """A column's values are not those of its role. The text says why."""
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the user says of a role. With no heading, the role is left out."""
+
+    heading: str
+    unit: str | None
+
+
+def parse_stated(options: Iterable[str], roles: Sequence[Role]) -> dict[str, Stated]:
+    """Each option is ROLE=HEADER[:UNIT]."""
+    stated = {}
+    for option in options:
+        name, equals, heading = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise InputError(f"--column {option}: write ROLE=HEADER[:UNIT], as in phase=Angle:rad")
+        named = [r for r in roles if r.name == name.lower()]
+        named += [r for r in roles if (m := r.meaning(name)) and m.exact]
+        if not named:
+            known = suggestion(name.lower(), (role.name for role in roles))
+            raise InputError(f"--column {option}: there is no such role; {known}")
+        role, (start, colon, end) = named[0], heading.rpartition(":")
+        if role.name in stated:
+            raise InputError(f"--column {option}: {role.name} is given twice")
+        unit = role.unit_named(end) if colon else None
+        stated[role.name] = Stated(start.strip() if unit else heading, unit)
+    return stated
+
+
+@dataclass(eq=False)
+class Column:
+    """A column that may have `role`. `unit` is its heading's, until its values have settled it."""
+
+    table: Table
+    role: Role
+    index: int
+    meaning: Meaning
+    stated: Stated | None
+    rows: Sequence[int]
+    cells: Sequence[str]
+    unit: str | None
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def heading(self) -> str:
+        return self.table.headings[self.index]
+
+    @property
+    def unit_is_stated(self) -> bool:
+        return bool(self.stated and self.stated.unit)
+
+    def refuse(self, place: int, cause: str) -> InputError:
+        return InputError(f"{self.table.path}, row {self.rows[place]}: {cause}")
+
+    def parsed(self, parse: Callable[[str], T]) -> list[T]:
+        """Each cell's value. A few bad cells are refused; with most bad, the column is unfit."""
+        values, faults = {}, {}
+        for text in dict.fromkeys(self.cells):
+            try:
+                values[text] = parse(text)
+            except ValueError as error:
+                faults[text] = str(error)
+        if not faults:
+            return [values[text] for text in self.cells]
+        bad = [place for place, text in enumerate(self.cells) if text in faults]
+        if 2 * len(bad) > sum(not is_blank(text) for text in self.cells):
+            raise Unfit(f"row {self.rows[bad[0]]}: {faults[self.cells[bad[0]]]}")
+        raise self.refuse(bad[0], faults[self.cells[bad[0]]])
+
+    def numbers(self, decimal_comma: bool = False) -> Floats:
+        """NaN where there is no value. A unit in the cells counts as one in the heading."""
+
+        def number(written: str) -> float:
+            if is_blank(written):
+                return np.nan
+            text = written
+            if (match := _WITH_UNIT.fullmatch(text)) and (unit := self.role.unit_named(match[2])):
+                text, self.unit = match[1], self.unit or unit
+                if unit != self.unit:
+                    raise ValueError(f"{self.heading} is {written!r}, but otherwise in {self.unit}")
+            try:
+                return parse_number(text, decimal_comma or self.table.decimal_comma)
+            except ValueError as error:
+                raise ValueError(f"{self.heading} is {written[:40]!r}, {error}") from error
+
+        return np.array(self.parsed(number), float)
+
+
+def is_blank(cell: str) -> bool:
+    return not cell[:1].isdigit() and plain(cell) in _NO_VALUE
+
+
+class Columns:
+    """A table's candidates for each role. The first role is the key, which every row has.
+
+    A table that `may_be_cut` is a program's, whose last row is left out if it stops short.
+    """
+
+    def __init__(
+        self,
+        source: Path | Table,
+        roles: Sequence[Role],
+        stated: Mapping[str, Stated],
+        may_be_cut: bool = False,
+    ) -> None:
+        self._roles, self._stated = roles, stated
+        key = roles[0].name
+        need = f"{key}; add a row of column names, or name the column with --column {key}=HEADER"
+        if key in stated:
+            need = f"{stated[key].heading!r}, which --column gives for {key}"
+        if isinstance(source, Path):
+            source = open_table(source, Header(self._judge, need), MAX_TABLE_BYTES)
+        self.table, self.path = source, source.path
+        found = {role: self._meanings(role, self.table.headings) for role in roles}
+        for role in roles:
+            if (said := stated.get(role.name)) and said.heading and not found[role]:
+                units = f". The units of {role.name}: {', '.join(role.units)}" if role.units else ""
+                raise InputError(
+                    f"{self.path}: no column is headed {said.heading!r}; "
+                    f"{suggestion(said.heading, self.table.headings[:60])}{units}"
+                )
+        if not found[roles[0]]:
+            raise InputError(f"{self.path}: no field names {need}")
+        cells = self._gather({i for m in found.values() for i, _ in m}, found[roles[0]], may_be_cut)
+        if not self.rows and not found[roles[0]][0][1].exact:
+            raise InputError(f"{self.path}: no header names {need}")
+        self.candidates: dict[Role, list[Column]] = {role: [] for role in roles}
+        for role, meanings in found.items():
+            for i, meaning in meanings:
+                said, unit = stated.get(role.name), meaning.unit
+                column = Column(self.table, role, i, meaning, said, self.rows, cells[i], unit)
+                self.candidates[role].append(column)
+        self._empty = {i for i, texts in cells.items() if all(map(is_blank, texts))}
+        self.taken: dict[Role, Column] = {}
+        self.unfit: dict[Column, str] = {}
+
+    def _meanings(self, role: Role, headings: Sequence[str]) -> list[tuple[int, Meaning]]:
+        def is_headed(heading: str, said: Stated) -> bool:
+            wanted = plain(said.heading)
+            return bool(wanted) and wanted in (plain(heading), plain(heading.rpartition(".")[2]))
+
+        found = []
+        for index, heading in enumerate(headings):
+            if said := self._stated.get(role.name):
+                if is_headed(heading, said):
+                    own = role.meaning(f"{role.name} {heading}")
+                    unit = said.unit or (own.unit if own else None)
+                    words, rank = frozenset(role.words(heading)), (heading != said.heading,)
+                    found.append((index, Meaning(rank, unit, words, exact=True, vague=False)))
+            elif (meaning := role.meaning(heading)) and not any(
+                is_headed(heading, other) for other in self._stated.values()
+            ):
+                found.append((index, meaning))
+        return sorted(found, key=lambda entry: entry[1].rank)
+
+    def _judge(self, headings: Sequence[str]) -> tuple[int, int] | None:
+        if not (keys := self._meanings(self._roles[0], headings)):
+            return None
+        best = [found[0] for role in self._roles if (found := self._meanings(role, headings))]
+        # A title may hold many of the words, but only in one cell.
+        weights = {index: 1 + meaning.exact + (not meaning.vague) for index, meaning in best}
+        return sum(weights.values()), keys[0][0]
+
+    def _gather(
+        self, wanted: set[int], keys: Sequence[tuple[int, Meaning]], may_be_cut: bool
+    ) -> dict[int, list[str]]:
+        self.rows: list[int] = []
+        self._cut_row = self._skipped = fewest = 0
+        is_short = False
+        cells: dict[int, list[str]] = {index: [] for index in wanted}
+        seen: dict[tuple[type, str], str] = {}  # One object for each text that repeats.
+        keyed = [index for index, meaning in keys if meaning.vague == keys[0][1].vague]
+        for number, row in self.table.rows:
+            if self.table.mixed and not any(i < len(row) and row[i] for i in keyed):
+                self._skipped += 1
+                continue
+            is_short = len(row) < fewest
+            fewest = min(fewest or len(row), len(row))
+            self.rows.append(number)
+            if len(seen) > 100_000:
+                seen.clear()
+            for index, texts in cells.items():
+                text = row[index] if index < len(row) else ""
+                text = text.strip() if type(text) is str else text
+                texts.append(seen.setdefault((type(text), text), text))
+        if is_short and may_be_cut and self.table.ends_mid_line:
+            self._cut_row = self.rows.pop()
+            for texts in cells.values():
+                texts.pop()
+        return cells
+
+    def usable(self, role: Role, parse: Callable[[Column], T]) -> list[tuple[Column, T]]:
+        """Each candidate with values that fit the role, the likeliest first."""
+        found: list[tuple[Column, T]] = []
+        for column in self.candidates[role]:
+            if column.index in self._empty or any(
+                c.index == column.index for c in self.taken.values()
+            ):
+                continue
+            try:
+                found.append((column, parse(column)))
+            except InputError as error:
+                if not found and not column.meaning.vague:
+                    raise
+                self.unfit[column] = str(error).removeprefix(f"{self.path}, ")
+            except Unfit as error:
+                if column.stated:
+                    raise InputError(f"{self.path}, {column.heading}: {error}") from error
+                self.unfit[column] = str(error)
+        return found
+
+    def take(self, role: Role, parse: Callable[[Column], T]) -> T | None:
+        """The values of the role's column. Two that are as likely must agree."""
+        if not (found := self.usable(role, parse)):
+            return None
+        column, values = found[0]
+        for rival, others in found[1:]:
+            if rival.meaning.rank == column.meaning.rank and not _agree(values, others):
+                if not column.meaning.exact and role is not self._roles[0]:
+                    return None
+                raise InputError(
+                    f"{self.path}, row {self.table.header_row}: two columns give {role.name}, "
+                    f"{column.heading} and {rival.heading}; remove one, or choose with "
+                    f"--column {role.name}=HEADER"
+                )
+        self.taken[role] = column
+        return values
+
+    def require(self, role: Role, remedy: str = "") -> None:
+        """Refuse the table if the role's likeliest column was unfit, and no other was taken."""
+        for column in self.candidates[role] if role not in self.taken else ():
+            if column in self.unfit and not (column.meaning.vague and role is not self._roles[0]):
+                raise InputError(f"{self.path}, {self.unfit[column]}{remedy}")
+
+    def summary(self) -> str:
+        """Which column was taken for what."""
+        return ", ".join(
+            f"{role.name} = {c.heading}" + (f" in {c.unit}" if c.unit else "")
+            for role in self._roles
+            if (c := self.taken.get(role))
+        )
+
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """Warnings, and notes of what is left out for a plain reason."""
+        warnings = [doubt for column in self.taken.values() for doubt in column.doubts]
+        if self._cut_row:
+            warnings.append(f"row {self._cut_row}, the last, is cut off and left out")
+        unused = []
+        for index, heading in enumerate(self.table.headings):
+            if any(column.index == index for column in self.taken.values()):
+                continue
+            own = [c for r in self._roles for c in self.candidates[r] if c.index == index]
+            roles = [c.role for c in own if c.role.resembles and not c.meaning.vague]
+            roles += [r for r in self._roles if r.is_resembled_by(heading)]
+            if not roles:
+                continue
+            role, why = roles[0], next((self.unfit[c] for c in own if c in self.unfit), None)
+            harmless = role.is_ruled_out_by(heading) or role.name in self._stated
+            if index in self._empty:
+                unused.append(f"{heading} (empty)")
+            elif harmless or (role in self.taken and not role.strict and (why or own)):
+                unused.append(heading)
+            else:
+                why = why or f"it looks like {role.name}"
+                if role in self.taken:
+                    why += f", for which {self.taken[role].heading} is taken"
+                unit = f"_{next(iter(role.units))}" if role.units else ""
+                remedy = f"see --column {role.name}=HEADER{':UNIT' if unit else ''}"
+                if role.strict:  # Most commands that take a tag list have no such option.
+                    remedy = f"to use it, head it {role.name}{unit}" if not own else ""
+                warnings.append(f"the column {heading} is left out: {why}; {remedy}".rstrip("; "))
+        notes = [f"not used: {', '.join(unused)}"] if unused else []
+        if self._skipped:
+            notes.append(
+                f"{self._skipped:,} records have no {self._roles[0].name}, and are skipped"
+            )
+        return warnings, notes
+
+
+def _agree(these: object, those: object) -> bool:
+    if isinstance(these, np.ndarray) and isinstance(those, np.ndarray):
+        return bool(np.allclose(these, those, rtol=1e-5, atol=0.01, equal_nan=True))
+    return these == those

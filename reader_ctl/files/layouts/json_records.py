@@ -1,0 +1,45 @@
+"""JSON Lines and JSON, as from Impinj's R700 and Zebra's IoT Connector."""
+
+import json
+import logging
+import re
+from collections.abc import Iterator
+
+from reader_ctl.errors import InputError
+from reader_ctl.files.layouts.base import Source, Table
+from reader_ctl.files.layouts.records import table_of
+
+_BETWEEN = re.compile(r"(?:[\s,]|data:|(?:#|//).*)*+")  # `data:` leads each event of a web stream.
+_OPENING = re.compile(r'(?:\[\s*)*+\{\s*["}]')
+# Numbers stay text, because a time in nanoseconds has more digits than a float.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+
+log = logging.getLogger(__name__)
+
+
+def read(source: Source) -> Table | None:
+    if not _OPENING.match(source.text, _next(source.text, 0)):
+        return None
+    return table_of(source.path, _records(source))
+
+
+def _next(text: str, place: int) -> int:
+    between = _BETWEEN.match(text, place)
+    return between.end() if between else place
+
+
+def _records(source: Source) -> Iterator[tuple[int, object]]:
+    text, start, end, row = source.text, 0, 0, 1
+    while (place := _next(text, end)) < len(text):
+        if text[place] in "[]":  # Item by item, so that each has its own row number.
+            end = place + 1
+            continue
+        row, start = row + text.count("\n", start, place), place
+        try:
+            record, end = _DECODER.raw_decode(text, place)
+        except (ValueError, RecursionError) as error:
+            if row > 1 and "\n" not in text[place:].rstrip():
+                log.warning("%s, row %d: the last line is cut off, and left out", source.path, row)
+                return
+            raise InputError(f"{source.path}, row {row}: not valid JSON: {error}") from error
+        yield row, record

@@ -1,0 +1,144 @@
+"""A column's values in our units. The heading proposes a unit, and the values' range checks it."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from reader_ctl.files.columns import Column, Unfit, is_blank
+from reader_ctl.model.units import Floats
+
+MAX_PORT = 65_535
+
+_TURNS = {"deg": 360, "rad": 2 * np.pi, "4096ths": 4096, "65536ths": 65536}
+_DBM = {"dBm": 1, "ddBm": 0.1, "cdBm": 0.01}
+_HZ = {"MHz": 1e6, "kHz": 1e3, "Hz": 1, "GHz": 1e9}
+_PORT = re.compile(r"(?:[^\W\d]+[ #_.:-]*){0,2}'?(\d{1,5})(?:[.,]0+)?")
+
+
+def _without_zeros(values: Floats) -> Floats:
+    """Readers write 0 for what they were not asked to report."""
+    if not np.nan_to_num(values).any():
+        raise Unfit("it is 0 throughout")
+    return np.where(values == 0, np.nan, values)
+
+
+def _median(values: Floats) -> float:
+    """One of the values, so that a message can quote it."""
+    return float(np.nanquantile(values, 0.5, method="lower"))
+
+
+def _scaled(
+    column: Column,
+    values: Floats,
+    scales: Mapping[str, float],
+    usual: tuple[float, float],
+    what: str,
+) -> Floats:
+    """By the first unit, the heading's if it can, that puts the median in the usual range."""
+    median = _median(values)
+    for unit in filter(None, [column.unit, *(() if column.unit_is_stated else scales)]):
+        if usual[0] <= median * (scale := scales[unit]) <= usual[1]:
+            if column.unit not in (None, unit):
+                column.doubts.append(
+                    f"{column.heading} is read in {unit}: {median:g} is not {column.unit}"
+                )
+            column.unit = unit
+            with np.errstate(over="ignore"):
+                # Dividing keeps −5510 cdBm at exactly −55.1.
+                return np.asarray(values * scale if scale >= 1 else values / round(1 / scale))
+    raise Unfit(f"{median:g} is not {what}")
+
+
+def _refuse_outside(column: Column, values: Floats, low: float, high: float, what: str) -> None:
+    if (outside := (values < low) | (values > high)).any():
+        place = int(outside.argmax())
+        raise column.refuse(
+            place, f"{column.heading} is {column.cells[place][:40]}, which is not {what}"
+        )
+
+
+def rssi_dbm(column: Column) -> Floats:
+    values, what = _without_zeros(column.numbers()), "a received level in dBm"
+    if column.unit in ("mW", "W"):
+        if _median(values) < 0:
+            raise Unfit(f"{_median(values):g} is not a power in {column.unit}")
+        _refuse_outside(column, values, 0, np.inf, "a power")
+        values = 10 * np.log10(values) + 30 * (column.unit == "W")
+    else:
+        # From −1000 on it is hundredths: no reader hears a tag at −100 dBm.
+        scales = _DBM if _median(values) > -1000 else dict(reversed(_DBM.items()))
+        values = _scaled(column, values, scales, (-150, 20 if column.unit_is_stated else -1), what)
+    _refuse_outside(column, values, -150, 20, what)
+    return values
+
+
+def frequency_hz(column: Column) -> Floats:
+    # Whether its comma marks decimals or thousands, 915,250 is the same channel.
+    values = _without_zeros(column.numbers(decimal_comma=True))
+    known = values[~np.isnan(values)]
+    if known.max() < 400 and not (known % 1).any() and column.unit != "GHz":
+        raise Unfit(f"{known[0]:g} is a channel's number, and not its frequency")
+    what = "a UHF channel in MHz, kHz or Hz"
+    values = _scaled(column, values, _HZ, (4e8, 1e10), what)
+    _refuse_outside(column, values, 1e8, 1e10, what)
+    return values
+
+
+def phase_deg(column: Column) -> Floats:
+    values = column.numbers()
+    known = values[~np.isnan(values)]
+    peak = np.abs(known).max()
+    if not peak and not column.stated and (len(known) > 1 or column.unit is None):
+        raise Unfit("it is 0 throughout")
+    column.unit = unit = column.unit or _phase_unit(column, known)
+    if peak > 1.003 * _TURNS[unit]:  # 2π is often rounded up.
+        if not column.unit_is_stated or peak > 1e9:
+            raise Unfit(f"{peak:g} is more than a turn in {unit}")
+        column.doubts.append(
+            f"{column.heading} goes up to {peak:g}, which is over a turn in {unit}"
+        )
+    elif unit == "deg" and peak < 6.3 and len(set(known)) > 5 and not column.unit_is_stated:
+        column.doubts.append(f"{column.heading} is read in degrees, but stays within ±2π")
+    return values if unit == "deg" else np.asarray(values / _TURNS[unit] * 360)
+
+
+def _phase_unit(column: Column, known: Floats) -> str:
+    peak, words = np.abs(known).max(), column.meaning.words
+    counts = not (known % 1).any() and known.min() >= 0
+    if counts and (peak > 360 or "impinj" in words):
+        return "4096ths"
+    beside = " ".join(column.table.headings).lower()
+    if "cdbm" in beside:  # An R700's event.
+        return "deg"
+    if peak <= 6.3:
+        return "rad"
+    if counts and "angle" in words:  # Impinj's name for it, with too few reads to show the range.
+        unit = "4096ths" if re.search("channel.?index", beside) else "deg"
+        column.doubts.append(
+            f"{column.heading} could be deg or 4096ths, and is read as {unit}; "
+            f"--column 'phase={column.heading}:UNIT' settles it"
+        )
+        return unit
+    return "deg"
+
+
+def ports(column: Column) -> Floats:
+    def port(written: str) -> float:
+        if is_blank(written):
+            return np.nan
+        if not (match := _PORT.fullmatch(written)) or int(match[1]) > MAX_PORT:
+            raise ValueError(
+                f"{column.heading} is {written[:40]!r}, which is not one port's number"
+            )
+        return int(match[1])
+
+    values = np.array(column.parsed(port), float)
+    if np.nanmin(values) > 1023 and "port" in column.meaning.words and not column.stated:
+        raise Unfit(f"{np.nanmin(values):g} is a network port")
+    return values
+
+
+def power_dbm(column: Column) -> Floats:
+    """What the reader sent."""
+    return _scaled(column, column.numbers(), {"dBm": 1, "cdBm": 0.01}, (0, 40), "a reader's power")

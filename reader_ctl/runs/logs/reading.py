@@ -1,0 +1,139 @@
+"""The reads in a log, from whichever columns give them."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import filterfalse
+from pathlib import Path
+
+import numpy as np
+
+from reader_ctl.errors import InputError
+from reader_ctl.files.columns import Column, Columns, Stated, Unfit, is_blank
+from reader_ctl.files.epcs import take_epcs
+from reader_ctl.files.times import Stamp, parse_stamp
+from reader_ctl.model.units import Bools, Floats
+from reader_ctl.runs.logs import quantities, roles
+from reader_ctl.runs.logs.roles import ANTENNA, DATE, LOG_ROLES, TIME
+from reader_ctl.runs.records import ReadRow
+
+
+@dataclass(frozen=True, eq=False)
+class ReaderLog:
+    """An entry per read, which is NaN or None where the log doesn't tell.
+
+    Attributes:
+        columns: Which column was taken for what.
+    """
+
+    path: Path
+    epcs: list[str]
+    stamps: list[Stamp | None]
+    antenna: Floats
+    rssi_dbm: Floats
+    phase_deg: Floats
+    frequency_hz: Floats
+    power_dbm: Floats
+    columns: str
+    warnings: list[str]
+
+    @property
+    def ports(self) -> list[int]:
+        return [int(port) for port in np.unique(self.antenna[~np.isnan(self.antenna)])]
+
+    def rows(
+        self, times_s: Floats, dwells: Floats, wanted: Bools | slice = slice(None)
+    ) -> Iterator[ReadRow]:
+        numbers = times_s, dwells, self.rssi_dbm, self.phase_deg, self.frequency_hz, self.antenna
+        epcs = np.array(self.epcs, object)
+        return zip(*(values[wanted].tolist() for values in (epcs, *numbers)), strict=True)
+
+
+def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> ReaderLog:
+    columns = Columns(path, LOG_ROLES, stated, may_be_cut=True)
+    epcs = take_epcs(columns)
+    stamps = _take_stamps(columns, needs_time)
+    antenna, rssi_dbm, phase_deg, frequency_hz, power_dbm, counts = (
+        np.full(len(epcs), np.nan) if (values := columns.take(role, parse)) is None else values
+        for role, parse in (
+            (ANTENNA, quantities.ports),
+            (roles.RSSI, quantities.rssi_dbm),
+            (roles.PHASE, quantities.phase_deg),
+            (roles.FREQUENCY, quantities.frequency_hz),
+            (roles.POWER, _or_unfit(quantities.power_dbm)),
+            (roles.COUNT, _or_unfit(Column.numbers)),
+        )
+    )
+    if any(len(set(c.cells)) > 1 for c in columns.candidates[ANTENNA] if c.meaning.exact):
+        columns.require(ANTENNA, "; number the ports, or merge them with --column antenna=")
+    summary = columns.summary()
+    warnings, notes = columns.remarks()
+    if (counts > 1).any():
+        warnings.append(
+            f"by {columns.taken[roles.COUNT].heading}, a row may stand for several reads, but it "
+            "counts as one"
+        )
+    for column in columns.candidates[roles.READER][:1]:
+        if len(readers := sorted(set(column.cells) - {""})) > 1:
+            warnings.append(
+                f"{column.heading} names {len(readers)} readers, such as {readers[0][:40]} and "
+                f"{readers[1][:40]}, whose ports are not told apart; split the log by reader"
+            )
+    measured = antenna, rssi_dbm, phase_deg, frequency_hz, power_dbm
+    return ReaderLog(path, epcs, stamps, *measured, "; ".join([summary, *notes]), warnings)
+
+
+def _or_unfit(parse: Callable[[Column], Floats]) -> Callable[[Column], Floats]:
+    """A column that goes into no read is no reason to refuse a log."""
+
+    def lenient(column: Column) -> Floats:
+        try:
+            return parse(column)
+        except InputError as error:
+            raise Unfit(str(error)) from error
+
+    return lenient
+
+
+def _take_stamps(columns: Columns, needed: bool) -> list[Stamp | None]:
+    date = next(iter(columns.candidates[DATE]), None)
+    parse = partial(_stamps, date=date, needed=needed)
+    if not (found := columns.usable(TIME, parse)):
+        if needed and columns.rows:
+            columns.require(TIME, "; see --column time=HEADER:UNIT")
+            raise InputError(
+                f"{columns.path}: no column gives the reads' times; name it with --column "
+                "time=HEADER, or use `survey`, which needs none"
+            )
+        return [None] * len(columns.rows)
+    # A time that many reads share is their batch's, or that of the tag's first sighting.
+    column, stamps = found[0]
+    for rival, others in found[1:]:
+        own, its = len(set(column.cells)), len(set(rival.cells))
+        if its >= 2 * own and rival.meaning.exact and (own == 1 or not rival.meaning.lesser):
+            column, stamps = rival, others
+    columns.taken[TIME] = column
+    if date and _is_time_of_day(column):
+        columns.taken[DATE] = date
+    return stamps
+
+
+def _is_time_of_day(column: Column) -> bool:
+    return bool(re.match(r"'?\d\d?:\d\d", next(filterfalse(is_blank, column.cells))))
+
+
+def _stamps(column: Column, date: Column | None, needed: bool) -> list[Stamp | None]:
+    column.unit = column.stated.unit if column.stated else None  # Or a number's size tells it.
+
+    def stamp(written: str) -> Stamp | None:
+        try:
+            return parse_stamp(written, column.unit) if needed or not is_blank(written) else None
+        except ValueError as error:
+            raise ValueError(f"the time {written[:40]!r} cannot be read: {error}") from error
+
+    if not (date and _is_time_of_day(column)):
+        return column.parsed(stamp)
+    days = (cell.removesuffix("T00:00:00") for cell in date.cells)  # As a workbook has them.
+    joined = [time and f"{day} {time}" for day, time in zip(days, column.cells, strict=True)]
+    return replace(column, cells=joined).parsed(stamp)

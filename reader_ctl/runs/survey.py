@@ -1,0 +1,192 @@
+"""A run from reader logs alone. Each log is a sweep, and each antenna port a codeword."""
+
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+
+from reader_ctl.codebooks.codebook import ScenarioLike, as_scenario
+from reader_ctl.design.baselines.ports import design_ports
+from reader_ctl.errors import InputError
+from reader_ctl.files.columns import parse_stated
+from reader_ctl.files.output import claim
+from reader_ctl.files.tags import TAG_ROLES, TagsLike, listed_tags
+from reader_ctl.files.times import parse_zone
+from reader_ctl.model.propagation import check_tags
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Floats
+from reader_ctl.runs.creation import new_survey
+from reader_ctl.runs.lock import writing
+from reader_ctl.runs.logs.clock import times_alone
+from reader_ctl.runs.logs.places import some, tags_by_log
+from reader_ctl.runs.logs.quantities import MAX_PORT
+from reader_ctl.runs.logs.reading import ReaderLog, read_log
+from reader_ctl.runs.logs.roles import LOG_ROLES
+
+MAX_LOGS = 10_000
+
+_WIDEST_BAND = 0.035  # 2400 to 2483.5 MHz, as a share of the frequency.
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SurveySummary:
+    """`placed` counts the reads on the elements' ports, and `antennas` gives those ports."""
+
+    run: Path
+    origin: str
+    logs: int
+    antennas: tuple[int, ...]
+    dwells: int
+    reads: int
+    epcs: int
+    placed: int
+
+
+def survey(
+    scenario: ScenarioLike,
+    logs: str | Path | Iterable[str | Path],
+    run: str | Path,
+    *,
+    tags: TagsLike,
+    antennas: Sequence[int] | None = None,
+    columns: Sequence[str] = (),
+    timezone: str | None = None,
+    force: bool = False,
+) -> SurveySummary:
+    """Make the file `run` from reader logs, for `report` and `load_reads`.
+
+    Args:
+        tags: A tag list. With a `log` column, a place holds only for that log.
+        antennas: Each element's port on the reader; by default 1, 2, …
+        columns: Each is ROLE=HEADER[:UNIT], for a column that its heading doesn't explain.
+        timezone: The zone of times that name none.
+    """
+    site, run = as_scenario(scenario), Path(run)
+    ports = _ports(antennas, site.array.elements)
+    stated = parse_stated([columns] if isinstance(columns, str) else columns, LOG_ROLES + TAG_ROLES)
+    of_logs = {role.name: stated.pop(role.name) for role in LOG_ROLES if role.name in stated}
+    zone = None if timezone is None else parse_zone(timezone)
+    paths = _log_paths(logs, tags)
+    claim(run, force, paths, "run")
+    names = _names(paths)
+    listed = listed_tags(tags, site, stated)
+    placed_tags, warnings = tags_by_log(
+        listed, paths, tags if isinstance(tags, str | Path) else "tags"
+    )
+    check_tags(site, [tag for tag, _ in placed_tags])
+
+    notes: defaultdict[str, list[str]] = defaultdict(list)
+    doubts: defaultdict[str, list[str]] = defaultdict(list)
+    heard: set[int] = set()
+    epcs: set[str] = set()
+    reads = placed = 0
+    with writing(run), new_survey(run, design_ports(site), placed_tags, names, ports) as new:
+        for sweep, (path, name) in enumerate(zip(paths, names, strict=True)):
+            logged = read_log(path, of_logs, needs_time=False)
+            elements = _elements(logged, ports)
+            times_s, doubt = times_alone(logged, zone)
+            new.add_reads(logged.rows(times_s, sweep * len(ports) + elements))
+            if logged.epcs:
+                notes[logged.columns].append(name)
+            for warning in filter(None, [doubt, *logged.warnings, *_misfits(logged, site, ports)]):
+                doubts[warning].append(name)
+            heard.update(logged.ports or (ports if logged.epcs else ()))
+            epcs.update(logged.epcs)
+            reads, placed = reads + len(elements), placed + int(np.isfinite(elements).sum())
+        if not placed:
+            found = (
+                f"theirs are {_spoken(sorted(heard))}; see --antennas" if heard else "all are empty"
+            )
+            raise InputError(f"no log has a read on the ports {_spoken(ports)}: {found}")
+        if silent := [port for port in ports if port not in heard]:
+            warnings.append(f"no log has a read on port {_spoken(silent)}; is --antennas right?")
+        if epcs.isdisjoint(tag.epc for tag, _ in placed_tags):
+            warnings.append(f"no listed tag is in the logs, which have EPCs such as {min(epcs)}")
+        for note, where in notes.items():
+            log.info("%s: %s", some(where), note)
+        for warning in [f"{some(where)}: {doubt}" for doubt, where in doubts.items()] + warnings:
+            log.warning("%s", warning)
+            new.add_warning(warning)
+    dwells = len(paths) * len(ports)
+    return SurveySummary(run, "hardware", len(paths), ports, dwells, reads, len(epcs), placed)
+
+
+def _spoken(ports: Iterable[int]) -> str:
+    return ", ".join(map(str, ports))
+
+
+def _ports(antennas: Sequence[int] | None, elements: int) -> tuple[int, ...]:
+    if antennas is None:
+        return tuple(range(1, elements + 1))
+    ports = tuple(antennas) if isinstance(antennas, Iterable) else (antennas,)
+    if not all(isinstance(port, Integral) and 0 <= int(port) <= MAX_PORT for port in ports):
+        raise InputError(f"--antennas: a port is a whole number from 0 to {MAX_PORT}")
+    if len(ports) != elements or len(set(ports)) < elements:
+        raise InputError(
+            f"--antennas {_spoken(ports)}: the scenario has {elements} element(s), and each "
+            "needs a port of its own"
+        )
+    return tuple(map(int, ports))
+
+
+def _log_paths(logs: str | Path | Iterable[str | Path], tags: object) -> list[Path]:
+    given = [logs] if isinstance(logs, str | Path) or not isinstance(logs, Iterable) else list(logs)
+    if not all(isinstance(path, str | Path) for path in given):
+        raise InputError("logs: expected the name of a file, or several")
+    paths: dict[str, Path] = {}
+    for path in map(Path, given):
+        if (real := os.path.realpath(path)) in paths:
+            raise InputError(f"{path}: this log is given twice")
+        paths[real] = path
+    # `*.csv` takes in the tag list too. On its own, one file may well be both.
+    if isinstance(tags, str | Path) and len(paths) > 1 and os.path.realpath(tags) in paths:
+        del paths[os.path.realpath(tags)]
+        log.info("%s is the tag list, so it is not read as a log", tags)
+    if not 1 <= len(paths) <= MAX_LOGS:
+        raise InputError(f"a survey takes 1 to {MAX_LOGS:,} logs, not {len(paths):,}")
+    return list(paths.values())
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """With their folders only where two files have the same name."""
+    if len({path.name for path in paths}) == len(paths):
+        return [path.name for path in paths]
+    root = os.path.commonpath([os.path.realpath(path.parent) for path in paths])
+    return [(path.parent.resolve() / path.name).relative_to(root).as_posix() for path in paths]
+
+
+def _elements(logged: ReaderLog, ports: Sequence[int]) -> Floats:
+    """Each read's element, or NaN if its port is none of theirs."""
+    if not logged.ports:
+        if logged.epcs and len(ports) > 1:
+            raise InputError(
+                f"{logged.path}: no column gives the antenna port, and the scenario has "
+                f"{len(ports)} elements; name it with --column antenna=HEADER"
+            )
+        return np.zeros(len(logged.epcs))
+    elements = np.full(len(logged.epcs), np.nan)
+    for element, port in enumerate(ports):
+        elements[logged.antenna == port] = element
+    return elements
+
+
+def _misfits(logged: ReaderLog, site: Scenario, ports: Sequence[int]) -> Iterator[str]:
+    """Where a log says otherwise than the scenario."""
+    if not logged.epcs:
+        yield "it holds no reads, so its tags count as missed"
+    if others := [port for port in logged.ports if port not in ports]:
+        yield f"reads on port {_spoken(others)} count for no element; see --antennas"
+    if logged.ports and np.isnan(logged.antenna).any():
+        yield "reads that name no port count for no element"
+    frequency_mhz, power_dbm = site.array.frequency_mhz, site.array.power_dbm
+    if (abs(logged.frequency_hz / 1e6 / frequency_mhz - 1) > _WIDEST_BAND).any():
+        yield f"it has reads in another band than the scenario's {frequency_mhz:g} MHz"
+    if len(sent := logged.power_dbm[abs(logged.power_dbm - power_dbm) > 0.5]):
+        yield f"it states {sent[0]:g} dBm, but the prediction is for the scenario's {power_dbm:g}"

@@ -1,0 +1,207 @@
+"""Made-up rows in the layouts of vendors' tools and of hand-made sheets."""
+
+import json
+import math
+from datetime import UTC, date, datetime, time
+
+import numpy as np
+import openpyxl
+import pytest
+
+from reader_ctl import InputError
+from reader_ctl.files.columns import parse_stated
+from reader_ctl.runs.logs.clock import times_alone
+from reader_ctl.runs.logs.reading import read_log
+from reader_ctl.runs.logs.roles import LOG_ROLES
+
+E = "E2801160600002054CC2096F"
+ISO, S = "2026-03-04T10:26:40.1Z", 1772620000.1
+NAN = math.nan
+
+
+def values(path, *stated):
+    """The log, and (time, port, RSSI, phase, MHz) of each read."""
+    log = read_log(path, parse_stated(stated, LOG_ROLES), needs_time=False)
+    measured = log.antenna, log.rssi_dbm, log.phase_deg, log.frequency_hz / 1e6
+    return log, np.column_stack([times_alone(log, UTC)[0], *measured])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, *stated):
+        (tmp_path / "log").write_text(text, encoding="utf-8")
+        return values(tmp_path / "log", *stated)
+
+    return read
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(found, np.reshape(expected, (-1, 5)), rtol=0, atol=0.006)
+
+
+R700 = {"antennaPort": 2, "peakRssiCdbm": -5550, "frequency": 915250, "phaseAngle": 90}
+ZEBRA = {"idHex": E.lower(), "antenna": 2, "peakRssi": -55.5, "phase": 90.0, "channel": 915.25}
+WHOLE = {
+    "itemtest": "// 04/03/2026\n// Timestamp, EPC, TID, Antenna, RSSI, Frequency, PhaseAngle, "
+    f"DopplerFrequency\n{ISO};{E};E2003412;2;-55,5;915,25;1,5708;-3,5",
+    "octane": "Epc,AntennaPortNumber,PeakRssiInDbm,PhaseAngleInRadians,ChannelInMhz,FirstSeenTime,"
+    f"RfDopplerFrequency,TagSeenCount\n{E[:4]} {E[4:]},2,-55.5,1.5708,915.25,{S * 1e6:.0f},3.1,1",
+    "llrp": "EPC-96,AntennaID,PeakRSSI,ImpinjPeakRSSI,ImpinjRFPhaseAngle,ChannelIndex,freq_khz,"
+    f"FirstSeenTimestampUptime,LastSeenTimestampUTC\n{E},2,-56,-5550,1024,7,915250,9,{S * 1e6:.0f}",
+    "ura": "#,EPC,Timestamp(msec),RSSI(dBm),ReadCount,Antenna,Protocol,Frequency(kHz),Phase\n"
+    f"1,{E},04-Mar-2026 10:26:40.100 AM,-55.5,1,2,GEN2,915250,90",
+    "123rfid": "INVENTORY SUMMARY\nUNIQUE COUNT:,1\nTOTAL COUNT:,1\n\n"
+    f"TAG ID,COUNT,RSSI,PHASE,CHANNEL,ANTENNA,LAST SEEN\n{E},1,-55.5,90,915.25,2,{ISO}",
+    "shouted": "EPCHEX|ANTENNAPORT|PEAKRSSICDBM|PHASEDEG|FREQMHZ|TIMESTAMP\n"
+    f"{E}|2|-5550|90|915.25|{S}",
+    "by hand": "Tag test, hall 2\n\nDate;Time;Tag;Ant.;Signal strength;Phase (°);Freq.\n"
+    f"2026-03-04;10:26:40,1;{E};Antenna 2;\u221255,5 dBm;90°;915,25 MHz",
+    "unknown words": "my_epc\tlab_time\tmux_port\tsmoothed_rssi\tcal_phase_rad\tlo_freq_hz\n"
+    f"{E}\t{S}\tANT2\t-555\t1.5708\t915250000",
+    "spaces": f"time  epc  ant  rssi  phase  freq\n{S}  {E}  2  -55.5  90  915.25\n",
+    "r700 stream": json.dumps({"timestamp": ISO, "inventoryStatusEvent": {"status": "running"}})
+    + "\n\ndata: "
+    + json.dumps({"timestamp": ISO, "tagInventoryEvent": {"epc": "4oARYGAAAgVMwglv", **R700}}),
+    "zebra array": json.dumps([{"data": ZEBRA, "timestamp": ISO, "type": "SIMPLE"}], indent=1),
+    "batch": json.dumps(
+        {"timestamp": S + 5, "tag_reads": [ZEBRA | {"firstSeenTimestamp": round(S * 1e6)}]}
+    ),
+    "alien text": f"#Alien RFID Reader Auto Notification Message\nTag:{E[:4]} {E[4:]}, "
+    "Disc:2026/03/04 10:26:40.100, Count:1, Ant:2, RSSI:-55.5, Freq:915.25, Phase:90\n#End",
+    "key=value": f"time={ISO} epc={E} ant=2 rssi=-55.5 phase=90 freq=915250",
+    "alien xml": f'<?xml version="1.0"?>\n<Alien-RFID-Tag-List><Alien-RFID-Tag><TagID>{E}</TagID>'
+    "<DiscoveryTime>2026/03/04 10:26:40.100</DiscoveryTime><Antenna>2</Antenna><RSSI>-55.5</RSSI>"
+    "<Phase>90</Phase><Frequency>915.25</Frequency></Alien-RFID-Tag></Alien-RFID-Tag-List>",
+    "sllurp inventory": "INFO: connected\n2026-03-04 10:26:45 INFO: saw tag(s): [{'AntennaID': 2,\n"
+    f"  'EPC': b'{E.lower()}', 'ImpinjPeakRSSI': -5550, 'ImpinjRFPhaseAngle': 1024,\n"
+    f"  'Frequency': 915250, 'LastSeenTimestampUTC': {S * 1e6:.0f}}}]\nINFO: no tags seen\n",
+}
+
+
+@pytest.mark.parametrize("layout", WHOLE)
+def test_one_read_in_many_layouts(read, layout):
+    log, found = read(WHOLE[layout])
+    assert log.epcs == [E]
+    assert_same(found, [S, 2, -55.5, 90, 915.25])
+    assert not log.warnings
+    assert all(f"{role} = " in log.columns for role in ("epc", "time", "antenna", "rssi", "phase"))
+
+
+def test_a_workbook_reads_as_its_text_would(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the EPC test"])
+    sheet = book.create_sheet("Reads")
+    sheet.append(["Hall 2"])
+    sheet.append([None, "Date", "Time", "EPC", "Port", "RSSI (dBm)"])
+    sheet.append([None, date(2026, 3, 4), time(10, 26, 40, 100_000), E, 2, -55.5])
+    book.save(tmp_path / "log.xlsx")
+    assert_same(values(tmp_path / "log.xlsx")[1], [S, 2, -55.5, NAN, NAN])
+    sheet.append([None, datetime(2026, 3, 4), time(10, 26, 41), 1234, 2, -55.5])
+    book.save(tmp_path / "log.xlsx")
+    with pytest.raises(InputError, match="row 4: a spreadsheet turned the EPC into the number"):
+        values(tmp_path / "log.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "warning"),
+    [
+        ("phase_deg", "1024", "more than a turn"),
+        ("phase (rad)", "90", "more than a turn"),
+        ("phase", "-20000", "more than a turn"),
+        ("phase", "0", "0 throughout"),
+        ("Frequency", "12", "a channel's number"),
+        ("channel_index", "7", "a channel's number"),
+        ("RSSI", "2345.6", "not a received level"),
+        ("RSSI", "strong", "not a number"),
+        ("myrssi", "-50", "looks like rssi"),
+        ("Frequnecy", "915", "looks like frequency"),
+        ("rssi_1,rssi_2", "-50,-60", "rssi_2 is left out"),
+    ],
+)
+def test_a_column_that_does_not_fit_is_left_out_with_a_warning(read, heading, cell, warning):
+    log, found = read(f"epc,{heading}\n{E},{cell}\n")
+    assert np.isnan(found).all()
+    assert warning in " ".join(log.warnings)
+
+
+def test_other_quantities_are_named_but_not_taken(read):
+    log, found = read(f"epc,DopplerFrequency,RSSI threshold,Antenna X,port\n{E},915,-70,2,5084\n")
+    assert np.isnan(found).all()
+    assert "not used: DopplerFrequency, RSSI threshold, Antenna X" in log.columns
+
+
+def test_the_values_overrule_a_headings_unit_aloud(read):
+    log, found = read(f"epc,rssi_dbm,frequency_mhz\n{E},-5550,915250\n")
+    assert_same(found, [NAN, NAN, -55.5, NAN, 915.25])
+    assert len(log.warnings) == 2
+
+
+def test_a_first_sighting_does_not_pass_for_the_time_of_each_read(read):
+    _, found = read(f"epc,first seen,last seen\n{E},{S},{S}\n{E},{S},{S + 1}\n")
+    assert found[:, 0].tolist() == [S, S + 1]
+
+
+def test_the_user_settles_the_rest(read):
+    text = f"Kennung;Pegel;Winkel;rssi;Uhr\n{E};-5550;100;-1;12,5\n"
+    stated = "epc=Kennung", "rssi=pegel:cdBm", "phase=Winkel:4096ths", "time=Uhr:s"
+    assert_same(read(text, *stated)[1], [12.5, NAN, -55.5, 8.79, NAN])
+    for wrong, message in [
+        ("rssi=Pegl", "did you mean Pegel"),
+        ("rssi=Pegel:dBm", "-5550 is not a received level"),
+        ("phase=Winkel:grad", "The units of phase: deg, rad"),
+        ("rsi=Pegel", "did you mean rssi"),
+        ("Pegel", "ROLE=HEADER"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(text, "epc=Kennung", wrong)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"epc,rssi,peak_rssi\n{E},-50,-60\n", "two columns give rssi"),
+        (f"epc,rssi\n{E},-50\n{E},-51\n{E},250\n", "row 4: rssi is 250"),
+        (f"epc,antenna\n{E},left\n{E},right\n", "row 2: antenna is 'left'"),
+        ("id,epc\n1001,3.0E+23\n", "spreadsheet turned the EPC"),
+        (f"epc,rssi,ant\n{E},-50,1\nepc,ant,rssi\n{E},1,-50\n", "row 3: another header"),
+        (f'{{"epc": "{E}"}}\n{{"epc": \n{{"epc": "{E}"}}\n', "row 2: not valid JSON"),
+        (f"{E},-50\n", "no header"),
+        ('<!DOCTYPE a [<!ENTITY b "c">]>\n<a><epc>&b;</epc></a>', "not valid XML"),
+        ("Notes on the EPC test\n", "no header"),
+    ],
+)
+def test_what_could_mislead_is_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (f"epc,rssi,antenna\n{E},-55,1\n{E},-5", "cut off"),
+        (f"epc,rssi,read count\n{E},-55,12\n", "several reads"),
+    ],
+)
+def test_a_row_that_is_not_one_whole_read_is_told_of(read, text, warning):
+    log, found = read(text)
+    assert found[:, 2].tolist() == [-55]
+    assert warning in log.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "warning"),
+    [
+        ("batched.csv", [[S, 1, -55, NAN, NAN], [S + 1.6, 1, -56, NAN, NAN]], ""),
+        ("phase4096.csv", [[S, 1, -50, 90, NAN], [S + 0.1, 1, -50, 270, NAN]], "channel's"),
+        ("phase_out_of_range.csv", [[S, 1, -50, NAN, NAN], [S + 0.1, 1, -50, NAN, NAN]], "3072"),
+        ("channel_index.csv", [S, 1, -60.5, 85.94, NAN], "12 is a channel's number"),
+        ("octane.csv", [S, NAN, -55, 85.94, 915.25], ""),
+        ("r700.jsonl", [S, 1, -55, 120.5, 915.25], ""),
+        ("r700_flat.csv", [S, 1, -55, 120.5, 915.25], ""),
+        ("missing_rssi.csv", [[S, NAN, -55, NAN, NAN], [S + 0.1, NAN, NAN, NAN, NAN]], ""),
+    ],
+)
+def test_the_reference_layouts(reference_data, name, expected, warning):
+    log, found = values(reference_data / "logs/layouts" / name)
+    assert_same(found, expected)
+    assert warning in " ".join(log.warnings) and bool(warning) == bool(log.warnings)
