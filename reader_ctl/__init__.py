@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from reader_ctl.design.methods import design_codebook
     from reader_ctl.files.scenario import load_scenario, save_scenario
     from reader_ctl.runs.export import load_reads
+    from reader_ctl.runs.survey import survey
 
 __all__ = [
     "DeviceError",
@@ -43,6 +44,7 @@ __all__ = [
     "save_scenario",
     "show",
     "sound",
+    "survey",
     "sweep",
 ]
 
@@ -64,6 +66,7 @@ _HOMES = {
     "save_scenario": "files.scenario",
     "show": "codebooks.page",
     "sound": "control.experiment.sounding",
+    "survey": "runs.survey",
     "sweep": "control.experiment.campaign",
 }
 

@@ -14,7 +14,7 @@ from reader_ctl.errors import InputError
 from reader_ctl.model.geometry import element_positions, polar_points, steering, user_points
 from reader_ctl.model.units import power, to_db
 
-_BLUE, _ORANGE, _RED, _INK, _UNREAD = "#1f6fb2", "#e08a00", "#c62828", "#1d2530", "#eceae5"
+_BLUE, _ORANGE, _INK, _UNREAD = "#1f6fb2", "#e08a00", "#1d2530", "#eceae5"
 _SQUARE = np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]]) / 2
 _PAIRS = 3_000_000
 
@@ -63,7 +63,7 @@ def plot_coverage(
     read, kept = margin_db >= 0, found.users_ok[best]
     for chosen, look in (
         (~read, {"facecolors": _UNREAD}),
-        (read & ~kept, {"facecolors": _RED}),
+        (read & ~kept, {"array": margin_db[read & ~kept], "cmap": "Reds", "clim": (-15, 20)}),
         (read & kept, {"array": margin_db[read & kept], "cmap": "viridis", "clim": (0, 20)}),
     ):
         cells = PolyCollection(squares[chosen], antialiased=False, lw=0, rasterized=True, **look)

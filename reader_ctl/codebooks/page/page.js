@@ -6,6 +6,7 @@ const floats = (text) => new Float32Array(bytes(text).buffer);
 const signed = (db) => `${db >= 0 ? "+" : "−"}${Math.abs(db).toFixed(1)} dB`;
 const UNREAD = "#eceae5", state = { view: "footprint", layer: 0, place: null };
 const blue = (db) => `hsl(208 70% ${82 - 2.6 * Math.min(db, 20)}%)`;
+const red = (db) => `hsl(0 70% ${72 - 2 * Math.min(db, 20)}%)`;
 const hue = (codeword) => `hsl(${(codeword * 137.5) % 360} 55% 62%)`;
 
 const books = data.books.map((book, index) => ({
@@ -34,9 +35,9 @@ function best(book, place) {
   return top;
 }
 
-const byMargin = (found) => found.db < 0 ? UNREAD : found.kept ? blue(found.db) : RED;
+const byMargin = (found) => found.db < 0 ? UNREAD : found.kept ? blue(found.db) : red(found.db);
 const MARGINS = [["not read", UNREAD], ["served by 0 dB", blue(0)], ["10 dB", blue(10)], ["20 dB", blue(20)],
-  ["read, but a user loses its SINR", RED]];
+  ["read, but a user loses its SINR", red(10)]];
 const VIEWS = {
   footprint: { keys: MARGINS, colour: (book, place) => byMargin(link(book, place, book.codeword)) },
   coverage: { keys: MARGINS, colour: (book, place) => byMargin(best(book, place)) },
