@@ -11,7 +11,7 @@ def command(
     tags: Annotated[Path, typer.Option(help="A few tags at known places, as CSV.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The calibration to write.")],
     rig: common.RigOption = "sim",
-    dwells: Annotated[int, typer.Option(help="Probing beams to send.")] = 400,
+    dwells: Annotated[int, typer.Option(help="Calibration beams to send.")] = 400,
     dwell_ms: common.DwellMs = 50,
     seed: common.Seed = 0,
     match_level: Annotated[
@@ -26,8 +26,8 @@ def command(
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
 
-    claim(output, force, keep=[scenario, tags, rig])
-    with common.progress_bar("Probing") as progress:
+    claim(output, force, keep=[scenario, tags, rig], kind="calibration")
+    with common.progress_bar("Calibrating") as progress:
         found = calibrate(
             load_scenario(scenario),
             tags,

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -5,10 +7,11 @@ from lab import simulator, steered, tags_at, write_toml
 from reader_ctl import ReaderCtlError, calibrate, campaign, load_scenario, report, sweep
 from reader_ctl.analysis.calibration.beams import perturbed_beams
 from reader_ctl.analysis.calibration.estimate import estimate
+from reader_ctl.analysis.calibration.result import Calibration, load_calibration
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.link import Links
 from reader_ctl.model.metrics import coverage
-from reader_ctl.model.tags import scatter_tags, tag_points
+from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.model.units import to_db
 from reader_ctl.runs.records import Read
 from reader_ctl.runs.run import load_run
@@ -51,16 +54,16 @@ def test_it_finds_the_errors_and_restores_service(tmp_path, seed, combiner, phas
 
 
 def synthetic_reads(gains, true_tags, phase_of=None):
-    probes = perturbed_beams(SCENARIO, tag_points(TAGS), 300, np.random.default_rng(0))
-    links = Links(SCENARIO, probes, tag_points(true_tags), gains)
+    beams = perturbed_beams(SCENARIO, tag_points(TAGS), 300, np.random.default_rng(0))
+    links = Links(SCENARIO, beams, tag_points(true_tags), gains)
     rssi_dbm = to_db(links.rssi_w) + np.random.default_rng(1).normal(30, 1, links.read.shape)
     reads = [
         Read(
-            TAGS[tag].epc, 0, probe, rssi_dbm[tag, probe], phase_of and phase_of(probes, tag, probe)
+            TAGS[tag].epc, 0, beam, rssi_dbm[tag, beam], phase_of and phase_of(beams, tag, beam)
         )
-        for tag, probe in np.argwhere(links.read)
+        for tag, beam in np.argwhere(links.read)
     ]
-    return estimate(SCENARIO, TAGS, probes, reads, "simulated", match_level=True)
+    return estimate(SCENARIO, TAGS, beams, reads, "simulated", match_level=True)
 
 
 def test_one_noisy_rssi_per_dwell_is_enough_even_with_half_the_array_reversed():
@@ -74,8 +77,8 @@ def test_phase_of_either_sign_and_modulo_180_is_used():
     gains = hidden_gains(5)
     paths = Room(SCENARIO, TAGS, RoomSettings.model_validate(ROOM), 5).paths(2.4e9).tags
 
-    def phase_of(probes, tag, probe):
-        return (40 * tag - np.degrees(np.angle(paths[tag] @ probes.sensing[probe]))) % 180
+    def phase_of(beams, tag, beam):
+        return (40 * tag - np.degrees(np.angle(paths[tag] @ beams.sensing[beam]))) % 180
 
     found = synthetic_reads(gains, TAGS, phase_of)
     assert found.phase_used
@@ -84,8 +87,10 @@ def test_phase_of_either_sign_and_modulo_180_is_used():
 
 def test_a_misplaced_tag_is_named():
     moved = tags_at((3, 45), (6, 70), (4, 96), (7, 105), (2.5, 130))
-    (warning,) = synthetic_reads(hidden_gains(6), moved).warnings
+    found = synthetic_reads(hidden_gains(6), moved)
+    (warning,) = found.warnings
     assert f"Tag {TAGS[2].epc} disagrees" in warning
+    assert phase_left_deg(hidden_gains(6), found).std() < 2
 
 
 @pytest.mark.parametrize(
@@ -150,3 +155,60 @@ def test_a_plan_calibrates_once_per_tuning(tmp_path):
     for upload in run.uploads.values():
         assert run.calibrations[upload.calibration]["frequency_mhz"] == upload.frequency_mhz
     assert report(tmp_path / "r.db")["verdict"]["users_kept_sinr"]
+
+
+HALL = load_scenario("hall-915")
+BOX = {"min_m": [-0.5, -8.5, -1.5], "max_m": [12, 9, 2], "coupling_db": -15}
+NEAR = tags_at(*zip([2, 3, 2.5, 3.5] * 2, np.linspace(52, 130, 8), strict=True))
+
+
+def calibrated_in(folder, scenario, tags, **room):
+    """The calibration, and its real and its stated rms phase error."""
+    room |= {"errors": ROOM["errors"], "rssi_db_per_db": 0.7}
+    found = calibrate(scenario, tags, rig=simulator(folder, **room), dwells=200)
+    gains = Room(scenario, tags, RoomSettings.model_validate(room), 0).element_gains
+    stated_deg = np.sqrt(np.mean(np.square(found.phase_error_deg)))
+    return found, phase_left_deg(gains, found).std(), stated_deg
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_stated_error_holds_in_the_ray_traced_warehouse_with_a_real_readers_phase(
+    reference_data, tmp_path, monkeypatch, sign
+):
+    def with_jumps(room, replies, rng, measured=Room.measured):
+        rssi_dbm, phase_deg = measured(room, replies, rng)
+        return rssi_dbm, (sign * phase_deg + 180 * (rng.random(len(replies)) < 0.16)) % 360
+
+    monkeypatch.setattr(Room, "measured", with_jumps)
+    file = reference_data / "rooms/warehouse.npz"
+    places = np.load(file)["tag_points_m"][:8].tolist()
+    tags = [Tag(f"{n:024X}", tuple(place)) for n, place in enumerate(places)]
+    found, real_deg, stated_deg = calibrated_in(tmp_path, HALL, tags, channel_file=str(file))
+    assert found.phase_used
+    assert real_deg < 5
+    assert 0.5 < stated_deg / real_deg < 2
+    assert ["multipath" in warning for warning in found.warnings] == [True]
+
+
+def test_an_unknown_room_widens_the_stated_error_and_a_known_one_does_not(tmp_path):
+    _, real_deg, stated_deg = calibrated_in(tmp_path, HALL, NEAR, box=BOX)
+    assert real_deg > 2
+    assert 0.5 < stated_deg / real_deg < 2
+    knowing = HALL.changed(channel={"model": "room", "room": BOX})
+    found, real_deg, stated_deg = calibrated_in(tmp_path, knowing, NEAR)
+    assert max(real_deg, stated_deg) < 0.4
+    assert not found.warnings
+
+
+def test_a_mirrored_array_is_told_from_multipath(tmp_path):
+    found, *_ = calibrated_in(tmp_path, HALL, NEAR, box=BOX, mirrored=True)
+    assert "mirrored array" in found.warnings[0]
+
+
+@pytest.mark.parametrize(("conditions", "version"), [({}, 1), ({"lo_hz": 915e6}, 2)])
+def test_the_file_has_the_oldest_format_that_holds_it(tmp_path, conditions, version):
+    made = Calibration(frequency_mhz=915, gain_db=[0], phase_deg=[0], conditions=conditions)
+    made.save(tmp_path / "c.json")
+    document = json.loads((tmp_path / "c.json").read_text())
+    assert (document["format"], "conditions" in document) == (version, bool(conditions))
+    assert load_calibration(tmp_path / "c.json").conditions == conditions

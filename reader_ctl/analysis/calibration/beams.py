@@ -1,4 +1,4 @@
-"""Choosing probing beams: first ones that find the tags, then ones that tell the most."""
+"""Choosing calibration beams: first ones that find the tags, then ones that tell the most."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power
 
-_CANDIDATES_PER_PROBE = 8
+_CANDIDATES_PER_BEAM = 8
 # Deep in a null the RSSI says more about reflections and rounding than about the elements.
 _DEEPEST_NULL = 0.15
 
@@ -22,10 +22,10 @@ def perturbed_beams(
     rng: np.random.Generator,
     gains: Complexes | None = None,
 ) -> Beams:
-    """Beams aimed at each tag in turn, with their phases upset by anything from little to much."""
+    """Beams aimed at each tag in turn, with random phase perturbations from small to large."""
     aims = channels(scenario, points)[np.arange(count) % len(points)]
-    upset = rng.uniform(0.3, 1.8, (count, 1)) * rng.standard_normal(aims.shape)
-    sensing = np.exp(1j * (upset - np.angle(aims * (1 if gains is None else gains))))
+    perturbation = rng.uniform(0.3, 1.8, (count, 1)) * rng.standard_normal(aims.shape)
+    sensing = np.exp(1j * (perturbation - np.angle(aims * (1 if gains is None else gains))))
     comm = np.zeros((count, len(scenario.users), scenario.array.elements), complex)
     return at_full_power(scenario.array, Beams(sensing, comm))
 
@@ -39,7 +39,7 @@ def most_informative_beams(
     fit: Fit,
 ) -> Beams:
     """Those of many random beams that, by the fit so far, wake tags and shrink its errors most."""
-    pool = perturbed_beams(scenario, points, count * _CANDIDATES_PER_PROBE, rng, fit.gains)
+    pool = perturbed_beams(scenario, points, count * _CANDIDATES_PER_BEAM, rng, fit.gains)
     weakest_w = np.full(len(points), np.inf)
     np.minimum.at(weakest_w, data.tag, power(data.terms @ fit.gains))
     terms = pool.sensing[:, None, :] * channels(scenario, points)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reader_ctl.analysis.calibration.fit import DB_PER_NEPER, Fit, phase_model, refine, search
+from reader_ctl.analysis.calibration.fit import DB_PER_NEPER, Fit, search, with_multipath
 from reader_ctl.analysis.calibration.observations import Observations, observe
 from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
 from reader_ctl.errors import ReaderCtlError
@@ -12,12 +12,14 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.link import Links
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
-from reader_ctl.model.units import Bools, Complexes, Floats
+from reader_ctl.model.units import Bools, Floats, power, to_db
 from reader_ctl.runs.records import Origin, Read
 
 _LOOSE_DEG, _LOOSE_DB = 5.0, 0.75
 _CREDIBLE_SIGMAS = 4.0
 _NOTABLE_LEVEL_DB = 1.5
+_NOTABLE_MULTIPATH, _STRONG_MULTIPATH = np.radians(3), np.radians(15)
+_ODD_TAG_RATIO = 5.0
 
 
 def fewest_observations(elements: int, tags: int) -> int:
@@ -27,50 +29,49 @@ def fewest_observations(elements: int, tags: int) -> int:
 def estimate(
     scenario: Scenario,
     tags: Sequence[Tag],
-    probes: Beams,
+    beams: Beams,
     reads: Sequence[Read],
     origin: Origin,
     match_level: bool,
 ) -> Calibration:
-    """`Read.dwell` must be the index of the probe."""
-    data = observe(scenario, tags, probes, reads)
+    """`Read.dwell` must be the index of the calibration beam."""
+    data = observe(scenario, tags, beams, reads)
     if len(data) < (needed := fewest_observations(scenario.array.elements, len(tags))):
         raise ReaderCtlError(
-            f"the listed tags answered, with an RSSI, {len(data)} times in {len(probes)} dwells, "
+            f"the listed tags answered, with an RSSI, {len(data)} times in {len(beams)} dwells, "
             f"and a calibration needs at least {needed}. Check their EPCs, move them nearer, "
             "or use more dwells"
         )
-    fit = by_level = search(data, np.random.default_rng(0))
-    if phase := phase_model(data, fit.gains):
-        fit = refine(data, fit.gains, phase)
+    fit = with_multipath(data, search(data, np.random.default_rng(0)))
+    phase = fit.estimate.phase
 
     magnitude = np.abs(fit.gains)
     live = magnitude > np.median(magnitude) * 10 ** (DEAD_BELOW_DB / 20)
-    gains = fit.gains / np.exp(np.log(magnitude[live]).mean())
+    scale = float(np.exp(-np.log(magnitude[live]).mean()))
+    gains = scale * fit.gains
     gains *= np.exp(-1j * np.angle((gains / np.abs(gains))[live].sum()))
     gain_error_db, phase_error_deg = _standard_errors(fit, live)
 
-    doubts = list(_misfits(scenario, tags, probes, reads, data, by_level))
+    doubts = list(_misfits(scenario, tags, beams, reads, data, fit))
     doubts += [f"element {m} is dead or very weak; check its cable" for m in np.flatnonzero(~live)]
     if phase_error_deg[live].max() > _LOOSE_DEG or gain_error_db[live].max() > _LOOSE_DB:
+        lacking = "tags" if fit.typical_multipath_rms > _NOTABLE_MULTIPATH else "dwells"
         doubts.append(
             "the reads don't determine the answer: errors reach "
             f"{phase_error_deg[live].max():.1f}° and {gain_error_db[live].max():.2f} dB. "
-            "Use more dwells, or nearer tags"
+            f"Use more {lacking}, or nearer tags"
         )
     if not phase and (data.turn != 0).any():
         doubts.append("the reported phase doesn't follow the beams, so only RSSI was used")
-    level_db = _level_db(scenario, tags, probes, data, gains) if match_level else None
-    # Only as much is put down to the array as the mean of such element errors could be. More is
-    # as likely the tags' doing, and making up for it would raise the power on a guess.
-    credible_db = _CREDIBLE_SIGMAS * np.std(DB_PER_NEPER * np.log(magnitude[live]))
-    if level_db is not None and abs(level_db) > credible_db / np.sqrt(max(live.sum() - 1, 1)):
-        if abs(level_db) > _NOTABLE_LEVEL_DB:
+    level_db = None
+    if match_level and (common := _common_gain(scenario, tags, beams, data, fit, scale)):
+        gains_db = DB_PER_NEPER * np.log(magnitude[live])
+        level_db = _credible_level_db(*common, np.std(gains_db) / np.sqrt(max(live.sum() - 1, 1)))
+        if level_db is None and abs(common[0]) > max(_NOTABLE_LEVEL_DB, 3 * common[1]):
             doubts.append(
-                f"the tags wake as if the array were {level_db:+.1f} dB or more from the "
+                f"the tags wake as if the array were {common[0]:+.1f} dB or more from the "
                 "scenario's; that is left uncorrected. Look for a common loss"
             )
-        level_db = None
     gains *= 10 ** ((level_db or 0) / 20)
     return Calibration(
         origin=origin,
@@ -82,7 +83,7 @@ def estimate(
         level_db=level_db,
         residual_db=round(_rms(fit.residual_db), 3),
         phase_used=phase is not None,
-        dwells=len(probes),
+        dwells=len(beams),
         reads=len(reads),
         warnings=tuple(doubts),
     )
@@ -106,56 +107,89 @@ def _standard_errors(fit: Fit, live: Bools) -> tuple[Floats, Floats]:
 def _misfits(
     scenario: Scenario,
     tags: Sequence[Tag],
-    probes: Beams,
+    beams: Beams,
     reads: Sequence[Read],
     data: Observations,
     fit: Fit,
 ) -> Iterator[str]:
-    unknowns = 2 * scenario.array.elements
     answered = np.unique(data.tag)
     if silent := [tag.epc for index, tag in enumerate(tags) if index not in answered]:
         yield f"never read, so left out: {', '.join(silent)}"
     if len(answered) == 1:
         yield "one tag can't tell a wrong place or a reflection from element errors; use several"
 
-    # A tag at odds with the rest fits much better alone than chance explains.
-    odd: list[tuple[float, str]] = []
-    for index in answered:
-        own = data.tag == index
-        if own.sum() >= 2 * unknowns:
-            together = np.sum(fit.residual_db[own] ** 2)
-            alone = np.sum(refine(data.only(own), fit.gains).residual_db ** 2)
-            gained_db = float(np.sqrt(max(together - alone, 0) / own.sum()))
-            if gained_db > 0.5 and (together - alone) / unknowns > 5 * alone / (
-                own.sum() - unknowns
-            ):
-                odd.append((gained_db, tags[index].epc))
-    misfit_db, noise_db = _rms(fit.residual_db), _rms(data.noise_db)
-    if not odd and misfit_db < 1 + 1.5 * noise_db:
-        return
-    mirror = search(observe(scenario, tags, probes.mirrored(), reads), np.random.default_rng(0))
-    advice = "Check the tags' places, and look for reflections"
-    if _rms(mirror.residual_db) < misfit_db / 2:
-        advice = "They fit a mirrored array: element 0 belongs at the most negative y"
-    elif odd:
-        advice = f"Tag {max(odd)[1]} disagrees most with the others. {advice}"
-    yield f"the reads don't fit the model ({misfit_db:.1f} dB rms is left over). {advice}"
+    multipath, misfit_db = fit.typical_multipath_rms, _rms(fit.residual_db)
+    scattered = misfit_db > 1 + 1.5 * _rms(data.noise_db)
+    if scattered or multipath > _STRONG_MULTIPATH:
+        turned = observe(scenario, tags, beams.mirrored(), reads)
+        mirror = with_multipath(turned, search(turned, np.random.default_rng(0)))
+        left = _rms(mirror.residual_db) / misfit_db
+        if left < 0.5 or (left < 1.2 and mirror.typical_multipath_rms < 0.6 * multipath):
+            yield (
+                "the reads don't fit the model. They fit a mirrored array: element 0 belongs at "
+                "the most negative y"
+            )
+            return
+    if scattered:
+        yield (
+            f"the reads don't fit the model ({misfit_db:.1f} dB rms is left over). Look for "
+            "something that moves in the room"
+        )
+    each = np.where(fit.determined > len(fit.gains) / 2, fit.multipath_rms, 0)
+    if len(answered) > 2 and each.max() > max(_ODD_TAG_RATIO * multipath, 2 * _NOTABLE_MULTIPATH):
+        yield (
+            f"Tag {tags[int(each.argmax())].epc} disagrees most with the others, by "
+            f"{np.degrees(each.max()):.0f}° rms, and counts for little. Check its place, and look "
+            "for a reflector near it"
+        )
+    if multipath > _NOTABLE_MULTIPATH:
+        yield (
+            f"the tags differ from the scenario's channels by {np.degrees(multipath):.0f}° rms, as "
+            "multipath or wrong places would make them. The stated errors include that, and more "
+            "dwells won't shrink them: use more tags, nearer ones, or a scenario with the room"
+        )
 
 
-def _level_db(
-    scenario: Scenario, tags: Sequence[Tag], probes: Beams, data: Observations, gains: Complexes
-) -> float | None:
-    """The gain common to all elements that best explains which probes woke which tags.
+def _common_gain(
+    scenario: Scenario,
+    tags: Sequence[Tag],
+    beams: Beams,
+    data: Observations,
+    fit: Fit,
+    scale: float,
+) -> tuple[float, float] | None:
+    """The gain in dB, over `scale` times the fit's, that best explains which beams woke the tags.
 
-    None where too few probes left a tag just asleep.
+    It comes with its standard error, and is None where too few beams left a tag just asleep.
     """
-    read = np.zeros((len(tags), len(probes)), bool)
-    read[data.tag, data.probe] = True
-    points, read = tag_points(tags)[read.any(axis=1)], read[read.any(axis=1)]
-    levels_db, wrong = np.linspace(-6, 6, 241), []
-    for level_db in levels_db:
-        due = Links(scenario, probes, points, gains * 10 ** (level_db / 20)).read
+    levels_db, found_db = np.linspace(-12, 12, 481), []
+    for tag in np.unique(data.tag):
+        # The reads fix the shape of a tag's multipath. Its level is this tag's error.
+        shape = 1 + fit.estimate.multipath[tag]
+        gains = scale * fit.gains * shape / np.sqrt(power(shape).mean())
+        links = Links(scenario, beams, tag_points([tags[tag]]), gains)
+        short_db = -np.minimum(
+            to_db(links.forward_link_margin), to_db(links.reverse_link_margin) / 2
+        )
+        due, read = levels_db[:, None] >= short_db, np.zeros(len(beams), bool)
+        read[data.beam[data.tag == tag]] = True
         # A tag that is awake can be missed in a collision; one that is asleep can't be read.
-        wrong.append(4 * np.sum(read & ~due) + np.sum(due & ~read))
-    best_db = levels_db[np.equal(wrong, min(wrong))]
-    return round(float(np.median(best_db)), 2) if np.ptp(best_db) <= 1 else None
+        wrong = (4 * (read & ~due) + (due & ~read)).sum(axis=1)
+        best_db = levels_db[wrong == wrong.min()]
+        if np.ptp(best_db) <= 1 and wrong.min() < min(wrong[0], wrong[-1]):
+            found_db.append(np.median(best_db))
+    if not found_db:
+        return None
+    scatter_db = np.std(found_db, ddof=1) if len(found_db) > 1 else 0
+    scatter_db = max(float(scatter_db), DB_PER_NEPER * fit.typical_multipath_rms)
+    return float(np.median(found_db)), 1.25 * scatter_db / np.sqrt(len(found_db))
+
+
+def _credible_level_db(level_db: float, error_db: float, prior_db: float) -> float | None:
+    """Only as much is put down to the array as the mean of its element errors could be.
+
+    More is as likely the tags' doing, and making up for it would raise the power on a guess.
+    """
+    if abs(level_db) > _CREDIBLE_SIGMAS * prior_db:
+        return None
+    return round(level_db * prior_db**2 / (prior_db**2 + error_db**2 + 1e-12), 2)

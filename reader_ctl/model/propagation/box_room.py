@@ -4,6 +4,7 @@ Each path is unfolded into a straight ray from a mirror image of its element. Wh
 do to it then depends only on the image and on the ray's direction, so it is tabulated.
 """
 
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -17,7 +18,8 @@ from reader_ctl.model.propagation.interface import Propagation
 from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.units import Complexes, Floats, Ints
 
-_CELLS = 256  # Along each side of an octant of directions: a ray is rounded by about 0.1°.
+_CELLS = 128  # Along each side of an octant of directions: a ray is rounded by about 0.2°.
+_NEAR_M = 1e-6
 _PATHS_PER_BLOCK = 32_000  # Keeps the working arrays in the processor's cache.
 
 
@@ -32,64 +34,84 @@ class BoxRoom(Propagation):
         assert scenario.channel.room
         self._box, self._array = scenario.channel.room, scenario.array
         self._coupling = coupling_matrix(self._array, self._box.coupling_db)
-        orders, *vectors = _images(self._box, self._array)
-        self._orders = orders
-        # One row for each image and element, in single precision.
-        self._sources, self._forward, self._leftward = (
-            v.reshape(-1, 3).astype(np.float32) for v in vectors
-        )
-        first_cells = np.arange(len(orders), dtype=np.float32) * _CELLS
-        self._first_row = np.repeat(first_cells, self._array.elements)[:, None]
-        # Zero marks a cell that no ray has needed yet.
-        self._table = np.zeros(len(orders) * _CELLS**2, np.complex64)
+        self._images = _Images.of(self._box, self._array)
 
     def channels(self, points: Floats) -> Complexes:
-        field = line_of_sight(self._array, points)
-        inside = np.flatnonzero(self._box.contains(points) & bool(len(self._orders)))
-        block = max(_PATHS_PER_BLOCK // max(len(self._sources), 1), 16)
+        field, images = line_of_sight(self._array, points), self._images
+        inside = np.flatnonzero(self._box.contains(points) & (images.count > 0))
+        block = max(_PATHS_PER_BLOCK // max(images.count * self._array.elements, 1), 1)
         for start in range(0, len(inside), block):
             rows = inside[start : start + block]
-            field[rows] += self._reflected(points[rows].T.astype(np.float32)).T
+            field[rows] += images.field(points[rows])
         return np.asarray(field @ self._coupling)
 
     def nearest_covered(self, points: Floats) -> Floats:
         return np.clip(points, self._box.min_m, self._box.max_m)
 
-    def _reflected(self, points: NDArray[np.float32]) -> NDArray[np.complex64]:
-        """(M, P) summed over the images, for points (3, P)."""
-        wavenumber = 2 * np.pi / self._array.wavelength_m
-        x, y, z = (np.abs(points[axis] - self._sources[:, axis, None]) for axis in range(3))
-        distance_m = np.maximum(np.sqrt(x * x + y * y + z * z), np.float32(0.5 / wavenumber))
-        forward, leftward = (
-            (axes @ points - (axes * self._sources).sum(axis=1, keepdims=True)) / distance_m
-            for axes in (self._forward, self._leftward)
-        )
-        amplitude = np.sqrt(pattern_gain(self._array, forward, leftward))
-        phase = distance_m * np.float32(-wavenumber)
-        amplitude /= -2 * phase
-        rays = np.empty(phase.shape, np.complex64)
-        rays.real, rays.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
 
-        scale = (_CELLS - 1) / (x + y + z + 1e-9)
-        cells = (self._first_row + np.rint(z * scale)).astype(np.intp) * _CELLS
-        cells += np.rint(y * scale).astype(np.intp)
-        rays *= self._looked_up(cells)
-        return np.asarray(rays.reshape(len(self._orders), self._array.elements, -1).sum(axis=0))
+class _Images:
+    """The mirror images of an array, in single precision, with a column per image and element."""
+
+    def __init__(self, box: Box, array: Array) -> None:
+        self._box, self._array = box, array
+        self._orders, places, forward, leftward = _mirrored(box, array)
+        self.count = len(self._orders)
+        # A ray's component along an axis is linear in (x, y, z, 1) of the point that it reaches.
+        axes = np.stack([*np.eye(3)[:, None, None] + 0 * places, forward, leftward])
+        offsets = -(axes * places).sum(axis=3, keepdims=True)
+        components = np.concatenate([axes, offsets], axis=3).reshape(5, -1, 4).swapaxes(1, 2)
+        self._components = components.astype(np.float32, order="C")
+        self._first_cell = np.repeat(np.arange(self.count) * _CELLS**2, array.elements)
+        self._table: NDArray[np.complex64] | None = None
+        self._rays_seen = 0
+
+    @staticmethod
+    @lru_cache(maxsize=2)  # Scenarios that differ only in their errors or users share a table.
+    def of(box: Box, array: Array) -> "_Images":
+        return _Images(box, array)
+
+    def field(self, points: Floats) -> NDArray[np.complex64]:
+        """(P, M) summed over the images."""
+        wavenumber = 2 * np.pi / self._array.wavelength_m
+        rays = np.column_stack([points, np.ones(len(points))]).astype(np.float32) @ self._components
+        x, y, z = lengths = np.abs(rays[:3], out=rays[:3])
+        distance_m = np.sqrt(np.einsum("ips,ips->ps", lengths, lengths) + _NEAR_M**2)
+        rays[3:] /= distance_m
+        phase = distance_m * -wavenumber
+        amplitude = np.sqrt(pattern_gain(self._array, *rays[3:])) / np.maximum(-2 * phase, 1)
+        waves = np.empty(phase.shape, np.complex64)
+        np.multiply(amplitude, np.cos(phase), out=waves.real)
+        np.multiply(amplitude, np.sin(phase), out=waves.imag)
+
+        scale = (_CELLS - 1) / (x + y + z + _NEAR_M)
+        cells = (np.rint(z * scale) * _CELLS + np.rint(y * scale)).astype(np.intp)
+        cells += self._first_cell
+        waves *= self._looked_up(cells)
+        by_image = waves.reshape(len(points), self.count, -1).view(np.float32)
+        return np.asarray((np.ones(self.count, np.float32) @ by_image).view(np.complex64))
 
     def _looked_up(self, cells: Ints) -> NDArray[np.complex64]:
-        found = self._table.take(cells)
-        if not found.view(np.int64).all():
-            new = np.unique(cells[found == 0])
-            image, z, y = np.unravel_index(new, (len(self._orders), _CELLS, _CELLS))
-            directions = np.stack([_CELLS - 1 - y - z, y, z]).clip(1e-3)
-            directions /= np.linalg.norm(directions, axis=0)
-            factors = _reflection(self._box, self._array, self._orders[image].T, directions)
-            self._table[new] = np.where(np.abs(factors) < 1e-12, 1e-12, factors)
-            found = self._table.take(cells)
-        return found
+        """A few rays are worked out as they come. Once many have come, the whole table is."""
+        if self._table is None:
+            self._rays_seen += cells.size
+            if self._rays_seen < self.count * _CELLS**2 // 4:
+                return self._worked_out(cells.ravel()).reshape(cells.shape)
+            z, y = np.divmod(np.arange(_CELLS**2), _CELLS)
+            used, table = np.flatnonzero(y + z <= _CELLS), np.zeros((self.count, _CELLS**2), "c8")
+            for image, row in enumerate(table):
+                row[used] = self._worked_out(image * _CELLS**2 + used)
+            self._table = table
+        return self._table.take(cells)
+
+    def _worked_out(self, cells: Ints) -> NDArray[np.complex64]:
+        image, z, y = np.unravel_index(cells, (self.count, _CELLS, _CELLS))
+        directions = np.stack([_CELLS - 1 - y - z, y, z]).clip(1e-3)
+        directions /= np.linalg.norm(directions, axis=0)
+        factors = _reflection(self._box, self._array, self._orders[image].T, directions)
+        return factors.astype(np.complex64)
 
 
-def _images(box: Box, array: Array) -> tuple[Ints, Floats, Floats, Floats]:
+def _mirrored(box: Box, array: Array) -> tuple[Ints, Floats, Floats, Floats]:
     """The images' orders (I, 3), and their elements' places, boresights and left axes (I, M, 3).
 
     An order counts the reflections across one axis, and is positive beyond the upper surface.
