@@ -58,9 +58,7 @@ def synthetic_reads(gains, true_tags, phase_of=None):
     links = Links(SCENARIO, beams, tag_points(true_tags), gains)
     rssi_dbm = to_db(links.rssi_w) + np.random.default_rng(1).normal(30, 1, links.read.shape)
     reads = [
-        Read(
-            TAGS[tag].epc, 0, beam, rssi_dbm[tag, beam], phase_of and phase_of(beams, tag, beam)
-        )
+        Read(TAGS[tag].epc, 0, beam, rssi_dbm[tag, beam], phase_of and phase_of(beams, tag, beam))
         for tag, beam in np.argwhere(links.read)
     ]
     return estimate(SCENARIO, TAGS, beams, reads, "simulated", match_level=True)

@@ -59,7 +59,7 @@ def test_a_codebook_and_a_saved_scenario_need_the_file_no_more(tmp_path):
 
 def test_it_holds_for_one_frequency_and_one_place_of_each_user(tmp_path):
     scenario = scenario_with(tmp_path)
-    with pytest.raises(InputError, match="is for 915 MHz, and does not hold at 915.25 MHz"):
+    with pytest.raises(InputError, match=r"is for 915 MHz, and does not hold at 915\.25 MHz"):
         scenario.at_frequency(915.25)
     with pytest.raises(InputError, match=r"start at: range_m = 4\.000, angle_deg = 135\.000"):
         scenario.changed(users={0: {"range_m": 4.1}})

@@ -45,7 +45,9 @@ def test_each_beam_reaches_a_sounded_user_by_its_own_path_and_errors_touch_only_
 def test_users_are_drawn_with_the_soundings_error_or_else_the_elements():
     rng = np.random.default_rng(0)
     errors = draw_errors(LAB.errors, 4, 2000, rng)
-    for drawn, sounded in zip(draw_user_channels(SOUNDED, errors, rng), (SENSING, COMM), strict=True):
+    for drawn, sounded in zip(
+        draw_user_channels(SOUNDED, errors, rng), (SENSING, COMM), strict=True
+    ):
         relative = power(drawn - sounded).sum(axis=2).mean(axis=0) / power(sounded).sum(axis=1)
         assert to_db(relative) == pytest.approx([-20, -30], abs=0.2)
     modelled = draw_user_channels(LAB, errors, rng)

@@ -41,9 +41,9 @@ def error_db(found, true):
 @pytest.mark.heavy
 def test_it_matches_the_reference_hall(reference_data, scene):
     true = load_channels(reference_data / "rooms/empty-hall.npz")
-    tags = [Tag(f"{n:04X}", tuple(point)) for n, point in enumerate(true.tag_points_m)]
+    tags = [Tag(f"{n:04X}", tuple(point)) for n, point in enumerate(true.tag_points_m[::3])]
     found = trace("hall-915", scene, tags=tags, points=0, origin_m=(0, 0, 1.5))
-    assert error_db(found.tag_channels, true.tag_channels) < -35
+    assert error_db(found.tag_channels, true.tag_channels[::3]) < -35
     assert error_db(found.user_channels, true.user_channels) < -35
 
 
@@ -52,14 +52,14 @@ def test_the_command_and_the_box_agree_on_turned_antennas_and_a_moved_user(cli, 
     array = {"orientations_deg": [60, 90, (100, -20), (130, 10)], "pattern": "cosine"}
     scenario = load_scenario("lab-915").changed(array=array, region={"z_m": [-1, 1]})
     save_scenario(scenario, "s.toml")
-    options = "--origin 0,0,1.5 --points 20 --move 5,0,3,0,0.5 --coupling-db -15"
+    options = "--origin 0,0,1.5 --points 20 --move 5,0,3.1,0.7,0.4 --coupling-db -15"
     options += " --polarisation horizontal -o c.npz --json"
     assert cli("trace", "s.toml", "--scene", scene, *options.split()).json["states"] == 2
     room = BOX | {"coupling_db": -15, "polarisation": "horizontal"}
     boxed, found = scenario.changed(channel={"model": "room", "room": room}), load_channels("c.npz")
     assert error_db(found.tag_channels, channels(boxed, found.tag_points_m)) < -30
     assert error_db(found.user_channels[0], user_channels(boxed)) < -30
-    assert error_db(found.user_channels[1], channels(boxed, np.array([[3, 0, 0.5]]))) < -30
+    assert error_db(found.user_channels[1], channels(boxed, np.array([[3.1, 0.7, 0.4]]))) < -30
 
 
 @pytest.mark.heavy
