@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,22 +10,32 @@ import typer
 from reader_ctl.cli.common import Json, emit, progress_bar
 
 if TYPE_CHECKING:
-    from reader_ctl.gen2.receiver import Reply
+    from reader_ctl.gen2.decoding.replies import Heard
     from reader_ctl.gen2.traffic import Exchange
 
 
 def command(
-    iq: Annotated[Path, typer.Argument(metavar="IQ", help="A SigMF, .cf32 or .f32 recording.")],
+    iq: Annotated[Path, typer.Argument(metavar="IQ", help="A raw, SigMF, .npy or .mat recording.")],
     sample_rate: Annotated[
-        float | None, typer.Option(metavar="HZ", help="Needed for .cf32 and .f32.")
+        float | None, typer.Option(metavar="HZ", help="Needed unless the file states it.")
     ] = None,
     as_json: Json = False,
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            "--format",
+            help="If the name doesn't say: cf32, cs16, cs8, cu8, f32, s16, s8, u8, npy or mat.",
+        ),
+    ] = None,
+    variable: Annotated[
+        str | None, typer.Option(help="The samples' name, in a .mat file with several arrays.")
+    ] = None,
 ) -> None:
     """List the Gen2 commands, replies and EPCs in a recording."""
     from reader_ctl.gen2.traffic import decode_traffic
     from reader_ctl.runs.recordings import load_recording
 
-    recording = load_recording(iq, sample_rate)
+    recording = load_recording(iq, sample_rate, kind, variable)
     with progress_bar("Decoding") as progress:
         traffic = decode_traffic(recording.samples, recording.rate_hz, recording.tones_hz, progress)
     epcs = list(dict.fromkeys(exchange.epc for exchange in traffic if exchange.epc))
@@ -34,42 +43,49 @@ def command(
     lines = [_line(entry) for entry in commands]
     lines.append(f"{len(commands)} commands. EPCs: {', '.join(epcs) or 'none'}")
     if not commands:
-        lines.append("Check the sample rate, and that the recording holds the reader's carrier.")
+        lines.append("Check the format, the sample rate, and that it holds the reader's carrier.")
     emit(as_json, {"epcs": epcs, "commands": commands}, "\n".join(lines))
 
 
 def _entry(exchange: "Exchange") -> dict[str, Any]:
-    frame, command = exchange.frame, exchange.command
+    frame, named = exchange.frame, exchange.named
     return {
         "time_s": round(frame.start_s, 7),
-        "command": type(command).__name__.replace("Ack", "ACK") if command else None,
+        "command": named.name if named else None,
         "bits": frame.bits,
-        "fields": asdict(command) if command else {},
+        "fields": named.fields if named else {},
         "tari_us": round(frame.tari_s * 1e6, 2),
         "rtcal_us": round(frame.rtcal_s * 1e6, 2),
         "trcal_us": frame.trcal_s and round(frame.trcal_s * 1e6, 2),
-        "reply": exchange.reply and _reply(exchange.reply),
+        "reply": exchange.heard and _reply(exchange.heard),
         "epc": exchange.epc,
     }
 
 
-def _reply(reply: "Reply") -> dict[str, Any]:
+def _reply(heard: "Heard") -> dict[str, Any]:
     from reader_ctl.gen2.bits import bits_to_hex
     from reader_ctl.model.units import to_db
 
+    reply = heard.reply
     return {
         "hex": bits_to_hex(reply.bits) if reply.complete else None,
         "blf_khz": round(reply.blf_hz / 1e3, 2),
         "rssi_db": round(to_db(reply.power), 2),
         "phase_deg": round(math.degrees(cmath.phase(reply.amplitudes[0])) % 360, 1),
+        "crc_ok": heard.crc_ok if reply.complete else None,
+        "fields": heard.fields,
     }
 
 
 def _line(entry: dict[str, Any]) -> str:
     bits, reply = entry["bits"], entry["reply"]
     shown = bits if len(bits) <= 22 else f"{bits[:12]}… {len(bits)} bits"
-    line = f"{entry['time_s'] * 1e3:10.3f} ms  {entry['command'] or 'unknown':9}{shown:22}"
+    line = f"{entry['time_s'] * 1e3:10.3f} ms  {entry['command'] or 'unknown':12}{shown:22}"
     if reply:
         line += f"  → {reply['hex'] or 'cut short'}, {reply['blf_khz']:.1f} kHz"
         line += f", {reply['rssi_db']:.1f} dB"
+        line += ", wrong CRC" * (reply["crc_ok"] is False)
+        line += "".join(
+            f", {key} {reply['fields'][key]}" for key in ("data", "error") if key in reply["fields"]
+        )
     return f"{line}, EPC {entry['epc']}" if entry["epc"] else line.rstrip()

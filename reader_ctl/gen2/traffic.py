@@ -1,43 +1,23 @@
 """The Gen2 traffic in a recording, whoever the reader was."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reader_ctl.gen2.backscatter import ReplyFormat
-from reader_ctl.gen2.bits import bits_to_hex, crc16, to_bits
-from reader_ctl.gen2.commands import (
-    CHOOSE,
-    EPC_ADDRESS,
-    PC_ADDRESS,
-    PC_LENGTH_BITS,
-    SEL_SL,
-    SL,
-    Ack,
-    Command,
-    Query,
-    QueryRep,
-    Select,
-    parse,
-)
-from reader_ctl.gen2.link import frequency_tolerance
-from reader_ctl.gen2.pie import Frame, demodulate, low_pulses
-from reader_ctl.gen2.receiver import RN16_BITS, Receiver, Reply
+from reader_ctl.gen2.commands import Command, Query, parse
+from reader_ctl.gen2.decoding.catalogue import NamedCommand, identify
+from reader_ctl.gen2.decoding.dips import carrier_turns, find_commands
+from reader_ctl.gen2.decoding.links import asked_for, guess
+from reader_ctl.gen2.decoding.replies import SLOTS, UNANSWERED, Heard, Silence, hear
+from reader_ctl.gen2.decoding.roll_call import polled_epcs
+from reader_ctl.gen2.pie import Frame
+from reader_ctl.gen2.receiver import Reply
 from reader_ctl.gen2.waveform import Array
 
-_LEVEL_S = 4e-3
-_LEVEL_PERCENTILE = 70
-_EXTRA_TOLERANCE = 0.02
-_T1_SHARE = 0.25
-_BLF_RANGE_HZ = (35e3, 700e3)
-_QUERY_ADJUST = "1001"
-_TURN_LAGS_S = (100e-6, 137.5e-6)
-_TURN_RAD = 0.03
-_WORD = 16
 _QUICK_FRAMES = 1000
-_XPC_INDICATOR = 6
+_MOST_GUESSES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +25,24 @@ class Exchange:
     """A command and what followed it.
 
     Attributes:
-        command: None for one that is damaged, or of a kind that is not decoded.
-        reply: A clean one. It is not `complete` if the next command cut in.
-        epc: From a reply whose CRC is right, or from the mask of a roll call that was answered.
+        named: None for a command that is damaged, or of a kind that is not decoded.
+        heard: A clean reply. It is not complete if the next command cut in.
+        epc: From a reply whose CRC is right, or from the mask of a poll that was answered.
     """
 
     frame: Frame
-    command: Command | None
-    reply: Reply | None = None
+    named: NamedCommand | None
+    heard: Heard | None = None
     epc: str | None = None
+
+    @property
+    def command(self) -> Command | None:
+        """If it is one that our own reader sends."""
+        return parse(self.frame.bits)
+
+    @property
+    def reply(self) -> Reply | None:
+        return self.heard.reply if self.heard else None
 
 
 def decode_traffic(
@@ -63,122 +52,75 @@ def decode_traffic(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Exchange]:
     """`samples` is (channels, count): complex, or a real envelope."""
-    if _turns(samples, rate_hz):
+    # A recording that lists its tones is the reader's own, and they would pass for a turning.
+    if not len(tones_hz) and carrier_turns(samples, rate_hz):
         samples = np.abs(samples)
-    pulses_s = low_pulses(_envelope(samples, rate_hz, tones_hz), rate_hz)
-    frames = demodulate(pulses_s)
-    commands = [parse(frame.bits) for frame in frames]
-    # A reply can be heard until the reader modulates again, be that a readable command or not.
-    falling_s = np.append(pulses_s[:, 0], samples.shape[1] / rate_hz)
-    ends_s = falling_s[np.searchsorted(falling_s[:-1], [frame.end_s for frame in frames])]
-    # A capture of a loop may hold the Select that fixes the EPCs' length after the roll call.
-    lengths = {_chosen_mask(command, SL, PC_ADDRESS) for command in commands}
+    frames, pulses_s = find_commands(samples, rate_hz, tones_hz)
+    names = [identify(frame.bits) for frame in frames]
+    end_s = samples.shape[1] / rate_hz
+    falling_s = np.append(pulses_s[:, 0], end_s)
+    starts_s = [frame.start_s for frame in frames] + [end_s]
+
+    def silences(index: int) -> list[Silence]:
+        """Until the next dip and, as a strong reply looks like dips, until the next command."""
+        frame = frames[index]
+        dip_s = falling_s[np.searchsorted(falling_s[:-1], frame.end_s)]
+        first = round((frame.end_s + frame.tari_s / 2) * rate_hz)
+        return [
+            Silence(
+                samples[:, first : max(int((until_s - frame.tari_s / 4) * rate_hz), first)],
+                first / rate_hz - frame.end_s,
+                rate_hz,
+                tuple(tones_hz),
+            )
+            for until_s in sorted({dip_s, starts_s[index + 1]})
+        ]
+
     exchanges: list[Exchange] = []
-    receiver = None
-    for frame, command, end_s in zip(frames, commands, ends_s, strict=True):
-        if isinstance(command, Query):
-            receiver = _receiver_for(command, frame, rate_hz, tuple(tones_hz))
-        reply = epc = None
-        adjusts = len(frame.bits) == 9 and frame.bits.startswith(_QUERY_ADJUST)
-        if receiver and (adjusts or isinstance(command, Query | QueryRep | Ack)):
-            first = round((frame.end_s + receiver.delay_s) * rate_hz)
-            window = samples[:, first : int((end_s - frame.tari_s / 4) * rate_hz)]
-            reply = _listen(receiver, window, RN16_BITS)
-            if isinstance(command, Ack):
-                reply, epc = _epc_reply(receiver, window, reply)
-            elif reply and isinstance(command, Query) and exchanges:
-                epc = _called_epc(exchanges[-1].command, command, lengths)
-        exchanges.append(Exchange(frame, command, reply, epc))
+    form = _link_before_the_first_query(frames, names, silences, rate_hz)
+    for index, (frame, named) in enumerate(zip(frames, names, strict=True)):
+        if isinstance(command := parse(frame.bits), Query):
+            form = asked_for(command, frame, rate_hz)
+        heard = None
+        if form and named and named.name not in UNANSWERED:
+            heard, *across_dips = (hear(named, silence, form) for silence in silences(index))
+            # Those dips may also be a damaged command, so only a CRC vouches for such a reply.
+            heard = next((each for each in across_dips if each and each.crc_ok), heard)
+        epc = heard.fields.get("epc") if heard else None
+        exchanges.append(Exchange(frame, _uncovered(named, exchanges), heard, epc or None))
         if len(frames) > _QUICK_FRAMES:
             progress(len(exchanges), len(frames))
-    return exchanges
+    polled = polled_epcs([e.command for e in exchanges], [e.reply for e in exchanges])
+    return [replace(e, epc=polled[i]) if i in polled else e for i, e in enumerate(exchanges)]
 
 
-def _turns(samples: Array, rate_hz: float) -> bool:
-    """Whether the carrier's phase runs, as it does in a recorder that is not the reader."""
-    lags = [round(lag_s * rate_hz) for lag_s in _TURN_LAGS_S]
-    products = [sum(np.vdot(row[:-lag], row[lag:]) for row in samples) for lag in lags]
-    return bool(np.abs(np.angle(products)).max() > _TURN_RAD)
+def _link_before_the_first_query(
+    frames: list[Frame],
+    names: list[NamedCommand | None],
+    silences: Callable[[int], list[Silence]],
+    rate_hz: float,
+) -> ReplyFormat | None:
+    """From a reply, best from one with a CRC; failing that, the link of the next round."""
+    answerable, following = [], None
+    for index, (frame, named) in enumerate(zip(frames, names, strict=True)):
+        if isinstance(command := parse(frame.bits), Query):
+            following = asked_for(command, frame, rate_hz)
+            break
+        if named and named.name not in UNANSWERED:
+            answerable.append((named.name in SLOTS, index, named))
+    for _, index, named in sorted(answerable, key=lambda entry: entry[:2])[:_MOST_GUESSES]:
+        for silence in silences(index):
+            if following and (heard := hear(named, silence, following)) and heard.crc_ok:
+                return following
+            if form := guess(named, frames[index], silence):
+                return form
+    return following
 
 
-def _envelope(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> Array:
-    """Of the reader's carrier, scaled to 1 where it is unmodulated."""
-    size = min(int(_LEVEL_S * rate_hz), samples.shape[1])
-    heard = samples[0]
-    if len(samples) > 1:
-        heard = samples.mean(axis=1).conj() @ samples
-    blocks = np.array_split(heard, len(heard) // size)
-    for number, block in enumerate(blocks):
-        tones = np.exp(2j * np.pi * np.outer(tones_hz, np.arange(len(block))) / rate_hz)
-        blocks[number] = np.abs(block - (tones.conj() @ block / len(block)) @ tones).astype("f4")
-    levels = np.array([np.percentile(block, _LEVEL_PERCENTILE) for block in blocks])
-    # A block in which the carrier comes or goes takes its level from a neighbour.
-    padded = np.pad(levels, 1, "edge")
-    nearby = np.maximum(padded[:-2], padded[2:])
-    levels = np.where(levels > nearby / 2, levels, nearby).clip(1e-30)
-    return np.concatenate([block / level for block, level in zip(blocks, levels, strict=True)])
-
-
-def _receiver_for(
-    query: Query, frame: Frame, rate_hz: float, tones_hz: tuple[float, ...]
-) -> Receiver | None:
-    if frame.trcal_s is None:
-        return None
-    # Rounded to a percent, so that the Queries of one reader share a receiver.
-    blf_hz, t1_s = (
-        float(np.exp(round(np.log(value), 2)))
-        for value in (
-            query.divide_ratio / frame.trcal_s,
-            max(frame.rtcal_s, 10 * frame.trcal_s / query.divide_ratio),
-        )
-    )
-    if not _BLF_RANGE_HZ[0] < blf_hz < min(_BLF_RANGE_HZ[1], rate_hz / 3):
-        return None
-    share = frequency_tolerance(query.divide_ratio, query.divide_ratio / blf_hz) + _EXTRA_TOLERANCE
-    between_s = t1_s * (1 - _T1_SHARE), t1_s * (1 + _T1_SHARE)
-    form = ReplyFormat(query.miller, query.pilot, blf_hz, share, between_s)
-    return _receiver(form, rate_hz, tones_hz)
-
-
-_receiver = lru_cache(8)(Receiver)
-
-
-def _listen(receiver: Receiver, window: Array, bits: int) -> Reply | None:
-    window = window[:, : receiver.window_samples(bits)]
-    form = receiver.form
-    if window.shape[1] < 0.75 * len(form.known_chips) * receiver.rate_hz / (2 * form.blf_hz):
-        return None
-    cleaned = receiver.without_carrier(window.astype(np.complex64))
-    (sighting,) = receiver.find(cleaned[None], np.eye(len(window)))
-    reply = receiver.decode(cleaned, sighting, bits)
-    return reply if reply.clean else None
-
-
-def _epc_reply(
-    receiver: Receiver, window: Array, pc: Reply | None
-) -> tuple[Reply | None, str | None]:
-    """The whole reply to an ACK, once its first word has told its length."""
-    if pc is None or not pc.complete:
-        return pc, None
-    reply = _listen(receiver, window, _WORD * (int(pc.bits[:PC_LENGTH_BITS], 2) + 2))
-    if reply is None or not reply.complete or crc16(reply.bits[:-_WORD]) != reply.bits[-_WORD:]:
-        return reply, None
-    words = reply.bits[_WORD:-_WORD]
-    if reply.bits[_XPC_INDICATOR] == "1":  # One or two XPC words come before the EPC.
-        words = words[_WORD * (1 + words.startswith("1")) :]
-    return reply, bits_to_hex(words) or None
-
-
-def _chosen_mask(command: Command | None, target: int, pointer: int) -> str:
-    """The mask, if this is a Select that picks tags by it at this place in the EPC bank."""
-    if isinstance(command, Select) and command == Select(target, CHOOSE, pointer, command.mask):
-        return command.mask
-    return ""
-
-
-def _called_epc(before: Command | None, query: Query, lengths: set[str]) -> str | None:
-    """The EPC that a Select and this Query asked for, if only that very EPC could answer."""
-    mask = _chosen_mask(before, query.session, EPC_ADDRESS)
-    words, spare = divmod(len(mask), _WORD)
-    whole = words and not spare and to_bits(words, PC_LENGTH_BITS) in lengths
-    return bits_to_hex(mask) if whole and query.sel == SEL_SL and not query.target_b else None
+def _uncovered(named: NamedCommand | None, before: list[Exchange]) -> NamedCommand | None:
+    """A Write's word is XORed with the RN16 that the tag gave just before."""
+    heard = before[-1].heard if before else None
+    if named and named.name == "Write" and heard and "rn16" in heard.fields:
+        word = named.fields["covered_data"] ^ heard.fields["rn16"]
+        return replace(named, fields=named.fields | {"data": f"{word:04X}"})
+    return named

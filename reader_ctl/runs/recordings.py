@@ -1,6 +1,5 @@
-"""Recordings of samples: SigMF, and the raw `.cf32` and `.f32` files of GNU Radio."""
+"""Recordings of samples: SigMF out and in, and telling which format a file has."""
 
-import logging
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -14,17 +13,21 @@ from reader_ctl.files.documents import read_json
 from reader_ctl.files.output import replacing
 from reader_ctl.files.text import MEGABYTE
 from reader_ctl.gen2.waveform import Array
+from reader_ctl.runs.sample_files import (
+    FORMATS,
+    MAX_CHANNELS,
+    check_size,
+    raw_format,
+    read_mat,
+    read_npy,
+    read_raw,
+)
 
-MAX_SAMPLES = 40_000_000
-"""Over all channels."""
-MAX_CHANNELS = 64
 RATE_RANGE_HZ = (1e5, 1e8)
 
-_RAW = {".cf32": np.dtype("<c8"), ".f32": np.dtype("<f4")}
+_SIGMF = ("sigmf", "sigmf-meta", "sigmf-data")
 _TONES_KEY = "reader_ctl:tones_hz"
 _MAX_TONES = 32
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,20 +66,20 @@ def save_recording(
         scratch.write_text(described.dumps(), encoding="utf-8")
 
 
-def load_recording(path: Path, rate_hz: float | None = None) -> Recording:
-    """`rate_hz` is needed for a raw file, and overrides what SigMF states."""
-    suffix = path.suffix.lower()
+def load_recording(
+    path: Path, rate_hz: float | None = None, kind: str | None = None, variable: str | None = None
+) -> Recording:
+    """`kind` overrides the file's extension, and `rate_hz` the rate that it states."""
     if not path.is_file():
         raise InputError(f"{path}: {'this is a folder' if path.is_dir() else 'no such file'}")
-    if suffix in _RAW:
-        recording = Recording(_raw(path, _RAW[suffix]), 0)
-    elif suffix in (".sigmf", ".sigmf-meta", ".sigmf-data"):
-        recording = _sigmf(path)
-    else:
-        raise InputError(
-            f"{path}: a recording's name ends in .sigmf-meta, .sigmf-data, .sigmf, "
-            ".cf32 (complex float32) or .f32 (a float32 envelope)"
-        )
+    kind = kind and kind.strip().lower().lstrip(".")
+    if kind and not (raw_format(kind) or kind in ("npy", "mat", *_SIGMF)):
+        raise InputError(f"--format {kind}: the formats are {FORMATS}")
+    kind = kind or path.suffix.lower().lstrip(".")
+    try:
+        recording = _read(path, kind, variable)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     if rate_hz is None and not (rate_hz := recording.rate_hz):
         raise InputError(f"{path}: the file does not state its sample rate; add --sample-rate HZ")
     least_hz, most_hz = RATE_RANGE_HZ
@@ -86,26 +89,28 @@ def load_recording(path: Path, rate_hz: float | None = None) -> Recording:
         )
     rails = recording.samples.view(np.float32)
     if not max(rails.max(), -rails.min()) < 1e12:
-        raise InputError(f"{path}: some samples are no sane numbers; is it really {suffix}?")
+        raise InputError(f"{path}: some samples are no sane numbers; is it really {kind}?")
     return replace(recording, rate_hz=rate_hz)
 
 
-def _check_size(path: Path, samples: int) -> None:
-    if not samples:
-        raise InputError(f"{path}: it holds no samples")
-    if samples > MAX_SAMPLES:
-        raise InputError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; cut it into parts")
-
-
-def _raw(path: Path, kind: np.dtype[np.generic]) -> Array:
-    count, spare = divmod(path.stat().st_size, kind.itemsize)
-    _check_size(path, count)
-    if spare:
-        log.warning("%s: it ends in part of a sample, which is left out", path)
-    try:
-        return np.fromfile(path, kind, count)[None]
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+def _read(path: Path, kind: str, variable: str | None) -> Recording:
+    with path.open("rb") as file:
+        head = file.read(6)
+    layout = raw_format(kind)
+    paired = bool(layout and layout.paired)
+    if head == b"MATLAB" or kind == "mat":
+        return Recording(*read_mat(path, variable, paired))
+    if variable:
+        raise InputError(f"{path}: --variable is for MATLAB files")
+    if head == b"\x93NUMPY" or kind == "npy":
+        return Recording(read_npy(path, paired), 0)
+    if layout:
+        return Recording(read_raw(path, layout), 0)
+    if kind in _SIGMF:
+        return _sigmf(path)
+    raise InputError(
+        f"{path}: a recording's name ends in its format, or --format gives it: {FORMATS}"
+    )
 
 
 def _sigmf(path: Path) -> Recording:
@@ -114,7 +119,7 @@ def _sigmf(path: Path) -> Recording:
     try:
         with warnings.catch_warnings(action="ignore"):
             if path.suffix.lower() == ".sigmf":
-                _check_size(path, path.stat().st_size // 16)
+                check_size(path, path.stat().st_size // 16)
                 file = sigmffile.fromarchive(path, skip_checksum=True)
             else:
                 meta = path.with_suffix(".sigmf-meta")
@@ -122,13 +127,13 @@ def _sigmf(path: Path) -> Recording:
                 data = sigmffile.get_dataset_filename_from_metadata(meta, described)
                 if data is None:
                     raise InputError(f"{meta}: its samples, {meta.stem}.sigmf-data, are missing")
-                _check_size(data, data.stat().st_size // 16)
+                check_size(data, data.stat().st_size // 16)
                 file = sigmffile.SigMFFile(described, data, skip_checksum=True)
             stated = file.get_global_info()
             channels = stated.get("core:num_channels", 1)
             if not 1 <= channels <= MAX_CHANNELS:
                 raise InputError(f"{path}: core:num_channels must be 1 to {MAX_CHANNELS}")
-            _check_size(path, file.sample_count * channels)
+            check_size(path, file.sample_count * channels)
             samples = np.ascontiguousarray(file.read_samples().reshape(-1, channels).T)
             tones_hz = tuple(map(float, stated.get(_TONES_KEY, ())))
             if len(tones_hz) > _MAX_TONES or not all(map(math.isfinite, tones_hz)):

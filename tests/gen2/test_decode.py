@@ -3,8 +3,9 @@ import json
 import numpy as np
 import pytest
 import sigmf
+from scipy.io import savemat
 
-from reader_ctl.runs import recordings
+from reader_ctl.runs import sample_files
 from reader_ctl.runs.recordings import Recording, load_recording, save_recording
 
 FM0, MILLER = "gen2/fm0_exchange_2Msps.f32", "gen2/miller2_queries_400ksps.cf32"
@@ -83,6 +84,9 @@ def test_silence_and_noise_hold_no_traffic(cli, level):
         ("a.f32", b"\xff" * 800, "2e6", "no sane numbers"),
         ("a.f32", bytes(8000), "2e6", "over the limit"),
         ("a.wav", bytes(800), "2e6", "name ends in"),
+        ("a", bytes(800), "2e6", "--format"),
+        ("a.mat", b"junk" * 100, None, "not a MATLAB file"),
+        ("a.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM", None, "with -v7"),
         ("a.sigmf", b"junk" * 100, None, "not valid SigMF"),
         ("a.sigmf-meta", b"{", None, "not valid JSON"),
         ("a.sigmf-meta", b"[]", None, "not valid SigMF"),
@@ -92,8 +96,102 @@ def test_silence_and_noise_hold_no_traffic(cli, level):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_recordings_are_refused(cli, tmp_path, monkeypatch, name, content, rate, cause):
-    monkeypatch.setattr(recordings, "MAX_SAMPLES", 1000)
+    monkeypatch.setattr(sample_files, "MAX_SAMPLES", 1000)
     (tmp_path / name).write_bytes(content)
     result = cli("decode", name, *(["--sample-rate", rate] if rate else []))
     assert result.code == 2
     assert cause in result.err
+
+
+def epcs(cli, name, *words):
+    return cli("decode", name, "--sample-rate", "2e6", "--json", *words).json["epcs"]
+
+
+@pytest.mark.parametrize("start", [800, 2300, 3500, 4800])
+def test_the_epc_is_found_with_the_query_cut_off(cli, exchange, start):
+    exchange[start:].tofile("late.f32")
+    result = cli("decode", "late.f32", "--sample-rate", "2e6", "--json").json
+    assert [entry["command"] for entry in result["commands"]] == ["ACK"]
+    assert result["epcs"] == [EPC]
+
+
+def test_the_miller_recording_gives_no_epc_wherever_it_starts(cli, reference_data):
+    samples = np.fromfile(reference_data / MILLER, np.complex64)
+    for start in range(300, 4000, 450):
+        samples[start : start + 6000].tofile("late.cf32")
+        assert cli("decode", "late.cf32", "--sample-rate", "4e5", "--json").json["epcs"] == []
+
+
+DISTORTIONS = {
+    "inverted": lambda x: 2 - x,
+    "negative": lambda x: -x,
+    "AC-coupled": lambda x: x - x.mean(),
+    "AC-coupled and inverted": lambda x: x.mean() - x,
+    "half deep": lambda x: x + 0.9,
+    "shallow": lambda x: x + 20,
+    "across a stronger carrier": lambda x: 5 + 1j * x,
+    "against a stronger carrier": lambda x: (x - 3) * np.exp(1j),
+    "with the DC removed": lambda x: (x - x.mean()) * np.exp(2j),
+    "shallow after silence": lambda x: np.concatenate([np.zeros(9000), x + 3]),
+}
+
+
+@pytest.mark.parametrize("start", [0, 4000])
+@pytest.mark.parametrize("distort", DISTORTIONS.values(), ids=DISTORTIONS)
+def test_dips_may_be_inverted_or_shallow(cli, exchange, distort, start):
+    np.save("x.npy", distort(exchange[start:] / np.median(exchange)))
+    assert epcs(cli, "x.npy") == [EPC]
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype", "rails"),
+    [
+        ("cf32", "<f4", 2),
+        ("CS16", "<i2", 2),
+        ("ci16_be", ">i2", 2),
+        ("sc8", "i1", 2),
+        ("cu8", "u1", 2),
+        ("int16", "<i2", 1),
+        ("u8", "u1", 1),
+        ("f64", "<f8", 1),
+    ],
+)
+def test_raw_samples_by_format_or_by_extension(cli, exchange, kind, dtype, rails):
+    values = np.outer(exchange / exchange.max(), [0.95, -0.7][:rails]).ravel()
+    if (dtype := np.dtype(dtype)).kind != "f":
+        half = 2 ** (8 * dtype.itemsize - 1)
+        values = np.rint(values * half + half * (dtype.kind == "u"))
+    for name, words in (("source", ["--format", kind]), (f"source.{kind}", [])):
+        values.astype(dtype).tofile(name)
+        assert epcs(cli, name, *words) == [EPC]
+
+
+def test_numpy_and_matlab_arrays_of_any_shape(cli, exchange):
+    pairs = np.outer(exchange, [0.6, 0.8])
+    for values in (
+        exchange,
+        exchange[:, None] * 1j,
+        pairs,
+        pairs.T,
+        np.outer([1, 1j, -1], exchange),
+    ):
+        np.save("x.npy", values)
+        savemat("x.mat", {"iq": values, "Fs": 2e6, "note": "a test"})
+        assert epcs(cli, "x.npy") == cli("decode", "x.mat", "--json").json["epcs"] == [EPC]
+    np.save("x.npy", pairs.ravel())
+    assert epcs(cli, "x.npy", "--format", "cf32") == [EPC]
+    savemat("x.mat", {"iq": exchange, "t": np.arange(9)})
+    assert "iq, t; name one with --variable" in cli("decode", "x.mat").err
+    assert epcs(cli, "x.mat", "--variable", "iq") == [EPC]
+
+
+def test_arrays_that_are_no_samples_are_refused(cli):
+    for values, cause in (
+        (np.array([{}], object), "not a NumPy array of numbers"),
+        (np.array(["a", "b"]), "not numbers"),
+        (np.zeros((3, 3, 3)), "3 × 3 × 3 is no recording"),
+        (np.zeros(0), "no samples"),
+    ):
+        np.save("x.npy", values)
+        assert cause in cli("decode", "x.npy", "--sample-rate", "2e6").err
+    assert "the formats are cf32" in cli("decode", "x.npy", "--format", "wav").err

@@ -177,17 +177,6 @@ def _time_on_rig(stays: Sequence[tuple[float, int]], dwell_s: float, info: RigIn
     return now_s
 
 
-def check_schedule(stays: Sequence[tuple[float, int]], dwell_s: float, info: RigInfo) -> float:
-    return check_measurement("calibration", *stays[0], dwell_s, info)
-
-
-def calibrated(
-    beams: Beams, calibration: Calibration | None, scenario: Scenario, info: RigInfo
-) -> Beams:
-    beams = beams.scaled(_share(beams, calibration, scenario, info, measuring=False))
-    return _corrected(beams, calibration)
-
-
 def try_uploads(plan: Plan, frequency_mhz: float, rig: Rig, info: RigInfo) -> None:
     """Let the devices refuse a power that they can't make now, and not hours into the run."""
     offsets_db = plan.schedule.power_offsets_db

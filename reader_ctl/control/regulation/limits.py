@@ -114,9 +114,3 @@ def resolve_limits(stated: StatedLimits, source: object) -> Limits:
         merged["hopping"] |= {key: relief[key] for key in ("channels", "window_s")}
         del merged["low_power_hopping"]
     return validate(Limits, merged | {"region": profile.stem}, profile)
-
-
-def within_levels(limits: Limits, array: Any, beams: Any) -> Any:
-    from reader_ctl.control.regulation.power import lawful_share
-
-    return beams.scaled(lawful_share(limits, [array], beams))

@@ -218,13 +218,12 @@ LAW = {
 EU_MHZ = [865.7, 866.3, 866.9, 867.5]
 
 
-def random_case(rng):
+def random_case(rng, region):
     """Near the limits, on either side of each."""
 
     def pick(*options):
         return options[rng.integers(len(options))]
 
-    region = pick(*LAW)
     design_mhz = {"fcc-2400": 2440, "etsi-866": pick(*EU_MHZ)}.get(region, 915)
     limits = {"region": region}
     if region == "shielded" or rng.random() < 0.3:
@@ -250,7 +249,7 @@ def random_case(rng):
     errors = rng.standard_normal((2, 4)).clip(-1.5, 1.5)
     device = {"gain_db": errors[0] * gain_db, "phase_deg": rng.uniform(-180, 180, 4)}
     plan = {
-        "dwell_ms": pick(20, 150, 190, 1500),
+        "dwell_ms": pick(20, 20, 150, 170, 190, 1500 if region == "etsi-866" else 80),
         "sweeps": pick(1, 1, 2),
         "seed": int(rng.integers(99)),
     }
@@ -266,9 +265,12 @@ def random_case(rng):
         )
         plan["calibration"] = "c.json"
     device = {key: values.tolist() for key, values in device.items()}
-    device |= {"latency_s": pick(0, 0.004), "bandwidth_khz": pick(100, 190, 190, 450, 600)}
+    device |= {"latency_s": pick(0, 0.004), "bandwidth_khz": pick(100, 100, 190, 190, 450, 600)}
     count = LAW[region][3][0] - pick(0, 0, 0, 1) if LAW[region][3] else pick(1, 4)
-    first_mhz, step_mhz = pick(902.05, 902.75, 903) + 1500 * (design_mhz > 1e3), pick(0.1, 0.5, 0.5)
+    first_mhz, step_mhz = (
+        pick(902.05, 902.75, 903) + 1500 * (design_mhz > 1e3),
+        pick(0.1, 0.5, 0.5, 0.5),
+    )
     channels = EU_MHZ if region == "etsi-866" else first_mhz + step_mhz * np.arange(count)
     if rng.random() < 0.3:
         device["hop_mhz"] = list(map(float, channels))
@@ -301,11 +303,11 @@ def check_the_air(limits, device, array):
             assert abs(np.corrcoef([b.frequencies_hz[0] for b in AIR], range(len(AIR)))[0, 1]) < 0.6
 
 
-@pytest.mark.parametrize("cases", [40, pytest.param(600, marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("cases", [60, pytest.param(600, marks=pytest.mark.heavy)])
 def test_whatever_is_accepted_stays_within_the_limits_on_the_air(tmp_path, cases):
     rng, accepted = np.random.default_rng(cases), []
-    for _ in range(cases):
-        limits, device, book, plan, calibration = random_case(rng)
+    for region in [*LAW] * (cases // len(LAW)):
+        limits, device, book, plan, calibration = random_case(rng, region)
         if calibration:
             calibration.save(tmp_path / "c.json", force=True)
         AIR.clear()

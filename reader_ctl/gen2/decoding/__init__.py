@@ -1,0 +1,1 @@
+"""The steps from a recording of any reader to its commands and replies."""
