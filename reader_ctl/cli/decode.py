@@ -32,19 +32,26 @@ def command(
     ] = None,
 ) -> None:
     """List the Gen2 commands, replies and EPCs in a recording."""
-    from reader_ctl.gen2.traffic import decode_traffic
+    from reader_ctl.gen2.traffic import decode_recording
     from reader_ctl.runs.recordings import load_recording
 
     recording = load_recording(iq, sample_rate, kind, variable)
     with progress_bar("Decoding") as progress:
-        traffic = decode_traffic(recording.samples, recording.rate_hz, recording.tones_hz, progress)
-    epcs = list(dict.fromkeys(exchange.epc for exchange in traffic if exchange.epc))
-    commands = [_entry(exchange) for exchange in traffic]
+        exchanges, first = decode_recording(
+            recording.samples, recording.rate_hz, recording.tones_hz, progress
+        )
+    first_epc = first and first.fields.get("epc")
+    epcs = list(dict.fromkeys(filter(None, [first_epc, *(each.epc for each in exchanges)])))
+    commands = [_entry(exchange) for exchange in exchanges]
+    result: dict[str, Any] = {"epcs": epcs, "commands": commands}
     lines = [_line(entry) for entry in commands]
+    if first:
+        result["first_reply"] = _reply(first)
+        lines.insert(0, f"{'':15}{'(before the recording)':34}{_said(_reply(first), first_epc)}")
     lines.append(f"{len(commands)} commands. EPCs: {', '.join(epcs) or 'none'}")
-    if not commands:
+    if not (commands or first):
         lines.append("Check the format, the sample rate, and that it holds the reader's carrier.")
-    emit(as_json, {"epcs": epcs, "commands": commands}, "\n".join(lines))
+    emit(as_json, result, "\n".join(lines))
 
 
 def _entry(exchange: "Exchange") -> dict[str, Any]:
@@ -81,11 +88,18 @@ def _line(entry: dict[str, Any]) -> str:
     bits, reply = entry["bits"], entry["reply"]
     shown = bits if len(bits) <= 22 else f"{bits[:12]}… {len(bits)} bits"
     line = f"{entry['time_s'] * 1e3:10.3f} ms  {entry['command'] or 'unknown':12}{shown:22}"
-    if reply:
-        line += f"  → {reply['hex'] or 'cut short'}, {reply['blf_khz']:.1f} kHz"
-        line += f", {reply['rssi_db']:.1f} dB"
-        line += ", wrong CRC" * (reply["crc_ok"] is False)
-        line += "".join(
-            f", {key} {reply['fields'][key]}" for key in ("data", "error") if key in reply["fields"]
-        )
-    return f"{line}, EPC {entry['epc']}" if entry["epc"] else line.rstrip()
+    return line + _said(reply, entry["epc"]) if reply else line.rstrip()
+
+
+def _said(reply: dict[str, Any], epc: str | None) -> str:
+    parts = [
+        reply["hex"] or "cut short",
+        f"{reply['blf_khz']:.1f} kHz",
+        f"{reply['rssi_db']:.1f} dB",
+    ]
+    parts += ["wrong CRC"] * (reply["crc_ok"] is False)
+    parts += [
+        f"{key} {reply['fields'][key]}" for key in ("data", "error") if key in reply["fields"]
+    ]
+    parts += [f"EPC {epc}"] * bool(epc)
+    return "  → " + ", ".join(parts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from reader_ctl.gen2.waveform import Array
 
 _QUICK_FRAMES = 1000
 _MOST_GUESSES = 40
+_LONGEST_SYMBOL_S = 250e-6
+_SETTLING_S = 15e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +48,30 @@ class Exchange:
         return self.heard.reply if self.heard else None
 
 
+class Traffic(NamedTuple):
+    """`first_reply` answers a command that came before the recording began."""
+
+    exchanges: list[Exchange]
+    first_reply: Heard | None
+
+
 def decode_traffic(
+    samples: Array, rate_hz: float, tones_hz: Sequence[float] = ()
+) -> list[Exchange]:
+    return decode_recording(samples, rate_hz, tones_hz).exchanges
+
+
+def decode_recording(
     samples: Array,
     rate_hz: float,
     tones_hz: Sequence[float] = (),
     progress: Callable[[int, int], None] = lambda done, total: None,
-) -> list[Exchange]:
+) -> Traffic:
     """`samples` is (channels, count): complex, or a real envelope."""
     # A recording that lists its tones is the reader's own, and they would pass for a turning.
     if not len(tones_hz) and carrier_turns(samples, rate_hz):
         samples = np.abs(samples)
-    frames, pulses_s = find_commands(samples, rate_hz, tones_hz)
+    frames, pulses_s, _ = find_commands(samples, rate_hz, tones_hz)
     names = [identify(frame.bits) for frame in frames]
     end_s = samples.shape[1] / rate_hz
     falling_s = np.append(pulses_s[:, 0], end_s)
@@ -78,6 +94,11 @@ def decode_traffic(
 
     exchanges: list[Exchange] = []
     form = _link_before_the_first_query(frames, names, silences, rate_hz)
+    first = round(_end_of_cut_command_s(pulses_s, starts_s[0]) * rate_hz)
+    opening = Silence(
+        samples[:, first : int(starts_s[0] * rate_hz)], None, rate_hz, tuple(tones_hz)
+    )
+    first_reply = _first_reply(opening, names[0] if names else None, form)
     for index, (frame, named) in enumerate(zip(frames, names, strict=True)):
         if isinstance(command := parse(frame.bits), Query):
             form = asked_for(command, frame, rate_hz)
@@ -91,7 +112,33 @@ def decode_traffic(
         if len(frames) > _QUICK_FRAMES:
             progress(len(exchanges), len(frames))
     polled = polled_epcs([e.command for e in exchanges], [e.reply for e in exchanges])
-    return [replace(e, epc=polled[i]) if i in polled else e for i, e in enumerate(exchanges)]
+    for index, epc in polled.items():
+        exchanges[index] = replace(exchanges[index], epc=epc)
+    return Traffic(exchanges, first_reply)
+
+
+def _end_of_cut_command_s(pulses_s: Array, before_s: float) -> float:
+    """Of the dips with which a recording opens, if it began in the middle of a command."""
+    end_s = 0.0
+    for falling_s, rising_s in pulses_s[pulses_s[:, 0] < before_s].tolist():
+        if falling_s - end_s > _LONGEST_SYMBOL_S:
+            break
+        end_s = rising_s
+    return end_s + _SETTLING_S
+
+
+def _first_reply(
+    opening: Silence, following: NamedCommand | None, form: ReplyFormat | None
+) -> Heard | None:
+    """With no command to place it, a reply counts only if an ACK repeats it or its CRC is right."""
+    if following and following.name == "ACK":
+        heard = form and hear(NamedCommand("Query", {}), opening, form)
+        repeated = heard and heard.is_whole and int(heard.reply.bits, 2) == following.fields["rn16"]
+        return heard if repeated else None
+    ack = NamedCommand("ACK", {})
+    form = form or guess(ack, 0, opening)
+    heard = form and hear(ack, opening, form)
+    return heard if heard and heard.fields.get("epc") else None
 
 
 def _link_before_the_first_query(
@@ -112,7 +159,7 @@ def _link_before_the_first_query(
         for silence in silences(index):
             if following and (heard := hear(named, silence, following)) and heard.crc_ok:
                 return following
-            if form := guess(named, frames[index], silence):
+            if form := guess(named, frames[index].rtcal_s, silence):
                 return form
     return following
 

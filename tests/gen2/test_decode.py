@@ -115,11 +115,31 @@ def test_the_epc_is_found_with_the_query_cut_off(cli, exchange, start):
     assert result["epcs"] == [EPC]
 
 
+def test_a_reply_is_found_without_its_command(cli, exchange):
+    for start, reply in (
+        (1500, "6756"),
+        (2400, "6756"),
+        (5200, f"3000{EPC}793F"),
+        (6500, f"3000{EPC}793F"),
+    ):
+        exchange[start:].tofile("late.f32")
+        result = cli("decode", "late.f32", "--sample-rate", "2e6", "--json").json
+        assert (result["first_reply"]["hex"], result["epcs"]) == (reply, [EPC])
+
+
 def test_the_miller_recording_gives_no_epc_wherever_it_starts(cli, reference_data):
     samples = np.fromfile(reference_data / MILLER, np.complex64)
     for start in range(300, 4000, 450):
         samples[start : start + 6000].tofile("late.cf32")
         assert cli("decode", "late.cf32", "--sample-rate", "4e5", "--json").json["epcs"] == []
+
+
+def test_an_offset_hides_none_of_the_miller_queries(cli, reference_data):
+    samples = np.fromfile(reference_data / MILLER, np.complex64)
+    for offset in (-1, 5):
+        (samples + offset * samples.mean()).tofile("x.cf32")
+        result = cli("decode", "x.cf32", "--sample-rate", "4e5", "--json").json
+        assert sum(c["command"] == "Query" and bool(c["reply"]) for c in result["commands"]) == 18
 
 
 DISTORTIONS = {

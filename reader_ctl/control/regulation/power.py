@@ -53,7 +53,7 @@ def check_beams(limits: Limits, arrays: Sequence[Array], beams: Beams, slack_db:
         worst = np.unravel_index(np.argmax(dbm - allowed_dbm), dbm.shape)
         if (excess_db := dbm[worst] - allowed_dbm[worst]) > _SLACK_DB:
             varies = np.ptp((dbm - allowed_dbm)[:, worst[1]]) > 0.005
-            where = f" at {arrays[worst[0]].frequency_mhz:g} MHz" if varies else ""
+            where = f" at {arrays[int(worst[0])].frequency_mhz:g} MHz" if varies else ""
             raise InputError(
                 f"codeword {worst[1]} would send {dbm[worst] + slack_db:.2f} dBm {kind}{where}, "
                 f"and {limits.region} allows {allowed_dbm[worst]:.2f} dBm. Lower the power by "
@@ -126,7 +126,7 @@ def _highest_eirp_w(array: Array, beams: Beams, ideal_w: Floats, errors: Uncerta
         return coherent_w
     spread = np.hypot(np.expm1(_SIGMAS * gain_spread), _SIGMAS * np.radians(errors.phase_deg))
     stray = np.sqrt(((fields * spread) ** 2).sum(axis=(1, 2)))
-    return np.minimum((np.sqrt(ideal_w) + stray) ** 2, coherent_w)
+    return np.asarray(np.minimum((np.sqrt(ideal_w) + stray) ** 2, coherent_w))
 
 
 def _highest_sum(terms: Floats, spread: float | Floats) -> Floats:

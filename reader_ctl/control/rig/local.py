@@ -280,7 +280,8 @@ class LocalRig:
         if over.wait(dwell.duration_s / 4):
             return (), ()
         measured = self._measure(dwell)
-        return measured if carrier is None or carrier.is_set() else ((), ())
+        too_late = not carrier.is_set() if carrier else dwell.sounding and over.is_set()
+        return ((), ()) if too_late else measured
 
     def _measure(self, dwell: Dwell) -> _Measured:
         sinr_db: dict[int, float | None] = {}

@@ -6,9 +6,12 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
+from typing import TYPE_CHECKING
 
-from reader_ctl.control.rig.interface import Rig
 from reader_ctl.errors import ReaderCtlError
+
+if TYPE_CHECKING:  # The command line imports this, and --help must not wait for NumPy.
+    from reader_ctl.control.rig.interface import Rig
 
 _STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")]
 _SUSPEND_SIGNALS = [s for s in signal.Signals if s.name == "SIGTSTP"]
@@ -46,7 +49,7 @@ def stoppable() -> Iterator[None]:
         yield
 
 
-def shut_down(rig: Rig, quiet: bool = False) -> str:
+def shut_down(rig: "Rig", quiet: bool = False) -> str:
     """Mute and close, undisturbed by signals. Returns what went wrong in muting, if anything."""
     trouble = ""
     with _handling(_STOP_SIGNALS, lambda number, frame: None):
@@ -64,7 +67,7 @@ def shut_down(rig: Rig, quiet: bool = False) -> str:
 
 
 @contextmanager
-def opened(rig: Rig) -> Iterator[Rig]:
+def opened(rig: "Rig") -> Iterator["Rig"]:
     """The rig, open within the block, and muted and closed however the block ends."""
     # Ctrl-Z would freeze the process with a beam on the air.
     suspending = [] if rig.origin == "simulated" else _SUSPEND_SIGNALS

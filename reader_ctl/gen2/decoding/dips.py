@@ -17,22 +17,42 @@ _LEAST_DIP_SIGMAS = 7
 _TURN_LAGS_S = (100e-6, 137.5e-6)
 _TURN_RAD = 0.03
 _STEADY = 0.3
+_WITHOUT_CRC = ("QueryRep", "QueryAdjust", "ACK", "NAK")
+_UNEVEN_TARIS = 0.2
+_SURE_SHARE = 0.1
 
 
 class Modulation(NamedTuple):
-    """The commands, and (N, 2) when each low pulse begins and ends, be it in a command or not."""
+    """The commands, and (N, 2) when each low pulse begins and ends, be it in a command or not.
+
+    `sure` are the commands that are too well formed to be noise.
+    """
 
     frames: list[Frame]
     pulses_s: Array
+    sure: list[Frame]
 
     @classmethod
     def of(cls, envelope: Array, rate_hz: float) -> "Modulation":
         pulses_s = low_pulses(envelope, rate_hz)
-        return cls(demodulate(pulses_s), pulses_s)
+        frames = demodulate(pulses_s)
+        rising_s, widths_s = pulses_s[:, 1].copy(), np.diff(pulses_s)[:, 0]
+        sure = [frame for frame in frames if _is_sure(frame, rising_s, widths_s)]
+        return cls(frames if len(sure) > _SURE_SHARE * len(frames) else sure, pulses_s, sure)
 
-    @property
-    def named(self) -> int:
-        return sum(identify(frame.bits) is not None for frame in self.frames)
+
+def _is_sure(frame: Frame, rising_s: Array, widths_s: Array) -> bool:
+    """It has a right CRC, or even symbols and pulses after a stretch of bare carrier."""
+    named = identify(frame.bits)
+    if named is None or named.name not in _WITHOUT_CRC:
+        return named is not None
+    first, last = np.searchsorted(rising_s, [frame.start_s, frame.end_s])
+    ones = np.array(list(frame.bits)) == "1"
+    due_s = np.where(ones, frame.rtcal_s - frame.tari_s, frame.tari_s)
+    stray_s = np.abs(np.diff(rising_s[last - len(ones) : last + 1]) - due_s).max()
+    before_s = frame.start_s - rising_s[first - 1] if first else np.inf
+    uneven_s = np.ptp(widths_s[first + 1 : last + 1])
+    return bool(max(stray_s, uneven_s) < _UNEVEN_TARIS * frame.tari_s and before_s > frame.rtcal_s)
 
 
 def carrier_turns(samples: Array, rate_hz: float) -> bool:
@@ -49,11 +69,15 @@ def find_commands(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> 
     blocks = _blocks(samples, rate_hz, tones_hz)
     envelope = _against_the_carrier([np.abs(block).astype(np.float32) for block in blocks])
     best = Modulation.of(envelope, rate_hz)
-    if 2 * best.named > len(best.frames) and np.median(_lows(envelope, best, rate_hz)) < 1 - _DEEP:
+    if (
+        2 * len(best.sure) > len(best.frames)
+        and np.median(_lows(envelope, best, rate_hz)) < 1 - _DEEP
+    ):
         return best
-    for other in _by_their_own_depth(blocks, rate_hz):
-        if other.named > best.named:
-            best = other
+    for upright in _directions(blocks):
+        for other in _by_their_own_depth(upright, rate_hz):
+            if len(other.sure) > len(best.sure):
+                best = other
     return best
 
 
@@ -82,40 +106,44 @@ def _against_the_carrier(blocks: list[Array]) -> Array:
 
 
 def _lows(signal: Array, found: Modulation, rate_hz: float) -> Array:
-    """At the middle of each command's delimiter."""
-    starts_s = [frame.start_s for frame in found.frames]
+    """At the middle of each sure command's delimiter."""
+    starts_s = [frame.start_s for frame in found.sure]
     middles_s = found.pulses_s[np.searchsorted(found.pulses_s[:, 0], starts_s)].mean(axis=1)
     return np.asarray(signal[(middles_s * rate_hz).astype(int).clip(0, len(signal) - 1)])
 
 
-def _by_their_own_depth(blocks: list[Array], rate_hz: float) -> Iterator[Modulation]:
-    """An offset or a second carrier leaves only the dips' shape: try each side of the level."""
-    size = max(int(_SMOOTHING_S * rate_hz), 1)
-    if len(blocks[0]) < 8 * size:
-        return
-    if np.iscomplexobj(blocks[0]):  # Along the line on which the samples move most.
+def _directions(blocks: list[Array]) -> Iterator[list[Array]]:
+    """Real signals in which the dips may point down, whatever offset or second carrier is added."""
+    turns: list[complex] = [1, -1]
+    if np.iscomplexobj(blocks[0]):
+        # Along the line on which the samples move most and, as that may be a tag's, across it.
         spread = sum(np.sum((block - block.mean()) ** 2, dtype=complex) for block in blocks)
-        blocks = [(block * np.complex64(np.exp(-0.5j * np.angle(spread)))).real for block in blocks]
-    lengths = [len(block) for block in blocks]
-    for sign in (1, -1):
-        upright = [sign * block for block in blocks]
-        smooth = [block_means(block, size) for block in upright]
-        levels, nearby = _levels(smooth)
-        lows, highs = np.array([(block.min(), block.max()) for block in smooth]).T
-        middles = (lows + nearby) / 2
-        levels = np.where((levels < middles) & (middles < highs), nearby, levels)
-        depths = levels - lows
-        noise = np.array([np.median(np.abs(np.diff(block))) for block in smooth])
-        depths[depths <= _LEAST_DIP_SIGMAS * noise] = np.inf
-        below = np.concatenate(upright) - np.repeat(levels, lengths)
-        # A block's lowest point may be no dip, but the carrier going off.
-        for share in (1, 0.5, 0.25, 0.12):
-            scale = np.repeat((share * depths).astype(np.float32), lengths)
-            found = Modulation.of(1 + DEPTH * below / scale, rate_hz)
-            if found.named:  # Sliced again at half of the commands' true depth.
-                named = Modulation([f for f in found.frames if identify(f.bits)], found.pulses_s)
-                starts = [frame.start_s * rate_hz for frame in named.frames]
-                true = np.interp(np.cumsum(lengths), starts, -_lows(below, named, rate_hz))
-                scale = np.repeat(true.clip(1e-20).astype(np.float32), lengths)
-                yield Modulation.of(1 + DEPTH * below / scale, rate_hz)
-                yield found
+        turns = [complex(np.exp(-0.5j * np.angle(spread))) * turn for turn in (1, -1, 1j, -1j)]
+    return ([(block * turn).real for block in blocks] for turn in turns)
+
+
+def _by_their_own_depth(blocks: list[Array], rate_hz: float) -> Iterator[Modulation]:
+    size, lengths = max(int(_SMOOTHING_S * rate_hz), 1), [len(block) for block in blocks]
+    if min(lengths) < 8 * size:
+        return
+    smooth = [block_means(block, size) for block in blocks]
+    levels, nearby = _levels(smooth)
+    lows, highs = np.array([(block.min(), block.max()) for block in smooth]).T
+    middles = (lows + nearby) / 2
+    levels = np.where((levels < middles) & (middles < highs), nearby, levels)
+    noise = np.array([np.median(np.abs(np.diff(block))) for block in smooth])
+    depths = np.where(levels - lows > _LEAST_DIP_SIGMAS * noise, levels - lows, np.inf)
+    if np.isinf(depths).all():
+        return
+    below = np.concatenate(blocks) - np.repeat(levels.astype(np.float32), lengths)
+
+    def sliced(by_block: Array) -> Modulation:
+        scale = np.repeat(by_block.clip(1e-20).astype(np.float32), lengths)
+        return Modulation.of(1 + DEPTH * below / scale, rate_hz)
+
+    # A block's lowest point may be no dip, but a strong reply or the carrier going off.
+    for share in (1, 0.5, 0.25, 0.12):
+        if (found := sliced(share * depths)).sure:
+            starts = [frame.start_s * rate_hz for frame in found.sure]
+            yield sliced(np.interp(np.cumsum(lengths), starts, -_lows(below, found, rate_hz)))
+            yield found

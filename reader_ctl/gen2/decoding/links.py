@@ -30,16 +30,16 @@ def asked_for(query: Query, frame: Frame, rate_hz: float) -> ReplyFormat | None:
     if not _BLF_RANGE_HZ[0] < blf_hz < _highest_hz(rate_hz):
         return None
     share = frequency_tolerance(query.divide_ratio, query.divide_ratio / blf_hz) + _EXTRA_TOLERANCE
-    return _format(query.miller, query.pilot, blf_hz, share, frame)
+    return _format(query.miller, query.pilot, blf_hz, share, frame.rtcal_s)
 
 
-def guess(command: NamedCommand, frame: Frame, silence: Silence) -> ReplyFormat | None:
+def guess(command: NamedCommand, rtcal_s: float, silence: Silence) -> ReplyFormat | None:
     """The link on which a whole reply is heard best, widened to suit other tags' clocks too."""
     found = []
     for blf_hz in _link_frequencies_hz(silence):
         for miller in (1, 2, 4, 8):
             for pilot in (False, True):
-                form = _format(miller, pilot, blf_hz, _MEASURED_TOLERANCE, frame)
+                form = _format(miller, pilot, blf_hz, _MEASURED_TOLERANCE, rtcal_s)
                 if (heard := hear(command, silence, form)) and heard.is_whole:
                     # The right code explains the most of what was received.
                     energy = heard.reply.power * form.chip_count(len(heard.reply.bits)) / blf_hz
@@ -49,11 +49,11 @@ def guess(command: NamedCommand, frame: Frame, silence: Silence) -> ReplyFormat 
     if not found:
         return None
     _, form, _ = max(found, key=lambda entry: entry[0])
-    return _format(form.miller, form.pilot, form.blf_hz, _OTHER_TAGS_TOLERANCE, frame)
+    return _format(form.miller, form.pilot, form.blf_hz, _OTHER_TAGS_TOLERANCE, rtcal_s)
 
 
-def _format(miller: int, pilot: bool, blf_hz: float, share: float, frame: Frame) -> ReplyFormat:
-    t1_s = _rounded(max(frame.rtcal_s, 10 / blf_hz))
+def _format(miller: int, pilot: bool, blf_hz: float, share: float, rtcal_s: float) -> ReplyFormat:
+    t1_s = _rounded(max(rtcal_s, 10 / blf_hz))
     between_s = t1_s * (1 - _T1_SHARE), t1_s * (1 + _T1_SHARE)
     return ReplyFormat(miller, pilot, blf_hz, share, between_s)
 

@@ -50,10 +50,13 @@ class Heard:
 
 @dataclass(frozen=True, eq=False)
 class Silence:
-    """The samples (M, count) from `start_s` after a command's end until the next command."""
+    """The samples (M, count) from `start_s` after a command's end until the next command.
+
+    `start_s` is None if that command came before the recording began.
+    """
 
     samples: Array
-    start_s: float
+    start_s: float | None
     rate_hz: float
     tones_hz: tuple[float, ...]
 
@@ -76,19 +79,22 @@ def _listeners(
     command: NamedCommand, silence: Silence, form: ReplyFormat
 ) -> Iterator[tuple[Decode, bool]]:
     """For each place where the reply may start, a decoder and whether that is a delayed reply."""
-    if command.name not in _DELAYED or command.name == "Kill":  # The first Kill's comes at once.
-        yield _decoder(silence, form, 0), False
-    if command.name in _DELAYED:
+    delayed = command.name in _DELAYED
+    # The first of a Kill's two replies comes at once.
+    if silence.start_s is not None and (not delayed or command.name == "Kill"):
+        yield _decoder(silence, form, -silence.start_s), False
+    if delayed or silence.start_s is None:
         # A tag that has written leads with the pilot tone, whatever the Query asked for.
         unsure_s = _PILOT_CYCLES / 2 / form.blf_hz
-        around = replace(form, pilot=True, t1_s=(unsure_s, 3 * unsure_s))
+        around = replace(form, pilot=form.pilot or delayed, t1_s=(unsure_s, 3 * unsure_s))
         for onset_s in _onsets_s(silence, form.blf_hz):
-            yield _decoder(silence, around, onset_s - 2 * unsure_s), True
+            yield _decoder(silence, around, onset_s - 2 * unsure_s), delayed
 
 
-def _decoder(silence: Silence, form: ReplyFormat, late_s: float) -> Decode:
+def _decoder(silence: Silence, form: ReplyFormat, origin_s: float) -> Decode:
+    """The format's T1 counts from `origin_s` after the first sample."""
     receiver = _receiver(form, silence.rate_hz, silence.tones_hz)
-    first = round((late_s + receiver.delay_s - silence.start_s) * silence.rate_hz)
+    first = round((origin_s + receiver.delay_s) * silence.rate_hz)
     samples = silence.samples[:, max(first, 0) :]
     if first < 0 and samples.size:
         samples = np.pad(samples, ((0, 0), (-first, 0)), "edge")
@@ -118,7 +124,7 @@ def _onsets_s(silence: Silence, blf_hz: float) -> list[float]:
     level = uniform_filter1d(level, round(_PILOT_CYCLES * cycle), mode="constant")
     floor = min(np.percentile(level, 10), level.max() / 3)
     rising = np.flatnonzero(np.diff(level > (floor + level.max()) / 2, prepend=False))[::2]
-    return [silence.start_s + at / silence.rate_hz for at in rising[:_ONSETS].tolist()]
+    return [at / silence.rate_hz for at in rising[:_ONSETS].tolist()]
 
 
 def _read(command: NamedCommand, decode: Decode, delayed: bool) -> Heard | None:
