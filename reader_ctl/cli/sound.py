@@ -24,7 +24,7 @@ def command(
     from reader_ctl.control.experiment.sounding import sound
     from reader_ctl.files.output import claim
 
-    claim(output, force, keep=filter(None, [scenario, rig, calibration]))
+    claim(output, force, keep=filter(None, [scenario, rig, calibration]), kind="sounding")
     with common.progress_bar("Sounding") as progress:
         found = sound(
             scenario,

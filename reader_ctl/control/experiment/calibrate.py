@@ -19,6 +19,7 @@ from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.shutdown import opened
 from reader_ctl.files.documents import validate
+from reader_ctl.files.tags import TagsLike
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Scenario
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 
 def calibrate(
     scenario: ScenarioLike,
-    tags: Sequence[Tag] | str | Path,
+    tags: TagsLike,
     *,
     rig: str | Path = "sim",
     dwells: int = 400,
@@ -47,7 +48,7 @@ def calibrate(
         Schedule, {"calibration_dwells": dwells, "dwell_ms": dwell_ms, "seed": seed}, "calibrate"
     )
     scenario = as_scenario(scenario)
-    placed = reference_tags(tags, scenario.region.height_m)
+    placed = reference_tags(tags, scenario)
     check_tags(scenario, placed)
     devices = load_rig(rig, transmit=transmit)
     require_permission(devices.origin, transmit)

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,13 +23,13 @@ from reader_ctl.control.rig.interface import Rig, require_permission
 from reader_ctl.control.rig.shutdown import opened, shut_down
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.files.documents import validate
+from reader_ctl.files.inputs import guarding_inputs
 from reader_ctl.files.output import claim
-from reader_ctl.files.tags import load_tags
-from reader_ctl.model.tags import Tag
+from reader_ctl.files.tags import TagsLike, as_tags
+from reader_ctl.runs.creation import create_run
 from reader_ctl.runs.lock import writing
 from reader_ctl.runs.records import Origin
-from reader_ctl.runs.schema import check_replaceable
-from reader_ctl.runs.writer import RunWriter, create_run
+from reader_ctl.runs.writer import RunWriter
 
 log = logging.getLogger(__name__)
 
@@ -48,12 +47,13 @@ class RunSummary:
     duration_s: float
 
 
+@guarding_inputs()
 def sweep(
     codebook: CodebookLike,
     run: str | Path,
     *,
     rig: str | Path = "sim",
-    tags: Sequence[Tag] | str | Path = (),
+    tags: TagsLike = (),
     sweeps: int = 1,
     dwell_ms: float = 50,
     seed: int = 0,
@@ -74,15 +74,14 @@ def sweep(
         schedule=validate(Schedule, settings | {"track_users": track_users}, "sweep"),
         codebooks=(named,),
         rig=rig,
-        tags=load_tags(tags, named[1].scenario.region.height_m)
-        if isinstance(tags, str | Path)
-        else tuple(tags),
+        tags=as_tags(tags, book.scenario),
         calibration=as_calibration(calibration),
     )
     folder = Path(record) if record else None
     return _execute(plan, Path(run), False, transmit, force, publish, folder, progress)
 
 
+@guarding_inputs()
 def campaign(
     plan: str | Path,
     run: str | Path,
@@ -113,9 +112,7 @@ def _execute(
 ) -> RunSummary:
     rig = load_rig(plan.rig, transmit=transmit)
     require_permission(rig.origin, transmit)
-    claim(path, force or resume)
-    if force and path.exists():
-        check_replaceable(path)
+    claim(path, force or resume, kind="run")
     if resume and not path.exists():
         log.warning("%s does not exist, so the campaign starts from its beginning", path)
     if record_folder and not force and record_folder.exists() and any(record_folder.iterdir()):

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,7 +19,7 @@ from reader_ctl.control.rig.interface import MAX_DWELL_S
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import read_toml, validate
 from reader_ctl.files.profiles import beside
-from reader_ctl.files.tags import load_tags
+from reader_ctl.files.tags import TagsLike, as_tags
 from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.section import Section
@@ -191,11 +190,9 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-def reference_tags(tags: Sequence[Tag] | str | Path, z_m: float) -> tuple[Tag, ...]:
+def reference_tags(tags: TagsLike, site: Scenario | float) -> tuple[Tag, ...]:
     """Those of the tags that a calibration can use: the ones with a place."""
-    source, listed = (
-        (tags, load_tags(tags, z_m)) if isinstance(tags, str | Path) else ("tags", tags)
-    )
+    source, listed = tags if isinstance(tags, str | Path) else "tags", as_tags(tags, site)
     placed = tuple(tag for tag in listed if tag.position_m)
     if not 1 <= len(placed) <= MAX_CALIBRATION_TAGS:
         raise InputError(
@@ -211,18 +208,18 @@ def load_plan(path: Path) -> Plan:
     if len(set(file.codebook)) < len(file.codebook):
         raise InputError(f"{path}: codebook: a file is listed twice; for repeats, raise sweeps")
     codebooks = tuple((name, load_codebook(beside(folder, name))) for name in file.codebook)
-    z_m = codebooks[0][1].scenario.region.height_m
+    scenario = codebooks[0][1].scenario
     return Plan(
         source=str(path),
         schedule=Schedule(**file.model_dump(include=set(Schedule.model_fields))),
         codebooks=codebooks,
         rig="sim" if file.rig.strip().lower() == "sim" else beside(folder, file.rig),
-        tags=load_tags(beside(folder, file.tags), z_m) if file.tags else (),
+        tags=as_tags(beside(folder, file.tags), scenario) if file.tags else (),
         calibration=load_calibration(beside(folder, file.calibration))
         if file.calibration
         else None,
         calibration_tags=(
-            reference_tags(beside(folder, file.calibration_tags), z_m)
+            reference_tags(beside(folder, file.calibration_tags), scenario)
             if file.calibration_tags
             else ()
         ),

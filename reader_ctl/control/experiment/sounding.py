@@ -31,7 +31,7 @@ from reader_ctl.model.sounding import REPEATS
 from reader_ctl.model.units import Complexes, Floats, from_db, power, to_db
 from reader_ctl.runs.records import DwellLog
 
-DWELL_S = 0.002
+_DWELL_S, _DWELL_BESIDE_READER_S = 0.002, 0.06  # A reader's carrier must outlast the probe.
 _BACK_OFF_DB = 10  # All beams are equally strong, so their peaks add up. Noise is far below.
 _LEAST_ERROR_DB, _LOOSE_DB, _USELESS_DB = -60.0, -25.0, -10.0
 _LEVEL_SNR_DB = np.array([15.0, 25.0])
@@ -95,7 +95,7 @@ def check_soundable(info: RigInfo, scenario: Scenario) -> None:
     if reason:
         raise InputError(f"the users cannot be sounded or tracked: {reason}")
     dwells = REPEATS * _codewords(scenario, "amplitude", False)
-    check_measurement("sounding", scenario.array.frequency_mhz, dwells, DWELL_S, info)
+    check_measurement("sounding", scenario.array.frequency_mhz, dwells, _dwell_s(info), info)
 
 
 @dataclass(frozen=True)
@@ -212,7 +212,8 @@ class Sounder:
         """Returns the beams in a codebook's terms, which the calibration has yet to correct."""
         sent = measuring_beams(beams, calibration, scenario, self.info)
         frequency_mhz = scenario.array.frequency_mhz
-        made, logs = measure_with(self.rig, sent, frequency_mhz, first, DWELL_S, sounding=True)
+        dwell_s = _dwell_s(self.info)
+        made, logs = measure_with(self.rig, sent, frequency_mhz, first, dwell_s, sounding=True)
         return made.through(calibration.gains()) if calibration else made, logs
 
     def _estimate(self, sent: Beams, logs: list[DwellLog], user: int) -> Estimate:
@@ -239,6 +240,10 @@ class Sounder:
                 f"{error_db:.0f} dB, and {found.misfit:.0%} of the power is unexplained). {remedy}"
             )
         return found
+
+
+def _dwell_s(info: RigInfo) -> float:
+    return _DWELL_BESIDE_READER_S if info.separate_comm else _DWELL_S
 
 
 def _codewords(scenario: Scenario, method: Method, two_paths: bool) -> int:
