@@ -133,6 +133,7 @@ def _check(run: Run) -> None:
         "meta": run.origin in get_args(Origin),
         "dwells": dwells["id"].eq(dwells.index).all()
         and dwells["sweep"].between(0, len(run.sweeps) - 1).all()
+        and dwells["power_dbm"].between(-1e4, 1e3).all()
         and dwells["codeword"].between(0, sizes - 1).all(),
         "sweeps": all(
             0 <= book < len(run.codebooks) and abs(db) < 1e3 and 0 < mhz < 1e6
