@@ -6,126 +6,204 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from reader_ctl.analysis import users
 from reader_ctl.analysis.bearing import bearings
 from reader_ctl.analysis.comparison import Comparison
-from reader_ctl.analysis.diagnosis.causes import Cause, likely_causes
+from reader_ctl.analysis.diagnosis.causes import Diagnosis, diagnose
+from reader_ctl.analysis.phase import phase_with_distance
 from reader_ctl.analysis.statistics import residuals_by, wilson_interval
 from reader_ctl.analysis.turn_on import turn_on
-from reader_ctl.model.link import Links, user_powers
 from reader_ctl.model.metrics import coverage
-from reader_ctl.model.units import to_db
 
+MOST_ROWS = 100_000
 _SURE = 0.95
+_POSITIONS, _FEWEST_POSITIONS, _COVERAGE_PAIRS, _COVERAGE_DRAWS = 20_000, 2000, 8_000_000, 100
+_TABLES = ("user_sinr", "tags", "unexpected", "codewords", "read_rates", "turn_on")
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The tables' columns are the JSON keys, which docs/report.md describes."""
+    """The tables' columns but `tag` are the JSON keys, which docs/report.md describes."""
 
     comparison: Comparison
     name: str
     verdict: dict[str, Any]
     predicted: dict[str, float]
-    causes: list[Cause]
+    diagnosis: Diagnosis
+    phase: dict[str, Any] | None
+    sensitivity: dict[str, Any] | None
     users: list[dict[str, Any]]
+    tracking: dict[str, Any] | None
     user_sinr: pd.DataFrame
     tags: pd.DataFrame
     unexpected: pd.DataFrame
+    codewords: pd.DataFrame
     read_rates: pd.DataFrame
     residuals: dict[str, pd.DataFrame]
     turn_on: pd.DataFrame
 
     def to_json(self) -> dict[str, Any]:
-        tables = ("user_sinr", "tags", "unexpected", "read_rates", "turn_on")
+        comparison, diagnosis = self.comparison, self.diagnosis
+        tables = {name: getattr(self, name) for name in _TABLES}
+        left_out = {name: len(t) - MOST_ROWS for name, t in tables.items() if len(t) > MOST_ROWS}
+        if not comparison.lists_unread_pairs:
+            left_out["unread_pairs"] = comparison.predicted.unread
         return {
             "name": self.name,
-            "power_offset_db": self.comparison.main_offset_db,
+            "power_offset_db": comparison.main_offset_db,
             "verdict": self.verdict,
             "predicted": self.predicted,
-            "causes": [asdict(cause) for cause in self.causes],
+            "causes": [asdict(cause) for cause in diagnosis.causes],
+            "fit": diagnosis.fit and diagnosis.fit.to_json(),
+            "rssi_fit": diagnosis.rssi_fit and diagnosis.rssi_fit.to_json(),
+            "phase": self.phase,
+            "sensitivity": self.sensitivity,
             "users": self.users,
-            **{name: records(getattr(self, name)) for name in tables},
+            "users_predicted_from": users.basis(comparison) if self.users else None,
+            "tracking": self.tracking,
+            **{name: records(table[:MOST_ROWS]) for name, table in tables.items()},
             "residuals": {name: records(table) for name, table in self.residuals.items()},
+            "left_out": left_out,
         }
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows of plain values, rounded, with None for what is unknown."""
-    rounded = table.round(3)
-    return list(rounded.astype(object).where(rounded.notna(), None).to_dict("records"))
+    rounded = table.drop(columns="tag", errors="ignore").round(3)
+    columns = [rounded[key].astype(object).where(rounded[key].notna(), None) for key in rounded]
+    return [dict(zip(rounded, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def examine(comparison: Comparison) -> Findings:
-    rates = comparison.main_pairs.copy()
+    rates = _named(comparison, comparison.main_pairs)
     rates["rate"] = rates["hits"] / rates["dwells"]
     rates["rate_low"], rates["rate_high"] = wilson_interval(
         rates["hits"].to_numpy(float), rates["dwells"].to_numpy(float)
     )
-    steps = turn_on(comparison)
-    tags, unexpected = _tag_tables(comparison, rates, steps)
-    user_sinr = _user_sinr(comparison)
-    users = _users(comparison, user_sinr)
-    region = coverage(*comparison.shown, positions=100_000, draws=200)
-    kept = [user["kept"] for user in users]
-    status, hit = tags["status"], rates[rates["hits"] > 0]
+    steps, diagnosis = _named(comparison, turn_on(comparison)), diagnose(comparison)
+    measured = _best_of_each_tag(rates, steps).join(bearings(comparison, diagnosis.compression))
+    tags, unexpected = _listed(comparison, measured), _unlisted(comparison, measured)
+    user_sinr = users.user_sinr(comparison)
+    summaries = users.user_summaries(comparison, user_sinr)
+    heard = _named(comparison, comparison.pairs.dropna(subset=["residual_db"]))
     return Findings(
         comparison=comparison,
         name=comparison.run.codebooks[comparison.codebook][0],
-        verdict={
-            "tags_listed": len(tags),
-            "tags_expected": int(status.isin(["read", "missed"]).sum()),
-            "tags_read": int((tags["reads"] > 0).sum()),
-            "missed": tags.loc[status == "missed", "epc"].tolist(),
-            "read_unpredicted": tags.loc[status == "read_unpredicted", "epc"].tolist(),
-            "beyond_errors": tags.loc[tags["beyond_errors"], "epc"].tolist(),
-            "unexpected_epcs": len(unexpected),
-            "read_rate": round(float(hit["rate"].mean()), 3) if len(hit) else None,
-            "users_kept_sinr": False
-            if False in kept
-            else None
-            if None in kept or not kept
-            else True,
-        },
-        predicted={k: round(getattr(region, k), 3) for k in ("read", "served", "outage")},
-        causes=likely_causes(comparison),
-        users=users,
+        verdict=_verdict(comparison, tags, len(unexpected), summaries),
+        predicted=_over_the_region(comparison),
+        diagnosis=diagnosis,
+        phase=phase_with_distance(comparison),
+        sensitivity=_sensitivity(comparison),
+        users=summaries,
+        tracking=users.tracking(comparison.run),
         user_sinr=user_sinr,
         tags=tags,
         unexpected=unexpected,
+        codewords=_by_codeword(comparison),
         read_rates=rates,
         residuals={
-            key: residuals_by(comparison.pairs, key, bins)
+            key: residuals_by(heard, key, bins)
             for key, bins in (("range_m", 8), ("angle_deg", 12), ("codeword", 0), ("epc", 0))
         },
         turn_on=steps,
     )
 
 
-def _tag_tables(
-    comparison: Comparison, rates: pd.DataFrame, steps: pd.DataFrame
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """One row per listed tag, and one per EPC that was read but not listed."""
-    run = comparison.run
-    best = rates.sort_values(["rate", "rssi_dbm", "margin_db"], na_position="first")
-    best = best.drop_duplicates("epc", keep="last").set_index("epc")
-    measured = best[["codeword", "rate", "rate_low", "rate_high", "rssi_dbm", "predicted_rssi_dbm"]]
-    measured = measured.join(bearings(comparison)).assign(reads=rates.groupby("epc")["reads"].sum())
-    if len(steps):
-        first_on = steps.sort_values("margin_db").drop_duplicates("epc", keep="last")
-        columns = ["turn_on_dbm", "below_lowest_step", "margin_db", "read_range_m"]
-        measured = measured.join(first_on.set_index("epc")[columns])
+def _named(comparison: Comparison, table: pd.DataFrame) -> pd.DataFrame:
+    """With the EPC of each row's tag in front, and in a survey the log that it stood there for."""
+    if "tag" not in table:
+        return table
+    tags, table = table["tag"].to_numpy(int), table.copy()
+    if comparison.run.is_survey:
+        logs = np.array([*comparison.run.meta["survey"]["logs"], None])
+        table.insert(0, "log", logs[comparison.tag_sweeps[tags]])
+    table.insert(0, "epc", comparison.epcs[tags])
+    return table
 
-    listed = pd.Index([tag.epc for tag in run.tags], str, name="epc")
-    places = comparison.places.drop(columns="tag").assign(chance=comparison.chance())
-    places["predicted_margin_db"] = np.max(
-        [
-            links.margin_db[:, comparison.swept(upload)].max(axis=1)
-            for upload, links in comparison.links()
-            if upload in comparison.main_uploads
-        ],
-        axis=0,
+
+def _verdict(
+    comparison: Comparison, tags: pd.DataFrame, unexpected: int, summaries: list[dict[str, Any]]
+) -> dict[str, Any]:
+    status, kept = tags["status"], {user["kept"] for user in summaries}
+    read = comparison.measured["tag"].unique()
+    tags_read = int((tags["reads"] > 0).sum())
+    return {
+        "tags_listed": len(tags),
+        "tags_expected": int(status.isin(["read", "missed"]).sum()),
+        "tags_read": tags_read,
+        "tags_read_at_other_steps": int((read < len(tags)).sum()) - tags_read,
+        "tags_served": users.tags_served(comparison) if len(tags) else None,
+        "missed": tags.loc[status == "missed", "epc"].tolist(),
+        "read_unpredicted": tags.loc[status == "read_unpredicted", "epc"].tolist(),
+        "beyond_errors": tags.loc[tags["beyond_errors"], "epc"].tolist(),
+        "unexpected_epcs": unexpected,
+        "read_rate": _read_rate(comparison),
+        "users_kept_sinr": False if False in kept else True if kept == {True} else None,
+    }
+
+
+def _read_rate(comparison: Comparison) -> float | None:
+    """Over the dwells of all predicted pairs, read or not; with none, over the pairs read."""
+    if dwells := comparison.predicted.dwells:
+        pairs = comparison.pairs
+        due = pairs["predicted"] & pairs["upload"].isin(comparison.main_uploads)
+        return round(float(pairs.loc[due, "hits"].sum() / dwells), 3)
+    pairs = comparison.main_pairs
+    return round(float(pairs["hits"].sum() / pairs["dwells"].sum()), 3) if len(pairs) else None
+
+
+def _over_the_region(comparison: Comparison) -> dict[str, float]:
+    scenario, beams = comparison.shown
+    pairs = len(beams) * (1 + len(scenario.users))
+    positions = int(np.clip(_COVERAGE_PAIRS // pairs, _FEWEST_POSITIONS, _POSITIONS))
+    region = coverage(scenario, beams, positions=positions, draws=_COVERAGE_DRAWS)
+    return {key: round(getattr(region, key), 3) for key in ("read", "served", "outage")}
+
+
+def _sensitivity(comparison: Comparison) -> dict[str, Any] | None:
+    measured_dbm = comparison.main_dwells["sensitivity_dbm"].dropna()
+    if measured_dbm.empty:
+        return None
+    return {
+        "median_dbm": round(float(measured_dbm.median()), 1),
+        "worst_dbm": round(float(measured_dbm.max()), 1),
+        "scenario_dbm": comparison.run.scenario.reader.sensitivity_dbm,
+    }
+
+
+def _by_codeword(comparison: Comparison) -> pd.DataFrame:
+    reads = comparison.reads[comparison.reads["upload"].isin(comparison.main_uploads)]
+    groups = reads.assign(listed=reads["tag"] < len(comparison.run.tags)).groupby("codeword")
+    table = comparison.main_dwells.groupby("codeword").size().to_frame("dwells")
+    counts = pd.DataFrame({"reads": groups.size(), "listed_reads": groups["listed"].sum()})
+    table = table.join(counts).fillna(0).astype(int)
+    antennas = groups["antenna"].first()
+    if comparison.run.is_survey:
+        antennas = pd.Series(comparison.run.meta["survey"]["antennas"])
+    return table.assign(antenna=antennas.astype("Int64")).reset_index()
+
+
+def _best_of_each_tag(rates: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFrame:
+    best = rates.sort_values(["rate", "rssi_dbm", "margin_db"], na_position="first")
+    best = best.drop_duplicates("tag", keep="last").set_index("tag")
+    best = best[["codeword", "rate", "rate_low", "rate_high", "rssi_dbm", "predicted_rssi_dbm"]]
+    best = best.astype({"codeword": "Int64"}).assign(reads=rates.groupby("tag")["reads"].sum())
+    if steps.empty:
+        return best
+    first_on = steps.sort_values("margin_db").drop_duplicates("tag", keep="last").set_index("tag")
+    columns = ["turn_on_dbm", "below_lowest_step", "margin_db", "read_range_m"]
+    return best.join(first_on[columns], how="outer")
+
+
+def _listed(comparison: Comparison, measured: pd.DataFrame) -> pd.DataFrame:
+    """One row per row of the tag list."""
+    places = comparison.places.drop(columns="place").assign(
+        **dict(zip(("x_m", "y_m", "z_m"), comparison.points.xyz_m.T, strict=True)),
+        chance=comparison.chance,
+        predicted_margin_db=comparison.predicted.best_margin_db,
     )
-    tags = pd.DataFrame({"label": [tag.label for tag in run.tags]}, listed).join([places, measured])
+    tags = pd.DataFrame({"label": [tag.label for tag in comparison.run.tags]})
+    tags = _named(comparison, tags.join(places).join(measured).rename_axis("tag").reset_index())
     tags["reads"] = tags["reads"].fillna(0).astype(int)
     read, expected, unplaced = tags["reads"] > 0, tags["chance"] >= 0.5, tags["chance"].isna()
     tags["status"] = np.select(
@@ -133,72 +211,15 @@ def _tag_tables(
         ["read_no_place", "unread_no_place", "read", "missed", "read_unpredicted"],
         "out_of_reach",
     )
-    tags["beyond_errors"] = (tags["chance"] - read).abs() > _SURE
+    return tags.assign(beyond_errors=(tags["chance"] - read).abs() > _SURE)
 
-    # Reads at other powers and unplaced ones show an unlisted tag as well as any.
-    reads = run.reads
+
+def _unlisted(comparison: Comparison, measured: pd.DataFrame) -> pd.DataFrame:
+    """One row per EPC that was read but not listed, at any power or in no dwell."""
+    reads, listed = comparison.run.reads, len(comparison.run.tags)
     own = reads[reads["dwell"].isin(comparison.dwells["id"]) | (reads["dwell"] < 0)]
-    counts = own["epc"].value_counts().loc[lambda n: n > 0]
-    counts = counts.set_axis(pd.Index(counts.index, str, name="epc")).drop(listed, errors="ignore")
-    unexpected = counts.to_frame("reads").join(
-        measured.drop(columns=["reads", "predicted_rssi_dbm"])
-    )
-    tags, unexpected = (
-        table.astype({"codeword": "Int64"}).rename_axis("epc").reset_index()
-        for table in (tags, unexpected)
-    )
-    return tags, unexpected
-
-
-def _user_sinr(comparison: Comparison) -> pd.DataFrame:
-    """By user and codeword: measured, and predicted beside the worst listed tag that is awake."""
-    scenario, beams = comparison.shown
-    drawn = []
-    for errors in comparison.error_draws(100 if len(comparison.points) < 1000 else 20):
-        links = Links(scenario, beams, comparison.points, errors)
-        beside_tags = np.where((links.forward_link_margin >= 1)[..., None], links.user_sinr, np.inf)
-        alone = np.divide(*user_powers(scenario, beams, errors))
-        drawn.append(np.minimum(alone, beside_tags.min(axis=0, initial=np.inf)))
-    predicted_db = to_db(np.quantile(drawn, [0.05, 0.5, 0.95], axis=0))
-    dwells = comparison.dwells[comparison.dwells["upload"].isin(comparison.main_uploads)]
-    tables = []
-    for index, user in enumerate(scenario.users):
-        sinr_db = pd.Series(comparison.run.user_sinr_db[dwells["id"], index], dwells["codeword"])
-        groups = sinr_db.groupby("codeword")
-        table = pd.DataFrame(
-            {
-                "user": index,
-                "dwells": groups.count(),
-                "dwells_below": (sinr_db < user.sinr_db).groupby("codeword").sum(),
-                "median_db": groups.median(),
-                "least_db": groups.min(),
-            }
-        )
-        columns = ["predicted_low_db", "predicted_db", "predicted_high_db"]
-        table[columns] = predicted_db[:, table.index, index].T
-        tables.append(table.reset_index())
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-
-
-def _users(comparison: Comparison, user_sinr: pd.DataFrame) -> list[dict[str, Any]]:
-    scenario, beams = comparison.shown
-    users = []
-    for index, user in enumerate(scenario.users):
-        own = user_sinr[user_sinr["user"] == index]
-        served = bool(beams.comm[:, index].any())
-        dwells, below = int(own["dwells"].sum()), int(own["dwells_below"].sum())
-        users.append(
-            {
-                "user": index,
-                "required_db": user.sinr_db,
-                "served": served,
-                "kept": False if not served else below == 0 if dwells else None,
-                "dwells": dwells,
-                "dwells_below": below,
-                "least_db": round(float(own["least_db"].min()), 2) if dwells else None,
-                "predicted_least_db": round(float(own["predicted_db"].min()), 2)
-                if served
-                else None,
-            }
-        )
-    return users
+    counts = (own["epc"].cat.codes.astype(int) + listed).value_counts()
+    counts = counts[~comparison.epcs[counts.index].isin(comparison.epcs[:listed])]
+    table = counts.to_frame("reads").join(measured.drop(columns=["reads", "predicted_rssi_dbm"]))
+    table = _named(comparison, table.rename_axis("tag").reset_index())
+    return table.drop(columns="log", errors="ignore")

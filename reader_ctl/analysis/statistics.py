@@ -1,5 +1,7 @@
 """Small estimators that the report's parts share."""
 
+from statistics import NormalDist
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,18 @@ def wilson_interval(hits: Floats, trials: Floats) -> tuple[Floats, Floats]:
 def robust_sigma(values: Floats) -> float:
     """A standard deviation that a few wild values don't move."""
     return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def student_limit(tail: float, freedom: int) -> float:
+    """The value that Student's t exceeds with this chance (Abramowitz and Stegun, 26.7.5)."""
+    z = -NormalDist().inv_cdf(tail)
+    terms = (
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+    )
+    return float(sum(term / max(freedom, 1) ** order for order, term in enumerate(terms)))
 
 
 def residuals_by(pairs: pd.DataFrame, key: str, bins: int = 0) -> pd.DataFrame:

@@ -13,12 +13,12 @@ def turn_on(comparison: Comparison) -> pd.DataFrame:
     threshold lies between that step and the next lower, so margin and range are lower bounds;
     `below_lowest_step` marks those with no lower step.
     """
-    keys = ["epc", "codeword", "frequency_mhz"]
+    if len(comparison.offsets_db) < 2:
+        return pd.DataFrame()
+    keys = ["tag", "codeword", "frequency_mhz"]
     stays = comparison.stays.reset_index()
     for key in ("frequency_mhz", "power_offset_db"):
         stays[key] = [getattr(comparison.uploads[upload], key) for upload in stays["upload"]]
-    if stays["power_offset_db"].nunique() < 2:
-        return pd.DataFrame()
     step_keys = [*keys[1:], "power_offset_db"]
     steps = stays.groupby(step_keys).agg(dwells=("dwells", "sum"), power_dbm=("power_dbm", "mean"))
     tried = (
@@ -31,12 +31,17 @@ def turn_on(comparison: Comparison) -> pd.DataFrame:
     table = lowest.agg(turn_on_dbm=("power_dbm", "min"), offset_db=("power_offset_db", "min"))
     if table.empty:
         return pd.DataFrame()
-    table["predicted_turn_on_dbm"] = tried[tried["predicted"]].groupby(keys)["power_dbm"].min()
+    due = tried[tried["predicted"] & comparison.lists_unread_pairs]
+    table["predicted_turn_on_dbm"] = due.groupby(keys)["power_dbm"].min()
     floor_db = stays.groupby(keys[1:])["power_offset_db"].min().rename("floor_db")
     table = table.reset_index().join(floor_db, on=keys[1:])
     table["below_lowest_step"] = table["offset_db"] == table.pop("floor_db")
     table["margin_db"] = comparison.main_offset_db - table.pop("offset_db")
     # In free space the power at the tag falls with the square of the range.
-    range_m = table["epc"].map(comparison.places["range_m"]).astype(float)
+    places = table["tag"].map(comparison.places["place"])
+    range_m, placed = np.full(len(table), np.nan), places.notna().to_numpy()
+    range_m[placed] = comparison.path_m(
+        places[placed].to_numpy(int), table["codeword"].to_numpy()[placed]
+    )
     table["read_range_m"] = range_m * np.power(10, table["margin_db"] / 20)
     return table

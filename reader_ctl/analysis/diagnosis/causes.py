@@ -1,153 +1,152 @@
-"""The likely cause of a difference between measurement and prediction.
+"""The likely causes of a difference between measurement and prediction.
 
-Faults of the array are tried as rival predictions. A common loss and bad tags are then sought in
-what the best of them leaves over.
+Every state of the array is judged with the dull explanations fitted to it. A loss and bad tags are
+then sought in what the best state leaves over.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from reader_ctl.analysis.comparison import Comparison
-from reader_ctl.analysis.diagnosis.hypotheses import Evidence, FaultHypothesis, miss_rate
+from reader_ctl.analysis.diagnosis import losses
+from reader_ctl.analysis.diagnosis.array_faults import array_state
+from reader_ctl.analysis.diagnosis.cause import Cause
+from reader_ctl.analysis.diagnosis.crowding import READ_S, most_awake, sufficient_dwell_ms
+from reader_ctl.analysis.diagnosis.evidence import Evidence
+from reader_ctl.analysis.diagnosis.full_dwells import crowded
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels, expected_diffuse
+from reader_ctl.analysis.diagnosis.range_fit import RangeFit, rssi_fit, turn_on_fit
 from reader_ctl.analysis.statistics import robust_sigma
-from reader_ctl.model.link import Links
-from reader_ctl.model.units import to_db
+from reader_ctl.model.units import Bools
 
-_FEWEST_TAGS = 3
-_LEAST_GAIN = 10.0  # In cost, before a rival is believed; it must also halve the cost.
-_LEAST_LOSS_DB = 2.0
-_LEAST_BAD_TAG_DB = 4.0
-_WILD_DB = 10.0
-_NO_SINGLE_FAULT = "Calibrate the array, check the tags' places, and look for reflections."
+_LEAST_SCATTER_DB = 1.8
+_FEWEST_FOR_SCATTER = 5
 
 
-@dataclass(frozen=True)
-class Cause:
-    """`kind` is common_loss, bad_tag, dead_element, mirrored_array, no_reads or unexplained."""
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """`fit` is of the turn-on power if the run has that, and otherwise the same as `rssi_fit`."""
 
-    kind: str
-    message: str
-    loss_db: float | None = None
-    epc: str | None = None
-    element: int | None = None
+    causes: list[Cause]
+    fit: RangeFit | None = None
+    rssi_fit: RangeFit | None = None
+    compression: float = 0.0
 
 
-def likely_causes(comparison: Comparison) -> list[Cause]:
-    if len(comparison.places) < _FEWEST_TAGS:
+def diagnose(comparison: Comparison) -> Diagnosis:
+    if len(comparison.places) < losses.FEWEST_TAGS:
+        return Diagnosis(crowded(comparison, None))
+    if not (comparison.measured["place"] >= 0).any():
+        return Diagnosis(crowded(comparison, None) or _no_reads(comparison))
+    evidence = Evidence.of(comparison)
+    state, fault = array_state(evidence.sample())
+    state = state.but(evidence=evidence)
+    causes = crowded(comparison, state)
+    if fault and fault.kind == "unexplained":  # Gains so rough are no ground for further blame.
+        fit = rssi_fit(state, np.zeros(len(evidence.places), bool))
+        return Diagnosis([*causes, fault], fit, fit)
+
+    turn_on = losses.turn_on_levels(state)
+    weaker_db = losses.weak_tags(state, turn_on)
+    weak = np.isin(evidence.places, list(weaker_db))
+    by_rssi = rssi_fit(state, weak)
+    fit = (turn_on_fit(state, turn_on, weak) if turn_on else None) or by_rssi
+    if fit and fit.is_off:
+        causes.append(_range_slope(fit))
+    causes += _multipath(state, fit, turn_on or state.levels, weak)
+    causes += [fault] if fault else []
+    causes += losses.common_loss(state, turn_on)
+    epcs = comparison.epcs[comparison.places.index]
+    for place, loss_db in weaker_db.items():
+        message = (
+            f"Tag {epcs[place]} is {loss_db:.1f} dB weaker than the other tags would have it, far "
+            "beyond their scatter. It may be detuned, turned or not where the list says."
+        )
+        causes.append(Cause("bad_tag", message, loss_db=round(loss_db, 2), epc=epcs[place]))
+    return Diagnosis(causes + _silent(state, weak), fit, by_rssi, state.compression)
+
+
+def _no_reads(comparison: Comparison) -> list[Cause]:
+    if comparison.chance.sum() < losses.FEWEST_TAGS:
         return []
-    if not comparison.pairs["reads"].any():
-        advice = (
-            "Check cables, power and the tag list. Then calibrate: element errors or a dead "
-            "element can let the users' beams silence every tag. If another program read, import "
-            "its log."
-        )
-        due = comparison.chance().sum() >= _FEWEST_TAGS
-        return [Cause("no_reads", f"No tag was read. {advice}")] if due else []
-    evidence = Evidence(comparison)
-    best, causes = _array_fault(evidence)
-    if causes and causes[0].kind == "unexplained":
-        return causes
-
-    seen = comparison.main_pairs.join(comparison.places, "epc").dropna(subset=["rssi_dbm", "tag"])
-    beams = evidence.beams.mirrored() if best.mirrored else evidence.beams
-    links = Links(evidence.scenario, beams, comparison.points, best.gains)
-    predicted_w = links.rssi_w[seen["tag"].to_numpy(int), seen["codeword"].to_numpy(int)]
-    residual_db = seen["rssi_dbm"] - to_db(predicted_w) - 30
-    shape_db = residual_db - residual_db.groupby(seen["epc"]).transform("median")
-    freedom = max(len(seen) - seen["epc"].nunique(), 1)
-    misfit_db = np.sqrt((shape_db.clip(-_WILD_DB, _WILD_DB) ** 2).sum() / freedom)
-    errors = evidence.scenario.errors
-    if misfit_db > 2 + 2 * np.hypot(errors.gain_db, 8.7 * np.radians(errors.phase_deg)):
-        message = f"The beams' shapes miss the prediction by {misfit_db:.1f} dB rms. "
-        return [*causes, Cause("unexplained", message + _NO_SINGLE_FAULT)]
-
-    # Each tag's level is taken where it is strong: near a null, small errors count for much.
-    strong = seen["rssi_dbm"] >= seen.groupby("epc")["rssi_dbm"].transform("max") - 6
-    levels_db = residual_db[strong].groupby(seen["epc"]).median()
-    handicap_db = -3.0 if len(seen) else best.level_db / 2 - 3
-    if len(levels_db) >= _FEWEST_TAGS:
-        causes += _weak_levels(evidence, levels_db)
-        handicap_db = min(levels_db.median(), 0) / 2 - max(3, robust_sigma(levels_db.to_numpy()))
-    return causes + _silent_tags(comparison, best, handicap_db)
-
-
-def _array_fault(evidence: Evidence) -> tuple[FaultHypothesis, list[Cause]]:
-    elements = evidence.scenario.array.elements
-    sound = evidence.rival(np.ones(elements, complex))
-    needed = min(sound.cost / 2, sound.cost - _LEAST_GAIN)
-    if needed <= 0 or elements == 1:
-        return sound, []
-    mirrored = evidence.rival(sound.gains, mirrored=True)
-    dead = [evidence.rival(gains) for gains in 1 - np.eye(elements) + 0j]
-    first, second = np.argsort([rival.cost for rival in dead])[:2].tolist()
-    unphased = evidence.out_of_phase()
-    spread_deg = np.degrees(np.angle(unphased.gains * unphased.gains.mean().conj())).std()
-    beyond_errors = spread_deg > 5 + 2 * evidence.scenario.errors.phase_deg
-    if beyond_errors and unphased.cost < min(
-        sound.cost - _LEAST_GAIN, mirrored.cost, dead[first].cost
-    ):
-        message = "The reads fit an array whose elements are out of phase better than a sound one. "
-        return unphased, [Cause("unexplained", message + _NO_SINGLE_FAULT)]
-    if mirrored.cost < min(needed, dead[first].cost):
+    dwells = comparison.main_dwells
+    if (dwell_s := (dwells["end_s"] - dwells["start_s"]).median()) < 2 * READ_S:
+        dwell_ms = sufficient_dwell_ms(most_awake(comparison.predicted.best_margin_db[:, None]))
         message = (
-            "The reads fit the mirror image of the array, with θ and 180° − θ swapped. Reverse the "
-            "order of the element cables: element 0 belongs at the most negative y."
+            f"A dwell of {dwell_s * 1000:.1f} ms is too short to read a tag. Use {dwell_ms:g} ms."
         )
-        return mirrored, [Cause("mirrored_array", message)]
-    if dead[first].cost >= needed:
-        return sound, []
-    # The strength of a symmetric beam can't tell an element from its mirror twin; its phase can.
-    close = dead[second].cost < 1.2 * dead[first].cost + _LEAST_GAIN
-    if close:
-        first, second = sorted((first, second), key=lambda m: -evidence.phase_fit(dead[m].gains))
-    twin = f" (by RSSI alone it could as well be element {second})" if close else ""
+        return [Cause("crowded", message, dwell_ms=dwell_ms)]
+    if len(comparison.measured):
+        message = "No tag that has a place was read, although others were. Check the tag list."
+    else:
+        message = (
+            "No tag was read. Check cables, power and the tag list. Then calibrate: element errors "
+            "or a dead element can let the users' beams silence every tag. If another program "
+            "read, import its log."
+        )
+    return [Cause("no_reads", message)]
+
+
+def _range_slope(fit: RangeFit) -> Cause:
+    slope = f"{fit.slope_db_per_decade:.1f} ± {fit.slope_error_db:.1f} dB a decade of range"
+    predicted = f"where {fit.predicted_db_per_decade:g} is predicted"
+    if fit.quantity == "turn_on_power":
+        message = (
+            f"Turn-on power rises by {slope}, {predicted}. Reflections or obstacles change the "
+            "path loss, so predicted read ranges will be off."
+        )
+    elif fit.slope_db_per_decade < fit.predicted_db_per_decade:
+        message = (
+            f"RSSI falls by {slope}, {predicted}. That is usual, and no fault: a real tag with "
+            "power to spare reflects a smaller share of it, and a room adds reflections. To "
+            "measure the path loss itself, step the power and use turn-on power."
+        )
+    else:
+        message = (
+            f"RSSI falls by {slope}, {predicted}. A reflection from the floor, or obstacles, can "
+            "weaken the far tags."
+        )
+    return Cause("range_slope", message)
+
+
+def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bools) -> list[Cause]:
+    errors = expected_diffuse(state.evidence.aired[0].scenario.errors)
+    if state.evidence.read.any(axis=1).sum() < _FEWEST_FOR_SCATTER:
+        return []
+    signs = []
+    known = ~np.isnan(levels.db) & ~weak
+    if known.sum() >= _FEWEST_FOR_SCATTER:
+        noise_db = np.hypot(np.median(levels.error_db[known]), 8 * errors)
+        scatter_db = max(robust_sigma(levels.db[known]), 0.7 * levels.db[known].std())
+        if fit and fit.is_off:
+            scatter_db = min(scatter_db, fit.two_way_scatter_db)
+        if scatter_db > np.hypot(_LEAST_SCATTER_DB, noise_db):
+            stated_db = fit.scatter_db if fit else scatter_db
+            signs.append(f"Levels scatter by {stated_db:.1f} dB from place to place.")
+    if state.diffuse > 0.1 + 1.5 * errors:
+        signs.append("The beams miss their prediction in another way at each place.")
+    if not signs:
+        return []
     message = (
-        f"The reads fit an array whose element {first} is dead{twin}. Check its cable and "
-        "amplifier; `calibrate` confirms it."
+        f"{' '.join(signs)} No fault of the array explains that. Reflections do, as do tags that "
+        "differ or face other ways, so a weak or missed tag may just lie in a fade."
     )
-    return dead[first], [Cause("dead_element", message, element=first)]
+    return [Cause("multipath", message)]
 
 
-def _weak_levels(evidence: Evidence, levels_db: pd.Series) -> list[Cause]:
-    errors, elements = evidence.scenario.errors, evidence.scenario.array.elements
-    common_db, spread_db = float(levels_db.median()), robust_sigma(levels_db.to_numpy())
-    causes = []
-    # The elements' own errors shift the level too, on the way out and on the way back.
-    chance_db = 6 * errors.gain_db / np.sqrt(elements) + 8.7 * np.radians(errors.phase_deg) ** 2
-    if abs(common_db) > _LEAST_LOSS_DB + chance_db + 2.5 * spread_db / np.sqrt(len(levels_db)):
+def _silent(state: Hypothesis, weak: Bools) -> list[Cause]:
+    comparison = state.evidence.comparison
+    silent, due = losses.silent_tags(state, weak)
+    epcs = comparison.epcs[comparison.places.index][silent].unique()
+    if len(epcs) > max(2, due // 4):
         message = (
-            f"All tags are about {abs(common_db):.1f} dB "
-            f"{'weaker' if common_db < 0 else 'stronger'} than predicted, or "
-            f"{abs(common_db) / 2:.1f} dB each way. Check cables, amplifiers, polarisation and "
-            "the scenario's element gain."
+            f"{len(epcs)} of the {due} tags with a clear margin were never read. Check the tag "
+            "list, and calibrate the array."
         )
-        causes.append(Cause("common_loss", message, loss_db=round(-common_db, 2)))
-    least_db = max(_LEAST_BAD_TAG_DB, 4 * spread_db)
-    for epc, weaker_db in (common_db - levels_db).loc[lambda db: db > least_db].items():
-        message = (
-            f"Tag {epc} is {weaker_db:.1f} dB weaker than the other tags would have it. It may be "
-            "detuned, turned or not where the list says."
-        )
-        causes.append(Cause("bad_tag", message, loss_db=round(weaker_db, 2), epc=epc))
-    return causes
-
-
-def _silent_tags(comparison: Comparison, best: FaultHypothesis, handicap_db: float) -> list[Cause]:
-    """Tags never read, though they would be with `handicap_db` less, and had dwells enough."""
-    chance = comparison.chance(best.gains * 10 ** (handicap_db / 20), best.mirrored)
-    due = comparison.places.index[chance >= 0.99]
-    answered = comparison.pairs.loc[comparison.pairs["reads"] > 0, "epc"].unique()
-    pairs = comparison.main_pairs
-    tries = pairs[pairs["predicted"]].groupby("epc")["dwells"].sum()
-    missing = miss_rate(comparison)
-    silent = [epc for epc in due.difference(answered) if missing ** tries.get(epc, 0) < 0.002]
-    if len(silent) > max(2, len(due) // 4):
-        message = f"{len(silent)} of the {len(due)} tags with a clear margin were never read. "
-        return [Cause("unexplained", message + _NO_SINGLE_FAULT)]
+        return [Cause("unexplained", message)]
     advice = "It may be missing, broken or badly detuned."
     return [
         Cause("bad_tag", f"Tag {epc} was never read, despite a clear margin. {advice}", epc=epc)
-        for epc in silent
+        for epc in epcs
     ]

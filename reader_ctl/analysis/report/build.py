@@ -1,26 +1,30 @@
-"""From run files to the report's page, its JSON and its figure files."""
+"""From run files to the report's text, JSON, page and figure files."""
 
-import base64
-import io
-import re
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import matplotlib
+from threadpoolctl import threadpool_limits
 
 from reader_ctl.analysis.comparison import Comparison
-from reader_ctl.analysis.findings import Findings, examine
+from reader_ctl.analysis.findings import examine
 from reader_ctl.analysis.report import wording
-from reader_ctl.analysis.report.figures import FIGURES, GREY, STYLE
+from reader_ctl.analysis.report.facts import run_facts
 from reader_ctl.errors import InputError
-from reader_ctl.files.output import claim, replacing, write_text
-from reader_ctl.runs.run import Run, load_run
+from reader_ctl.files.output import claim, write_text
+from reader_ctl.runs.run import load_run
 
-_FIGURE_KINDS = ("png", "svg", "pdf")
+MAX_CODEBOOKS = 40
+MAX_LINKS = 2_000_000_000
+"""Of tags with a place, times codewords summed over the uploads, times beams per codeword."""
+
+_LINK_S, _LINK_ELEMENT_S, _READ_S, _UPLOAD_S, _CODEBOOK_S = 1e-7, 2e-9, 3e-6, 3e-3, 1.0
+_WORTH_TELLING_S = 5
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ def report(
     run: str | Path,
     output: str | Path | None = None,
     *,
-    compare: Sequence[str | Path] = (),
+    compare: Sequence[str | Path] | str | Path = (),
     figures: str | Path | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
@@ -43,121 +47,73 @@ def report(
 
     The page is written only if `output` is given, and figure files only if `figures` is.
     """
-    page, folder = (None if path is None else Path(path) for path in (output, figures))
-    return build_report([Path(path) for path in (run, *compare)], page, folder, force).data
+    others = (
+        compare if isinstance(compare, Iterable) and not isinstance(compare, str) else [compare]
+    )
+    paths = [_path("run", run), *(_path("compare", other) for other in others if other is not None)]
+    page = None if output is None else _path("output", output)
+    folder = None if figures is None else _path("figures", figures)
+    return build_report(paths, page, folder, force).data
+
+
+def _path(argument: str, value: object) -> Path:
+    if not isinstance(value, str | PathLike):
+        raise InputError(f"{argument}: expected the path of a file, not a {type(value).__name__}")
+    return Path(value)
 
 
 def build_report(
     paths: Sequence[Path], page: Path | None, folder: Path | None, force: bool
 ) -> Report:
     if page:
-        claim(page, force, keep=paths)
+        claim(page, force, keep=paths, kind="report")
     runs = [load_run(path) for path in paths]
     for run in runs:
         if run.dwells.empty:
             raise InputError(f"{run.path}: holds no dwell to report on (it is {run.status})")
     comparisons = [Comparison(run, i) for run in runs for i in range(len(run.codebooks))]
-    found = [examine(comparison) for comparison in comparisons if len(comparison.dwells)]
-    facts = {run: _facts(run) for run in runs}
-    parts = [{"run": facts[f.comparison.run], **f.to_json()} for f in found]
-    data = {**parts[0], "compared": parts[1:]}
-    titles = [f"{f.comparison.run.path.name}, {f.name}" for f in found]
+    comparisons = [comparison for comparison in comparisons if len(comparison.dwells)]
+    _check_size(comparisons)
+    # The products are small, and a second thread only spins.
+    with threadpool_limits(1):
+        found = [examine(comparison) for comparison in comparisons]
+        facts = {run: run_facts(run) for run in runs}
+        parts = [{"run": facts[f.comparison.run], **f.to_json()} for f in found]
+        titles = [f"{f.comparison.run.path.name}, {f.name}" for f in found]
+        if page or folder:
+            from reader_ctl.analysis.report.page import draw_figures, render_page
 
-    if page or folder:
-        images = [
-            _draw(findings, folder, _prefix(index, findings) if len(found) > 1 else "", force)
-            for index, findings in enumerate(found)
-        ]
-    if page:
-        templates = jinja2.Environment(
-            loader=jinja2.PackageLoader("reader_ctl.analysis.report"),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        html = templates.get_template("page.html").render(
-            data=data,
-            runs=list(facts.values()),
-            parts=[
-                {"title": title, "findings": findings, "images": drawn, **part}
-                for title, findings, drawn, part in zip(titles, found, images, parts, strict=True)
-            ],
-            side_by_side=_side_by_side(parts),
-            wording=wording,
-        )
-        write_text(page, html, force)
+            images = draw_figures(titles, found, folder, force)
+            if page:
+                write_text(page, render_page(titles, found, parts, images), force)
     texts = [
         f"{title} ({f.comparison.run.origin}, {f.comparison.run.status})\n{wording.verdict_text(f)}"
         for title, f in zip(titles, found, strict=True)
     ]
-    return Report(data, "\n\n".join(texts))
+    texts += [wording.plumbing_note(found)]
+    return Report({**parts[0], "compared": parts[1:]}, "\n\n".join(filter(None, texts)))
 
 
-def _prefix(index: int, findings: Findings) -> str:
-    names = f"{findings.comparison.run.path.stem}-{Path(findings.name).stem}"
-    return f"{index}-{re.sub(r'[^A-Za-z0-9-]', '_', names)[:80]}-"
-
-
-def _side_by_side(parts: Sequence[dict[str, Any]]) -> list[tuple[str, list[Any]]]:
-    """Each listed EPC with its row from each part, or None where that part doesn't list it."""
-    tables = [{tag["epc"]: tag for tag in part["tags"]} for part in parts]
-    epcs = dict.fromkeys(epc for table in tables for epc in table)
-    return [(epc, [table.get(epc) for table in tables]) for epc in epcs]
-
-
-def _iso(time_s: float) -> str:
-    return datetime.fromtimestamp(time_s, UTC).isoformat(timespec="seconds")
-
-
-def _facts(run: Run) -> dict[str, Any]:
-    def details(kind: str) -> list[dict[str, Any]]:
-        return [event.detail for event in run.events if event.kind == kind]
-
-    start = (details("start") or [{}])[-1]
-    doubts = [f"calibration: {w}" for c in run.calibrations.values() for w in c["warnings"]]
-    return {
-        "file": run.path.name,
-        "origin": run.origin,
-        "status": run.status,
-        "cause": run.events[-1].detail.get("cause", "") if run.events else "",
-        "started": _iso(run.dwells["start_s"].min()),
-        "ended": _iso(run.dwells["end_s"].max()),
-        "dwells": len(run.dwells),
-        "planned_dwells": run.planned_dwells,
-        "reads": len(run.reads),
-        "unplaced_reads": int((run.reads["dwell"] < 0).sum()),
-        "gaps": [
-            {
-                "start": _iso(event.time_s),
-                "duration_s": None if event.end_s is None else round(event.end_s - event.time_s, 3),
-                "cause": event.detail["cause"],
-            }
-            for event in run.events
-            if event.kind == "gap"
-        ],
-        "warnings": list(dict.fromkeys([d["message"] for d in details("warning")] + doubts)),
-        "calibrations": len(run.calibrations),
-        "devices": start.get("rig", {}).get("devices", {}),
-        "versions": start.get("versions", {}),
-    }
-
-
-def _draw(findings: Findings, folder: Path | None, prefix: str, force: bool) -> dict[str, Any]:
-    """Each figure's PNG as base64 and its caption, by name; also saved to `folder` if given."""
-    images = {}
-    with matplotlib.rc_context(STYLE):
-        for draw in FIGURES:
-            if (figure := draw(findings)) is None:
-                continue
-            if (origin := findings.comparison.run.origin) != "hardware":
-                figure.text(0.995, 0.005, origin, ha="right", va="bottom", color=GREY, size=8)
-            png = io.BytesIO()
-            figure.savefig(png, format="png", dpi=150)
-            images[draw.__name__] = base64.b64encode(png.getvalue()).decode(), draw.__doc__
-            for kind in _FIGURE_KINDS if folder else ():
-                path = Path(folder or "") / f"{prefix}{draw.__name__}.{kind}"
-                claim(path, force)
-                with replacing(path) as scratch:
-                    figure.savefig(scratch, dpi=200)
-    return images
+def _check_size(comparisons: Sequence[Comparison]) -> None:
+    """Refuse a report beyond the limits, and tell how long a large one will take."""
+    path = comparisons[0].run.path
+    if len(comparisons) > MAX_CODEBOOKS:
+        raise InputError(
+            f"{path}: one report compares at most {MAX_CODEBOOKS} codebooks, and these runs have "
+            f"{len(comparisons)}; compare fewer"
+        )
+    links, seconds = 0, 0.0
+    for comparison in comparisons:
+        scenario = comparison.run.scenario
+        own = len(comparison.points) * len(comparison.stays) * (1 + len(scenario.users))
+        links += own
+        seconds += own * (_LINK_S + _LINK_ELEMENT_S * scenario.array.elements) + _CODEBOOK_S
+        seconds += _READ_S * len(comparison.run.reads) + _UPLOAD_S * len(comparison.uploads)
+    if links > MAX_LINKS:
+        raise InputError(
+            f"{path}: tags × codewords of all uploads × beams per codeword is {links:,}, and a "
+            f"report takes at most {MAX_LINKS:,}. `export` gives every read; for a report, split "
+            "the plan's frequencies or power steps over several runs"
+        )
+    if seconds > _WORTH_TELLING_S:
+        log.info("%s: the report will take about %s s", path, f"{float(f'{seconds:.1g}'):,.0f}")

@@ -1,0 +1,136 @@
+"""Faults of the array: cables in the wrong order, a dead element, and elements out of phase.
+
+Multipath distorts the beams differently at each place, and a fault of the array distorts them in
+one way at all places. So a fault is believed only if it helps to explain tag after tag.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from reader_ctl.analysis.diagnosis.cause import Cause
+from reader_ctl.analysis.diagnosis.evidence import Evidence
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, expected_diffuse
+from reader_ctl.analysis.phase import best_by_phase
+from reader_ctl.model.units import Floats, Ints
+
+_LEAST_GAIN = 10.0
+_LEAST_T = 3.5
+_CLEAN = 0.12  # A diffuse part so small leaves multipath no room to mimic a fault.
+_SCREENING_DIFFUSE = 0.15
+_MOST_SWAPPED_PORTS = 8
+_COST_PER_ELEMENT = 2.5
+_SEARCH = ((0.33, 60, 0), (0.23, 30, 0), (0.16, 20, 2), (0.11, 10, 0), (0.07, 5, 1))
+"""Each pass's diffuse part, and its steps of phase in degrees and of gain in dB."""
+
+
+def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
+    """The state of the array that the run supports, which is a healthy one unless shown not."""
+    healthy = Hypothesis.nominal(evidence).fitted()
+    if len(healthy.gains) == 1:
+        return healthy, None
+    screen = replace(healthy, diffuse=_SCREENING_DIFFUSE)
+    named = [*_miswired(screen), _dead_element(screen)]
+    best, cause = min(named, key=lambda pair: pair[0].cost)
+    state = (best, cause) if _is_believed(best, healthy) else (healthy, None)
+    errors = evidence.aired[0].scenario.errors
+    if evidence.comparison.ports is not None or state[0].diffuse < 0.05 + expected_diffuse(errors):
+        return state
+    free, price = _free_gains(healthy), _COST_PER_ELEMENT * len(healthy.gains)
+    spread = float(np.std(np.log(free.gains / free.gains.mean())))
+    beyond_errors = spread > 0.1 + 2 * expected_diffuse(errors)
+    if beyond_errors and free.cost + price < best.cost and _is_believed(free, healthy, price, True):
+        message = (
+            "The reads fit an array whose elements are out of phase, or unequal in gain, far "
+            "better than a healthy one. Calibrate the array, and check the tags' places."
+        )
+        return free, Cause("unexplained", message)
+    return state
+
+
+def _is_believed(
+    fault: Hypothesis, healthy: Hypothesis, price: float = 0, free: bool = False
+) -> bool:
+    evidence = fault.evidence
+    gains = healthy.costs - fault.costs
+    gains = gains[evidence.read.any(axis=1) | (np.abs(gains) > 0.5)]
+    if len(gains) < 2 or gains.sum() - gains.max() < _LEAST_GAIN + price:
+        return False
+    if fault.diffuse <= _CLEAN and fault.diffuse < 0.6 * healthy.diffuse:
+        return True
+    if free and fault.diffuse > 0.72 * healthy.diffuse:
+        return False
+    return _t_value(gains - price / len(gains)) > _LEAST_T
+
+
+def _t_value(gains: Floats) -> float:
+    damped = np.arcsinh(gains / 3)  # A tag that gains much must not count against the others.
+    return float(damped.mean() * np.sqrt(len(damped)) / max(damped.std(ddof=1), 1e-9))
+
+
+def _miswired(screen: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
+    comparison, straight = screen.evidence.comparison, screen.order
+    if comparison.ports is None:
+        message = (
+            "The reads fit the mirror image of the array, with θ and 180° − θ swapped. Reverse the "
+            "order of the element cables: element 0 belongs at the most negative y."
+        )
+        return [(screen.but(order=straight[::-1]).fitted(), Cause("mirrored_array", message))]
+
+    def swapped(a: int, b: int) -> Ints:
+        return np.where(straight == a, b, np.where(straight == b, a, straight))
+
+    orders = {"the antennas in reverse order": straight[::-1]}
+    if len(straight) <= _MOST_SWAPPED_PORTS:
+        for a, b in combinations(range(len(straight)), 2):
+            orders[f"the antennas of elements {a} and {b} swapped"] = swapped(a, b)
+    name = min(orders, key=lambda name: screen.but(order=orders[name]).cost)
+    message = f"The reads fit {name}. Check which port feeds which antenna, and the list of ports."
+    return [(screen.but(order=orders[name]).fitted(), Cause("mirrored_array", message))]
+
+
+def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
+    comparison, all_gains = (
+        screen.evidence.comparison,
+        (1 - np.eye(len(screen.gains))).astype(complex),
+    )
+    likeliest = np.argsort([screen.but(gains=gains).cost for gains in all_gains])[:2].tolist()
+    dead = {m: screen.but(gains=all_gains[m]).fitted() for m in likeliest}
+    first, second = sorted(dead, key=lambda m: dead[m].cost)
+    if comparison.ports is not None:
+        message = (
+            f"The antenna of element {first} read none of the tags that it should. Check its "
+            "cable, its port and which way it faces."
+        )
+        return dead[first], Cause("dead_element", message, element=first)
+    # The strength of a symmetric beam can't tell an element from its mirror twin; its phase may.
+    twin = ""
+    if dead[second].cost < dead[first].cost + _LEAST_GAIN:
+        if best_by_phase(comparison, all_gains[[first, second]]):
+            first, second = second, first
+        twin = f" (by RSSI alone it could as well be element {second})"
+    message = (
+        f"The reads fit an array whose element {first} is dead{twin}. Check its cable and "
+        "amplifier; `calibrate` confirms it."
+    )
+    return dead[first], Cause("dead_element", message, element=first)
+
+
+def _free_gains(healthy: Hypothesis) -> Hypothesis:
+    """Roughly the best that a gain and a phase for each element can do."""
+    best, each = healthy, np.eye(len(healthy.gains))
+    for diffuse, step_deg, step_db in _SEARCH:
+        best = replace(best, diffuse=diffuse)
+        steps = [1j * np.radians(step_deg), step_db / 8.686][: 1 + bool(step_db)]
+        for move in (step * element for step in steps for element in each):
+            for sign in (1, -1):
+                start = best
+                for _ in range(3):
+                    tried = best.but(gains=best.gains * np.exp(sign * move))
+                    if tried.cost >= best.cost:
+                        break
+                    best = tried
+                if best is not start:
+                    break
+    return best.fitted()

@@ -1,0 +1,152 @@
+"""What a run showed of each tag under each beam, and the link budget under a supposed fault."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from reader_ctl.analysis.comparison import Comparison
+from reader_ctl.analysis.on_air import OnAir, evenly
+from reader_ctl.model.link import Budget, passes_of
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db, power
+
+_MOST_UPLOADS, _MOST_CELLS, _FEWEST_BEAMS, _MOST_BEAMS = 32, 600_000, 64, 1024
+_SAMPLE_UPLOADS, _SAMPLE_PLACES, _SAMPLE_BEAMS = 3, 150, 48
+_DIFFUSE_FLOOR = 0.1  # Reflections reach a tag even where an element's direct ray does not.
+_TINY_W = 1e-20
+
+
+class Fields(NamedTuple):
+    """(P, K) powers at the tags, and the gain from there to the RSSI.
+
+    The incoherent powers are what would arrive if the elements' contributions had random phases.
+    Multipath and element errors add a share of those to every beam, which fills its nulls.
+    """
+
+    sensing_w: Floats
+    comm_w: Floats
+    incoherent_sensing_w: Floats
+    incoherent_comm_w: Floats
+    return_gain: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """P places against K beams, a beam being one codeword of one upload. Arrays are (P, K).
+
+    A large run is thinned to some of its beams.
+    """
+
+    comparison: Comparison
+    aired: list[OnAir]
+    places: Ints
+    dwells: Floats
+    hits: Floats
+    reads: Floats
+    rssi_dbm: Floats
+
+    @classmethod
+    def of(cls, comparison: Comparison) -> "Evidence":
+        aired, count = _chosen_uploads(comparison), len(comparison.points)
+        most = np.clip(_MOST_CELLS // max(count, 1), _FEWEST_BEAMS, _MOST_BEAMS) // len(aired)
+        aired = [air.take(evenly(len(air), most)) for air in aired]
+        measured = comparison.measured[comparison.measured["place"] >= 0]
+        rows_of, parts = measured.groupby("upload").indices, []
+        table = measured[["place", "codeword", "hits", "reads", "rssi_dbm"]].to_numpy(float)
+        for air in aired:
+            own = table[rows_of.get(air.upload, [])]
+            own = own[np.isin(own[:, 1], air.codewords)]
+            part = np.zeros((4, count, len(air)))
+            part[0], part[3] = air.dwells[comparison.place_sweeps], np.nan
+            part[1:, own[:, 0].astype(int), air.codewords.searchsorted(own[:, 1])] = own[:, 2:].T
+            parts.append(part)
+        return cls(comparison, aired, np.arange(count), *np.concatenate(parts, axis=2))
+
+    def sample(self) -> "Evidence":
+        """A part that is small enough to try hundreds of hypotheses on."""
+        aired, columns, start = [], [], 0
+        first = self.aired[:_SAMPLE_UPLOADS]
+        for air in first:
+            kept = evenly(len(air), max(_SAMPLE_BEAMS // len(first), 24))
+            aired.append(air.take(kept))
+            columns += (start + kept).tolist()
+            start += len(air)
+        # A crowd leaves most tags unread, and those say the least.
+        read = self.read[:, columns].any(axis=1)
+        rows = np.concatenate(
+            [own[evenly(len(own), _SAMPLE_PLACES)] for own in map(np.flatnonzero, (read, ~read))]
+        )
+        return self._cut(aired, rows, np.array(columns))
+
+    def of_codewords(self, wanted: Bools) -> "Evidence":
+        """Only those of the codebook's codewords (N,)."""
+        aired = [air.take(np.flatnonzero(wanted[air.codewords])) for air in self.aired]
+        columns = np.flatnonzero(wanted[self.codewords])
+        return self._cut(aired, np.arange(len(self.places)), columns)
+
+    def _cut(self, aired: list[OnAir], rows: Ints, columns: Ints) -> "Evidence":
+        names = ("dwells", "hits", "reads", "rssi_dbm")
+        cut = {name: getattr(self, name)[np.ix_(rows, columns)] for name in names}
+        return replace(self, aired=aired, places=self.places[rows], **cut)
+
+    @cached_property
+    def read(self) -> Bools:
+        return self.hits > 0
+
+    @cached_property
+    def heard(self) -> tuple[Ints, ...]:
+        """The rows and columns that have an RSSI."""
+        return np.nonzero(~np.isnan(self.rssi_dbm))
+
+    @cached_property
+    def codewords(self) -> Ints:
+        """(K,)."""
+        return np.concatenate([air.codewords for air in self.aired])
+
+    @cached_property
+    def budget(self) -> Budget:
+        return Budget.of(self.aired[0].scenario)
+
+    @cached_property
+    def passes(self) -> int:
+        return passes_of(self.aired[0].scenario, self.aired[0].beams)
+
+    @cached_property
+    def least_rssi_w(self) -> Floats:
+        """(K,) the reader's sensitivity, as measured if it was."""
+        desense_db = np.concatenate([air.desense_db for air in self.aired])
+        return from_db(self.aired[0].scenario.reader.sensitivity_dbm - 30 + desense_db)
+
+    def fields(self, gains: Complexes, order: Ints) -> Fields:
+        """With the weights for element m going to element `order[m]`, and times `gains[m]`."""
+        parts, points = [], self.comparison.points
+        for air in self.aired:
+            tag_channels = points.channels(air.scenario)[self.places][:, order]
+            gain = power(tag_channels)
+            gain = np.maximum(gain, _DIFFUSE_FLOOR * gain.mean(axis=1, keepdims=True))
+            gain *= power(gains)
+            links = air.links(points.xyz_m[self.places], tag_channels * gains)
+            sensing_w = links.sensing_w + _TINY_W
+            parts.append(
+                (
+                    sensing_w,
+                    links.comm_w + _TINY_W,
+                    gain @ power(air.beams.sensing).T + _TINY_W,
+                    gain @ power(air.beams.comm).sum(axis=1).T,
+                    links.rssi_w / sensing_w + _TINY_W**2,
+                )
+            )
+        return Fields(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def _chosen_uploads(comparison: Comparison) -> list[OnAir]:
+    """The most swept at the main power, one for each other power step, then more of the first."""
+    by_step: dict[float, int] = {}
+    for number, upload in comparison.uploads.items():
+        by_step.setdefault(upload.power_offset_db, number)
+    steps = [by_step[offset_db] for offset_db in comparison.offsets_db]
+    spread = [steps[i] for i in evenly(len(steps), _MOST_UPLOADS - _SAMPLE_UPLOADS)]
+    main = comparison.main_uploads
+    numbers = dict.fromkeys([*main[:_SAMPLE_UPLOADS], *spread, *main])
+    return [comparison.on_air[number] for number in list(numbers)[:_MOST_UPLOADS]]

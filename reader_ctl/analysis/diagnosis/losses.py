@@ -1,0 +1,162 @@
+"""A loss common to all tags, and tags that stand out from the others.
+
+RSSI alone convicts neither: real tags differ in how much they reflect. A loss also raises the power
+at which a tag wakes, and the reads show that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reader_ctl.analysis.diagnosis.cause import Cause
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels
+from reader_ctl.analysis.statistics import robust_sigma, student_limit
+from reader_ctl.model.units import Bools, Floats
+
+FEWEST_TAGS = 3
+_LEAST_LOSS_DB, _LEAST_BAD_TAG_DB, _LEAST_SILENT_MARGIN_DB = 2.0, 4.0, 3.0
+_WAKE_EVIDENCE, _MOST_PER_TAG = 4.0, 3.0
+_FALSE_ALARM = 0.004  # Per run, for each of the two tests of tags.
+_SURE = 0.95
+_TRIED_DB = np.arange(-24, 12.25, 0.5)
+_KNOWN_WITHIN_DB = 2.0
+
+
+def turn_on_levels(state: Hypothesis) -> Levels | None:
+    """Twice each tag's predicted less measured turn-on power, or None without enough steps.
+
+    Doubled, it compares with a level of RSSI, which has the path in it twice.
+    """
+    if len(state.evidence.comparison.offsets_db) < 2:
+        return None
+    rate = _find_rate(state)
+    costs = np.array([state.read_cost(state.awake(db), rate) for db in _TRIED_DB.tolist()])
+    weight = np.exp(costs.min(axis=0) - costs)
+    weight /= weight.sum(axis=0)
+    level_db = _TRIED_DB @ weight
+    error_db = np.sqrt((weight * (_TRIED_DB[:, None] - level_db) ** 2).sum(axis=0))
+    answered = state.evidence.read.any(axis=1)
+    bracketed = weight[[0, -1]].max(axis=0) < 0.01
+    known = answered & bracketed & (error_db < _KNOWN_WITHIN_DB)
+    if known.sum() < max(FEWEST_TAGS, answered.sum() / 2):
+        return None
+    return Levels(np.where(known, 2 * level_db, np.nan), 2 * error_db, costs.min(axis=0))
+
+
+def _find_rate(state: Hypothesis) -> Floats:
+    own_db, doubt_db = state.own_levels
+    sure = state.awake(state.common_db + own_db - 1, doubt_db) > _SURE
+    return state.find_rate((sure & state.evidence.read.any(axis=1, keepdims=True)).astype(float))[0]
+
+
+def common_loss(state: Hypothesis, turn_on: Levels | None) -> list[Cause]:
+    comparison = state.evidence.comparison
+    loss_db = _loss_db(state, turn_on)
+    if loss_db is not None:
+        message = (
+            f"All tags are about {_told(loss_db)}, and they wake accordingly. Check cables, "
+            "amplifiers, polarisation and the scenario's element gain."
+        )
+        return [Cause("common_loss", message, loss_db=round(loss_db, 2))]
+    causes = []
+    for element in () if comparison.ports is None else np.flatnonzero(state.gains).tolist():
+        own = state.evidence.of_codewords(np.asarray(comparison.ports == element))
+        if own.read.any() and (loss_db := _loss_db(state.but(evidence=own), None, 4)):
+            message = (
+                f"On the antenna of element {element}, tags are about {_told(loss_db)}, and they "
+                "wake accordingly. Check its cable and which way it faces."
+            )
+            causes.append(Cause("common_loss", message, round(loss_db, 2), element=element))
+    return causes
+
+
+def _told(loss_db: float) -> str:
+    way = "weaker" if loss_db > 0 else "stronger"
+    return f"{abs(loss_db):.1f} dB {way} than predicted, or {abs(loss_db) / 2:.1f} dB each way"
+
+
+def _loss_db(state: Hypothesis, turn_on: Levels | None, elements_share: float = 1) -> float | None:
+    """Over both ways."""
+    levels_db = turn_on.db if turn_on else 2 * state.levels.db / (2 - state.compression)
+    levels_db = levels_db[~np.isnan(levels_db)]
+    if len(levels_db) < FEWEST_TAGS:
+        return None
+    level_db, spread_db = float(np.median(levels_db)), robust_sigma(levels_db)
+    if not turn_on:
+        # The loss is as much of the RSSI's offset as the tags' waking bears out.
+        tried_db = level_db * np.linspace(0, 1, 9)
+        costs = np.array([state.wake_cost(db / 2) for db in tried_db.tolist()])
+        totals = costs.sum(axis=1)
+        best = np.flatnonzero(totals <= totals.min() + 2)[-1]
+        if (costs[0] - costs[best]).clip(max=_MOST_PER_TAG).sum() < _WAKE_EVIDENCE:
+            return None
+        level_db = float(tried_db[best])
+    errors, elements = state.evidence.aired[0].scenario.errors, len(state.gains)
+    # The elements' own errors shift the level too, on the way out and on the way back.
+    by_errors_db = 6 * errors.gain_db * np.sqrt(min(elements_share / elements, 1))
+    by_errors_db += 8.7 * np.radians(errors.phase_deg) ** 2
+    # A floor or a near wall shifts all places together, by about as much as it scatters them.
+    by_room_db = max(spread_db - 0.7, 0) + 8 * max(state.diffuse - 0.1, 0)
+    least_db = _LEAST_LOSS_DB + by_errors_db + 2.5 * spread_db / np.sqrt(len(levels_db))
+    least_db += by_room_db * (1 if level_db < 0 else 2)
+    return -level_db if abs(level_db) > least_db else None
+
+
+def weak_tags(state: Hypothesis, turn_on: Levels | None) -> dict[int, float]:
+    """By place, the dB over both ways by which a tag is weaker than the others."""
+    found: dict[int, float] = {}
+    comparison, rate = state.evidence.comparison, _find_rate(state)
+    by_rssi = state.levels._replace(db=2 * state.levels.db / (2 - state.compression))
+    for levels in filter(None, (by_rssi, turn_on)):
+        weaker_db = _outliers(levels, state.diffuse)
+        costs = [
+            state.read_cost(state.awake(state.common_db - db / 2, 0.5), rate)
+            for db in (0 * weaker_db, weaker_db)
+        ]
+        # A tag that wakes where one so weak could not is only a poor reflector.
+        accused = (weaker_db > 0) & (costs[1] < costs[0] + 1) & (comparison.place_sweeps < 0)
+        found |= {int(place): float(weaker_db[place]) for place in np.flatnonzero(accused)}
+    return found
+
+
+def _outliers(levels: Levels, diffuse: float) -> Floats:
+    """(P,) how far below the median a tag is, where the others' scatter can't explain that."""
+    known = ~np.isnan(levels.db)
+    if known.sum() < FEWEST_TAGS:
+        return np.zeros(len(known))
+    weaker_db = np.nan_to_num(np.median(levels.db[known]) - levels.db)
+    suspect = weaker_db > np.maximum(_LEAST_BAD_TAG_DB, 4 * robust_sigma(levels.db[known]))
+    others = known & ~suspect
+    if suspect.sum() > max(1, known.sum() // 5):
+        return np.zeros(len(known))
+    deepest_db = _deepest_fade_db(weaker_db[others], known.sum(), diffuse)
+    return np.where(suspect & (weaker_db > np.hypot(deepest_db, 4 * levels.error_db)), weaker_db, 0)
+
+
+def _deepest_fade_db(weaker_db: Floats, tags: int, diffuse: float) -> float:
+    """How far down, over both ways, the room that scatters these levels may put a healthy tag.
+
+    Reflections add to the amplitude, so a scatter of a few dB goes with far deeper fades.
+    """
+    amplitude = 10 ** (-weaker_db / 40)
+    sigma = np.hypot(np.sqrt(np.mean((amplitude - 1) ** 2)), max(diffuse - 0.1, 0) / 2)
+    least = 1 - sigma * student_limit(_FALSE_ALARM / tags, max(len(amplitude) - 1, 6))
+    return float(-40 * np.log10(max(least, 1e-6)))
+
+
+def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
+    """(P,) tags that were never read although they surely would be, and how many surely would."""
+    comparison = state.evidence.comparison
+    count, levels_db = len(weak), state.levels.db
+    others = ~np.isnan(levels_db) & ~weak
+    if others.sum() >= FEWEST_TAGS:
+        weaker_db = np.median(levels_db[others]) - levels_db[others]
+        deepest_db = _deepest_fade_db(weaker_db, count, state.diffuse)
+    else:
+        deepest_db = _deepest_fade_db(np.zeros(count), count, 2 * state.diffuse)
+    handicap_db = max(deepest_db / 2, _LEAST_SILENT_MARGIN_DB) - min(state.common_db, 0)
+    sure = replace(state, compression=0.0).awake(-handicap_db) > _SURE
+    missed = ((1 - _find_rate(state)) ** (state.evidence.dwells * sure)).prod(axis=1)
+    due = missed < _FALSE_ALARM / count
+    answered = comparison.epcs[comparison.measured["tag"].unique()]
+    return due & ~comparison.epcs[comparison.places.index].isin(answered), int(due.sum())

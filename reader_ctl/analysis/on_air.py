@@ -1,0 +1,121 @@
+"""The prediction for an upload's codewords as they were swept, in blocks that fit in memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.element_errors import draw_errors
+from reader_ctl.model.link import Links
+from reader_ctl.model.propagation import channels
+from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db
+
+_BLOCK_PAIRS = 200_000
+_CACHED_CHANNELS = 10_000_000
+_CODEWORDS_AT_ONCE = 64
+
+
+def blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Slices of the rows, each small enough to be worked on with so many columns."""
+    size = max(_BLOCK_PAIRS // max(columns, 1), 1)
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def evenly(count: int, most: int) -> Ints:
+    """At most so many of the indices below `count`, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
+class Points:
+    """Points (P, 3) that keep their channels, which are slow to work out in a room."""
+
+    def __init__(self, xyz_m: Floats) -> None:
+        self.xyz_m = xyz_m
+        self._by_frequency: dict[float, Complexes] = {}
+
+    def __len__(self) -> int:
+        return len(self.xyz_m)
+
+    def channels(self, scenario: Scenario) -> Complexes:
+        """(P, M). Scenarios may differ only in frequency and sounding."""
+        kept, mhz = self._by_frequency, scenario.array.frequency_mhz
+        if mhz not in kept:
+            if sum(found.size for found in kept.values()) > _CACHED_CHANNELS:
+                kept.clear()
+            kept[mhz] = channels(scenario, self.xyz_m)
+        return kept[mhz]
+
+
+@dataclass(frozen=True, eq=False)
+class OnAir:
+    """Those K codewords of one upload that had a dwell.
+
+    Attributes:
+        scenario: At the upload's frequency, and with its sounding.
+        codewords: (K,) their numbers in the codebook, rising.
+        dwells: (S + 1, K) how many each had in each sweep of a survey, and last in all.
+        desense_db: (K,) by how much the reader's measured sensitivity is worse than the scenario's.
+    """
+
+    upload: int
+    scenario: Scenario
+    beams: Beams
+    codewords: Ints
+    dwells: Ints
+    desense_db: Floats
+
+    def __len__(self) -> int:
+        return len(self.codewords)
+
+    def take(self, columns: Ints | slice) -> "OnAir":
+        return replace(
+            self,
+            beams=self.beams.take(columns),
+            codewords=self.codewords[columns],
+            dwells=self.dwells[:, columns],
+            desense_db=self.desense_db[columns],
+        )
+
+    def links(self, xyz_m: Floats, tag_channels: Complexes) -> Links:
+        return Links(self.scenario, self.beams, xyz_m, tag_channels=tag_channels)
+
+    def margin(self, links: Links) -> Floats:
+        """(P, K) the weaker link's margin as a ratio, with the sensitivity that the reader had."""
+        reverse = links.reverse_link_margin
+        if self.desense_db.any():
+            # A noisy receiver raises the least RSSI, and leaves the other beams' clutter as it is.
+            least_w = from_db(self.scenario.reader.sensitivity_dbm - 30)
+            extra = least_w * (from_db(self.desense_db) - 1) / np.maximum(links.rssi_w, 1e-200)
+            reverse = 1 / np.maximum(1 / np.maximum(reverse, 1e-200) + extra, 1e-30)
+        return np.minimum(links.forward_link_margin, reverse)
+
+
+def error_draws(scenario: Scenario, count: int) -> Complexes:
+    """(count, M) seeded draws of the scenario's errors, or a single one if it has none."""
+    errors, rng = scenario.errors, np.random.default_rng(0)
+    return draw_errors(errors, scenario.array.elements, count if errors.present else 1, rng)
+
+
+def read_chance(
+    aired: Sequence[OnAir], points: Points, errors: Complexes, sweeps: Ints | None = None
+) -> Floats:
+    """(P,) the share of the draws (D, M) in which some codeword reads a tag at each point.
+
+    `sweeps` (P,) names the only sweep in which a survey's tag stood there, or −1.
+    """
+    unread: Bools = np.ones((len(errors), len(points)), bool)
+    for whole in aired:
+        tag_channels, parts = points.channels(whole.scenario), -(-len(whole) // _CODEWORDS_AT_ONCE)
+        # Each part spans the codebook, so the first leaves few points for the others.
+        for air in (whole.take(slice(part, None, parts)) for part in range(parts)):
+            draws, left = np.nonzero(unread)
+            for block in blocks(len(left), len(air)):
+                draw, point = draws[block], left[block]
+                links = air.links(points.xyz_m[point], tag_channels[point] * errors[draw])
+                read = air.margin(links) >= 1
+                if sweeps is not None:
+                    read &= air.dwells[sweeps[point]] > 0
+                unread[draw, point] = ~read.any(axis=1)
+    return np.asarray(1 - unread.mean(axis=0))

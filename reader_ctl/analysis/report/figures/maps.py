@@ -1,0 +1,164 @@
+"""Where the beams go: the coverage seen from above, and their patterns."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap
+
+from reader_ctl.analysis.comparison import Comparison
+from reader_ctl.analysis.findings import Findings
+from reader_ctl.analysis.on_air import Points, error_draws, evenly, read_chance
+from reader_ctl.analysis.report.figures.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    RED,
+    Drawn,
+    canvas,
+    colour_bar,
+    legend_above,
+    thinned,
+    whole_numbers,
+)
+from reader_ctl.model.geometry import (
+    element_axes,
+    element_positions,
+    in_region,
+    polar_points,
+    steering,
+    tabulated_region,
+    user_points,
+)
+from reader_ctl.model.scenario import Region
+from reader_ctl.model.units import Floats, power, to_db
+
+_MARKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "read": ("read as expected", {"marker": "o", "color": BLUE}),
+    "out_of_reach": ("unread as expected", {"marker": "o", "color": "white", "mec": GREY}),
+    "missed": ("missed", {"marker": "X", "color": RED}),
+    "read_unpredicted": ("read, not expected", {"marker": "D", "color": ORANGE}),
+}
+_SHADES: dict[str, Any] = {
+    "cmap": LinearSegmentedColormap.from_list("pale", ["#f3f1ec", "#a9cdea"]),
+    "vmin": 0,
+    "vmax": 1,
+    "rasterized": True,
+}
+_RINGS, _RAYS, _SQUARES = 44, 132, 80
+_MAP_DRAWS, _MAP_PAIRS = 10, 30_000_000
+_MOST_TABULATED, _MOST_PATTERNS = 3000, 256
+
+
+def coverage_map(findings: Findings) -> Drawn:
+    comparison = findings.comparison
+    scenario = comparison.shown[0]
+    figure, (axes,) = canvas(9, 4.8, right=1.0, top=0.4)
+    colour_bar(figure, _shade(comparison, axes), "predicted chance of a read")
+    size = 7 if len(findings.tags) <= 300 else 3.5
+    for status, (label, mark) in _MARKS.items():
+        if count := len(tags := findings.tags[findings.tags["status"] == status]):
+            look = {"ls": "", "ms": size, "mec": "white", "mew": size / 10, **mark}
+            tags = thinned(tags)
+            label = f"{label} ({count:,})"
+            axes.plot(tags["y_m"], tags["x_m"], label=label, rasterized=size < 7, **look)
+    if scenario.users:
+        x, y, _ = user_points(scenario).T
+        axes.plot(y, x, "*", ms=15, color=INK, mec="white", label="user")
+    _antennas(comparison, axes)
+    if box := scenario.channel.room:
+        (x0, y0, _), (x1, y1, _) = box.min_m, box.max_m
+        axes.plot([y0, y1, y1, y0, y0], [x0, x0, x1, x1, x0], color=GREY, lw=1.5)
+    ends = "   (0° at the right, 180° at the left)" if comparison.is_compact else ""
+    axes.set(aspect="equal", xlabel=f"y, m{ends}", ylabel="x, m")
+    axes.locator_params(nbins=7)
+    axes.use_sticky_edges = False
+    axes.margins(0.04)
+    axes.invert_xaxis()  # Seen from above with x ahead, +y is to the left.
+    legend_above(figure, axes)
+
+    subject = "The tags over the" if len(comparison.places) else "The"
+    low_m, high_m = scenario.region.z_span_m
+    where = f", at the middle height of {scenario.region.height_m:g} m" if low_m < high_m else ""
+    where = ", at the channel file's points" if scenario.channel.file else where
+    return Drawn(figure, f"{subject} predicted chance of a read{where}, seen from above.")
+
+
+def _shade(comparison: Comparison, axes: Axes) -> ScalarMappable:
+    air = comparison.main_on_air[0]
+    scenario = air.scenario
+
+    def chance(xyz_m: Floats) -> Floats:
+        pairs = max(len(xyz_m), 1) * len(air) * (1 + len(scenario.users))
+        errors = error_draws(scenario, int(np.clip(_MAP_PAIRS // pairs, 1, _MAP_DRAWS)))
+        return read_chance([air], Points(xyz_m), errors)
+
+    if scenario.channel.file:
+        xyz_m = tabulated_region(scenario)
+        xyz_m = xyz_m[evenly(len(xyz_m), _MOST_TABULATED)]
+        return axes.scatter(xyz_m[:, 1], xyz_m[:, 0], 60, chance(xyz_m), lw=0, zorder=0, **_SHADES)
+    corners = _cell_corners(scenario.region)
+    centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+    inside, shade = in_region(scenario, centres), np.full(centres.shape[:2], np.nan)
+    shade[inside] = chance(centres[inside])
+    return axes.pcolormesh(corners[..., 1], corners[..., 0], shade, **_SHADES)
+
+
+def _cell_corners(region: Region) -> Floats:
+    """(rows, columns, 3) a grid that follows the region's edges."""
+    if region.polygon_m:
+        x, y = (
+            np.linspace(min(m), max(m), _SQUARES + 1) for m in zip(*region.polygon_m, strict=True)
+        )
+        return np.stack(np.broadcast_arrays(x[:, None], y, region.height_m), axis=-1)
+    range_m = np.linspace(region.min_range_m, region.max_range_m, _RINGS + 1)
+    angle_deg = np.linspace(region.min_angle_deg, region.max_angle_deg, _RAYS + 1)
+    return polar_points(range_m[:, None], angle_deg, region.height_m)
+
+
+def _antennas(comparison: Comparison, axes: Axes) -> None:
+    array = comparison.run.scenario.array
+    if comparison.is_compact and comparison.ports is None:
+        axes.plot(0, 0, "^", ms=10, color=INK, label="array")
+        return
+    positions = element_positions(array)
+    axes.plot(positions[:, 1], positions[:, 0], "s", ms=6, color=INK, label="antenna")
+    for element, (position, facing) in enumerate(
+        zip(positions, element_axes(array)[0], strict=True)
+    ):
+        at, ahead = (position[1], position[0]), np.array([-facing[1], facing[0]])
+        look: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
+        arrow = {"arrowstyle": "<-", "color": INK, "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", at, tuple(20 * ahead), arrowprops=arrow, **look)
+        beside = 11 * np.array([ahead[1], -ahead[0]]) if ahead.any() else (11, 0)
+        axes.annotate(str(element), at, (beside[0], beside[1]), ha="center", va="center", **look)
+
+
+def beam_patterns(findings: Findings) -> Drawn | None:
+    """Antennas that stand apart have no pattern in common."""
+    if not findings.comparison.is_compact:
+        return None
+    scenario, beams = findings.comparison.shown
+    count, beams = len(beams), beams.take(evenly(len(beams), _MOST_PATTERNS))
+    response = steering(scenario.array, polar_points(1, np.linspace(0, 180, 361))).T
+    patterns = {"sensing beam": to_db(power(beams.sensing @ response)) + 30}
+    if beams.comm.any():
+        patterns["communication beams"] = to_db(power(beams.comm @ response).sum(axis=1)) + 30
+    peak_dbm = max(pattern.max() for pattern in patterns.values())
+    height = 3.6 if count > 4 else 2.2
+    figure, panels = canvas(9, height, 1, len(patterns), right=1.0, top=0.3, sharey=True)
+    for axes, (title, pattern) in zip(panels, patterns.items(), strict=True):
+        image = axes.imshow(
+            pattern, aspect="auto", interpolation="nearest", origin="lower", cmap="viridis",
+            extent=(0, 180, -0.5, count - 0.5), vmin=peak_dbm - 45, vmax=peak_dbm,
+        )  # fmt: skip
+        for user in scenario.users:
+            axes.axvline(user.angle_deg, color=RED, lw=0.8, ls="--")
+        axes.set(title=title, xlabel="angle, degrees", xticks=range(0, 181, 45), xlim=(0, 180))
+        axes.yaxis.set_major_locator(whole_numbers())
+    panels[0].set_ylabel("codeword")
+    colour_bar(figure, image, "EIRP, dBm")
+    users = " Red lines mark the users." if scenario.users else ""
+    return Drawn(figure, f"The EIRP of each codeword in the horizontal plane.{users}")
