@@ -1,5 +1,6 @@
 """Pulse-interval encoding, the reader's side of the link: bits to an envelope and back."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from reader_ctl.gen2.waveform import Array, block_means, sample_steps
 
 DEPTH = 0.9
 _PULSE_TARIS = 0.5
+_EDGE_TARIS = 0.117
+"""Gaussian edges of this deviation rise in 0.3 Tari, where the standard allows 0.33."""
 _SLICE = 1 - DEPTH / 2
 _DETECTOR_S = 2e-6
 _ONE = ord("1")
@@ -47,8 +50,9 @@ def modulate(
         edges_s.append(np.stack([falling_s, rising_s], axis=1).ravel())
     edges = np.concatenate(edges_s) * rate_hz
     pulses = sample_steps(edges, np.arange(len(edges) - 1) % 2, count)
-    # Raised-cosine edges as long as a pulse rise in 0.24 Tari, where the standard allows 0.33.
-    taper = np.hanning(2 * int(_PULSE_TARIS * link.tari_s * rate_hz / 2) + 1).astype(np.float32)
+    spread = _EDGE_TARIS * link.tari_s * rate_hz
+    reach = math.ceil(5 * spread)
+    taper = np.exp(-((np.arange(-reach, reach + 1) / spread) ** 2) / 2).astype(np.float32)
     return np.asarray(1 - DEPTH * np.convolve(pulses, taper / taper.sum(), "same"))
 
 

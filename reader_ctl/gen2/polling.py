@@ -1,20 +1,20 @@
 """Reading tags without ever acknowledging one, for hosts too far from the radio to do so in time.
 
-A Select picks the tags whose memory matches a mask, and a Query with one slot makes them all
-answer at once. Whether anything answers is one bit of knowledge; no reply need be decoded.
+In a poll, a Select picks the tags whose memory matches a mask, and a Query with one slot makes them
+all answer at once. Whether anything answers is one bit of knowledge.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 
 from reader_ctl.gen2.backscatter import ReplyFormat
-from reader_ctl.gen2.bits import bits_to_hex, crc16, hex_to_bits, to_bits
+from reader_ctl.gen2.bits import crc16, hex_to_bits, to_bits
 from reader_ctl.gen2.commands import (
+    ACTIONS,
     CHOOSE,
     CRC_ADDRESS,
     EPC_ADDRESS,
-    EXCLUDE,
     MAX_MASK_BITS,
     NARROW,
     PC_ADDRESS,
@@ -33,8 +33,19 @@ SESSION = 0
 Script = tuple[Command, ...]
 """Commands that set every flag they rely on, so that they may repeat in a loop."""
 
-_PC_BITS = EPC_ADDRESS - PC_ADDRESS
-_FIRST_STRIDE = 4
+_TO_B = ACTIONS.index("-+"), ACTIONS.index(" +")
+_BLANK_PC = "0" * 16
+_NO_TAG = crc16(_BLANK_PC)[::-1] + _BLANK_PC
+"""The PC of an empty EPC after a CRC that isn't its own."""
+_GUARDED_SETUPS = 3
+
+
+@dataclass(frozen=True)
+class Call:
+    """A script, and the EPC that each of its Queries asks for: None in a control poll."""
+
+    script: Script
+    epcs: tuple[str | None, ...]
 
 
 @dataclass(frozen=True)
@@ -54,59 +65,36 @@ class Poller:
     def script_s(self, script: Sequence[Command]) -> float:
         return sum(map(self.slot_s, script))
 
-    def roll_call(self, epcs: Collection[str]) -> list[tuple[Script, list[str]]]:
-        """Scripts with one Query for each EPC, and the EPCs in their order."""
-        calls = []
+    def query(self, target_b: bool) -> Query:
+        link = self.link
+        return Query(link.divide_ratio, link.miller, link.pilot, SEL_SL, SESSION, target_b)
+
+    def poll(self, epc: str | None) -> Script:
+        """For one EPC among the selected tags; or a control poll, which nothing should answer.
+
+        It asks for B, because a tag that loses its power for a moment wakes up with A.
+        """
+        address, mask = (EPC_ADDRESS, hex_to_bits(epc)) if epc else (CRC_ADDRESS, _NO_TAG)
+        return (*matching(SESSION, address, mask, _TO_B), self.query(target_b=True))
+
+    def roll_call(self, epcs: Collection[str], guarded: bool = False) -> list[Call]:
+        """A control poll comes first in each script. If `guarded`, one follows every poll too."""
+        calls, control = [], self.poll(None)
+        guard = (None,) * guarded
         for digits, group in groupby(sorted(epcs, key=len), key=len):
             alike = list(group)
             # Without the length, an EPC would also match every longer one that starts with it.
-            setup = _matching(SL, PC_ADDRESS, to_bits(digits // 4, PC_LENGTH_BITS))
-            polls = [
-                (*_matching(SESSION, EPC_ADDRESS, hex_to_bits(epc)), self._query()) for epc in alike
-            ]
+            length = matching(SL, PC_ADDRESS, to_bits(digits // 4, PC_LENGTH_BITS))
+            setup = (*length * (_GUARDED_SETUPS if guarded else 1), *control)
+            polls = [(*self.poll(epc), *control * guarded) for epc in alike]
             while alike:
-                script, taken = self._fill(setup, polls)
-                calls.append((script, alike[:taken]))
+                script, taken = self.fill(setup, polls)
+                asked = (None, *(label for epc in alike[:taken] for label in (epc, *guard)))
+                calls.append(Call(script, asked))
                 alike, polls = alike[taken:], polls[taken:]
         return calls
 
-    def discover(
-        self, ask: Callable[[Script], Sequence[bool]], known: Collection[str] = ()
-    ) -> Iterator[str]:
-        """Walk the tree of PC and EPC prefixes, and yield each EPC that is not `known`.
-
-        `ask` puts a script on the air, and tells for each Query whether anything answered.
-        """
-        # Each node is a prefix, and how many of the bits after it to ask for at once.
-        nodes = [("", PC_LENGTH_BITS)]
-        while nodes:
-            prefix, stride = nodes.pop()
-            length = _PC_BITS
-            if len(prefix) >= PC_LENGTH_BITS:
-                length += 16 * int(prefix[:PC_LENGTH_BITS], 2)
-            if len(prefix) == length:
-                # The tag's stored CRC must match as well, so a wrong bit makes no EPC.
-                whole = _matching(SL, CRC_ADDRESS, crc16(prefix) + prefix)
-                epc = bits_to_hex(prefix[_PC_BITS:])
-                if epc and epc not in known and ask((*whole, *self._anyone()))[0]:
-                    yield epc
-                continue
-            setup = _matching(SL, PC_ADDRESS, prefix)
-            # Known tags are silenced once the prefix holds their length, for an EPC's mask also
-            # matches longer ones. If a script has no room for that, the walk goes on among them.
-            if len(prefix) >= PC_LENGTH_BITS and length - _PC_BITS <= MAX_MASK_BITS:
-                silencing = [
-                    Select(SL, EXCLUDE, EPC_ADDRESS, bits)
-                    for bits in map(hex_to_bits, known)
-                    if len(bits) == length - _PC_BITS and bits.startswith(prefix[_PC_BITS:])
-                ]
-                if self.script_s([*setup, *silencing]) < 0.7 * self.max_script_s:
-                    setup = (*setup, *silencing)
-            places = range(len(prefix), min(len(prefix) + stride, length))
-            script, _ = self._fill(setup, [self._either(PC_ADDRESS + place) for place in places])
-            nodes += _children(prefix, ask(script), stride)
-
-    def _fill(self, setup: Script, polls: Sequence[Script]) -> tuple[Script, int]:
+    def fill(self, setup: Script, polls: Sequence[Script]) -> tuple[Script, int]:
         """As many of the polls as fit after `setup`, and their number."""
         script, taken, left_s = list(setup), 0, self.max_script_s - self.script_s(setup)
         for poll in polls:
@@ -115,40 +103,25 @@ class Poller:
             script += poll
             taken += 1
         if not taken:
-            needed_ms = 1e3 * (self.max_script_s - left_s)
-            raise ValueError(
-                f"one poll takes {needed_ms:.1f} ms, and a buffer has room for "
-                f"{max(self.max_script_s, 0) * 1e3:.1f} ms"
+            raise ScriptTooLong(
+                f"one poll takes {1e3 * (self.max_script_s - left_s):.1f} ms, and a buffer has "
+                f"room for {max(self.max_script_s, 0) * 1e3:.1f} ms"
             )
         return tuple(script), taken
 
-    def _query(self) -> Query:
-        link = self.link
-        return Query(link.divide_ratio, link.miller, link.pilot, SEL_SL, SESSION)
 
-    def _anyone(self) -> Script:
-        return (*_matching(SESSION, PC_ADDRESS, ""), self._query())
-
-    def _either(self, address: int) -> Script:
-        """Two Queries: for the selected tags with a 0 at this address, and for those with a 1."""
-        query = self._query()
-        return (*_matching(SESSION, address, "0"), query, replace(query, target_b=True))
+class ScriptTooLong(ValueError):
+    pass
 
 
-def _matching(flag: int, address: int, mask: str) -> Script:
-    """Assert a flag in the tags that hold `mask` at `address`, and clear it in all others."""
+def matching(
+    flag: int, address: int, mask: str, actions: tuple[int, int] = (CHOOSE, NARROW)
+) -> Script:
+    """Assert a flag in the tags that hold `mask` at `address`, and clear it in all others.
+
+    `actions` are those of the first Select, and of any more that a long mask needs.
+    """
     return tuple(
-        Select(flag, NARROW if at else CHOOSE, address + at, mask[at : at + MAX_MASK_BITS])
+        Select(flag, actions[at > 0], address + at, mask[at : at + MAX_MASK_BITS])
         for at in range(0, max(len(mask), 1), MAX_MASK_BITS)
     )
-
-
-def _children(prefix: str, answers: Sequence[bool], stride: int) -> list[tuple[str, int]]:
-    """Follow the bits on which all tags agree, up to the first on which they part."""
-    for zero, one in zip(answers[::2], answers[1::2], strict=True):
-        if zero and one:
-            return [(prefix + "1", _FIRST_STRIDE), (prefix + "0", _FIRST_STRIDE)]
-        if not zero and not one:
-            return []
-        prefix += "1" if one else "0"
-    return [(prefix, _FIRST_STRIDE if len(prefix) == PC_LENGTH_BITS else 4 * stride)]

@@ -9,28 +9,34 @@ from scipy.special import gammainccinv
 
 from reader_ctl.gen2.backscatter import DRIFT, ReplyFormat
 from reader_ctl.gen2.clock import recover_chips
+from reader_ctl.gen2.noise import Noise, rails
 from reader_ctl.gen2.waveform import Array, block_means, sample_steps
 
 RN16_BITS = 16
 _FALSE_ALARM = 1e-6
 _CLEAN_CELL_SNR = 8.0
 """Squared mean over variance of the cells at which about one in 400 is wrong."""
+_READABLE_CELL_SNR = 12.0
+"""Before the losses of finding and following the reply."""
+_TONE_NOISE_MARGIN = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Detection:
     """The best match to a preamble in one window.
 
     Attributes:
         strength: Its energy over the noise density, summed over the elements.
         start, chip: Where it starts and how long a chip is, in samples.
-        combiner: (M,) the weights that make the reply real and strongest.
+        combiner: (M,) the weights whose sum has the clearest reply in its real part.
+        noise: What it was judged against.
     """
 
     strength: float
     start: float
     chip: float
     combiner: Array
+    noise: Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,8 @@ class Reply:
 
     Attributes:
         amplitudes: (M,) half the difference between the tag's two states.
-        tone_power: What the tag also reflected of the tones that were sent beside the carrier.
+        tone_power: What the tag also reflected of the tones that were sent beside the carrier,
+            as far as that stands out from the noise.
         complete: The window holds all of it.
         clean: The bits stand well above the noise, as a collision's and noise's own do not.
     """
@@ -84,47 +91,49 @@ class Receiver:
 
     def without_carrier(self, windows: Array) -> Array:
         """With the leakage fitted anew in each window, so that its drift does no harm."""
-        tones, inverse = _steady(self._cycles_per_sample, windows.shape[-1])
+        basis = _steady(self._cycles_per_sample, windows.shape[-1])[1]
         # The mean goes first: at 32 bits the fit's rounding would leave some of so strong a term.
         rows = (windows - windows.mean(axis=-1, keepdims=True)).reshape(-1, windows.shape[-1])
-        return np.asarray((rows - (rows @ inverse) @ tones).reshape(windows.shape))
-
-    def noise_covariance(self, quiet: Array) -> Array:
-        """(M, M) per sample, of the noise in the replies' band, from a window with no reply."""
-        taper = np.hanning(quiet.shape[-1])
-        spectrum = np.fft.fft(self.without_carrier(quiet) * taper)
-        offset = np.abs(np.fft.fftfreq(len(taper), 1 / self.rate_hz)) / self.form.blf_hz - 1
-        band = spectrum[:, np.abs(offset) < 0.5]
-        return np.asarray(band @ band.conj().T / (band.shape[1] * (taper @ taper)))
+        return np.asarray((rows - (rows @ basis.conj().T) @ basis).reshape(windows.shape))
 
     def threshold(self, elements: int) -> float:
         """A strength that noise alone passes in at most one window in a million."""
         return float(gammainccinv(elements, _FALSE_ALARM / len(self._guesses)))
 
-    def find(self, windows: Array, noise: Array | None = None) -> list[Sighting]:
+    @property
+    def readable_strength(self) -> float:
+        """That of a reply which is clean nine times in ten."""
+        return _READABLE_CELL_SNR / 2 * len(self.form.known_chips) / len(self.form.cell)
+
+    def sensitivity(self, noise: Noise) -> float:
+        """The `Reply.power` that has the `readable_strength` in this noise."""
+        cell_samples = len(self.form.cell) * self.rate_hz / (2 * self.form.blf_hz)
+        return _READABLE_CELL_SNR / 2 * noise.power / cell_samples
+
+    def find(self, windows: Array, noise: Noise | None = None) -> list[Detection]:
         """Search (P, M, samples) without carrier over link frequency and delay."""
         count, elements, _ = windows.shape
-        noise = np.eye(elements) if noise is None else noise
-        floor = 1e-9 * np.trace(noise).real + 1e-30  # A dead element has no noise either.
-        whitener = np.linalg.inv(np.linalg.cholesky(noise + floor * np.eye(elements)))
-        thinned = block_means(windows, self._thinning)[..., : len(self._templates)]
-        white = (whitener * np.sqrt(self._thinning)).astype(np.complex64) @ thinned
-        parts = np.concatenate([white.real, white.imag], axis=1).reshape(-1, white.shape[-1])
-        matches = (parts @ self._templates[: white.shape[-1]]).reshape(count, 2 * elements, -1)
+        noise = noise or Noise.white(elements)
+        thinned = block_means(windows[..., : len(self._templates) * self._thinning], self._thinning)
+        white = (noise.whitener * np.sqrt(self._thinning)).astype(np.float32) @ rails(thinned)
+        matches = white.reshape(-1, white.shape[-1]) @ self._templates[: white.shape[-1]]
+        matches = matches.reshape(count, 2 * elements, -1)
         strengths = np.einsum("pmh,pmh->ph", matches, matches)
-        sightings = []
+        detections = []
         for match, strength in zip(matches, strengths, strict=True):
             best = strength.argmax()
-            combiner = (match[:elements, best] - 1j * match[elements:, best]) @ whitener
+            of_i, of_q = (match[:, best] @ noise.whitener).reshape(2, -1)
             start, chip = self._guesses[best]
-            sightings.append(Sighting(float(strength[best]), start, chip, combiner))
-        return sightings
+            detections.append(
+                Detection(float(strength[best]), start, chip, of_i - 1j * of_q, noise)
+            )
+        return detections
 
-    def decode(self, window: Array, sighting: Sighting, bits: int) -> Reply:
+    def decode(self, window: Array, detection: Detection, bits: int) -> Reply:
         """Take `bits` bits from one window (M, samples) without carrier."""
         form, known, cell = self.form, len(self.form.known_chips), self.form.cell
-        signal = (sighting.combiner.astype(np.complex64) @ window).real
-        edges, soft = recover_chips(signal, form, bits, sighting.start, sighting.chip)
+        signal = (detection.combiner.astype(np.complex64) @ window).real
+        edges, soft = recover_chips(signal, form, bits, detection.start, detection.chip)
         cells = (len(soft) - known) // len(cell)
         decided = form.decide(soft[known:][: cells * len(cell)].reshape(cells, -1) @ cell)
         chips = form.encode(decided)
@@ -139,34 +148,41 @@ class Receiver:
         amplitudes, tone_power = np.zeros(len(window), complex), 0.0
         if last - first > 4 * len(self._cycles_per_sample) and (np.diff(edges) > 0).all():
             switching = sample_steps(edges - first, chips, last - first)
-            amplitudes, tone_power = self._measure(window, first, switching)
+            amplitudes, tone_power = self._measure(window, first, switching, detection.noise)
         blf_hz = self.rate_hz * len(chips) / (2 * float(edges[-1] - edges[0]))
         return Reply(decided, amplitudes, tone_power, blf_hz, complete, clean)
 
-    def _measure(self, window: Array, first: int, switching: Array) -> tuple[Array, float]:
+    def _measure(
+        self, window: Array, first: int, switching: Array, noise: Noise
+    ) -> tuple[Array, float]:
         """Fit the carrier and each tone twice over: as leakage, and as switched by the tag."""
         span = slice(first, first + len(switching))
         tones = _steady(self._cycles_per_sample, window.shape[-1])[0][:, span]
         terms, heard = np.concatenate([tones * switching, tones]), window[:, span]
         conjugate = terms.conj()
         gram = (conjugate @ terms.T).astype(complex)
-        spread = np.linalg.inv(gram + 1e-9 * len(switching) * np.eye(len(gram)))
+        # The ridge is for replies too short to tell neighbouring tones apart.
+        spread = np.linalg.inv(gram + 1e-4 * len(switching) * np.eye(len(gram)))
         matches = conjugate @ heard.T
         fit = spread @ matches
-        amplitudes, echoed = fit[0], slice(1, len(tones))
-        toward = amplitudes.conj() / max(float(np.linalg.norm(amplitudes)), 1e-150)
+        amplitudes, reflected = fit[0], slice(1, len(tones))
+        # The tones' reflections are faint, so the elements are combined for the least noise.
+        toward = np.linalg.solve(noise.covariance, amplitudes).conj()
+        toward *= np.linalg.norm(amplitudes) / max((toward @ amplitudes).real, 1e-150)
         combined = toward.astype(np.complex64) @ heard
         unexplained = np.vdot(combined, combined) - np.vdot(matches @ toward, fit @ toward)
-        from_noise = unexplained / (len(switching) - len(terms)) * np.trace(spread[echoed, echoed])
-        tone_power = (np.abs(fit[echoed] @ toward) ** 2).sum() - from_noise.real
+        per_sample = unexplained.real / (len(switching) - len(terms))
+        from_noise = per_sample * np.trace(spread[reflected, reflected]).real
+        tone_power = (np.abs(fit[reflected] @ toward) ** 2).sum() - _TONE_NOISE_MARGIN * from_noise
         return amplitudes, max(float(tone_power), 0.0)
 
 
 @lru_cache(maxsize=16)
 def _steady(cycles_per_sample: tuple[float, ...], count: int) -> tuple[Array, Array]:
-    """(K, count) tones, and the pseudo-inverse that fits them."""
+    """(K, count) tones, and orthonormal rows that span them."""
     tones = np.exp(2j * np.pi * np.outer(cycles_per_sample, np.arange(count)))
-    return tones.astype(np.complex64), np.linalg.pinv(tones).astype(np.complex64)
+    _, sizes, rows = np.linalg.svd(tones, full_matrices=False)
+    return tones.astype(np.complex64), rows[sizes > 1e-6 * sizes[0]].astype(np.complex64)
 
 
 @lru_cache(maxsize=8)

@@ -1,182 +1,170 @@
-"""The Gen2 receiver against theory, and the SDR driver against the emulated FMComms5."""
+"""The SDR driver beside the released one, through libiio against the emulated FMComms5.
 
-import logging
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+Unless a row says otherwise, the bench has 35 dB of isolation and 0.13° of phase noise.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.stats import norm
 
-from reader_ctl.control.devices import Beams, Context, Dwell
+from benchmarks._release import released
+from reader_ctl.design.methods import design_codebook
 from reader_ctl.files.scenario import load_scenario
-from reader_ctl.gen2.backscatter import ReplyFormat
-from reader_ctl.gen2.bits import to_bits
-from reader_ctl.gen2.commands import Query
-from reader_ctl.gen2.link import Link
-from reader_ctl.gen2.receiver import RN16_BITS, Receiver
-from reader_ctl.gen2.waveform import Array, sample_steps
-from reader_ctl.model.tags import scatter_tags
-from reader_ctl.model.units import from_db
+from reader_ctl.model.beams import Beams, to_pairs
+from reader_ctl.model.link import Links
+from reader_ctl.model.tags import scatter_tags, tag_points
+from reader_ctl.model.units import to_db
 from reader_ctl_drivers.emulators.fmcomms5 import bench
-from reader_ctl_drivers.emulators.sdr.air import Signal, Transmission
-from reader_ctl_drivers.sdr.burst import Burst, Interrogator
-from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
-from reader_ctl_drivers.sdr.sequences import sequence, tones_hz
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
-RATE_HZ, ELEMENTS, TAGS = 2_000_000, 4, 20
-TARGET_BER = 1e-3
-REPLIES, BATCH = 4000, 250
-EMPTY_POLLS = 40_000
-LINK = Link.quickest(12.5e-6, 250e3, 4)
-# Towards the tags, with 3 mW for the user.
-BEAMS = Beams(np.full((1, ELEMENTS), 0.24 + 0j), np.array([[[1, -1, 1, -1]]]) * 0.027 + 0j)
-STEP_W = 10**-4.6 / 2048**2
-"""The power of one step of the emulated converters."""
+LAB = load_scenario(Path("lab-915"))
+TAGS, CODEWORDS, POLLS = 20, 8, 10_000
+ROOMS = 4
+MARGIN_DB = 3
+# Towards the tags of the bright room, with 3 mW for the user.
+BROADSIDE = Beams(np.full((1, 4), 0.24 + 0j), np.array([[[1, -1, 1, -1]]]) * 0.027 + 0j)
+Trees = dict[str, dict[str, str]]
 
 
-def noise(rng: np.random.Generator, *shape: int) -> Array:
-    """Complex, of unit power."""
-    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] / 2**0.5
-
-
-def theory_db(miller: int) -> float:
-    """Eb/N0 at which the best coherent detector, told timing and channel, meets the target.
-
-    FM0 is differentially coded antipodal signalling. In Miller half of all bits have a neighbouring
-    sequence that differs in one half-bit.
-    """
-
-    def excess(db: float) -> float:
-        if miller == 1:
-            wrong = norm.sf(np.sqrt(2 * from_db(db)))
-            return float(2 * wrong * (1 - wrong) - TARGET_BER)
-        return float(norm.sf(np.sqrt(from_db(db))) / 2 - TARGET_BER)
-
-    return float(brentq(excess, 0, 20))
-
-
-def bit_error_rate(miller: int, eb_n0_db: float, rng: np.random.Generator) -> float:
-    """With link frequency, delay and channel unknown to the receiver. Eb is over all elements."""
-    form = ReplyFormat.of(Link.quickest(LINK.tari_s, LINK.blf_hz, miller))
-    receiver = Receiver(form, RATE_HZ, tones_hz(0, 1, form))
-    count, errors = receiver.window_samples(RN16_BITS), 0
-    for _ in range(REPLIES // BATCH):
-        windows = noise(rng, BATCH, ELEMENTS, count) + 100
-        sent = [to_bits(value, RN16_BITS) for value in rng.integers(2**16, size=BATCH).tolist()]
-        for window, bits in zip(windows, sent, strict=True):
-            chips = form.encode(bits)
-            chip = RATE_HZ / (2 * form.blf_hz * (1 + rng.uniform(-1, 1) * form.tolerance))
-            start = (rng.uniform(*form.t1_s) - receiver.delay_s) * RATE_HZ
-            gains = np.exp(2j * np.pi * rng.random(ELEMENTS))
-            gains *= np.sqrt(from_db(eb_n0_db) / (2 * miller * chip * ELEMENTS))
-            edges = start + chip * np.arange(len(chips) + 1)
-            window += np.outer(gains, sample_steps(edges, chips + 1, count))
-        windows = receiver.without_carrier(windows)
-        sightings = receiver.find(windows, np.eye(ELEMENTS))
-        for window, sighting, bits in zip(windows, sightings, sent, strict=True):
-            decoded = receiver.decode(window, sighting, RN16_BITS).bits
-            errors += (int(decoded, 2) ^ int(bits, 2)).bit_count()
-    return errors / (REPLIES * RN16_BITS)
-
-
-def compare_with_theory(rng: np.random.Generator) -> None:
-    print(
-        f"Eb/N0 for a bit error rate of {TARGET_BER:g}, from {REPLIES} RN16 at each of two levels:"
-    )
-    for miller in (1, 2, 4, 8):
-        ideal_db = theory_db(miller)
-        rates = [bit_error_rate(miller, ideal_db + over_db, rng) for over_db in (0, 2)]
-        above, below = np.log(np.maximum(rates, 1e-9) / TARGET_BER)
-        gap_db = 2 * above / (above - below)
-        print(
-            f"  {'FM0' if miller == 1 else f'Miller-{miller}':9}{ideal_db + gap_db:5.1f} dB, "
-            f"{gap_db:.1f} dB over theory; the rate at 2 dB over is {rates[1]:.1e}"
+def dwells(
+    tree: dict[str, str],
+    room: Room,
+    beams: Beams,
+    codewords: Iterable[int],
+    *,
+    dwell_s: float = 1e-3,
+    listed: bool = True,
+    drops: Sequence[int] = (0,),
+    apply_sensitivity: bool = True,
+    **impairments: Any,
+) -> list[dict[str, Any]]:
+    with bench(room, room.seed, settings=BenchSettings(**impairments)) as running:
+        running.board.drops = cycle(drops)
+        settings = running.table | {"apply_sensitivity": apply_sensitivity}
+        del settings["driver"]
+        job = {
+            "settings": settings,
+            "weights": to_pairs(np.concatenate([beams.sensing[:, None], beams.comm], axis=1)),
+            "epcs": room.epcs * listed,
+            "codewords": list(codewords),
+            "dwell_s": dwell_s,
+        }
+        command = [sys.executable, "-P", str(Path(__file__).with_name("_sdr_dwells.py"))]
+        return list(
+            json.loads(subprocess.check_output(command, input=json.dumps(job), text=True, env=tree))
         )
 
 
-def bright_room(tags: int) -> Room:
-    """lab-915, with every tag where one beam wakes it."""
+def bright_room(**settings: Any) -> Room:
+    """Every tag is where `BROADSIDE` wakes it."""
     near = {"min_range_m": 2, "max_range_m": 5, "min_angle_deg": 87, "max_angle_deg": 93}
-    scenario = load_scenario(Path("lab-915")).changed(region=near)
-    return Room(scenario, scatter_tags(scenario, tags, 0), RoomSettings(), 0)
+    scenario = LAB.changed(region=near, **settings)
+    return Room(scenario, scatter_tags(scenario, TAGS, 0), RoomSettings(), 0)
 
 
-def field(room: Room, burst: Burst, count: int, rng: np.random.Generator) -> Array:
-    """What the array hears of a burst, in converter steps, with 50 dB of isolation."""
-    users = np.resize(sequence(tones_hz(0, 1, ReplyFormat.of(LINK)), RATE_HZ), len(burst.envelope))
-    sent = np.outer(BEAMS.sensing, burst.envelope) + np.outer(BEAMS.comm, users)
-    on_air = Transmission(room, Signal(sent.astype(np.complex64), RATE_HZ, 915e6, 0), 0, None, 0)
-    leakage = 10**-2.5 * np.exp(2j * np.pi * rng.random((ELEMENTS, ELEMENTS)))
-    return on_air.heard(leakage, on_air.paths.tags.T, 5000, count) / np.float32(STEP_W**0.5)
-
-
-def converted(steps: Array, rng: np.random.Generator) -> Array:
-    return np.asarray(np.round(steps + noise(rng, *steps.shape)) / 2048)
-
-
-def measure_receiver(rng: np.random.Generator) -> None:
-    interrogator = Interrogator(LINK, RATE_HZ, tones_hz(0, 1, ReplyFormat.of(LINK)), 2**18)
-    burst = interrogator.burst((Query(LINK.divide_ratio, LINK.miller, LINK.pilot),) * 80)
-    empty, false = bright_room(0), 0
-    for number in range(EMPTY_POLLS // len(burst.windows)):
-        if number % 25 == 0:
-            steps = field(empty, burst, interrogator.capture_samples(burst), rng)
-        false += sum(map(bool, interrogator.answers(burst, converted(steps, rng))))
-    print(f"False detections: {false} in {EMPTY_POLLS} empty polls")
-
-    room = bright_room(TAGS)
-    burst = interrogator.burst(interrogator.poller.roll_call(room.epcs)[0][0])
-    capture = converted(field(room, burst, interrogator.capture_samples(burst), rng), rng)
-    repeats, began_s = 50, time.perf_counter()
-    for _ in range(repeats):
-        replies = [interrogator.decode(a) for a in interrogator.answers(burst, capture) if a]
-    speed = repeats * len(burst.envelope) / RATE_HZ / (time.perf_counter() - began_s)
+def measure_rate(trees: Trees) -> None:
+    print(f"{TAGS} tags that all answer, in three dwells of 3 s for each driver, taken in turn:")
+    room, totals = bright_room(), {name: np.zeros(3) for name in trees}
+    for _ in range(3):
+        for name, tree in trees.items():
+            (dwell,) = dwells(tree, room, BROADSIDE, [0], dwell_s=3, apply_sensitivity=False)
+            totals[name] += len(dwell["reads"]), dwell["took_s"], dwell["cpu_s"]
+    for name, (reads, took_s, cpu_s) in totals.items():
+        print(f"  {name:9}{reads / took_s:4.0f} polls/s, {1e3 * cpu_s / reads:.1f} ms of CPU each")
+    now, then = (reads / took_s for reads, took_s, _ in totals.values())
+    print(f"  {now / then:.0%} of the released rate")
+    (dwell,) = dwells(trees["current"], room, BROADSIDE, [0], listed=False)
+    found = {epc for epc, _ in dwell["reads"]}
     print(
-        f"{ELEMENTS} channels at {RATE_HZ / 1e6:g} MS/s, {len(replies)} of {TAGS} polls answered "
-        f"and decoded: {speed:.1f} times real time"
+        f"Discovery: {len(found & set(room.epcs))} of {TAGS} tags in {dwell['took_s']:.1f} s, "
+        f"{len(found - set(room.epcs))} invented"
     )
-    print(f"Polls per second of air time: {TAGS * RATE_HZ / len(burst.envelope):.0f}")
 
 
-@contextmanager
-def array_on_air(room: Room, listed: bool) -> Iterator[IioArray]:
-    with bench(room) as running:
-        table = {key: value for key, value in running.table.items() if key != "driver"}
-        array = IioArray(ArraySettings(**table), Path())
-        try:
-            array.open()
-            array.prepare(Context(room.scenario, room.tags if listed else ()))
-            array.upload(BEAMS, 915e6)
-            array.select(0)
-            yield array
-        finally:
-            array.close()
+def measure_sensitivity(trees: Trees) -> None:
+    print("Sensitivity in dBm, from tags whose replies lie 1.5 dB apart:")
+    for isolation_db in (25, 35, 50):
+        room = bright_room()
+        paths = room.paths(915e6).tags
+        levels_dbm = -25.0 - isolation_db + 1.5 * (np.arange(TAGS) - 15)
+        gains = np.linalg.norm(paths, axis=1) * np.abs(paths @ BROADSIDE.sensing[0])
+        room.reflection *= 10 ** ((levels_dbm - 30) / 20) / np.abs(gains * room.reflection)
+        row = f"  {isolation_db} dB of isolation:"
+        for name, tree in trees.items():
+            options: dict[str, Any] = {"apply_sensitivity": False, "isolation_db": isolation_db}
+            found = dwells(tree, room, BROADSIDE, [0] * 10, **options)
+            share = sum(len({epc for epc, _ in dwell["reads"]}) for dwell in found) / len(found)
+            row += f" {name} reads down to {levels_dbm[-1] - 1.5 * (share - 0.5):.0f}"
+            if stated_dbm := found[-1]["sensitivity_dbm"]:
+                row += f" and states {stated_dbm:.0f},"
+        print(row)
 
 
-def measure_driver() -> None:
-    room = bright_room(TAGS)
-    for listed in (True, False):
-        with array_on_air(room, listed) as array:
-            began_s = time.perf_counter()
-            reads = array.read(Dwell(0, 0, 3 if listed else 0.01, 915e6, 24))
-            took_s = time.perf_counter() - began_s
-        if listed:
-            print(f"Polls per second through libiio and the emulator: {len(reads) / took_s:.0f}")
-        else:
-            found = {read.epc for read in reads}
+def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]:
+    """An EPC is invented if its tag is well short of waking, and lost if it has margin."""
+    links = Links(room.scenario, beams, tag_points(room.tags), room.element_gains)
+    counts: Counter[str] = Counter()
+    for codeword, dwell in zip(cycle(range(len(beams))), found):
+        read = np.isin(room.epcs, [epc for epc, _ in dwell["reads"]])
+        due = (links.margin_db[:, codeword] > MARGIN_DB) & (not dwell["failure"])
+        counts.update(
+            polls=len(room.epcs),
+            invented=int((read & (to_db(links.forward_link_margin[:, codeword]) < -1)).sum()),
+            due=int(due.sum()),
+            lost=int((due & ~read).sum()),
+            failed=bool(dwell["failure"]),
+            named="ignores Select masks" in dwell["failure"],
+        )
+    return counts
+
+
+def measure_traits(trees: Trees) -> None:
+    print(
+        f"{ROOMS} rooms of {TAGS} random tags and {CODEWORDS} beams. A repeated poll counts once."
+    )
+    beams = design_codebook(LAB, method="zero-forcing", codewords=CODEWORDS).beams
+    rooms = [
+        Room(LAB, scatter_tags(LAB, TAGS, seed), RoomSettings(), seed) for seed in range(ROOMS)
+    ]
+
+    def careless(room: Room) -> dict[str, Any]:
+        links = Links(LAB, beams, tag_points(room.tags), room.element_gains)
+        return {"ignore_masks": [room.epcs[int(links.read.any(axis=1).argmax())]]}
+
+    traits: dict[str, tuple[int, Any]] = {
+        "10% of Selects missed": (POLLS, lambda room: {"missed_selects": 0.1}),
+        "a tag that ignores masks": (POLLS, careless),
+        "3 dB of back-off": (POLLS, lambda room: {"backoff_db": 3}),
+        "200 samples dropped from each capture": (POLLS // 10, lambda room: {"drops": [200]}),
+    }
+    for trait, (polls, options) in traits.items():
+        print(f"  {trait}:")
+        for name, tree in trees.items():
+            sweeps = -(-polls // (ROOMS * TAGS * CODEWORDS)) if name == "current" else 1
+            counts: Counter[str] = Counter()
+            for room in rooms:
+                found = dwells(tree, room, beams, [*range(CODEWORDS)] * sweeps, **options(room))
+                counts.update(tally(room, beams, found))
             print(
-                f"Discovery: {len(found & set(room.epcs))} of {TAGS} tags in {took_s:.1f} s, "
-                f"{len(found - set(room.epcs))} invented"
+                f"    {name:9}{counts['polls']:6} polls, {counts['invented']} invented, "
+                f"{counts['lost']} of {counts['due']} lost, {counts['failed']} dwells failed "
+                f"({counts['named']} naming a tag that ignores masks)",
+                flush=True,
             )
 
 
 def main() -> None:
-    logging.getLogger("reader_ctl_drivers").setLevel(logging.ERROR)
-    rng = np.random.default_rng(0)
-    compare_with_theory(rng)
-    measure_receiver(rng)
-    measure_driver()
+    with released() as environment:
+        trees = {"current": dict(os.environ), "released": environment}
+        measure_rate(trees)
+        measure_sensitivity(trees)
+        measure_traits(trees)

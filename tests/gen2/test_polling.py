@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from reader_ctl.gen2.bits import bits_to_hex
 from reader_ctl.gen2.commands import CHOOSE, SEL_SL, SL, Ack, Query, QueryRep, Select
+from reader_ctl.gen2.discovery import Heard, Walk
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import Frame, rising_edges_s
 from reader_ctl.gen2.polling import Poller
@@ -44,7 +45,7 @@ class Shelf:
             replies = [tag.hear(heard) for tag in self.tags]
             self.now_s += self.poller.slot_s(command)
             if isinstance(command, Query):
-                answers.append(any(replies))
+                answers.append(Heard.STRONG if any(replies) else Heard.NOTHING)
         return answers
 
 
@@ -84,25 +85,50 @@ def test_a_tag_needs_time_to_wake_and_forgets_sl_after_a_while():
     assert tag.hear(frame(chosen, 11)) is None
 
 
-def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour():
+def answered(shelf, listed, guarded=False):
+    return [
+        epc
+        for call in POLLER.roll_call(listed, guarded)
+        for epc, heard in zip(call.epcs, shelf.ask(call.script), strict=True)
+        if heard
+    ]
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour(guarded):
     present = [EPC, "AB" * 62]
     listed = [*present, EPC[:16], EPC[:-1] + "7", "AB" * 61 + "AA"]
-    shelf = Shelf(present)
-    heard = {
-        epc: answer
-        for script, epcs in POLLER.roll_call(listed)
-        for epc, answer in zip(epcs, shelf.ask(script), strict=True)
-    }
-    assert heard == {epc: epc in present for epc in listed}
+    assert answered(Shelf([*present, ""]), listed, guarded) == present
+
+
+def test_a_tag_that_resets_during_a_poll_keeps_silent():
+    shelf = Shelf([EPC])
+    *selects, query = POLLER.roll_call(["F" * 24])[0].script
+    shelf.ask(selects)
+    shelf.tags[0].power(False, shelf.now_s - 0.01)
+    shelf.tags[0].power(True, shelf.now_s - 0.005)
+    assert shelf.ask([query, replace(query, target_b=False)]) == [Heard.NOTHING, Heard.STRONG]
 
 
 def test_a_long_roll_call_is_split_and_an_impossible_one_refused():
     epcs = [f"{n:024X}" for n in range(100)]
     calls = POLLER.roll_call(epcs)
     assert len(calls) > 1
-    assert [epc for _, part in calls for epc in part] == epcs
+    assert [epc for call in calls for epc in call.epcs[1:]] == epcs
     with pytest.raises(ValueError, match="one poll takes"):
         Poller(LINK, 0.002).roll_call(epcs)
+
+
+def walk(shelf, known=(), ask=None):
+    """The EPCs found, and the walk."""
+    found = []
+
+    def confirm(epc):
+        found.extend(there := answered(shelf, [epc]))
+        return bool(there)
+
+    (done := Walk(shelf.poller, ask or shelf.ask, confirm, known)).run()
+    return sorted(found), done
 
 
 @given(
@@ -112,28 +138,30 @@ def test_a_long_roll_call_is_split_and_an_impossible_one_refused():
     )
 )
 def test_the_walk_finds_exactly_the_tags_present(epcs):
-    assert sorted(POLLER.discover(Shelf(epcs).ask)) == sorted(epcs)
+    found, done = walk(Shelf(epcs))
+    assert (found, done.lost) == (sorted(epcs), [])
 
 
 @pytest.mark.parametrize("max_script_s", [0.12, 0.02])
 def test_the_walk_finds_the_one_new_tag_among_serial_numbers(max_script_s):
-    poller, epcs = Poller(LINK, max_script_s), [f"E280{n:020X}" for n in range(8)]
-    assert list(poller.discover(Shelf(epcs, poller).ask, epcs[:-1])) == epcs[-1:]
+    epcs = [f"E280{n:020X}" for n in range(8)]
+    assert walk(Shelf(epcs, Poller(LINK, max_script_s)), epcs[:-1])[0] == epcs[-1:]
 
 
 def test_the_walk_finds_the_longest_epc_and_spends_little_on_known_ones():
     epcs = ["5A" * 62, EPC]
-    assert sorted(POLLER.discover(Shelf(epcs).ask)) == sorted(epcs)
-    shelf = Shelf([EPC])
-    assert not list(POLLER.discover(shelf.ask, [EPC]))
+    assert walk(Shelf(epcs))[0] == sorted(epcs)
+    found, done = walk(shelf := Shelf([EPC]), [EPC])
+    assert (found, done.lost) == ([], [])
     assert shelf.now_s < 0.05
 
 
-def test_false_answers_make_no_epc():
+@pytest.mark.parametrize("share", [0.1, 0.6])
+def test_false_answers_make_no_epc_and_no_endless_walk(share):
     shelf, rng = Shelf([EPC[:8]]), Random(1)
 
     def noisy(script):
-        answers = shelf.ask(script)
-        return [answer or (len(answers) > 1 and rng.random() < 0.1) for answer in answers]
+        return [heard or Heard(rng.random() < share) for heard in shelf.ask(script)]
 
-    assert list(POLLER.discover(noisy)) == [EPC[:8]]
+    assert set(walk(shelf, ask=noisy)[0]) <= {EPC[:8]}
+    assert shelf.now_s < 30

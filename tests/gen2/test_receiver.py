@@ -3,6 +3,7 @@ import pytest
 
 from reader_ctl.gen2.backscatter import DRIFT, LineCode, ReplyFormat
 from reader_ctl.gen2.link import Link
+from reader_ctl.gen2.noise import Noise
 from reader_ctl.gen2.receiver import Receiver
 from reader_ctl.gen2.waveform import sample_steps
 
@@ -29,10 +30,10 @@ def switching(receiver, bits, error=0.0, drift=0.0):
     return sample_steps(edges_s * RATE_HZ, chips + 1, receiver.window_samples(len(bits)))
 
 
-def hear(receiver, window, bits=16, covariance=None):
+def hear(receiver, window, bits=16, measured=None):
     window = receiver.without_carrier(window.astype(np.complex64))
-    (sighting,) = receiver.find(window[None], np.eye(4) if covariance is None else covariance)
-    return sighting, receiver.decode(window, sighting, bits)
+    (detection,) = receiver.find(window[None], measured)
+    return detection, receiver.decode(window, detection, bits)
 
 
 def signs(chips):
@@ -53,8 +54,8 @@ def test_bits_level_and_phase_come_through_the_whole_tolerance(miller, pilot, er
     receiver, bits = receiver_for(miller, pilot), "".join(rng.choice(["0", "1"], 128))
     sent = switching(receiver, bits, error, -DRIFT * error)
     window = np.outer(3 * GAINS, sent) + 1000j + noise(rng, 4, len(sent))
-    sighting, reply = hear(receiver, window, 128)
-    assert sighting.strength > receiver.threshold(4)
+    detection, reply = hear(receiver, window, 128)
+    assert detection.strength > receiver.threshold(4)
     assert (reply.bits, reply.complete, reply.clean) == (bits, True, True)
     assert reply.amplitudes == pytest.approx(3 * GAINS, abs=0.15)
 
@@ -91,11 +92,26 @@ def test_noise_that_all_elements_share_is_nulled_and_raises_no_alarm():
     def disturbed(*shape):
         return noise(rng, *shape) + 100 * noise(rng, *shape[:-2], 1, shape[-1])
 
-    covariance = receiver.noise_covariance(disturbed(4, 4000))
-    sightings = receiver.find(receiver.without_carrier(disturbed(300, 4, count)), covariance)
-    assert max(sighting.strength for sighting in sightings) < receiver.threshold(4)
+    measured = Noise.measured(disturbed(4, 4000), 250e3, RATE_HZ)
+    detections = receiver.find(receiver.without_carrier(disturbed(300, 4, count)), measured)
+    assert max(detection.strength for detection in detections) < receiver.threshold(4)
     window = np.outer(GAINS, switching(receiver, "0110" * 4)) + disturbed(4, count)
-    assert hear(receiver, window, covariance=covariance)[1].bits == "0110" * 4
+    assert hear(receiver, window, measured=measured)[1].bits == "0110" * 4
+
+
+def test_phase_noise_is_rejected_even_by_one_element():
+    rng, receiver = np.random.default_rng(5), receiver_for(4)
+
+    def disturbed(count):
+        return noise(rng, 1, count) + 100j * rng.standard_normal(count)
+
+    sent, measured = (
+        switching(receiver, "0110" * 4),
+        Noise.measured(disturbed(4000), 250e3, RATE_HZ),
+    )
+    assert (
+        hear(receiver, (1 + 1j) * sent + disturbed(len(sent)), 16, measured)[1].bits == "0110" * 4
+    )
 
 
 def test_neither_noise_nor_a_tone_is_a_clean_reply():

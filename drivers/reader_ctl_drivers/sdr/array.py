@@ -1,9 +1,12 @@
 """A digital array as front end and tag reader. Tested against emulators, never a board."""
 
 import logging
-from collections.abc import Sequence
-from typing import Self, TypeVar
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from reader_ctl.control.devices import (
@@ -17,14 +20,18 @@ from reader_ctl.control.devices import (
     Section,
     TagReader,
 )
-from reader_ctl.gen2.backscatter import ReplyFormat
+from reader_ctl.control.regulation.ripple import Ripple
 from reader_ctl.gen2.link import Link
+from reader_ctl.gen2.polling import ScriptTooLong
+from reader_ctl.model.units import power, to_db
 from reader_ctl_drivers.sdr.baseband import Baseband, wanted_rate_hz
 from reader_ctl_drivers.sdr.burst import Interrogator
 from reader_ctl_drivers.sdr.device import RadioDevice
 from reader_ctl_drivers.sdr.reader import Reader
-from reader_ctl_drivers.sdr.tones import plans_clear_of
 from reader_ctl_drivers.sdr.transmitter import Transmitter
+from reader_ctl_drivers.sdr.waveform import Waveform, bandwidth_of, choose_waveform, emission_of
+
+_LONGER_TARIS_US = (16, 20, 25)
 
 log = logging.getLogger(__name__)
 
@@ -42,80 +49,162 @@ class ArraySettings(Section):
 
     @model_validator(mode="after")
     def _is_gen2(self) -> Self:
-        self.link()
+        self.links()
         return self
 
-    def link(self) -> Link:
-        return Link.quickest(self.tari_us * 1e-6, self.blf_khz * 1e3, self.miller)
+    def links(self) -> list[Link]:
+        """The stated link; then, unless its Tari is stated, ones of ever narrower spectrum."""
+        links = [Link.quickest(self.tari_us * 1e-6, self.blf_khz * 1e3, self.miller)]
+        for tari_us in () if "tari_us" in self.model_fields_set else _LONGER_TARIS_US:
+            with suppress(ValueError):
+                links.append(Link.quickest(tari_us * 1e-6, self.blf_khz * 1e3, self.miller))
+        return links
 
 
 SettingsT = TypeVar("SettingsT", bound=ArraySettings)
 
 
+@dataclass
+class _Session:
+    """All that follows from `prepare`. `ripple` goes once it has been warned of."""
+
+    context: Context
+    waveform: Waveform
+    transmitter: Transmitter
+    reader: Reader
+    ripple: Ripple | None
+    beams: Beams | None = None
+    frequency_hz: float = 0.0
+
+
 class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
     records = rests = True
 
-    _transmitter: Transmitter | None = None
-    _reader: Reader | None = None
+    _session: _Session | None = None
 
     def open(self) -> None:
-        self._transmitter = self._reader = None
+        self._session = None
         super().open()
 
     def prepare(self, context: Context) -> None:
-        settings, radio, link = self.settings, self.radio, self.settings.link()
-        profile, scenario = radio.capabilities, context.scenario
-        if scenario.array.elements > profile.channels:
-            raise InputError(
-                f"the scenario has {scenario.array.elements} elements, and {radio.name} "
-                f"has {profile.channels} channels"
-            )
-        least_db, most_db = profile.rx_gain_db
-        if not least_db <= settings.rx_gain_db <= most_db:
-            raise InputError(f"rx_gain_db: this board has {least_db:g} to {most_db:g} dB")
+        settings, radio, scenario = self.settings, self.radio, context.scenario
+        links = settings.links()
+        self._check_fit(scenario.array.elements)
         self.mute()
-        radio.configure(scenario.array.elements, wanted_rate_hz(link), settings.rx_gain_db)
+        radio.configure(scenario.array.elements, wanted_rate_hz(links[0]), settings.rx_gain_db)
+        baseband = Baseband.of(wanted_rate_hz(links[0]), radio.tx_rate_hz, radio.rx_rate_hz)
+        waveform = choose_waveform(links, scenario, baseband.rate_hz, context.limits)
+        if context.limits:
+            # A signal that is too wide is so at any power.
+            nothing = np.zeros((1, 1 + len(scenario.users), scenario.array.elements), complex)
+            silence = Beams(nothing[:, 0], nothing[:, 1:])
+            emission_of(waveform, context.limits).check(scenario.array, silence)
+            if waveform.link != links[0]:
+                tari_us = waveform.link.tari_s * 1e6
+                log.info("tari_us is %g, for the spectrum of %s", tari_us, context.limits.region)
 
-        baseband = Baseband.of(wanted_rate_hz(link), radio.tx_rate_hz, radio.rx_rate_hz)
-        users, rate_hz = len(scenario.users), baseband.rate_hz
-        plan = plans_clear_of(ReplyFormat.of(link), users)[0]
-        sequences = plan.waveforms(rate_hz)
-        self._transmitter = Transmitter(radio, baseband, sequences, self.clock, context.max_on_s)
+        users = waveform.tones.waveforms(baseband.rate_hz)
+        transmitter = Transmitter(
+            radio, baseband, users, context, self.clock, settings.tx_full_scale_dbm
+        )
         max_samples = radio.capabilities.max_buffer_samples // max(baseband.up, baseband.down)
-        self._reader = Reader(
+        reader = Reader(
             radio,
             baseband,
-            self._transmitter,
-            Interrogator(link, rate_hz, plan.tones_hz, max_samples),
+            transmitter,
+            Interrogator(waveform.link, baseband.rate_hz, waveform.tones.tones_hz, max_samples),
             context,
             self.clock,
             settings.rx_full_scale_dbm - settings.rx_gain_db,
             settings.apply_sensitivity,
         )
-        self.shortest_dwell_s = self._reader.roll_call_s
+        ripple = Ripple(scenario, context.tags, np.abs(users).max(axis=1)) if len(users) else None
+        self._session = _Session(context, waveform, transmitter, reader, ripple)
+        self.bandwidth_hz, self.sensitivity_dbm = bandwidth_of(waveform), None
+        try:
+            self.shortest_dwell_s = reader.roll_call_s()
+        except ScriptTooLong as error:
+            raise self._too_long(error) from error
+
+    def _check_fit(self, elements: int) -> None:
+        radio = self.radio
+        if elements > radio.capabilities.channels:
+            raise InputError(
+                f"the scenario has {elements} elements, and {radio.name} has "
+                f"{radio.capabilities.channels} channels"
+            )
+        least_db, most_db = radio.capabilities.rx_gain_db
+        if not least_db <= self.settings.rx_gain_db <= most_db:
+            raise InputError(f"rx_gain_db: this board has {least_db:g} to {most_db:g} dB")
+
+    def _too_long(self, error: ScriptTooLong) -> InputError:
+        advice = self.radio.buffer_advice
+        return InputError(f"{error}; choose a quicker link, or larger buffers. {advice}".strip())
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
-        transmitter, _ = self._prepared()
-        transmitter.mute()
-        made = transmitter.load(beams, self.settings.tx_full_scale_dbm)
+        session = self._prepared()
+        session.transmitter.mute()
+        if limits := session.context.limits:
+            array = session.context.scenario.array
+            at_frequency = array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
+            emission_of(session.waveform, limits).check(at_frequency, beams)
+        session.beams = session.transmitter.load(beams)
         if self.radio.tune(frequency_hz):
             log.info(
                 "%s was tuned to %g MHz; a calibration from before that no longer holds",
                 self.radio.name,
                 frequency_hz / 1e6,
             )
-        return made
+        session.frequency_hz = frequency_hz
+        return session.beams
+
+    def conditions(self) -> Mapping[str, float]:
+        session = self._prepared()
+        return {
+            "lo_mhz": session.frequency_hz / 1e6,
+            "sample_rate_mhz": self.radio.tx_rate_hz / 1e6,
+            "tx_gain_db": session.transmitter.gain_db,
+            "rx_gain_db": self.settings.rx_gain_db,
+        }
+
+    def snapshot(self) -> Mapping[str, Any]:
+        if self._session is None:
+            return super().snapshot()
+        waveform = self._session.waveform
+        return {
+            **super().snapshot(),
+            "tari_us": round(waveform.link.tari_s * 1e6, 6),
+            "tones_hz": list(waveform.tones.tones_hz),
+            "bandwidth_hz": self.bandwidth_hz,
+        }
 
     def select(self, codeword: int) -> None:
-        self._prepared()[0].play(codeword)
+        self._prepared().transmitter.play(codeword)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
-        return self._prepared()[1].read(dwell)
+        session = self._prepared()
+        try:
+            reads = session.reader.read(dwell)
+        except ScriptTooLong as error:
+            raise self._too_long(error) from error
+        self.sensitivity_dbm = session.reader.sensitivity_dbm
+        # Not at the upload, whose beams may be a sounding's and read no tag.
+        ripple, beams = session.ripple, session.beams
+        if ripple and beams and (excess := ripple.excess(beams, dwell.codeword)):
+            log.warning("%s", excess)
+            session.ripple = None
+        return reads
+
+    def received_dbfs(self, frequency_hz: float) -> list[float]:
+        """Each element's mean received power while muted, for the `level` command."""
+        self._prepared().transmitter.mute()
+        self.radio.tune(frequency_hz)
+        return [float(to_db(w + 1e-20)) for w in power(self.radio.capture(2**15)).mean(axis=1)]
 
     def mute(self) -> None:
-        (self._transmitter or self.radio).mute()
+        (self._session.transmitter if self._session else self.radio).mute()
 
-    def _prepared(self) -> tuple[Transmitter, Reader]:
-        if self._transmitter is None or self._reader is None:
+    def _prepared(self) -> _Session:
+        if self._session is None:
             raise DeviceError(f"{self.radio.name}: not prepared")
-        return self._transmitter, self._reader
+        return self._session

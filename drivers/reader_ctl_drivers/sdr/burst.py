@@ -1,30 +1,36 @@
 """A script as one period of a looping waveform, and what a capture of that loop holds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
+from scipy.fft import next_fast_len
 
-from reader_ctl.errors import DeviceError
 from reader_ctl.gen2.backscatter import ReplyFormat
-from reader_ctl.gen2.commands import CHOOSE, EPC_ADDRESS, SL, Query, Select
+from reader_ctl.gen2.commands import Query
+from reader_ctl.gen2.discovery import Heard
 from reader_ctl.gen2.inventory import POWER_UP_S
 from reader_ctl.gen2.link import Link
+from reader_ctl.gen2.noise import Noise
 from reader_ctl.gen2.pie import modulate, rising_edges_s
 from reader_ctl.gen2.polling import Poller, Script
-from reader_ctl.gen2.receiver import RN16_BITS, Receiver, Reply, Sighting
-from reader_ctl.gen2.waveform import Array, block_means
+from reader_ctl.gen2.receiver import RN16_BITS, Detection, Receiver, Reply
+from reader_ctl.gen2.waveform import Array
+from reader_ctl_drivers.sdr.alignment import Stretch, align
 from reader_ctl_drivers.sdr.tones import SPACING_HZ
 
 _QUIET_CYCLES = 500
+_QUIET_PERIODS = 20
 _SETTLE_S = 0.5e-3
 _DMA_SAMPLES = 8
 """Lengths are multiples of this, and of the tones' period."""
-_LEAST_LEAKAGE_SNR = 200
-_RECORDED_EPC_BITS = 128
+_USUAL_EPC = "F" * 32
+_SELECT_TAIL_BITS = 24
+"""With its CRC, the end of a Select tells its poll from the others."""
+_STRONG = 2.5
+"""Times the strength of a reply that can just be read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,95 +39,126 @@ class Burst:
 
     envelope: Array
     windows: Array
-
-    @cached_property
-    def spectrum(self) -> Array:
-        return np.asarray(fft(self.envelope))
+    capture_samples: int
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
-    """Something answered a Query, `sample` samples into the capture."""
+class Slot:
+    """What followed one Query.
 
-    sample: int
+    Attributes:
+        before: The slot before it on the air, if the capture holds all from there to here.
+    """
+
+    time_s: float
     window: Array
-    sighting: Sighting
+    detection: Detection
+    heard: Heard
+    before: "Slot | None"
+    receiver: Receiver
+
+    @cached_property
+    def reply(self) -> Reply | None:
+        """If it can be decoded, as neither a collision nor a steady line can."""
+        if not self.heard:
+            return None
+        reply = self.receiver.decode(self.window, self.detection, RN16_BITS)
+        return reply if reply.clean else None
 
 
 class Interrogator:
-    """Makes bursts whose captures take at most `max_samples`, and finds the answers in those."""
+    """Makes bursts whose captures take at most `max_samples`, and finds the slots in those."""
 
     def __init__(self, link: Link, rate_hz: int, tones_hz: Sequence[int], max_samples: int) -> None:
-        self.rate_hz, self.tones_hz = rate_hz, tuple(tones_hz)
+        self.rate_hz, self.tones_hz, self._max_samples = rate_hz, tuple(tones_hz), max_samples
         self.receiver = Receiver(ReplyFormat.of(link), rate_hz, tones_hz)
         self._period = rate_hz // SPACING_HZ
         self._unit = math.lcm(_DMA_SAMPLES, self._period)
         self._window = self.receiver.window_samples(RN16_BITS)
         self._settle = int(_SETTLE_S * rate_hz)
         # The bare carrier wakes the tags, and shows the noise that a reply must stand out from.
-        self._quiet = int(max(POWER_UP_S, _QUIET_CYCLES / link.blf_hz) * rate_hz)
+        quiet_s = max(POWER_UP_S, _QUIET_CYCLES / link.blf_hz, _QUIET_PERIODS / SPACING_HZ)
+        self._quiet = round(quiet_s * SPACING_HZ) * self._period
         self._lead = self._quiet + self._settle
-        # The loop's seam may cut a poll; `decode` then needs it again, from its Select on.
-        poll = (
-            Select(SL, CHOOSE, EPC_ADDRESS, "1" * _RECORDED_EPC_BITS),
-            Query(link.divide_ratio, link.miller, link.pilot),
-        )
-        poll_samples = Poller(link, np.inf).script_s(poll) * rate_hz
-        self._extra = self._rounded(self._settle + max(self._quiet, poll_samples))
-        units = 1
-        while (more := next_fast_len(units + 1)) * self._unit <= max_samples - self._extra:
+        command_s = link.command_s(22, query=True) + link.command_s(_SELECT_TAIL_BITS) + link.t4_s
+        self._preceding = int(command_s * rate_hz)
+        # A capture may start anywhere. It must hold each slot together with the one before it,
+        # and the bare carrier together with the commands on both sides.
+        unlimited = Poller(link, math.inf)
+        poll = int(unlimited.script_s(unlimited.poll(_USUAL_EPC)) * rate_hz)
+        least = self._lead + self._preceding + self._window + self._settle
+        self._extra = least + max(poll - self._lead, 0) + self._settle
+        # Where buffers are short, polls that lack the slot before them are left to be repeated.
+        longest, units = max_samples - min(self._extra, max(least, max_samples // 4)), 1
+        while (more := next_fast_len(units + 1)) * self._unit <= longest:
             units = more
         self.poller = Poller(link, (units * self._unit - self._lead - 1) / rate_hz)
 
-    def _rounded(self, samples: float) -> int:
-        return int(next_fast_len(int(np.ceil(samples / self._unit))) * self._unit)
-
     def burst(self, script: Script) -> Burst:
         link, rate_hz = self.poller.link, self.rate_hz
-        times_s = self._lead / rate_hz + np.cumsum([0, *map(self.poller.slot_s, script)])
-        timed = list(zip(times_s.tolist(), script, strict=False))
+        starts_s = np.cumsum([self._lead / rate_hz, *map(self.poller.slot_s, script)])
+        timed = list(zip(starts_s.tolist(), script, strict=False))
         ends_s = [at + rising_edges_s(link, c)[-1] for at, c in timed if isinstance(c, Query)]
         windows = np.rint((np.array(ends_s) + self.receiver.delay_s) * rate_hz).astype(int)
-        return Burst(modulate(link, timed, rate_hz, self._rounded(times_s[-1] * rate_hz)), windows)
+        used = starts_s[-1] * rate_hz
+        length = next_fast_len(math.ceil(used / self._unit)) * self._unit
+        captured = min(2 * length - int(used) + self._extra, self._max_samples)
+        envelope = modulate(link, timed, rate_hz, length)
+        return Burst(envelope, windows, captured // self._unit * self._unit)
 
-    def capture_samples(self, burst: Burst) -> int:
-        """Enough to hold each poll whole, wherever in the loop the capture starts."""
-        return len(burst.envelope) + self._extra
+    def slots(self, burst: Burst, capture: Array, start_s: float = 0) -> list[Slot | None]:
+        """One for each Query, or None where samples were dropped."""
+        found: list[Slot | None] = [None] * len(burst.windows)
+        stretches = align(burst.envelope, capture, self._period, self._settle)
+        if (quiet := self._quiet_part(burst, capture, stretches)) is None:
+            return found
+        # Under bare carrier the leakage repeats with the tones' period, whatever the amplifiers
+        # and converters make of it. Taking that away takes every intermodulation line with it.
+        periods = quiet.reshape(len(quiet), -1, self._period)
+        leakage = periods.mean(axis=1, dtype=complex).astype(np.complex64)
+        # The mean holds a share of the noise, which it takes from here and adds to the slots.
+        scale = math.sqrt((periods.shape[1] + 1) / (periods.shape[1] - 1))
+        rest = (periods - leakage[:, None]).reshape(quiet.shape) * scale
+        noise = Noise.measured(rest, self.poller.link.blf_hz, self.rate_hz)
+        for stretch in stretches:
+            for query, slot in self._slots_in(burst, capture, start_s, stretch, leakage, noise):
+                if (earlier := found[query]) is None or earlier.before is None:
+                    found[query] = slot
+        return found
 
-    def answers(self, burst: Burst, capture: Array) -> list[Answer | None]:
-        """One for each Query."""
-        receiver, length = self.receiver, len(burst.envelope)
-        offset = self._locate(burst, capture[:, self._settle : self._settle + length])
-        quiet_at, *starts = (
-            (np.append(self._settle // 2, burst.windows) + offset) % length + self._settle
-        ).tolist()
-        noise = receiver.noise_covariance(capture[:, quiet_at : quiet_at + self._quiet])
-        windows = np.stack([capture[:, start : start + self._window] for start in starts])
-        windows = receiver.without_carrier(windows)
-        threshold = receiver.threshold(len(capture))
-        return [
-            Answer(start, window, sighting) if sighting.strength > threshold else None
-            for start, window, sighting in zip(
-                starts, windows, receiver.find(windows, noise), strict=True
-            )
-        ]
+    def _quiet_part(self, burst: Burst, capture: Array, stretches: list[Stretch]) -> Array | None:
+        """Bare carrier, from the start of a period of the tones."""
+        start = np.array([self._settle // 2 // self._period * self._period])
+        for stretch in stretches:
+            for _, at in stretch.find(start, len(burst.envelope), 0, self._quiet):
+                return capture[:, at : at + self._quiet]
+        return None
 
-    def decode(self, answer: Answer) -> Reply:
-        return self.receiver.decode(answer.window, answer.sighting, RN16_BITS)
-
-    def _locate(self, burst: Burst, loop: Array) -> int:
-        """Where the burst starts in one loop's worth of samples, by its own leakage."""
-        slow = block_means(loop, self._period)  # The users' tones average out.
-        slow = slow - slow.mean(axis=1, keepdims=True)
-        toward = np.linalg.eigh(slow @ slow.conj().T)[1][:, -1].conj()
-        heard, sent = fft(toward @ loop), burst.spectrum.conj()
-        steady = slice(None, None, len(sent) // self._period)
-        heard[steady] = sent[steady] = 0
-        match = np.abs(ifft(heard * sent, norm="forward"))
-        by_chance = np.linalg.norm(heard) * np.linalg.norm(sent) / np.sqrt(len(sent))
-        if not match.max() > np.sqrt(_LEAST_LEAKAGE_SNR) * by_chance:
-            raise DeviceError(
-                "the receiver does not hear the transmitter, so no reply can be placed. Check "
-                "the amplifiers, the receive cables and rx_gain_db"
-            )
-        return int(match.argmax())
+    def _slots_in(
+        self,
+        burst: Burst,
+        capture: Array,
+        start_s: float,
+        stretch: Stretch,
+        leakage: Array,
+        noise: Noise,
+    ) -> Iterator[tuple[int, Slot]]:
+        places = stretch.find(burst.windows, len(burst.envelope), self._preceding, self._window)
+        if not places:
+            return
+        receiver, span = self.receiver, np.arange(self._window)
+        windows = np.stack(
+            [
+                capture[:, at : at + self._window]
+                - leakage.take((burst.windows[query] + span) % self._period, axis=1)
+                for query, at in places
+            ]
+        )
+        windows, slot = receiver.without_carrier(windows), None
+        levels = receiver.threshold(len(capture)), _STRONG * receiver.readable_strength
+        for (query, at), window, detection in zip(
+            places, windows, receiver.find(windows, noise), strict=True
+        ):
+            heard = Heard(sum(detection.strength > level for level in levels))
+            slot = Slot(start_s + at / self.rate_hz, window, detection, heard, slot, receiver)
+            yield query, slot

@@ -1,10 +1,10 @@
-"""From weights in √W to samples and a gain, and onto the air within the region's time limit."""
+"""From weights in √W to samples and a gain, and onto the air within the limit on its time."""
 
 import math
 
 import numpy as np
 
-from reader_ctl.control.devices import Beams, Clock, DeviceError, InputError
+from reader_ctl.control.devices import Beams, Clock, Context, DeviceError, InputError
 from reader_ctl.gen2.waveform import Array
 from reader_ctl.model.units import to_db, watts
 from reader_ctl_drivers.sdr.baseband import Baseband
@@ -12,59 +12,88 @@ from reader_ctl_drivers.sdr.radio import Radio
 
 _HEADROOM = 0.95
 """Of full scale. Interpolation overshoots a little."""
+_MAX_BACKOFF_DB = 36
+"""Further under full scale, the converters' steps would fill a beam's nulls."""
 _CARRIER_PERIODS = 8
 _REST_S = 0.1
 _ON_TIME_SHARE = 0.6
 
 
 class Transmitter:
-    """Each element sends its sensing weight times an envelope, plus the users' sequences.
+    """Each element sends its sensing weight times an envelope, plus the users' waveforms.
 
-    One gain serves a whole codebook, because a chip's phase moves with its attenuator.
+    One gain serves every codebook of a scenario that it can, because a chip's phase moves with its
+    attenuator, and a calibration or a sounding would then no longer hold.
+
+    Attributes:
+        gain_db: That of the last `load`.
     """
 
     def __init__(
         self,
         radio: Radio,
         baseband: Baseband,
-        sequences: Array,
+        waveforms: Array,
+        context: Context,
         clock: Clock,
-        max_on_s: float | None,
+        full_scale_dbm: float,
     ) -> None:
-        self._radio, self._baseband, self._sequences = radio, baseband, sequences
-        self._clock, self._max_on_s = clock, max_on_s or math.inf
-        self._carrier = np.ones(_CARRIER_PERIODS * sequences.shape[1], np.float32)
+        self._radio, self._baseband, self._waveforms = radio, baseband, waveforms
+        self._clock, self._max_on_s = clock, context.max_on_s or math.inf
+        self._full_scale_dbm = full_scale_dbm
+        self._carrier = np.ones(_CARRIER_PERIODS * waveforms.shape[1], np.float32)
         self._weights: Beams | None = None
-        self._gain_db = 0.0
         self._playing: tuple[int, Array] | None = None
         self._on_since_s = self._off_since_s = -math.inf
+        # The highest peak comes when one element sends all of the power, shared among the beams.
+        array = context.scenario.array
+        element_dbm = min(array.power_dbm, array.element_power_dbm or math.inf)
+        crest = 1 + float((np.abs(waveforms).max(axis=1) ** 2).sum())
+        scenario_db = self._gain_for(math.sqrt(watts(element_dbm) * crest))
+        self._held_db = self.gain_db = self._step(context.conditions.get("tx_gain_db", scenario_db))
 
-    def load(self, beams: Beams, full_scale_dbm: float) -> Beams:
+    def _gain_for(self, peak: float) -> float:
+        """The gain at which this amplitude in √W just fits."""
+        return to_db((peak / _HEADROOM) ** 2) + 30 - self._full_scale_dbm
+
+    def _step(self, gain_db: float) -> float:
+        """The radio's nearest gain that is no less, if it has one."""
+        capabilities = self._radio.capabilities
+        (least_db, most_db), step_db = capabilities.tx_gain_db, capabilities.tx_gain_step_db
+        steps = math.ceil(min(max(gain_db, least_db) - most_db, 0) / step_db - 1e-3)
+        return round(most_db + steps * step_db, 6)
+
+    def load(self, beams: Beams) -> Beams:
         """Returns the weights as the converters will make them."""
-        profile, self._weights = self._radio.capabilities, None
-        peaks = np.abs(beams.sensing) + np.abs(self._users(beams.comm)).max(axis=2)
-        needed_dbm = to_db(float(peaks.max() / _HEADROOM) ** 2) + 30
-        (least_db, most_db), step_db = profile.tx_gain_db, profile.tx_gain_step_db
-        if (excess_db := needed_dbm - full_scale_dbm - most_db) > 0:
+        self._weights, most_db = None, self._radio.capabilities.tx_gain_db[1]
+        peaks = np.abs(beams.sensing) + [np.abs(self._users(c)).max(axis=1) for c in beams.comm]
+        needed_db = self._gain_for(float(peaks.max()))
+        if (excess_db := needed_db - most_db) > 0:
             codeword, element = np.unravel_index(peaks.argmax(), peaks.shape)
             raise InputError(
-                f"codeword {codeword} needs peaks of {needed_dbm:.1f} dBm from element {element}, "
-                f"and tx_full_scale_dbm allows {full_scale_dbm + most_db:g}. Lower the power by "
+                f"codeword {codeword} needs peaks of {self._full_scale_dbm + needed_db:.1f} dBm "
+                f"from element {element}, and tx_full_scale_dbm allows "
+                f"{self._full_scale_dbm + most_db:g}. Lower the power by "
                 f"{math.ceil(excess_db * 10) / 10:g} dB, design with array.element_power_dbm, "
                 "or add amplifiers"
             )
-        self._gain_db = round(max(most_db + math.ceil(excess_db / step_db) * step_db, least_db), 6)
-        scale_w = watts(full_scale_dbm + self._gain_db)
+        fits = 0 <= self._held_db - needed_db <= _MAX_BACKOFF_DB or not peaks.any()
+        self.gain_db = self._held_db if fits else self._step(needed_db)
+        scale_w = watts(self._full_scale_dbm + self.gain_db)
         self._weights = weights = Beams(beams.sensing, beams.comm).scaled(1 / scale_w)
+        return Beams.joined([self._made(weights.take([n])) for n in range(len(beams))]).scaled(
+            scale_w
+        )
+
+    def _made(self, weights: Beams) -> Beams:
         made = self._radio.quantised(weights.sensing[..., None] + self._users(weights.comm))
-        comm = (made @ self._sequences.conj().T).swapaxes(1, 2) / made.shape[2]
+        comm = (made @ self._waveforms.conj().T).swapaxes(1, 2) / made.shape[2]
         # Rounding leaves traces where nothing was asked for; those are noise, not beams.
-        sensing = made.mean(axis=2) * (beams.sensing != 0)
-        return Beams(sensing, comm * (beams.comm != 0)).scaled(scale_w)
+        return Beams(made.mean(axis=2) * (weights.sensing != 0), comm * (weights.comm != 0))
 
     def _users(self, comm: Array) -> Array:
         """(..., M, period) from weights (..., U, M)."""
-        return np.asarray(comm.swapaxes(-1, -2) @ self._sequences)
+        return np.asarray(comm.swapaxes(-1, -2) @ self._waveforms)
 
     def senses(self, codeword: int) -> bool:
         return bool(self._radio.quantised(self._codeword(codeword).sensing).any())
@@ -87,7 +116,7 @@ class Transmitter:
         periods = samples.reshape(len(samples), -1, users.shape[1])
         periods += users[:, None]
         self._playing, self._off_since_s = None, math.inf
-        self._radio.transmit(self._baseband.to_board(samples), self._gain_db)
+        self._radio.transmit(self._baseband.to_board(samples), self.gain_db)
         self._playing = codeword, envelope
 
     def mute(self) -> None:

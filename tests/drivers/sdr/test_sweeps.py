@@ -59,6 +59,7 @@ def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
     }
 
 
+@pytest.mark.heavy
 def test_without_a_list_it_finds_the_same_tags_and_invents_none(cli, bed, book):
     result = cli(*SWEEP, "--dwell-ms", 5)
     assert result.code == 0, result.err

@@ -1,0 +1,104 @@
+"""Where a looping burst lies in a capture, told by the transmitter's own leakage.
+
+Dropped samples shift all that follows them, so a capture may hold several stretches.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import fft, ifft, rfft
+
+from reader_ctl.errors import DeviceError
+from reader_ctl.gen2.waveform import Array, block_means
+
+_LEAST_LEAKAGE_SNR = 200
+_MAX_SHIFTS = 4
+_MODULATED_VARIANCE = 0.02
+_MISFIT = 0.03
+"""Mean squared error of a block's envelope, beyond which it is not the one that was sent."""
+_MISFIT_OVER_USUAL = 4
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Samples `start` to `end` of a capture are unbroken, and the loop begins at `offset`."""
+
+    start: int
+    end: int
+    offset: int
+
+    def find(self, places: Array, length: int, before: int, after: int) -> list[tuple[int, int]]:
+        """In time order, each of the loop's `places` that it holds with this much around it: the
+        place's index, and its sample in the capture.
+        """
+        loops = np.arange(-1, self.end // length + 1)
+        samples = (loops[:, None] * length + places + self.offset).ravel()
+        inside = np.flatnonzero((samples - before >= self.start) & (samples + after <= self.end))
+        return list(zip((inside % len(places)).tolist(), samples[inside].tolist(), strict=True))
+
+
+def align(envelope: Array, capture: Array, period: int, settle: int) -> list[Stretch]:
+    """The stretches after the first `settle` samples. What repeats with `period` is ignored."""
+    slow = block_means(capture, period)  # The users' tones average out.
+    slow = slow - slow.mean(axis=1, keepdims=True)
+    toward = np.linalg.eigh(slow @ slow.conj().T)[1][:, -1].conj()
+    heard = (toward @ capture[:, : slow.shape[1] * period]).reshape(-1, period)
+    half = rfft(envelope)
+    sent = np.concatenate([half.conj(), half[-2:0:-1]])
+    sent[:: len(sent) // period] = 0
+    unplaced = np.arange(len(heard)) * period >= settle
+    stretches: list[Stretch] = []
+    for _ in range(_MAX_SHIFTS):
+        offset = _offset(_varying(heard, unplaced) * unplaced[:, None], sent)
+        if offset is None:
+            break
+        expected = np.resize(np.roll(envelope, offset), heard.shape)
+        runs = _matching_runs(heard, expected, unplaced)
+        for first, last in runs:
+            unplaced[first:last] = False
+            stretches.append(Stretch(first * period, last * period, offset))
+        if not runs or not (expected[unplaced].var(axis=1) > _MODULATED_VARIANCE).sum() > 2:
+            return stretches
+    if not stretches:
+        raise DeviceError(
+            "the receiver does not hear the transmitter, so no reply can be placed. Check "
+            "the amplifiers, the receive cables and rx_gain_db"
+        )
+    return stretches
+
+
+def _varying(blocks: Array, among: Array) -> Array:
+    return np.asarray(blocks - blocks[among].mean(axis=0))
+
+
+def _offset(heard: Array, sent: Array) -> int | None:
+    """The best match to the loop whose conjugate spectrum is `sent`, unless chance explains it."""
+    looped = np.pad(heard.ravel(), (0, -heard.size % len(sent))).reshape(-1, len(sent))
+    spectrum = fft(looped.sum(axis=0))
+    match = np.abs(ifft(spectrum * sent, norm="forward"))
+    by_chance = np.linalg.norm(spectrum) * np.linalg.norm(sent) / np.sqrt(len(sent))
+    return int(match.argmax()) if match.max() > np.sqrt(_LEAST_LEAKAGE_SNR) * by_chance else None
+
+
+def _matching_runs(heard: Array, expected: Array, among: Array) -> list[tuple[int, int]]:
+    """Ranges of blocks that are as expected. Each starts and ends in a command, for bare carrier
+    looks the same however much of it is missing.
+    """
+    modulated = among & (expected.var(axis=1) > _MODULATED_VARIANCE)
+    if not modulated.any():
+        return []
+    # Shifted blocks bias the fit, so it is made again from the better of them.
+    fitted = among
+    for _ in range(3):
+        own, sent = _varying(heard, fitted), _varying(expected, fitted)
+        gain = (own[fitted] * sent[fitted]).sum() / (sent[fitted] ** 2).sum()
+        errors = (own / gain - sent).view(np.float32)
+        misfit = np.einsum("bn,bn->b", errors, errors) / heard.shape[1]
+        usual = np.quantile(misfit[modulated], 0.1)
+        good = among & (misfit < max(_MISFIT, min(_MISFIT_OVER_USUAL * usual, 3 * _MISFIT)))
+        if (good == among).all():
+            break
+        fitted = among & (misfit <= np.quantile(misfit[modulated], 0.25))
+    edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
+    commands = [first + np.flatnonzero(modulated[first:last]) for first, last in edges]
+    return [(int(blocks[0]), int(blocks[-1]) + 1) for blocks in commands if len(blocks) > 2]

@@ -1,0 +1,78 @@
+"""Choosing a Gen2 link and users' tones whose spectrum a jurisdiction allows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from reader_ctl.control.regulation.limits import Limits
+from reader_ctl.control.regulation.spectrum import Emission, bandwidth_hz
+from reader_ctl.gen2.backscatter import ReplyFormat
+from reader_ctl.gen2.bits import crc16, to_bits
+from reader_ctl.gen2.commands import CHOOSE, EPC_ADDRESS, SL, Query, Select
+from reader_ctl.gen2.link import Link
+from reader_ctl.gen2.pie import modulate
+from reader_ctl.gen2.polling import Poller, Script
+from reader_ctl.gen2.waveform import Array
+from reader_ctl.model.scenario import Scenario
+from reader_ctl_drivers.sdr.tones import TonePlan, plans_clear_of
+
+_RUN_BITS = 192
+"""A run of equal bits this long fills an analyser's narrowest filter."""
+_GAP_S = 0.5e-3
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """What the sensing and the users' weights multiply, at `rate_hz`."""
+
+    link: Link
+    tones: TonePlan
+    rate_hz: int
+
+    @cached_property
+    def loops(self) -> list[Array]:
+        """Commands as wide in spectrum as any script's, then each user's waveform."""
+        return [_widest_envelope(self.link, self.rate_hz), *self.tones.waveforms(self.rate_hz)]
+
+
+@lru_cache(maxsize=8)
+def bandwidth_of(waveform: Waveform) -> float:
+    return bandwidth_hz(waveform.loops, waveform.rate_hz)
+
+
+@lru_cache(maxsize=8)
+def emission_of(waveform: Waveform, limits: Limits) -> Emission:
+    return Emission(limits, waveform.loops, waveform.rate_hz)
+
+
+def choose_waveform(
+    links: Sequence[Link], scenario: Scenario, rate_hz: int, limits: Limits | None
+) -> Waveform:
+    """The first link and the first tones that fit at the array's full power, or else the narrowest.
+
+    The links come quickest first, and differ only in their commands.
+    """
+    plans = plans_clear_of(ReplyFormat.of(links[0]), len(scenario.users))
+    if limits is None:
+        return Waveform(links[0], plans[0], rate_hz)
+
+    def fits(link: Link, tones: TonePlan) -> bool:
+        return not emission_of(Waveform(link, tones, rate_hz), limits).breach(scenario.array)
+
+    narrowest = min(plans, key=lambda plan: plan.lowest)
+    link = next((link for link in links if fits(link, narrowest)), links[-1])
+    # Those after the narrowest only grow wider than the ones before it.
+    better = plans[: plans.index(narrowest)]
+    return Waveform(link, next((plan for plan in better if fits(link, plan)), narrowest), rate_hz)
+
+
+@lru_cache(maxsize=8)
+def _widest_envelope(link: Link, rate_hz: int) -> Array:
+    mixed = "".join(crc16(to_bits(word, 16)) for word in range(_RUN_BITS // 16))
+    masks = "0" * _RUN_BITS, "1" * _RUN_BITS, mixed
+    selects = (Select(SL, CHOOSE, EPC_ADDRESS, mask) for mask in masks)
+    script: Script = (*selects, Query(link.divide_ratio))
+    starts_s = np.cumsum([_GAP_S, *map(Poller(link, np.inf).slot_s, script)]).tolist()
+    return modulate(link, zip(starts_s, script, strict=False), rate_hz, int(starts_s[-1] * rate_hz))

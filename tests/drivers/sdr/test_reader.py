@@ -1,0 +1,155 @@
+"""Each trait of a real bench: every tag with margin is read on its beam, or the dwell fails."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from reader_ctl.control.devices import Beams
+from reader_ctl.errors import DeviceError
+from reader_ctl.model.tags import Tag
+from sdr_bench import Bench, PlainRadio
+
+# The first beam wakes the tags at broadside, and the second those in its null.
+BROADSIDE = [Tag(f"E280{n:04X}", (3 + n / 4, 0, 0)) for n in range(3)]
+ASIDE = [Tag(f"E281{n:04X}", (2.6 + n / 4, 1.5 + n / 7, 0)) for n in range(2)]
+TAGS = [tag for pair in zip(BROADSIDE, [*ASIDE, Tag("E2820000")], strict=True) for tag in pair]
+BEAMS = Beams(
+    0.24 * np.array([[1, 1, 1, 1], [1, -1j, -1, 1j]]),
+    np.tile([1, -1, 1, -1 + 0j], (2, 1, 1)) * 0.027,
+)
+EXPECTED = [{tag.epc for tag in tags} for tags in (BROADSIDE, ASIDE)]
+
+
+def started(lab, seed=0, context=None, settings=None, tags=TAGS, **impairments):
+    bench = Bench(lab, tags, seed, **impairments)
+    array = bench.array(context, **settings or {})
+    array.upload(BEAMS, 915e6)
+    return bench, array
+
+
+def sweep(bench, array):
+    return [{read.epc for read in bench.read(array, codeword)} for codeword in (0, 1)]
+
+
+def test_a_healthy_bench_soon_polls_each_tag_once_a_dwell(lab, caplog):
+    bench, array = started(lab)
+    assert all(sweep(bench, array) == EXPECTED for _ in range(4))
+    captures = array.radio.captures
+    assert sweep(bench, array) == EXPECTED
+    assert array.radio.captures == captures + 2
+    assert "Select" not in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_missed_selects_lose_no_tag_and_invent_none(lab, seed, caplog):
+    bench, array = started(lab, seed, missed_selects=0.1 + seed / 20)
+    assert sweep(bench, array) == EXPECTED
+    assert "tags miss Selects" in caplog.text
+
+
+def test_a_search_survives_missed_selects(lab):
+    bench, array = started(lab, context={"tags": ()}, missed_selects=0.1)
+    assert {read.epc for read in bench.read(array, 1)} == EXPECTED[1]
+
+
+def test_tags_that_miss_most_selects_fail_the_dwell(lab):
+    with pytest.raises(DeviceError, match="Select"):
+        sweep(*started(lab, missed_selects=0.7))
+
+
+@pytest.mark.parametrize(("careless", "listed"), [(1, True), (2, True), (1, False)])
+def test_a_tag_that_ignores_masks_is_named_as_the_cause(lab, careless, listed):
+    ignoring = [tag.epc for tag in BROADSIDE[:careless]]
+    bench, array = started(lab, context={"tags": tuple(TAGS) * listed}, ignore_masks=ignoring)
+    assert {read.epc for read in bench.read(array, 1)} == EXPECTED[1]
+    captures = array.radio.captures
+    with pytest.raises(DeviceError, match=r"ignores? Select masks"):
+        bench.read(array, 0)
+    assert array.radio.captures - captures < 5
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_intermodulation_is_no_reply(lab, listed):
+    bench, array = started(lab, context={"tags": tuple(TAGS) * listed}, backoff_db=3)
+    assert {read.epc for read in bench.read(array, 1)} == EXPECTED[1]
+    assert array.radio.captures < 25
+    assert array.sensitivity_dbm < -66
+
+
+def test_polls_that_lost_samples_are_repeated(lab, caplog):
+    bench, array = started(lab)
+    array.radio.drops = [200, 1, 4096, 37, 200, 1000] * 20
+    assert all(sweep(bench, array) == EXPECTED for _ in range(3))
+    assert "samples were dropped" in caplog.text
+
+
+def test_a_link_that_drops_all_the_time_fails(lab, monkeypatch):
+    bench, array = started(lab)
+    whole = array.radio.capture
+    kept = np.arange(2**19) % 9000 > 200
+    monkeypatch.setattr(
+        array.radio, "capture", lambda n: whole(2 * n)[:, kept[: 2 * n]][:, :n].copy()
+    )
+    with pytest.raises(DeviceError, match="samples were dropped from 12 captures"):
+        bench.read(array)
+
+
+def test_short_buffers_serve_a_search_and_missed_selects(lab, monkeypatch):
+    short = replace(PlainRadio.capabilities, max_buffer_samples=34_000)
+    monkeypatch.setattr(PlainRadio, "capabilities", short)
+    tags = [Tag("E280" * 6, (3, 0, 0)), Tag("E281" * 6)]
+    for options in ({"missed_selects": 0.15}, {"context": {"tags": ()}}):
+        bench, array = started(lab, tags=tags, **options)
+        assert {read.epc for read in bench.read(array)} == {tags[0].epc}
+
+
+def test_a_clipping_receiver_fails(lab):
+    bench, array = started(lab, settings={"rx_gain_db": 36})
+    with pytest.raises(DeviceError, match=r"clips on .* lower rx_gain_db"):
+        bench.read(array)
+
+
+def test_tags_with_one_epc_are_reported(lab, caplog):
+    twins = [Tag("E2800000", (3, y_m, 0)) for y_m in (-0.1, 0, 0.1, 0.2)]
+    bench, array = started(lab, context={"tags": tuple(twins[:1])}, tags=twins)
+    assert not bench.read(array)
+    assert "two tags may share it" in caplog.text
+
+
+@pytest.mark.parametrize("isolation_db", [25, 50])
+def test_the_stated_sensitivity_is_the_real_one(lab, isolation_db):
+    def replies(efficiency):
+        scenario = lab.changed(tag={"backscatter_efficiency": efficiency})
+        settings = {"apply_sensitivity": False}
+        bench, array = started(
+            scenario, 1, None, settings, BROADSIDE[:1], isolation_db=isolation_db
+        )
+        return bench.read(array), array.sensitivity_dbm
+
+    (read, *_), stated_dbm = replies(0.16)
+    efficiency = 0.16 * 10 ** ((stated_dbm - read.rssi_dbm) / 10)
+    assert replies(efficiency * 1.5)[0]
+    assert not replies(efficiency / 8)[0]
+
+
+def test_a_poor_bench_is_warned_of_and_a_good_one_states_the_scenarios_sensitivity(lab, caplog):
+    bench, array = started(lab, isolation_db=50)
+    bench.read(array)
+    assert (array.sensitivity_dbm, "sensitivity" in caplog.text) == (-75, False)
+    bench, array = started(lab, isolation_db=25)
+    bench.read(array)
+    assert array.sensitivity_dbm > -70
+    assert "short of the scenario's -75 dBm" in caplog.text
+
+
+def test_neither_a_search_nor_repeats_overstay(lab, caplog):
+    bench, array = started(lab, context={"tags": ()})
+    bench.read(array, latest_end_s=(end_s := bench.clock.now_s() + 0.2))
+    assert bench.clock.now_s() < end_s
+    assert "ran out of time" in caplog.text
+    bench, array = started(lab, missed_selects=0.3)
+    with pytest.raises(DeviceError, match="overstay the limit"):
+        for _ in range(9):
+            bench.read(array, latest_end_s=(end_s := bench.clock.now_s() + 0.15))
+    assert bench.clock.now_s() < end_s
