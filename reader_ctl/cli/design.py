@@ -2,12 +2,13 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from reader_ctl.cli.common import Force, Json, ScenarioArgument, Seed, emit, progress_bar
 from reader_ctl.design.registry import METHODS
+from reader_ctl.errors import InputError
 
 
 def command(
@@ -16,17 +17,24 @@ def command(
         Path, typer.Option("-o", "--output", metavar="BOOK", help="The codebook file to write.")
     ],
     method: Annotated[
-        str,
+        str | None,
         typer.Option(
             metavar="NAME",
-            help=f"One of {', '.join(METHODS)}.",
+            help=f"One of {', '.join(METHODS)}; robust by default.",
             autocompletion=lambda: list(METHODS),
         ),
-    ] = "robust",
+    ] = None,
     sounding: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Design for the users' channels that `sound` measured."),
     ] = None,
+    weights: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Take your own weights: .csv, .npz, .npy or .mat."),
+    ] = None,
+    conjugate: Annotated[
+        bool, typer.Option("--conjugate", help="Those weights are w of wᴴa, so conjugate them.")
+    ] = False,
     codewords: Annotated[
         int | None, typer.Option(help="How many codewords; 24 for robust and zero-forcing.")
     ] = None,
@@ -35,7 +43,7 @@ def command(
     ] = None,
     max_outage: Annotated[
         float | None,
-        typer.Option(help="Limit on outage: 0.01, or 0.001 if sounded (robust, zero-forcing)."),
+        typer.Option(help="Limit on outage: 0.01, or 0.0002 if sounded (robust, zero-forcing)."),
     ] = None,
     target_served: Annotated[
         float | None, typer.Option(help="Find the fewest codewords that serve this share (robust).")
@@ -52,42 +60,57 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Design a codebook for a scenario."""
+    from reader_ctl.codebooks.codebook import with_sounding
+    from reader_ctl.codebooks.prediction import free_space_caveat
     from reader_ctl.design.methods import design_codebook, require_option
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
 
-    method = method.lower()
+    options: dict[str, Any] = {
+        "method": method and method.lower(),
+        "codewords": codewords,
+        "sector_deg": sector_deg,
+        "max_outage": max_outage,
+        "target_served": target_served,
+        "time_limit_s": time_limit_s,
+        "jobs": None if jobs == -1 else jobs,
+    }
+    options = {name: value for name, value in options.items() if value is not None}
+    if weights is None and conjugate:
+        raise InputError("--conjugate applies only to --weights")
+    if weights is not None and (options or dask is not None):
+        flag = next(iter(options), "dask").replace("_", "-")
+        raise InputError(f"--weights takes the beams as they are, so --{flag} has no use")
     if dask is not None:
-        require_option(method, "jobs", "--dask")
+        require_option(options.get("method", "robust"), "jobs", "--dask")
     if max_outage is not None:
-        require_option(method, "max_outage")
+        require_option(options.get("method", "robust"), "max_outage")
     loaded = load_scenario(scenario)
-    claim(output, force, keep=[scenario, sounding] if sounding else [scenario])
-    with ExitStack() as stack:
-        if dask is not None:
-            from reader_ctl.design.paper.parallel import cluster
+    if sounding is not None:
+        loaded = with_sounding(loaded, sounding)
+    claim(output, force, keep=[weights] if weights else [], kind="codebook")
+    if weights is not None:
+        from reader_ctl.codebooks.weights import codebook_from_weights
 
-            stack.enter_context(cluster(dask))
-        codebook = design_codebook(
-            loaded,
-            method,
-            codewords=codewords,
-            sector_deg=sector_deg,
-            max_outage=max_outage,
-            target_served=target_served,
-            time_limit_s=time_limit_s,
-            jobs=jobs,
-            seed=seed,
-            sounding=sounding,
-            progress=stack.enter_context(progress_bar("Designing")),
-        )
+        codebook = codebook_from_weights(loaded, weights, conjugate=conjugate)
+    else:
+        with ExitStack() as stack:
+            if dask is not None:
+                from reader_ctl.design.paper.parallel import cluster
+
+                stack.enter_context(cluster(dask))
+            progress = stack.enter_context(progress_bar("Designing"))
+            codebook = design_codebook(loaded, **options, seed=seed, progress=progress)
     codebook.save(output, force=force)
+    caveat = free_space_caveat(loaded) if codebook.beams.comm.any() else None
     result = {
         "codebook": output,
         "method": codebook.method,
         "codewords": len(codebook),
         "diagnostics": dict(codebook.diagnostics),
+        "caveat": caveat,
     }
     plural = "s" * (len(codebook) != 1)
-    text = f"Wrote {len(codebook)} {codebook.method} codeword{plural} to {output}."
-    emit(as_json, result, f"{text}\nNext: reader-ctl predict {output}")
+    wrote = f"Wrote {len(codebook)} {codebook.method} codeword{plural} to {output}."
+    lines = wrote, caveat, f"Next: reader-ctl predict {output}"
+    emit(as_json, result, "\n".join(filter(None, lines)))

@@ -26,6 +26,10 @@ def command(
         Path | None,
         typer.Option(help="Score in this scenario file or preset, not in the codebook's own."),
     ] = None,
+    sounding: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Score on this sounding of the users' channels."),
+    ] = None,
     figure: Annotated[
         Path | None,
         typer.Option(help="Save coverage against phase error as a .png, .svg or .pdf file."),
@@ -35,31 +39,32 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Predict a codebook's coverage, its spread, and how it falls with phase error."""
-    from reader_ctl.codebooks.codebook import load_codebook
-    from reader_ctl.codebooks.prediction import phase_error_curve, predict
+    from reader_ctl.codebooks.codebook import load_codebook, with_sounding
+    from reader_ctl.codebooks.prediction import Predictor
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
+    from reader_ctl.model.metrics import is_uncertain
 
     codebook = load_codebook(book)
-    room = codebook.scenario if scenario is None else load_scenario(scenario)
+    scored_in = codebook.scenario if scenario is None else load_scenario(scenario)
+    if sounding is not None:
+        scored_in = with_sounding(scored_in, sounding)
     if figure is not None:
         if figure.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"{figure}: a figure's name ends in .png, .svg or .pdf")
-        claim(figure, force)
+        claim(figure, force, kind="figure")
     with progress_bar("Predicting") as progress:
         try:
-            prediction = predict(codebook, room, seed=seed)
+            predictor = Predictor(codebook, scored_in, seed, progress)
         except InputError as error:
             raise InputError(f"{scenario or book}: {error}") from error
-        progress(1, 2)
-        curve = phase_error_curve(codebook, room, seed=seed)
-        progress(2, 2)
+        prediction, curve = predictor.prediction(), predictor.phase_error_curve()
     if figure is not None:
         from reader_ctl.codebooks.curve_figure import save_curve
 
         save_curve(curve, f"{len(codebook)} {codebook.method} codewords", figure)
     result = asdict(prediction) | {"phase_error_curve": asdict(curve)}
-    emit(as_json, result, _describe(prediction, curve, room.errors.present))
+    emit(as_json, result, _describe(prediction, curve, is_uncertain(scored_in)))
 
 
 def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: bool) -> str:
@@ -68,8 +73,17 @@ def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: b
         spread = prediction.spread.get(name)
         between = f"{spread.p5:.3f} to {spread.p95:.3f}" if spread else ""
         column = f"{between:17}" if with_spread else ""
-        lines.append(f"{name:8}{getattr(prediction, name):<8.3f}{column}{meaning}")
+        # A sounded codebook's outage is too small for three decimals.
+        digits = 4 if 0 < getattr(prediction, name) < 0.001 else 3
+        lines.append(f"{name:8}{getattr(prediction, name):<8.{digits}f}{column}{meaning}")
+    lines += [
+        "",
+        "By area: read {read:.3f}, served {served:.3f}.".format(**prediction.by_area),
+        "Standard errors: read {read:.4f}, served {served:.4f}, outage {outage:.4f}.".format(
+            **prediction.standard_error
+        ),
+    ]
     lines += ["", "phase error" + "".join(f"{phase:6g}°" for phase in curve.phase_deg)]
     for name in ("read", "served", "outage"):
         lines.append(f"{name:11}" + "".join(f"{value:7.3f}" for value in getattr(curve, name)))
-    return "\n".join(lines)
+    return "\n".join([*lines, "", prediction.caveat] if prediction.caveat else lines)

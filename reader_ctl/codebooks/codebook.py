@@ -25,17 +25,6 @@ from reader_ctl.model.sounding import Sounding
 FORMAT = 2
 MAX_CODEWORDS = 4096
 _MAX_WEIGHT = 1000  # √W: a megawatt.
-_FORMAT_1_KEYS = {
-    "array": "elements rows spacing_wavelengths positions_m frequency_mhz element_gain_dbi pattern "
-    "pattern_exponent pattern_table power_dbm element_power_dbm max_eirp_dbm analog",
-    "channel": "model",
-    "noise": "temperature_k bandwidth_mhz",
-    "tag": "model min_sir_db sensitivity_dbm noise_figure_db backscatter_efficiency",
-    "reader": "sensitivity_dbm noise_figure_db combiner",
-    "region": "min_range_m max_range_m min_angle_deg max_angle_deg polygon_m z_m user_keepout_m "
-    "weighting",
-    "errors": "phase_deg gain_db",
-}
 
 Progress = Callable[[int, int], None]
 """Told the steps done and the steps in all, now and then during long work."""
@@ -56,12 +45,11 @@ class Codebook:
 
     def to_document(self) -> dict[str, Any]:
         notes = self.codeword_diagnostics or ({},) * len(self)
-        scenario = self.scenario.model_dump(mode="json", exclude_none=True)
         return {
-            "format": 1 if _fits_format_1(scenario) else FORMAT,
+            "format": self.scenario.file_format,
             "kind": "codebook",
             "method": self.method,
-            "scenario": scenario,
+            "scenario": self.scenario.model_dump(mode="json", exclude_none=True),
             "diagnostics": dict(self.diagnostics),
             "codewords": [
                 {"sensing": to_pairs(sensing), "comm": to_pairs(comm), "diagnostics": dict(note)}
@@ -84,18 +72,6 @@ CodebookLike = Codebook | str | os.PathLike[str]
 SoundingLike = Sounding | str | os.PathLike[str]
 
 
-def _fits_format_1(scenario: dict[str, Any]) -> bool:
-    """Whether a release that knows only format 1 can read this dumped scenario."""
-    return (
-        scenario.keys() <= _FORMAT_1_KEYS.keys() | {"users"}
-        and all(
-            scenario[table].keys() <= set(keys.split()) for table, keys in _FORMAT_1_KEYS.items()
-        )
-        and scenario["channel"]["model"] in ("plane", "spherical")
-        and not isinstance(scenario["region"]["z_m"], list)
-    )
-
-
 class _Codeword(BaseModel):
     sensing: list[Any]
     comm: list[Any] = []
@@ -112,8 +88,7 @@ class _Document(BaseModel):
 
 
 def codebook_from_document(data: Any, source: object) -> Codebook:
-    is_first = isinstance(data, dict) and data.get("format") == 1
-    check_format(data, "codebook", 1 if is_first else FORMAT, source)
+    check_format(data, "codebook", FORMAT, source)
     document = validate(_Document, data, source)
     elements, users = document.scenario.array.elements, len(document.scenario.users)
 
@@ -155,22 +130,14 @@ def as_scenario(scenario: ScenarioLike) -> Scenario:
 
 def with_sounding(scenario: Scenario, sounding: SoundingLike) -> Scenario:
     """The scenario with the users' channels as sounded. A sounding of another set-up is refused."""
-    source = "the sounding"
+    source = "sounding"
     if not isinstance(sounding, Sounding):
         source = str(_as_path(sounding, "a sounding or its file"))
         sounding = load_sounding(source)
-    users, elements = sounding.comm.shape
-    for what, sounded, wanted in (
-        ("the frequency in MHz", sounding.frequency_mhz, scenario.array.frequency_mhz),
-        ("the number of elements", elements, scenario.array.elements),
-        ("the number of users", users, len(scenario.users)),
-    ):
-        if abs(sounded - wanted) > 1e-6:
-            raise InputError(
-                f"{source}: {what} is {sounded:.10g} here but {wanted:.10g} in the scenario; "
-                "run `sound` with this scenario"
-            )
-    return scenario.model_copy(update={"sounding": Sounding(**sounding.model_dump())})
+    try:
+        return scenario.changed(sounding=sounding)
+    except InputError as error:
+        raise InputError(f"{source}: {str(error).partition(': ')[2]}") from error
 
 
 def check_seed(seed: object) -> None:

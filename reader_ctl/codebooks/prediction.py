@@ -1,26 +1,37 @@
-"""What a codebook is expected to do, on positions and element errors that no designer saw."""
+"""What a codebook is expected to do, on positions and errors that no designer saw."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from reader_ctl.codebooks.codebook import (
-    Codebook,
     CodebookLike,
+    Progress,
     ScenarioLike,
     as_codebook,
     as_scenario,
+    check_seed,
 )
 from reader_ctl.errors import InputError
-from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.coverage import bound
 from reader_ctl.model.front_end import as_uploaded, load
-from reader_ctl.model.metrics import coverage
+from reader_ctl.model.metrics import Coverage, is_uncertain, region_positions, tally
+from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Floats, to_db
 
 CURVE_PHASES_DEG = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0)
+
+# Sized for standard errors of about 0.002 in the shares and 0.0005 in an outage of 0.01.
+_POSITIONS, _BOUND_POSITIONS = 32_000, 10_000
+# Draws, and positions for each. A few bad arrays make most of the outage, so the means take many
+# draws; one array's share takes many positions.
+_FOR_MEANS, _FOR_SPREAD, _FOR_CURVE = (6000, 16), (256, 1000), (640, 16)
+# Above this many weights in a codebook, the draws are thinned out to keep the time in bounds.
+_WEIGHTS_IN_FULL, _LEAST_THINNING = 100_000, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -38,13 +49,23 @@ class Spread:
 
 @dataclass(frozen=True)
 class Prediction:
-    """Means over positions and errors; `spread` has the keys read, served and outage."""
+    """Means over positions and errors.
+
+    Attributes:
+        spread: For read, served and outage.
+        standard_error: Of those three means, from sampling alone.
+        by_area: `read` and `served` with every square metre counting alike.
+        caveat: What the users' figures rest on, if that is no more than free space.
+    """
 
     read: float
     served: float
     outage: float
     bound: float
     spread: dict[str, Spread]
+    standard_error: dict[str, float] = field(default_factory=dict)
+    by_area: dict[str, float] = field(default_factory=dict)
+    caveat: str | None = None
 
 
 @dataclass(frozen=True)
@@ -61,50 +82,126 @@ def predict(
     codebook: CodebookLike, scenario: ScenarioLike | None = None, *, seed: int = 0
 ) -> Prediction:
     """Score a codebook as it would be uploaded, in its own scenario or in another."""
-    codebook = as_codebook(codebook)
-    scenario = codebook.scenario if scenario is None else as_scenario(scenario)
-    beams = _uploaded(codebook, scenario)
-    if (excess_db := to_db(load(scenario.array, codebook.beams).max())) > 0.01:
-        logging.getLogger(__name__).warning(
-            "codewords are up to %.2f dB over this array's limits, and are scored turned down",
-            excess_db,
-        )
-    # A few bad arrays make most of the outage, so it takes many draws to settle.
-    positions = 1_000_000 if scenario.errors.present else 200_000
-    result = coverage(scenario, beams, positions=positions, draws=1000, seed=seed)
-    spread = {
-        "read": Spread.of(result.read_by_draw),
-        "served": Spread.of(result.served_by_draw),
-        "outage": Spread.of(result.outage_by_draw),
-    }
-    return Prediction(result.read, result.served, result.outage, bound(scenario, seed=seed), spread)
+    return Predictor(codebook, scenario, seed).prediction()
 
 
-def phase_error_curve(
-    codebook: Codebook, scenario: Scenario | None = None, *, seed: int = 0
-) -> PhaseErrorCurve:
-    """How well the array must be calibrated. All points scale the same draws, so it is smooth."""
-    scenario = scenario or codebook.scenario
-    beams = _uploaded(codebook, scenario)
-    rooms = [scenario.changed(errors={"phase_deg": phase}) for phase in CURVE_PHASES_DEG]
-    results = [coverage(room, beams, positions=40_000, draws=400, seed=seed) for room in rooms]
-    return PhaseErrorCurve(
-        CURVE_PHASES_DEG,
-        tuple(result.read for result in results),
-        tuple(result.served for result in results),
-        tuple(result.outage for result in results),
+def free_space_caveat(scenario: Scenario) -> str | None:
+    """What to tell whoever has neither a sounding nor a room for the users."""
+    if scenario.sounding or not scenario.users or not scenario.channel.is_free_space:
+        return None
+    return (
+        "The users' figures (served, outage) hold only in free space. In a room, measure their "
+        "channels with `sound`, and design with --sounding."
     )
 
 
-def _uploaded(codebook: Codebook, scenario: Scenario) -> Beams:
-    _, users, elements = codebook.beams.comm.shape
-    for what, made_for, given in (
-        ("elements", elements, scenario.array.elements),
-        ("users", users, len(scenario.users)),
-    ):
-        if made_for != given:
-            raise InputError(
-                f"the number of {what} is {given} in the scenario but {made_for} in the codebook; "
-                "design a codebook for this scenario"
+class Predictor:
+    """One codebook in one scenario. `progress` counts the prediction and the curve together."""
+
+    def __init__(
+        self,
+        codebook: CodebookLike,
+        scenario: ScenarioLike | None = None,
+        seed: int = 0,
+        progress: Progress | None = None,
+    ) -> None:
+        check_seed(seed)
+        codebook = as_codebook(codebook)
+        scenario = codebook.scenario if scenario is None else as_scenario(scenario)
+        codewords, users, elements = codebook.beams.comm.shape
+        for what, made_for, given in (
+            ("elements", elements, scenario.array.elements),
+            ("users", users, len(scenario.users)),
+        ):
+            if made_for != given:
+                raise InputError(
+                    f"the number of {what} is {given} in the scenario but {made_for} in the "
+                    "codebook; design a codebook for this scenario"
+                )
+        log = logging.getLogger(__name__)
+        if (excess_db := to_db(load(scenario.array, codebook.beams).max())) > 0.01:
+            log.warning(
+                "codewords are up to %.2f dB over this array's limits, and are scored turned down",
+                excess_db,
             )
-    return as_uploaded(scenario.array, codebook.beams)
+        if codebook.scenario.sounding and not scenario.sounding:
+            log.warning("this scenario's own channels take the place of the codebook's sounding")
+        self._scenario, self._seed = scenario, seed
+        self._beams = as_uploaded(scenario.array, codebook.beams)
+        weights = codewords * (1 + users) * elements
+        self._thinning = float(np.clip(_WEIGHTS_IN_FULL / weights, _LEAST_THINNING, 1))
+        # With no errors to draw, the rare places that make the outage take more positions.
+        count = _POSITIONS * (1 if is_uncertain(scenario) else 4 * self._thinning)
+        self._positions = region_positions(scenario, round(count), np.random.default_rng(seed))
+        self._on_scored = self._counter(progress)
+
+    def prediction(self) -> Prediction:
+        scenario, positions = self._scenario, self._positions
+        if is_uncertain(scenario):
+            means, each = (self._tally(positions, *size) for size in (_FOR_MEANS, _FOR_SPREAD))
+        else:
+            means = each = self._tally(positions, 1, len(positions))
+        draws = len(means.read_by_draw)
+
+        def standard_error(share: float, deviation: float) -> float:
+            # The second term takes the positions to be independent, which errs on the safe side.
+            return float(np.sqrt(deviation**2 / draws + share * (1 - share) / len(positions)))
+
+        with threadpool_limits(1):
+            count = round(_BOUND_POSITIONS * self._thinning)
+            reachable = bound(scenario, positions=count, seed=self._seed)
+        return Prediction(
+            means.read,
+            means.served,
+            means.outage,
+            reachable,
+            spread={
+                "read": Spread.of(each.read_by_draw),
+                "served": Spread.of(each.served_by_draw),
+                "outage": Spread.of(each.outage_by_draw),
+            },
+            standard_error={
+                "read": standard_error(means.read, means.read_by_draw.std()),
+                "served": standard_error(means.served, means.served_by_draw.std()),
+                "outage": standard_error(means.outage, means.outage_deviation),
+            },
+            by_area={"read": means.read_by_area, "served": means.served_by_area},
+            caveat=free_space_caveat(scenario),
+        )
+
+    def phase_error_curve(self) -> PhaseErrorCurve:
+        """How well the array must be calibrated. All points scale the same draws."""
+        results = []
+        for phase_deg in CURVE_PHASES_DEG:
+            errors = self._scenario.errors.model_copy(update={"phase_deg": phase_deg})
+            scenario = self._scenario.model_copy(update={"errors": errors})
+            results.append(self._tally(self._positions.within(scenario), *_FOR_CURVE))
+        return PhaseErrorCurve(
+            CURVE_PHASES_DEG,
+            tuple(result.read for result in results),
+            tuple(result.served for result in results),
+            tuple(result.outage for result in results),
+        )
+
+    def _draws(self, draws: int) -> int:
+        return max(round(draws * self._thinning), 1)
+
+    def _tally(self, positions: Positions, draws: int, each: int) -> Coverage:
+        rng = np.random.default_rng([self._seed, draws])
+        samples = Samples.draw(positions, self._draws(draws), each, rng)
+        with threadpool_limits(1):  # Threads only wait for each other on matrices this small.
+            return tally(samples, self._beams, self._on_scored)
+
+    def _counter(self, progress: Progress | None) -> Callable[[int], None]:
+        sizes = [_FOR_CURVE] * len(CURVE_PHASES_DEG)
+        uncertain = is_uncertain(self._scenario)
+        sizes += [_FOR_MEANS, _FOR_SPREAD] if uncertain else [(1, len(self._positions))]
+        done, total = 0, sum(self._draws(draws) * each for draws, each in sizes)
+
+        def count(samples: int) -> None:
+            nonlocal done
+            done += samples
+            if progress:
+                progress(100 * done // total, 100)
+
+        return count

@@ -3,6 +3,7 @@
 import inspect
 import math
 import pkgutil
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from reader_ctl.codebooks.codebook import (
     check_seed,
     with_sounding,
 )
+from reader_ctl.design.free_space import assume_free_space
 from reader_ctl.design.registry import METHODS
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import suggestion
@@ -52,7 +54,7 @@ def design_codebook(
         scenario: A scenario, its file, or a preset's name.
         codewords: How many; with `target_served`, how many at most.
         sector_deg: The same, as the region's span of angles over the number of codewords.
-        max_outage: The limit on `outage` (robust, zero-forcing): 0.01, or 0.001 with a sounding.
+        max_outage: The limit on `outage` (robust, zero-forcing): 0.01, or 0.0002 with a sounding.
         target_served: Find the fewest codewords that serve this share (robust).
         time_limit_s: Per sector (benders).
         jobs: Worker processes, or -1 for one per core (benders).
@@ -71,20 +73,23 @@ def design_codebook(
         "time_limit_s": time_limit_s,
         "jobs": jobs,
     }
+    _check_ranges(offered | {"sector_deg": sector_deg})
     for option, value in offered.items():
         require_option(method, None if value in (None, _NEUTRAL.get(option)) else option)
-    _check_ranges(offered | {"sector_deg": sector_deg})
     check_seed(seed)
     design = pkgutil.resolve_name(f"reader_ctl.design.{METHODS[method].function}")
     taken = inspect.signature(design).parameters
     size = _size(scenario, method, codewords, sector_deg)
     if size and not size.keys() & taken:
-        raise InputError(f"the array sets the size for {method}; leave out --codewords")
+        raise InputError(
+            f"the array sets the size for {method}; it takes no --codewords or --sector-deg"
+        )
     arguments = offered | size | {"seed": seed, "progress": progress}
+    assumed = assume_free_space(scenario, method) if METHODS[method].free_space else scenario
     codebook: Codebook = design(
-        scenario, **{k: v for k, v in arguments.items() if k in taken and v is not None}
+        assumed, **{k: v for k, v in arguments.items() if k in taken and v is not None}
     )
-    return codebook
+    return replace(codebook, scenario=scenario)
 
 
 def require_option(method: str, option: str | None, flag: str | None = None) -> None:

@@ -13,19 +13,23 @@ class Method:
         options: Its further keyword arguments, which the other methods refuse.
         most: The greatest number of codewords, if fewer than a codebook can hold.
         edges: 1 if it aims at the sectors' edges, of which there is one more.
+        free_space: It can't work in a room, so it is given the scenario without one.
     """
 
     function: str
     options: tuple[str, ...] = ()
     most: int | None = None
     edges: int = 0
+    free_space: bool = False
 
 
 METHODS = {
     "robust": Method("robust.codebook:design_robust", ("max_outage", "target_served"), most=512),
     "zero-forcing": Method("baselines.zero_forcing:design_zero_forcing", ("max_outage",), most=512),
-    "benders": Method("paper.benders.codebook:design_benders", ("time_limit_s", "jobs")),
-    "point": Method("paper.point:design_point", edges=1),
+    "benders": Method(
+        "paper.benders.codebook:design_benders", ("time_limit_s", "jobs"), free_space=True
+    ),
+    "point": Method("paper.point:design_point", edges=1, free_space=True),
     "dft": Method("baselines.dft:design_dft"),
     "ports": Method("baselines.ports:design_ports"),
 }

@@ -8,15 +8,15 @@ from reader_ctl.errors import DesignError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import as_uploaded, at_full_power, load, loads_by_limit
 from reader_ctl.model.link import Budget, user_powers
-from reader_ctl.model.propagation import user_channels
+from reader_ctl.model.propagation import user_channels, user_paths
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, power, to_db
 
 
 def sinr_margin_without_tags(scenario: Scenario, beams: Beams) -> Floats:
     """(N,) the worst user's SINR over its requirement, with no tag and no errors."""
-    signal_w, clutter_w = user_powers(scenario, beams)
-    ratio = signal_w / (clutter_w * Budget.of(scenario).user_sinr)
+    signal_w, interference_w = user_powers(scenario, beams)
+    ratio = signal_w / (interference_w * Budget.of(scenario).user_sinr)
     return np.asarray(ratio.min(axis=1, initial=np.inf))
 
 
@@ -109,9 +109,9 @@ def _share_out(scenario: Scenario, beams: Beams) -> tuple[Floats, Floats]:
     )
     # The load of a sum is at most the sum of the loads, which makes this linear.
     comm_load, sensing_load = load(array, comm), load(array, sensing).clip(1e-100)
-    signal_w, clutter_w = user_powers(scenario, comm)
-    leak_w = power(beams.sensing @ user_channels(scenario).T) / sensing_load[:, None]
-    spare_w = signal_w / budget.user_sinr - (clutter_w - budget.user_noise_w)
+    signal_w, interference_w = user_powers(scenario, comm)
+    leak_w = power(beams.sensing @ user_paths(scenario).sensing.T) / sensing_load[:, None]
+    spare_w = signal_w / budget.user_sinr - (interference_w - budget.user_noise_w)
     gained_w = (spare_w + leak_w * comm_load[:, None]).clip(1e-100)
     comm_level = (1 + 1e-6) * ((leak_w + budget.user_noise_w) / gained_w).max(axis=1)
     return (1 - comm_level * comm_load).clip(0) / sensing_load, comm_level

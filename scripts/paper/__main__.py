@@ -6,6 +6,7 @@ from pathlib import Path
 
 from paper import codebooks, single_tag
 from reader_ctl.cli.common import progress_bar
+from reader_ctl.design.free_space import assume_free_space
 from reader_ctl.design.paper.benders.codebook import design_benders
 from reader_ctl.design.paper.point import design_point
 from reader_ctl.errors import InputError, ReaderCtlError
@@ -84,7 +85,7 @@ def main() -> None:
     options = parser.parse_args()
     logging.basicConfig(format="warning: %(message)s")
     try:
-        scenario = load_scenario(options.scenario)
+        scenario = assume_free_space(load_scenario(options.scenario), "the paper")
         for file in FILES:
             claim(options.output / file, options.force)
         print(f"{reproduce(scenario, options.output)}\nThe figures are in {options.output}.")

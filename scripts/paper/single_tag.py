@@ -58,7 +58,7 @@ def draw_reach(scenario: Scenario, path: Path) -> dict[int, float]:
 
 def draw_power(scenario: Scenario, path: Path) -> None:
     figure, axes = panels(2, sharey=True)
-    points = polar_points(_TAG_RANGE_M, ANGLES_DEG, scenario.region.z_m)
+    points = polar_points(_TAG_RANGE_M, ANGLES_DEG, scenario.region.height_m)
     for ax, sinr_db in zip(axes, USER_SINRS_DB, strict=True):
         for (method, name), colour in zip(_NAMES.items(), (BLUE, ORANGE), strict=True):
             designs = METHODS[method](variant(scenario, 4, sinr_db), points)
@@ -73,7 +73,7 @@ def draw_power(scenario: Scenario, path: Path) -> None:
 
 def draw_patterns(scenario: Scenario, path: Path) -> None:
     figure, axes = panels(2, sharey=True)
-    tag = polar_points([_TAG_RANGE_M], 90, scenario.region.z_m)
+    tag = polar_points([_TAG_RANGE_M], 90, scenario.region.height_m)
     for ax, (method, name) in zip(axes, _NAMES.items(), strict=True):
         designs = METHODS[method](scenario, tag)
         draw_pattern(ax, scenario, designs.beams, name + ("" if designs.feasible[0] else ": none"))

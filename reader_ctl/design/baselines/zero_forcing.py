@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 
 from reader_ctl.codebooks.codebook import Codebook, Progress
-from reader_ctl.design.samples import (
+from reader_ctl.design.free_space import in_free_space
+from reader_ctl.design.scoring import (
     DEFAULT_CODEWORDS,
-    Samples,
     Score,
     default_max_outage,
     design_rng,
@@ -19,53 +19,55 @@ from reader_ctl.design.samples import (
 )
 from reader_ctl.design.users import check_users, finished
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.bound.constraints import unit_length
 from reader_ctl.model.geometry import polar_points
-from reader_ctl.model.propagation import channels, user_channels
+from reader_ctl.model.metrics import region_positions
+from reader_ctl.model.propagation import channels, user_paths
+from reader_ctl.model.samples import Samples
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import Complexes, Floats, power
+from reader_ctl.model.units import Complexes, power
 
 _SHARES: list[float] = np.geomspace(1e-6, 0.95, 14).tolist()
 
 
-def aim_points(scenario: Scenario, codewords: int, *, even_in_cosine: bool) -> Floats:
-    """(N, 3) at the far edge of the region, in the middle of N equal sectors."""
+def aim_channels(scenario: Scenario, codewords: int, *, even_in_cosine: bool) -> Complexes:
+    """(N, M) free-space channels to the region's far edge, in the middle of N equal sectors."""
     region = scenario.region
     edges = np.radians([region.min_angle_deg, region.max_angle_deg])
     middles = (np.arange(codewords) + 0.5) / codewords
-    if even_in_cosine:
+    if even_in_cosine and 0 <= edges[0] < edges[1] <= np.pi:
         angles = np.arccos(np.interp(middles, [0, 1], np.cos(edges)))
     else:
         angles = np.interp(middles, [0, 1], edges)
-    return polar_points(region.max_range_m, np.degrees(angles), region.z_m)
-
-
-def _unit(vectors: Complexes) -> Complexes:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-300))
+    aims = polar_points(region.max_range_m, np.degrees(angles), region.height_m)
+    return channels(in_free_space(scenario), aims)
 
 
 def _nulling(rows: Complexes) -> Complexes:
     """For each channel of (..., R, M), the unit beam that reaches it and none of the others."""
-    rows = _unit(rows)
+    rows, _ = unit_length(rows)
     # The ridge leaves channels that cannot be told apart with a shallow null instead of NaN.
     gram = rows.conj() @ rows.swapaxes(-1, -2) + 1e-9 * np.eye(rows.shape[-2])
-    return _unit(np.linalg.solve(gram, rows.conj()).astype(complex))
+    return unit_length(np.linalg.solve(gram, rows.conj()).astype(complex))[0]
 
 
-def steered_beams(scenario: Scenario, aims: Floats, share: float, *, null_tag: bool) -> Beams:
-    """Sensing beams that null the users, who get `share` of the power and equal SINR margins.
+def steered_beams(scenario: Scenario, aims: Complexes, share: float, *, null_tag: bool) -> Beams:
+    """Sensing beams along channels (N, M) that null the users.
 
+    The users get `share` of the power and equal SINR margins.
     With `null_tag`, each user's beam also nulls the point that the codeword aims at.
     """
-    users = user_channels(scenario)
-    rows = np.concatenate(
-        [channels(scenario, aims)[:, None], np.broadcast_to(users, (len(aims), *users.shape))], 1
+    users = user_paths(scenario)
+    sensing_rows, comm_rows = (
+        np.concatenate([aims[:, None], np.broadcast_to(path, (len(aims), *path.shape))], axis=1)
+        for path in users
     )
-    nulling = _nulling(rows)
-    comm = nulling[:, 1:] if null_tag else _nulling(rows[:, 1:])
+    sensing = _nulling(sensing_rows)[:, 0]
+    comm = _nulling(comm_rows)[:, 1:] if null_tag else _nulling(comm_rows[:, 1:])
     wanted = 10 ** np.array([(u.sinr_db + u.noise_figure_db) / 10 for u in scenario.users])
-    cost = wanted / power((comm * users).sum(axis=2)).clip(1e-200)
+    cost = wanted / power((comm * users.comm).sum(axis=2)).clip(1e-200)
     split = share * cost / cost.sum(axis=1, keepdims=True)
-    return Beams(nulling[:, 0] * np.sqrt(1 - share), comm * np.sqrt(split)[:, :, None])
+    return Beams(sensing * np.sqrt(1 - share), comm * np.sqrt(split)[:, :, None])
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class _Choice:
     share: float
 
     def beams(self, scenario: Scenario, codewords: int) -> Beams:
-        aims = aim_points(scenario, codewords, even_in_cosine=self.even_in_cosine)
+        aims = aim_channels(scenario, codewords, even_in_cosine=self.even_in_cosine)
         return finished(scenario, steered_beams(scenario, aims, self.share, null_tag=self.null_tag))
 
 
@@ -90,8 +92,9 @@ def design_zero_forcing(
     """The best of both sector spacings, both kinds of user beam, and all power shares."""
     check_users(scenario)
     max_outage = max_outage or default_max_outage(scenario)
-    samples = held_out(scenario, max_outage, design_rng(seed))
-    few = next(samples.split(500))
+    rng = design_rng(seed)
+    samples = held_out(region_positions(scenario, 32_768, rng), max_outage, rng)
+    few = samples.part(slice(samples.index.shape[1] // 4 + 1))
     kinds = list(product([True, False], [False, True] if scenario.users else [False]))
 
     def best(on: Samples, choices: Iterable[_Choice]) -> tuple[_Choice, Score]:
@@ -114,7 +117,7 @@ def design_zero_forcing(
     choice, result = best(samples, [refined(samples, choice, (1.3, 1.15, 1.07, 1.03))])
     if progress:
         progress(len(kinds) + 1, len(kinds) + 1)
-    if result.outage_ceiling > max_outage or not result.served:
+    if result.outage_at_most > max_outage or not result.served:
         logging.getLogger(__name__).warning(
             "no power share lets zero forcing serve tags safely within an outage of %g; the best "
             "serves %.3f at %.4f. The robust method does better, or says what binds",

@@ -66,7 +66,9 @@ def readable_stretches(scenario: Scenario, angles_deg: Floats) -> list[Floats]:
     for angle, reach in zip(angles_deg, reach_m(scenario, angles_deg), strict=True):
         far_m = min(reach, region.max_range_m)
         samples = _SAMPLES_PER_RAY if far_m > region.min_range_m else 0
-        points = polar_points(np.linspace(region.min_range_m, far_m, samples), angle, region.z_m)
+        points = polar_points(
+            np.linspace(region.min_range_m, far_m, samples), angle, region.height_m
+        )
         stretches.append(points[in_region(scenario, points)])
     return stretches
 
@@ -84,7 +86,9 @@ def out_of_reach(scenario: Scenario, span_deg: tuple[float, float]) -> SectorRes
     """The result for a sector that has no grid point."""
     region = scenario.region
     ranges_m = np.linspace(region.min_range_m, region.max_range_m, 101)[1:, None]
-    points = polar_points(ranges_m, np.unique(np.linspace(*span_deg, 5)), region.z_m).reshape(-1, 3)
+    points = polar_points(ranges_m, np.unique(np.linspace(*span_deg, 5)), region.height_m).reshape(
+        -1, 3
+    )
     return SectorResult(
         span_deg, reason=why_unreadable(scenario, points[in_region(scenario, points)])
     )

@@ -7,11 +7,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from reader_ctl.codebooks.codebook import Codebook, Progress
+from reader_ctl.design.free_space import in_free_space
 from reader_ctl.design.paper.single_tag.infeasibility import why_unreadable
 from reader_ctl.design.paper.single_tag.joint import joint
 from reader_ctl.design.robust.infeasibility import what_binds
 from reader_ctl.design.robust.search import Design, search
-from reader_ctl.design.samples import DEFAULT_CODEWORDS, default_max_outage
+from reader_ctl.design.scoring import DEFAULT_CODEWORDS, default_max_outage
 from reader_ctl.design.users import check_users
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
@@ -29,6 +30,10 @@ _FIRST_GUESS, _MOST_FOR_TARGET = 8, 128
 _BOUND_SLACK = 0.01  # Gain errors can carry a read a little past the bound.
 
 
+def most_codewords(scenario: Scenario) -> int:
+    return MAX_SIZE // ((1 + len(scenario.users)) * scenario.array.elements**2)
+
+
 def design_robust(
     scenario: Scenario,
     *,
@@ -41,7 +46,7 @@ def design_robust(
     """`codewords` codewords, or with `target_served` the fewest up to that many which serve it."""
     codewords = codewords or (DEFAULT_CODEWORDS if target_served is None else _MOST_FOR_TARGET)
     max_outage = max_outage or default_max_outage(scenario)
-    most = MAX_SIZE // ((1 + len(scenario.users)) * scenario.array.elements**2)
+    most = most_codewords(scenario)
     if codewords > most and target_served is None:
         raise InputError(
             f"--codewords is at most {most} for the robust method with "
@@ -104,12 +109,12 @@ def _check_reach(scenario: Scenario) -> None:
 
 def _shortfall(found: Design, max_outage: float, target_served: float | None) -> str | None:
     result, size = found.score, len(found.beams)
-    if result.outage_ceiling > max_outage:
+    if result.outage_at_most > max_outage:
         return (
             f"no codebook was found that safely keeps outage within {max_outage:g}: the best "
             f"serves {result.served:.3f} at {result.outage:.4f}"
         )
-    if target_served is not None and result.served_floor < target_served:
+    if target_served is not None and result.served_at_least < target_served:
         return (
             f"--target-served {target_served:g} is not safely reached with up to {size} "
             f"codewords, which serve {result.served:.3f}"
@@ -139,5 +144,7 @@ def _by_angle(scenario: Scenario, beams: Beams) -> Beams:
     """In the order of their strongest directions, so that a sweep crosses the region once."""
     region = scenario.region
     angles_deg = np.linspace(region.min_angle_deg, region.max_angle_deg, 721)
-    edge = channels(scenario, polar_points(region.max_range_m, angles_deg, region.z_m))
+    edge = channels(
+        in_free_space(scenario), polar_points(region.max_range_m, angles_deg, region.height_m)
+    )
     return beams.take(np.argsort(power(edge @ beams.sensing.T).argmax(axis=0), kind="stable"))

@@ -7,7 +7,7 @@ from reader_ctl.design.robust.search import search
 from reader_ctl.design.users import most_alike
 from reader_ctl.model.scenario import Scenario
 
-_EFFORT = 0.25
+_EFFORT = 0.6
 _MAX_CODEWORDS = 24
 _EASINGS_DB = 10, 30
 _REAL_GAIN = 0.01
@@ -20,7 +20,7 @@ class _Request:
     max_outage: float
 
     def served(self, seed: int) -> float:
-        design = search(self.scenario, self.codewords, self.max_outage, seed, effort=_EFFORT)
+        design = search(self.scenario, self.codewords, self.max_outage, seed, most_effort=_EFFORT)
         return design.serves_within(self.max_outage)
 
 

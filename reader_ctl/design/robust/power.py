@@ -1,9 +1,9 @@
-"""The front end's power limits in a form that has slopes."""
+"""The front end's power limits in a form that has a gradient."""
 
 import numpy as np
 
-from reader_ctl.design.samples import Singles, squared
 from reader_ctl.model.front_end import best_state_gain, cap_channels
+from reader_ctl.model.samples import Singles, squared
 from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import watts
 

@@ -54,11 +54,7 @@ class SinrConstraints:
         budget = Budget.of(scenario)
         tag, tag_gain = unit_length(channels(scenario, points))
         users, user_gain = unit_length(user_channels(scenario))
-        if scenario.tag.model == "sinr":
-            lines = [(budget.tag_sinr, budget.tag_sensitivity_w)]
-        else:
-            lines = [(0.0, budget.tag_sensitivity_w), (budget.tag_sir, 0.0)]
-        slopes, min_powers_w = np.array([*lines, (budget.reader_sinr, 0.0)]).T
+        slopes, min_powers_w = np.array([*budget.wake, (budget.reader_sinr, 0.0)]).T
         scatter = budget.backscatter * tag_to_user_gain(scenario, points)
         return cls(
             tag,
@@ -80,8 +76,8 @@ class SinrConstraints:
         """With a combiner that collects this share (P,) of what maximum-ratio combining would."""
         budget = self.budget
         receive_gain = self.board_gain * self.tag_gain * np.maximum(efficiency, 1e-30)
-        noise_w = budget.tag_noise_w + budget.reader_noise_w / (budget.backscatter * receive_gain)
-        reader_min_power_w = self.slopes[-1] * noise_w / self.tag_gain
+        heard_w = budget.sensing_to_be_heard_w(0.0, receive_gain)
+        reader_min_power_w = heard_w * HEADROOM / self.tag_gain
         return replace(
             self, min_power_w=np.column_stack([self.min_power_w[:, :-1], reader_min_power_w])
         )

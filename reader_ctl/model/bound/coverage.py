@@ -5,7 +5,8 @@ import numpy as np
 from reader_ctl.errors import InputError
 from reader_ctl.model.bound.constraints import SinrConstraints, total_limit_w, unit_length
 from reader_ctl.model.bound.duality import least_power
-from reader_ctl.model.geometry import sample_region, steering
+from reader_ctl.model.geometry import steering
+from reader_ctl.model.metrics import region_points
 from reader_ctl.model.scenario import Array, Scenario
 from reader_ctl.model.units import Floats, from_db, power, watts
 
@@ -19,23 +20,26 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
     A position counts unless it is proven out of reach. It is exact for a digital array with a
     total power limit. The `transmit` combiner is taken to be as good as `mrc`, an analog board to
     make any weight at its least loss, and element and EIRP caps only limit the total
-    and the power that reaches the tag.
+    and the power that reaches the tag. Users who hear the sensing beam by a path of its own are
+    left out.
     """
     if positions < 1:
         raise InputError(f"positions must be at least 1, not {positions}")
     array = scenario.array
     limit_w = total_limit_w(array)
-    points = sample_region(scenario, positions, np.random.default_rng(seed))
+    points = region_points(scenario, positions, np.random.default_rng(seed))
+    if scenario.sounding and scenario.sounding.sensing_channels:
+        scenario = scenario.model_copy(update={"users": (), "sounding": None})
     block = _WEIGHTS_PER_BLOCK // (array.elements * (1 + len(scenario.users)))
     possible = 0
-    for start in range(0, positions, block):
+    for start in range(0, len(points), block):
         part = points[start : start + block]
         constraints = SinrConstraints.of(scenario, part)
         constraints = constraints.take(
             constraints.min_power_w.max(axis=1) <= _most_at_tag_w(array, constraints, part)
         )
         possible += int((least_power(constraints, limit_w, limit_w).at_least_w <= limit_w).sum())
-    return possible / positions
+    return possible / len(points)
 
 
 def _most_at_tag_w(array: Array, constraints: SinrConstraints, points: Floats) -> Floats:

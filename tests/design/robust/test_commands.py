@@ -8,7 +8,7 @@ import pytest
 import tomli_w
 
 from reader_ctl import design_codebook, load_codebook, predict
-from reader_ctl.design.baselines.zero_forcing import aim_points, steered_beams
+from reader_ctl.design.baselines.zero_forcing import aim_channels, steered_beams
 from reader_ctl.design.users import finished, sinr_margin_without_tags
 from reader_ctl.errors import InputError
 from reader_ctl.model.front_end import load
@@ -74,7 +74,7 @@ def test_only_benders_loads_cvxpy():
 @pytest.mark.parametrize("null_tag", [False, True])
 def test_users_keep_their_sinr_even_under_a_beam_aimed_at_them(lab, null_tag):
     scenario = lab.changed(channel={"model": "plane"}, region={"min_angle_deg": 120})
-    aims = aim_points(scenario, 3, even_in_cosine=False)
+    aims = aim_channels(scenario, 3, even_in_cosine=False)
     beams = finished(scenario, steered_beams(scenario, aims, 1e-12, null_tag=null_tag))
     assert sinr_margin_without_tags(scenario, beams).min() >= 1
     np.testing.assert_allclose(load(scenario.array, beams), 1)

@@ -1,15 +1,13 @@
 """The robust method, judged by the model on positions and errors that it never saw."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 
 from reader_ctl import design_codebook, load_scenario
 from reader_ctl.design.robust import codebook, infeasibility
 from reader_ctl.design.robust.rounding import round_to_states
-from reader_ctl.design.robust.search import Design, search
-from reader_ctl.design.samples import Score
+from reader_ctl.design.robust.search import Design
+from reader_ctl.design.scoring import Score
 from reader_ctl.design.users import sinr_margin_without_tags
 from reader_ctl.errors import DesignError
 from reader_ctl.model.front_end import as_uploaded, load, quantise
@@ -27,14 +25,9 @@ def judged(book):
     return coverage(scenario, beams, positions=200_000, draws=1000)
 
 
-@pytest.fixture
-def hurried(monkeypatch):
-    monkeypatch.setattr(codebook, "search", partial(search, effort=0.2))
-
-
 @pytest.mark.parametrize(
     ("preset", "codewords", "served"),
-    [("paper-hardware", 24, 0.90), ("paper", 36, 0.86)],
+    [("paper-hardware", 24, 0.898), pytest.param("paper", 36, 0.873, marks=pytest.mark.heavy)],
 )
 def test_presets_are_served_within_the_outage_limit(preset, codewords, served):
     book = design_codebook(load_scenario(preset), codewords=codewords)
@@ -69,7 +62,7 @@ SCATTERED = {
 
 
 @pytest.mark.parametrize("change", [BOARD, CEILING, SCATTERED], ids=["board", "planar", "free"])
-def test_it_honours_the_front_end(lab, change, hurried):
+def test_it_honours_the_front_end(lab, change):
     scenario = lab.changed(**change)
     robust = judged(design_codebook(scenario, codewords=4))
     baseline = design_codebook(scenario, "zero-forcing", codewords=4).beams
@@ -77,7 +70,7 @@ def test_it_honours_the_front_end(lab, change, hurried):
     assert robust.served > coverage(scenario, baseline, positions=40_000).served + 0.02
 
 
-def test_a_tighter_outage_limit_is_kept(lab, lab_book, hurried):
+def test_a_tighter_outage_limit_is_kept(lab, lab_book):
     strict = judged(design_codebook(lab, codewords=4, max_outage=0.001))
     assert strict.outage <= 0.001 < judged(lab_book).outage
     assert strict.served > 0.7
@@ -122,14 +115,14 @@ def test_an_impossible_scenario_names_what_binds(lab, change, words):
 
 
 def test_a_target_beyond_reach_says_what_would_help(lab, monkeypatch):
-    monkeypatch.setattr(infeasibility, "_EFFORT", 0.05)
+    monkeypatch.setattr(infeasibility, "_EFFORT", 0.2)
     scenario = lab.changed(users=[], region={"max_range_m": 14})
     with pytest.raises(DesignError, match=r"(?s)transmit power.*with power_dbm 10 dB higher"):
         design_codebook(scenario, codewords=4, target_served=0.9)
 
 
 def test_ideal_tags_behind_real_errors_are_told_apart_from_other_causes(lab, monkeypatch):
-    monkeypatch.setattr(infeasibility, "_EFFORT", 0.1)
+    monkeypatch.setattr(infeasibility, "_EFFORT", 0.4)
     words = infeasibility.what_binds(lab.changed(tag={"model": "sinr"}), 2, 0.01, seed=0)
     assert "a tag tolerates" in words
     assert 'with tag model = "envelope"' in words

@@ -33,7 +33,7 @@ def design_sector(
     deadline = start + time_limit_s
     constraints = SinrConstraints.of(scenario, grid.points)
     # Only there is a nearer point's channel a larger multiple of a farther one's.
-    ordered = scenario.channel.model == "plane" and scenario.region.z_m == 0
+    ordered = scenario.channel.model == "plane" and scenario.region.height_m == 0
     chain = grid.ray if ordered else np.arange(len(grid))
     relaxation = Relaxation(scenario, constraints, grid.ray, chain)
     seed = _seed(scenario, constraints, grid)

@@ -49,7 +49,7 @@ def reach_m(scenario: Scenario, angles_deg: ArrayLike, method: str = "joint") ->
 
 def _search_m(scenario: Scenario, rays: Floats, method: str) -> Floats:
     def readable(ranges_m: Floats, angles_deg: Floats) -> Bools:
-        points = polar_points(ranges_m, angles_deg, scenario.region.z_m)
+        points = polar_points(ranges_m, angles_deg, scenario.region.height_m)
         feasible = METHODS[method](scenario, points.reshape(-1, 3)).feasible
         return np.asarray(feasible.reshape(points.shape[:-1]))
 
