@@ -120,11 +120,11 @@ def _fault(name: str, array: Any, sizes: dict[str, int]) -> str | None:
         )
     if not np.isfinite(array).all():
         return "a value is not a finite number"
-    if name == "frequency_mhz" and not 10 <= array <= 100_000:
+    if name == "frequency_mhz" and not 10 <= float(array) <= 100_000:
         return f"{array:g} is outside 10 to 100,000 MHz"
     if name == "user_times_s" and (np.diff(array.astype(float)) <= 0).any():
         return "the times must rise"
-    if name.endswith("_m") and (np.abs(array) > 1500).any():
+    if name.endswith("_m") and (np.abs(array.astype(float)) > 1500).any():
         return "a place is over 1500 m away; lengths are in metres"
     if is_channel and (np.abs(array) > 32).any():
         return "a channel gains over 30 dB; channels are complex amplitude ratios, not decibels"

@@ -5,6 +5,7 @@ It reads one `Job` as JSON, and writes lines of JSON that start with `MARK`.
 
 import json
 import sys
+from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
@@ -45,8 +46,7 @@ def _tell(**message: Any) -> None:
 
 def main() -> None:
     job = Job.model_validate_json(sys.stdin.buffer.read())
-    import drjit
-    import mitsuba
+    drjit, mitsuba = import_module("drjit"), import_module("mitsuba")
 
     try:
         from sionna import rt

@@ -79,6 +79,5 @@ class Calibration(Section):
 
 def load_calibration(path: str | Path) -> Calibration:
     data = read_json(Path(path), MEGABYTE)
-    is_first = isinstance(data, dict) and data.get("format") == 1
-    check_format(data, "calibration", 1 if is_first else FORMAT, path)
+    check_format(data, "calibration", FORMAT, path)
     return validate(Calibration, data, path)
