@@ -13,6 +13,7 @@ class Settings(Section):
     hops: bool = False
     deaf_to_mute: bool = False
     open_s: float = 0
+    overrun_s: float = 0
 
 
 class Bench(Device, FrontEnd, TagReader):
@@ -45,7 +46,7 @@ class Bench(Device, FrontEnd, TagReader):
             raise DeviceError("bench: cable pulled")
         if dwell.number == self.settings.crash_at:
             raise ZeroDivisionError
-        self.clock.sleep(dwell.duration_s)
+        self.clock.sleep(dwell.duration_s + self.settings.overrun_s)
         return [Read("E280" + "0" * 20, time.time(), dwell.number, -50)]
 
     def mute(self):

@@ -293,8 +293,9 @@ def _uncertainty(
         return np.where(np.array(calibration.gain_db) < DEAD_BELOW_DB, otherwise, known)
 
     retuned = abs(scenario.array.frequency_mhz - calibration.frequency_mhz) > 1e-3
+    holds = not retuned and calibration.origin == info.origin
     phase_deg = (
-        None if measuring or retuned else left(calibration.phase_error_deg, stated.phase_deg)
+        left(calibration.phase_error_deg, stated.phase_deg) if holds and not measuring else None
     )
     return Uncertainty(left(calibration.gain_error_db, stated.gain_db), phase_deg, passive)
 

@@ -3,11 +3,9 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from threading import Event
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,15 +17,13 @@ from reader_ctl.control.rig.admission import check_rig_setup, check_sounding, ch
 from reader_ctl.control.rig.cutoff import Cutoff, cut_off_after
 from reader_ctl.control.rig.file import Parts
 from reader_ctl.control.rig.interface import MAX_DWELL_S, RigInfo, require_permission
+from reader_ctl.control.rig.listening import listen
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import peak_eirp_w
 from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import Floats, from_db, power, to_db
-from reader_ctl.runs.records import DwellLog, Origin, Read, Reception
-
-T = TypeVar("T")
-_Measured = tuple[tuple[float | None, ...], tuple[Reception | None, ...]]
+from reader_ctl.runs.records import DwellLog, Origin, Read
 
 _ROUNDING_DB = 0.05
 """What a converter's rounding may add to a beam that was asked for at the limit."""
@@ -211,7 +207,7 @@ class LocalRig:
         parts.front_end.select(dwell.codeword)
         if parts.comm:
             parts.comm.select(dwell.codeword)
-        log = self._listen(dwell)
+        log = listen(parts, self._clock, dwell)
         parts.front_end.confirm()
         return log
 
@@ -236,63 +232,6 @@ class LocalRig:
                     "other program has started it"
                 )
 
-    def _listen(self, dwell: Dwell) -> DwellLog:
-        parts = self.parts
-        start_s = self._clock.now_s()
-        if parts.probes and "reader" in parts.devices:
-            # A separate reader's carrier is on only while it reads, so measure meanwhile.
-            over = Event()
-            with ThreadPoolExecutor(1) as beside:
-                measuring = beside.submit(self._measure_meanwhile, dwell, over)
-                try:
-                    reads = parts.reader.read(dwell)
-                except BaseException:
-                    over.set()
-                    with suppress(ReaderCtlError):  # Not only once the probes have finished.
-                        parts.devices["reader"].mute()
-                    raise
-                over.set()
-                sinr_db, receptions = measuring.result()
-        elif dwell.sounding:  # The front end's own carrier is on already.
-            reads, (sinr_db, receptions) = (), self._measure(dwell)
-            self._clock.sleep(max(start_s + dwell.duration_s - self._clock.now_s(), 0))
-        else:
-            reads = parts.reader.read(dwell)
-            sinr_db, receptions = self._measure(dwell)
-        end_s = self._clock.now_s()
-        return DwellLog(
-            dwell.number,
-            dwell.codeword,
-            start_s,
-            end_s,
-            dwell.power_dbm,
-            tuple(map(_plain, reads)),
-            sinr_db,
-            receptions,
-            _number(parts.reader.sensitivity_dbm),
-        )
-
-    def _measure_meanwhile(self, dwell: Dwell, over: Event) -> _Measured:
-        """Nothing, unless the reader's carrier was on throughout."""
-        carrier = self.parts.reader.carrier_on
-        while carrier and not carrier.wait(0.002) and not over.is_set():
-            pass
-        if over.wait(dwell.duration_s / 4):
-            return (), ()
-        measured = self._measure(dwell)
-        too_late = not carrier.is_set() if carrier else dwell.sounding and over.is_set()
-        return ((), ()) if too_late else measured
-
-    def _measure(self, dwell: Dwell) -> _Measured:
-        sinr_db: dict[int, float | None] = {}
-        receptions: dict[int, Reception] = {}
-        for probe in self.parts.probes:
-            if dwell.sounding and (received := probe.receive(dwell)):
-                receptions |= {u: Reception(*map(complex, pair)) for u, pair in received.items()}
-            else:
-                sinr_db |= {user: _number(db) for user, db in probe.measure(dwell).items()}
-        return _by_user(sinr_db), _by_user(receptions)
-
     def mute(self) -> None:
         self._on_every_device(lambda device: device.mute())
 
@@ -311,19 +250,3 @@ class LocalRig:
             first = failures[0][1]
             kind = InputError if isinstance(first, InputError) else DeviceError
             raise kind("; ".join(f"{name}: {error}" for name, error in failures)) from first
-
-
-def _by_user(found: dict[int, T]) -> tuple[T | None, ...]:
-    return tuple(found.get(user) for user in range(max(found, default=-1) + 1))
-
-
-def _number(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
-def _plain(read: Read) -> Read:
-    """In Python's own numbers: SQLite would store NumPy's as bytes, and JSON has no NaN."""
-    epc, time_s, dwell, *measured = read
-    dwell, antenna = (None if n is None else int(n) for n in (dwell, read.antenna))
-    rssi_dbm, phase_deg, frequency_hz = map(_number, measured)
-    return Read(epc, float(time_s), dwell, rssi_dbm, phase_deg, frequency_hz, antenna)

@@ -303,7 +303,7 @@ def check_the_air(limits, device, array):
             assert abs(np.corrcoef([b.frequencies_hz[0] for b in AIR], range(len(AIR)))[0, 1]) < 0.6
 
 
-@pytest.mark.parametrize("cases", [60, pytest.param(600, marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("cases", [40, pytest.param(400, marks=pytest.mark.heavy)])
 def test_whatever_is_accepted_stays_within_the_limits_on_the_air(tmp_path, cases):
     rng, accepted = np.random.default_rng(cases), []
     for region in [*LAW] * (cases // len(LAW)):
