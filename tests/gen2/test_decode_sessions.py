@@ -141,4 +141,4 @@ def test_a_poll_names_its_epc_only_if_that_tag_answered(action, target_b):
     assert named(steps, 0.02, 0.02j, -0.03) == epcs
     assert named(steps, 0.02, 0.02, -0.03) == ["AAAA", "CCCC"]  # The first missed a Select.
     control = [(Select(0, action, 0, "0" * 32), None, 0), ask]
-    assert named(steps + control, 0.02, 0.02j, -0.03, 0.01j) == []
+    assert named(steps + control, 0.02, 0.02, 0.02, 0.02) == []

@@ -223,7 +223,7 @@ def sweep_beams(
         note = (
             f"{np.count_nonzero(share < from_db(-_NOTICEABLE_DB))} of {len(share)} codewords are "
             f"sent up to {down_db:.2f} dB weaker than `predict` scores them, to stay within "
-            f"{info.limits.region} {cause}"
+            f"the limits of {info.limits.region} {cause}"
         )
     return SweepBeams(asked, _corrected(asked, calibration), note)
 

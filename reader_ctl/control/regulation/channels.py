@@ -140,7 +140,7 @@ def check_hop_sequence(limits: Limits, stays: Sequence[tuple[float, int]]) -> No
     if _is_patterned(np.searchsorted(sorted(use), hops[: len(use)]).tolist(), len(use)):
         raise InputError(
             f"this schedule steps through its channels in a regular order, and {limits.region} "
-            "demands a pseudo-random one. Set shuffle = true in the plan, or another seed if it is"
+            "demands a pseudo-random one. Set shuffle = true in the plan"
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,7 @@ def check_beams(limits: Limits, arrays: Sequence[Array], beams: Beams, slack_db:
     if not np.isfinite(beams.total_power_w).all():  # It would slip through every comparison.
         raise InputError("a codeword's power is not a finite number")
     beams = beams.scaled(from_db(-slack_db))
+    arrays = _that_matter(limits, arrays, beams, Uncertainty(0, 0))
     levels = [_levels(limits, array, beams, None) for array in arrays]
     for kind, key in (("conducted", "power_dbm"), ("EIRP", "max_eirp_dbm")):
         dbm, allowed_dbm = np.array([each[kind] for each in levels]).swapaxes(0, 1)
@@ -79,13 +80,24 @@ def lawful_share(
     if errors and errors.any_shape:
         strongest = np.eye(beams.sensing.shape[1], dtype=complex)[beams.element_power_w.argmax(1)]
         shapes = Beams(strongest, beams.comm[:, :0])
-    for array in arrays:
+    for array in _that_matter(limits, arrays, beams, errors or Uncertainty(0, 0)):
         levels = _levels(limits, array, beams, errors)
         spare_db = np.min([spare_db, *(cap - dbm for dbm, cap in levels.values())], axis=0)
         for rule, codeword, erp_w, _ in _too_wide(limits, array, shapes, levels["EIRP"][0]):
             narrow_db = to_db(rule.above_erp_w / erp_w) - _SLACK_DB
             spare_db[codeword] = min(spare_db[codeword], narrow_db)
     return from_db(spare_db)
+
+
+def _that_matter(
+    limits: Limits, arrays: Sequence[Array], beams: Beams, errors: Uncertainty
+) -> Sequence[Array]:
+    """With all elements in phase every channel is alike, so one will do if that case decides."""
+    if len(arrays) == 1 or limits.beamwidths:
+        return arrays
+    in_phase = _levels(limits, arrays[0], beams, replace(errors, phase_deg=None))
+    fits = all((dbm <= allowed_dbm + _SLACK_DB).all() for dbm, allowed_dbm in in_phase.values())
+    return arrays[:1] if fits or errors.phase_deg is None else arrays
 
 
 def _unstated_gain(limits: Limits, array: Array) -> float:

@@ -52,7 +52,11 @@ class RigInfo(Section):
         channels_mhz = tuple(hz / 1e6 for hz in self.channels_hz)
         if self.limits and self.hops and not channels_mhz:
             channels_mhz = presumed_channels_mhz(self.limits, scenario.array.frequency_mhz)
-        return [scenario.array, *(scenario.at_frequency(f).array for f in channels_mhz)]
+        # Not `at_frequency`: a scenario's room may be known at one frequency only.
+        array = scenario.array
+        per_mhz = array.spacing_wavelengths / array.frequency_mhz
+        tuned = ({"frequency_mhz": f, "spacing_wavelengths": per_mhz * f} for f in channels_mhz)
+        return [array, *(array.model_copy(update=keys) for keys in tuned)]
 
 
 class Rig(Protocol):

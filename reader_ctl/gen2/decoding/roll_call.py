@@ -34,14 +34,15 @@ def polled_epcs(
     for index, (query, reply) in enumerate(zip(commands, replies, strict=True)):
         if not isinstance(query, Query):
             continue
-        # A tag that missed the Select answers a second time, under the next EPC.
-        if index and reply and query.sel == SEL_SL and not _is_same_tag(earlier, reply):
+        if index and reply and query.sel == SEL_SL:
             select, effect = commands[index - 1], "-+" if query.target_b else "+-"
             if _mask(select, query.session, effect, CRC_ADDRESS):
                 return {}  # A control poll was answered: some tag ignores masks.
             mask = _mask(select, query.session, effect, EPC_ADDRESS)
             words, spare = divmod(len(mask), WORD)
-            if words and not spare and to_bits(words, PC_LENGTH_BITS) in lengths:
+            whole = words and not spare and to_bits(words, PC_LENGTH_BITS) in lengths
+            # A tag that missed the Select answers a second time, under the next EPC.
+            if whole and not _is_same_tag(earlier, reply):
                 epcs[index] = bits_to_hex(mask)
         earlier = reply
     return epcs
