@@ -21,6 +21,7 @@ from reader_ctl.model.units import Floats
 MAX_TABLE_BYTES = 200 * MEGABYTE
 
 _NO_VALUE = {"", "na", "nan", "nv", "null", "none", "nil", "unknown", "notavailable", "missing"}
+_LONG_HEX = re.compile("[0-9A-Fa-f]{16}")
 _WITH_UNIT = re.compile(r"(.*[\d.,]) ?([^\W\d_]+|°)")
 
 T = TypeVar("T")
@@ -187,6 +188,8 @@ class Columns:
         return sorted(found, key=lambda entry: entry[1].rank)
 
     def _judge(self, headings: Sequence[str]) -> tuple[int, int] | None:
+        if any(map(_LONG_HEX.search, headings)):  # A row of data.
+            return None
         if not (keys := self._meanings(self._roles[0], headings)):
             return None
         best = [found[0] for role in self._roles if (found := self._meanings(role, headings))]

@@ -32,6 +32,7 @@ def claim(
     """Refuse now what `replacing` would refuse after the work, and an existing file unless `force`.
 
     Files that were read count as inputs by themselves. `keep` names those yet to be read.
+    Without `kind`, only a run or a foreign file is refused this early.
     """
     folder = _real(path).parent
     try:
@@ -40,10 +41,12 @@ def claim(
         if lock_path(path).exists() and path.exists():
             # Not opened here: closing it would release the locks of a writer in this process.
             # A run's own writer learns from the lock whether it is in use.
-            if kind not in ("run", None):
+            if kind != "run":
                 raise InputError(f"{path}: this run is being written, or was cut off; {_RENAME}")
         elif kind:
             check_kind(path, kind)
+        elif path.is_file() and kind_of(path) in (None, "run"):
+            check_kind(path, None)
         if path.exists() and not force:
             raise InputError(f"{path}: exists already; choose another name, or add --force")
         folder.mkdir(parents=True, exist_ok=True)
@@ -84,8 +87,8 @@ def check_kind(path: Path, kind: Kind | None) -> None:
     if not path.exists() or not path.stat().st_size:
         return
     if (found := kind_of(path)) is None or found != kind:
-        wanted = "a run file" if kind == "run" else f"a {kind or 'file of the same kind'}"
-        what = f"a {found}, not {wanted}" if found else f"not {wanted} of ours"
+        wanted = f"a {kind}{' file' * (kind == 'run')}" if kind else "an output of this command"
+        what = f"a {found}, not {wanted}" if found else f"not {wanted}"
         raise InputError(f"{path}: this is {what}, so it is kept even with --force; {_RENAME}")
 
 

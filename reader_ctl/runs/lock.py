@@ -6,9 +6,9 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.kinds import kind_of
 from reader_ctl.files.output import lock_path
 
+_MARK = int.from_bytes(b"RCTK")
 _IN_WAL_MODE = b"\2\2"
 
 
@@ -23,19 +23,18 @@ def _identity(path: Path) -> tuple[int, int] | None:
 def writing(run: Path) -> Iterator[None]:
     with _locked(run):
         _refuse_second_name(run)
-        for other in lock_path(run).parent.glob(".*.lock"):
-            if other != lock_path(run):
-                remove_stale_lock(other.with_name(other.name[1:].removesuffix(".lock")))
+        remove_stale_locks(run)
         yield
 
 
-def remove_stale_lock(run: Path) -> None:
-    """A killed writer leaves its lock's file. Another program's file of that name stays."""
-    with suppress(InputError, OSError):
-        stale = not lock_path(run).stat().st_size and not is_being_written(run)
-        if stale and kind_of(run) == "run":
-            with _locked(run):
-                pass
+def remove_stale_locks(run: Path) -> None:
+    """Those that killed writers left in this run's folder. Other programs' files stay."""
+    for path in lock_path(run).parent.glob(".*.lock"):
+        other = path.with_name(path.name[1:].removesuffix(".lock") or path.name)
+        with suppress(InputError, OSError, sqlite3.Error):
+            if path.is_file() and _mark(path) == _MARK:
+                with _locked(other):
+                    pass
 
 
 def _refuse_second_name(run: Path) -> None:
@@ -57,15 +56,19 @@ def _locked(run: Path) -> Iterator[None]:
             raise InputError(f"{run}: its folder cannot be written: {error}") from error
         with closing(lock):
             try:
-                lock.execute("PRAGMA journal_mode = OFF")
+                lock.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
                 lock.execute("BEGIN EXCLUSIVE")
-            except sqlite3.OperationalError as error:
+            except sqlite3.DatabaseError as error:
                 busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
                 cause = "another process is writing this run" if busy else error
                 raise InputError(f"{run}: {cause}") from error
             if before is None or _identity(path) != before:
                 continue  # The last writer may have removed this file, which then locks nobody out.
             try:
+                lock.execute("PRAGMA locking_mode = EXCLUSIVE")  # The lock outlasts the commit.
+                with suppress(sqlite3.Error):  # A full disk is told of by the run's own writes.
+                    lock.execute(f"PRAGMA application_id = {_MARK}")
+                    lock.execute("COMMIT")
                 yield
             finally:
                 with suppress(PermissionError):  # Windows removes no open file.
@@ -73,11 +76,16 @@ def _locked(run: Path) -> Iterator[None]:
             return
 
 
+def _mark(lock_file: Path) -> int:
+    """Raises SQLite's error for a busy database while the lock is held."""
+    uri = f"{lock_file.as_uri()}?mode=ro"
+    with closing(sqlite3.connect(uri, uri=True, timeout=0)) as lock:
+        return int(lock.execute("PRAGMA application_id").fetchone()[0])
+
+
 def is_being_written(run: Path) -> bool:
     try:
-        uri = f"{lock_path(run).as_uri()}?mode=ro"
-        with closing(sqlite3.connect(uri, uri=True, timeout=0)) as lock:
-            lock.execute("PRAGMA schema_version")
+        _mark(lock_path(run))
     except sqlite3.Error as error:
         return error.sqlite_errorcode == sqlite3.SQLITE_BUSY
     return False

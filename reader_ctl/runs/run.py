@@ -19,7 +19,7 @@ from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Floats, Ints
 from reader_ctl.runs.adaptations import Adaptation
-from reader_ctl.runs.lock import is_being_written, remove_stale_lock
+from reader_ctl.runs.lock import is_being_written, remove_stale_locks
 from reader_ctl.runs.migrations import select
 from reader_ctl.runs.records import Event, Origin, Sweep
 from reader_ctl.runs.schema import DamagedRunError, connect, is_damage
@@ -100,7 +100,7 @@ class Run:
 
 
 def load_run(path: Path) -> Run:
-    remove_stale_lock(path)
+    remove_stale_locks(path)
     running = is_being_written(path)
     with closing(connect(path, "ro")) as database:
         try:

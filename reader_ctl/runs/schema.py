@@ -61,13 +61,6 @@ CREATE TABLE events (
 """
 
 
-def check_replaceable(path: Path) -> None:
-    """`--force` replaces a run, but not a codebook or a tag list named by mistake."""
-    with path.open("rb") as file:
-        if not b"SQLite format 3\0".startswith(file.read(16)):
-            raise InputError(f"{path}: this is not a run file, so it is kept; choose another name")
-
-
 class DamagedRunError(InputError):
     def __init__(self, path: Path, cause: object) -> None:
         cause = str(cause).removeprefix(f"{path}: ").replace("*** in database main ***\n", "")

@@ -13,7 +13,6 @@ from reader_ctl.errors import ReaderCtlError
 from reader_ctl.model.beams import Beams, beams_to_json
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.runs.adaptations import Adaptation, merge_patch
-from reader_ctl.runs.creation import create_run as create_run
 from reader_ctl.runs.migrations import migrate, select
 from reader_ctl.runs.records import DwellLog, Event, ReadRow, Sweep
 from reader_ctl.runs.schema import DamagedRunError, connect, insert_event, insert_reads, is_damage
@@ -75,7 +74,7 @@ class RunWriter:
             database.execute("BEGIN IMMEDIATE")
             yield database
 
-    def query(self, sql: str, *values: object) -> list[Any]:
+    def _query(self, sql: str, *values: object) -> list[Any]:
         with _reported(self.path):
             return self._database.execute(sql, values).fetchall()
 
@@ -99,17 +98,17 @@ class RunWriter:
 
     def span_s(self) -> tuple[float, float] | None:
         """From the earliest start of a dwell to the latest end."""
-        ((start_s, end_s),) = self.query("SELECT min(start_s), max(end_s) FROM dwells")
+        ((start_s, end_s),) = self._query("SELECT min(start_s), max(end_s) FROM dwells")
         return None if start_s is None else (start_s, end_s)
 
     def timed_dwells(self) -> list[tuple[int, float, float]]:
         """The number, start and end of each, in order of time."""
-        return self.query(
+        return self._query(
             "SELECT id, start_s, end_s FROM dwells WHERE start_s NOT NULL ORDER BY start_s"
         )
 
     def has_own_reads(self) -> bool:
-        return bool(self.query("SELECT 1 FROM reads WHERE import_id IS NULL LIMIT 1"))
+        return bool(self._query("SELECT 1 FROM reads WHERE import_id IS NULL LIMIT 1"))
 
     def imports(self) -> list[tuple[int, str, float]]:
         """The id, digest and offset of each."""
@@ -120,8 +119,8 @@ class RunWriter:
         return self._select("reads", "rowid, epc, time_s, dwell", "import_id = ?", entry)
 
     def totals(self) -> Totals:
-        ((dwells, duration_s),) = self.query("SELECT count(*), total(end_s - start_s) FROM dwells")
-        ((reads, epcs),) = self.query("SELECT count(*), count(DISTINCT epc) FROM reads")
+        ((dwells, duration_s),) = self._query("SELECT count(*), total(end_s - start_s) FROM dwells")
+        ((reads, epcs),) = self._query("SELECT count(*), count(DISTINCT epc) FROM reads")
         return Totals(dwells, reads, epcs, len(self.events("gap")), round(duration_s, 3))
 
     def events(self, kind: str) -> list[Event]:
@@ -204,7 +203,7 @@ class RunWriter:
 
     def open_gap(self, start_s: float, cause: str) -> None:
         """A gap that is still open goes on, with its first cause."""
-        if not self.query("SELECT 1 FROM events WHERE kind = 'gap' AND end_s IS NULL"):
+        if not self._query("SELECT 1 FROM events WHERE kind = 'gap' AND end_s IS NULL"):
             self.add_event("gap", start_s, cause=cause)
 
     def close_gaps(self, end_s: float) -> None:
