@@ -75,7 +75,9 @@ def through_emulators(folder: Path) -> None:
     with bench(room, unsynced=True) as virtual:
         limits = {"region": "shielded", "max_conducted_dbm": 30}
         found = found_with(four, {"limits": limits, "front_end": virtual.table})
-        chips = np.repeat([chip.turn["tx"] for chip in virtual.board.chips], 2)
+        for chip in virtual.board.chips:  # Their phase moves with the gain, which muting changed.
+            chip.tx_gain_db = [found.conditions["tx_gain_db"]] * 2
+        chips = np.concatenate([chip.tx_gains() for chip in virtual.board.chips])
         tell("unsynced fmcomms5 emulator, 4 elements", room.element_gains * chips, found)
 
 

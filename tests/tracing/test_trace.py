@@ -1,4 +1,6 @@
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,18 +14,9 @@ from reader_ctl.tracing import llvm
 from reader_ctl.tracing import trace as tracing
 from reader_ctl.tracing.trace import trace
 
-# Its floor is at z = 0, so the array stands at z = 1.5.
-HALL = """<scene version="2.1.0">
-  <bsdf type="itu-radio-material" id="walls">
-    <string name="type" value="concrete"/> <float name="thickness" value="0.2"/>
-  </bsdf>
-  <shape type="cube" id="hall">
-    <transform name="to_world">
-      <scale x="6.25" y="8.75" z="1.75"/> <translate x="5.75" y="0.25" z="1.75"/>
-    </transform>
-    <ref id="walls"/>
-  </shape>
-</scene>"""
+# The manual's scene has its floor at z = 0, so the array stands at z = 1.5.
+MANUAL = (Path(__file__).parents[2] / "docs/rooms.md").read_text("utf-8")
+(HALL,) = re.findall(r"```xml\n(.*?)```", MANUAL, re.S)
 BOX = {"min_m": [-0.5, -8.5, -1.5], "max_m": [12, 9, 2]}
 
 
