@@ -141,7 +141,9 @@ class Tracker:
         books = []
         for index, (_, original) in enumerate(self._plan.codebooks):
             last = self._writer.last_adaptation(index, sounding.frequency_mhz)
-            start = replace(last[1] if last else original, scenario=self._scenario)
+            start = last[1] if last else original
+            site = self._scenario.model_copy(update={"sounding": start.scenario.sounding})
+            start = replace(start, scenario=site)
             seed = self._plan.schedule.seed
             books.append(adapt(start, sounding, margin_db=margin_db.tolist(), seed=seed))
         self.adapted = [
