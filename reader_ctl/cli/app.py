@@ -3,17 +3,18 @@
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from reader_ctl.control.rig.shutdown import stoppable
 from reader_ctl.errors import InputError, ReaderCtlError
+from reader_ctl.files.inputs import guarding_inputs
 
 COMMANDS = (
-    "demo", "init", "reach", "design", "predict", "sweep", "campaign", "calibrate", "report",
-    "export", "import", "decode", "emulate", "doctor", "serve", "keys", "watch",
-    *(n for n in ("survey", "sound", "trace", "show", "level") if find_spec(f"reader_ctl.cli.{n}")),
+    "demo", "init", "reach", "trace", "design", "predict", "show", "calibrate", "sound", "sweep",
+    "campaign", "survey", "import", "report", "export", "decode", "emulate", "doctor", "level",
+    "serve", "keys", "watch",
 )  # fmt: skip
 
 app = typer.Typer(
@@ -64,7 +65,8 @@ def main(arguments: list[str] | None = None) -> None:
         logging.getLogger(package).addHandler(_HANDLER)
         logging.getLogger(package).setLevel(logging.DEBUG if debug else logging.INFO)
     try:
-        app([word for word in arguments if word != "--debug"], prog_name="reader-ctl")
+        with guarding_inputs(), stoppable():
+            app([word for word in arguments if word != "--debug"], prog_name="reader-ctl")
     except Exception as error:
         if debug:
             raise

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,12 +39,20 @@ def emit(as_json: bool, result: Mapping[str, Any], text: str) -> None:
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on stderr and the function that moves it. A log file gets a line per quarter."""
+    """A bar on stderr and the function that moves it. A log file gets a line per quarter.
+
+    Long work also gets an estimate of its time.
+    """
     if not sys.stderr.isatty():
-        shown = 0
+        shown, start_s, estimated = 0, time.monotonic(), False
 
         def line(done: int, total: int) -> None:
-            nonlocal shown
+            nonlocal shown, estimated
+            spent_s = time.monotonic() - start_s
+            left_s = spent_s * (total - done) / max(done, 1)
+            if done and not estimated and spent_s > 3 and left_s > 10:
+                estimated = True
+                print(f"{title}: about {left_s:.0f} s to go", file=sys.stderr, flush=True)
             if (quarter := 4 * done // max(total, 1)) > shown:
                 shown = quarter
                 print(f"{title}: {done} of {total}", file=sys.stderr, flush=True)

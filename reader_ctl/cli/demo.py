@@ -5,6 +5,8 @@ import typer
 
 from reader_ctl.cli.common import Force, Json, emit, progress_bar
 
+_CODEWORDS, _TAGS = 12, 60
+
 
 def command(
     output: Annotated[
@@ -13,23 +15,30 @@ def command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Do the whole job on the simulator, ending in a report."""
+    """Do the whole job in a simulated hall, with and without sounding the user."""
     from reader_ctl.analysis.report.build import build_report
     from reader_ctl.control.experiment.campaign import sweep
+    from reader_ctl.control.experiment.sounding import sound
     from reader_ctl.design.methods import design_codebook
     from reader_ctl.files.output import claim
-    from reader_ctl.files.scenario import load_scenario
     from reader_ctl.files.starter import write_starter
 
-    book, run, page = (output / name for name in ("book.json", "run.db", "report.html"))
-    for path in (book, run, page):
-        claim(path, force)
-    scenario, rig, tags, _ = write_starter(output, "paper-hardware", 60, force)
-    with progress_bar("Designing") as progress:
-        design_codebook(load_scenario(scenario), progress=progress).save(book, force=force)
-    with progress_bar("Sweeping") as progress:
-        sweep(
-            book, run, rig=rig, tags=tags, sweeps=10, dwell_ms=100, force=force, progress=progress
-        )
-    report = build_report([run], page, None, force)
+    sounding, page = output / "sounding.json", output / "report.html"
+    books = [output / "book.json", output / "free-space.json"]
+    runs = [output / "run.db", output / "free-space.db"]
+    claim(sounding, force, kind="sounding")
+    claim(page, force, kind="report")
+    for book, run in zip(books, runs, strict=True):
+        claim(book, force, kind="codebook")
+        claim(run, force, kind="run")
+    scenario, rig, tags, _ = write_starter(output, "hall-915", _TAGS, force)
+    sound(scenario, rig=rig).save(sounding, force=force)
+    for book, run, measured in zip(books, runs, (sounding, None), strict=True):
+        with progress_bar(f"Designing {book.name}") as progress:
+            made = design_codebook(
+                scenario, codewords=_CODEWORDS, sounding=measured, progress=progress
+            )
+        made.save(book, force=force)
+        sweep(book, run, rig=rig, tags=tags, sweeps=5, dwell_ms=200, force=force)
+    report = build_report(runs, page, None, force)
     emit(as_json, {"output": page, **report.data}, f"{report.text}\nReport: {page.resolve()}")

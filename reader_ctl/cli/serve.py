@@ -35,7 +35,7 @@ def command(
     clients = allowed_clients(allow or ())
     if (key or allow) and not (key and clients):
         raise InputError("--key and --allow go together, with at least one client's .key file")
-    claim(rig_out, True, keep=[rig])
+    claim(rig_out, True, keep=[rig], kind="generated rig file")
     devices = load_rig(rig, transmit=transmit)
 
     def ready(remote: dict[str, Any]) -> None:

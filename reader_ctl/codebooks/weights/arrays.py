@@ -64,7 +64,8 @@ def _numpy(data: bytes) -> dict[str, Any]:
     if data.startswith(b"\x93NUMPY"):
         return {"sensing": np.load(io.BytesIO(data), allow_pickle=False)}
     _check_size(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-    return dict(np.load(io.BytesIO(data), allow_pickle=False))
+    members = np.load(io.BytesIO(data), allow_pickle=False)
+    return {name: np.asarray(member) for name, member in members.items()}
 
 
 def _matlab(data: bytes) -> dict[str, Any]:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import zmq.auth
 
 from reader_ctl.errors import InputError
 from reader_ctl.files.output import claim
+from reader_ctl.files.scratch import scratch_folder
 from reader_ctl.files.text import read_text
 
 Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
@@ -18,8 +18,8 @@ def make_keys(name: Path, force: bool) -> tuple[Path, Path]:
     """Write `NAME.key`, to hand out, and `NAME.key_secret`, which only its owner can read."""
     public, secret = (name.with_name(name.name + ending) for ending in (".key", ".key_secret"))
     for path in (public, secret):
-        claim(path, force)
-    with TemporaryDirectory(dir=name.parent) as private:
+        claim(path, force, kind="key file")
+    with scratch_folder(name.parent) as private:
         made = [Path(path) for path in zmq.auth.create_certificates(private, "new")]
         for source, target, mode in zip(made, (public, secret), (0o644, 0o600), strict=True):
             source.chmod(mode)

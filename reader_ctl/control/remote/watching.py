@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from reader_ctl.control.remote.addresses import endpoint
+from reader_ctl.control.remote.live_messages import check_live_message, has_codeword
 from reader_ctl.control.remote.messages import MAX_BYTES, decode
 from reader_ctl.errors import InputError
 
@@ -33,8 +34,11 @@ class Watched:
 
     def take(self, message: dict[str, Any]) -> None:
         self.heard = time.monotonic()
+        check_live_message(message, self.header)
         match message["type"]:
             case "run":
+                if self.dwell and not has_codeword(message, self.dwell):
+                    self.dwell = {}
                 self.header = message
             case "dwell":
                 self.dwell, self.status = message, "running"
@@ -90,8 +94,9 @@ def sounding_sentence(event: dict[str, Any]) -> str:
         "sinr": f"as user {users} fell short",
     }[event["reason"]]
     raised = "".join(
-        f", and gave user {user} {event['margin_db'][user]:g} dB of margin"
-        for user in event["raised"]
+        f", and gave user {user} {margin_db:g} dB of margin"
+        for user, margin_db in enumerate(event["margin_db"])
+        if user in event["raised"]
     )
     return f"dwell {event['dwell']:,}: sounded {cause}{raised}; it cost {event['cost_s']:.2f} s"
 
@@ -111,6 +116,8 @@ def follow(address: str, every_s: float) -> Iterator[Watched]:
             while (left_s := due - time.monotonic()) > 0 and socket.poll(int(left_s * 1000) + 1):
                 try:
                     state.take(decode(socket.recv()))
-                except (LookupError, TypeError) as error:
-                    raise InputError(f"{where.url}: this is not a sweep's stream") from error
+                except InputError as error:
+                    raise InputError(
+                        f"{where.url}: this is not a sweep's stream: {error}"
+                    ) from error
     yield state
