@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import pytest
@@ -38,23 +40,54 @@ def run(folder, *command, **environment):
     return output
 
 
+def script_of(page):
+    """A page's shell and Python blocks, in order. Python blocks in a row are one program."""
+    found = re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.M | re.S)
+    parts = [
+        (kind, "".join(text for _, text in same)) for kind, same in groupby(found, itemgetter(0))
+    ]
+    return "".join(
+        text if kind == "sh" else f"python - <<'END_OF_BLOCK'\n{text}END_OF_BLOCK\n"
+        for kind, text in parts
+    )
+
+
+PROMISED = {
+    "api.md": "tags_read",
+    "guide-campaign.md": "0 of 240 dwells to go",
+    "guide-dry-run.md": "kept its 10 dB SINR",
+    "guide-testbed.md": "(emulated, completed)",
+    "remote.md": "run.db (simulated)",
+}
+PAGES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if script_of(page)]
+
+
 @pytest.mark.parametrize(
-    ("page", "promised"),
+    "page",
     [
-        ("guide-dry-run.md", "Likely cause: All tags are about"),
-        ("guide-campaign.md", "0 of 240 dwells to go"),
-        ("guide-testbed.md", "(emulated, completed)"),
-        ("remote.md", "run.db (simulated)"),
+        pytest.param(name, marks=() if name in PROMISED else pytest.mark.heavy)
+        for name in PAGES
+        if name != "drivers.md"  # Its blocks are files, which the next test installs.
     ],
 )
-def test_a_guide_runs(request, tmp_path, page, promised):
-    if page == "guide-testbed.md":
-        request.getfixturevalue("libiio")
-    assert promised in run(tmp_path, "bash", "-euc", "".join(blocks(page, "sh")))
+def test_a_pages_snippets_run(libiio, tmp_path, page):
+    output = run(tmp_path, "bash", "-euc", script_of(ROOT / "docs" / page), MPLBACKEND="agg")
+    assert PROMISED.get(page, "") in output
+    assert "Traceback" not in output
 
 
-def test_the_api_example_runs(tmp_path):
-    assert "tags_read" in run(tmp_path, sys.executable, "-c", blocks("api.md", "python")[0])
+@pytest.mark.heavy
+def test_the_notebook_runs(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "examples/room.ipynb", 4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", ())]
+    assert sum("image/png" in data for data in shown) == 3
+    table = next(data["text/plain"] for data in shown if "least SINR" in data.get("text/plain", ""))
+    free_db, sounded_db = map(float, table.split()[-2:])
+    assert free_db < 10 <= sounded_db
 
 
 def test_the_guides_driver_installs_and_keeps_the_contract(tmp_path):
@@ -77,8 +110,9 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     shipped = run(tmp_path, sys.executable, "-c", where, PYTHONPATH="site")
     assert str(tmp_path / "site/reader_ctl/firmware_configs/regions/fcc-902.toml") in shipped
     output = run(tmp_path, sys.executable, "-m", "reader_ctl", "demo", PYTHONPATH="site")
-    assert "of 60 listed" in output
-    assert "Likely cause" not in output
+    sounded, free_space = output.split("free-space.db, ")
+    assert "kept its 10 dB SINR" in sounded
+    assert "fell below its 10 dB SINR" in free_space
     assert "<img" in (tmp_path / "demo/report.html").read_text()
 
 
