@@ -9,7 +9,7 @@ import numpy as np
 from reader_ctl.control.regulation.limits import Beamwidth, Limits
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.front_end import eirp_response, peak_eirp_w, radiated_w
+from reader_ctl.model.front_end import peak_eirp_w, radiated_w
 from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import Floats, from_db, to_db
@@ -92,7 +92,9 @@ def lawful_share(
 def _that_matter(
     limits: Limits, arrays: Sequence[Array], beams: Beams, errors: Uncertainty
 ) -> Sequence[Array]:
-    """With all elements in phase every channel is alike, so one will do if that case decides."""
+    """All channels are alike for a lone element, and for all in phase if that case decides."""
+    if (np.count_nonzero(beams.element_power_w, axis=1) <= 1).all():
+        return arrays[:1]
     if len(arrays) == 1 or limits.beamwidths:
         return arrays
     in_phase = _levels(limits, arrays[0], beams, replace(errors, phase_deg=None))
@@ -131,7 +133,7 @@ def _levels(
 def _highest_eirp_w(array: Array, beams: Beams, ideal_w: Floats, errors: Uncertainty) -> Floats:
     """The ideal peak and what the errors may add to it, but no more than all elements in phase."""
     weights = np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
-    fields = np.abs(weights) * np.abs(eirp_response(array)).max(axis=0)
+    fields = np.abs(weights) * math.sqrt(from_db(array.element_gain_dbi))
     gain_spread = errors.gain_db * _NEPERS_PER_DB
     coherent_w = np.asarray((_highest_sum(fields, gain_spread) ** 2).sum(axis=1))
     if errors.phase_deg is None:
