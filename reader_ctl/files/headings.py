@@ -72,6 +72,7 @@ class Role:
     def words(self, heading: str) -> list[str]:
         return _words(heading[:_LONGEST_HEADING], self._vocabulary)
 
+    @lru_cache(4096)  # noqa: B019 (Roles are constants, so none is kept alive by this.)
     def meaning(self, heading: str) -> Meaning | None:
         words = self.words(heading)
         present = frozenset(words)
@@ -92,6 +93,7 @@ class Role:
                         return Meaning(rank, unit, present, exact, bool(vague), lesser)
         return None
 
+    @lru_cache(4096)  # noqa: B019
     def is_resembled_by(self, heading: str) -> bool:
         """True of a misspelling, too."""
         if not self.resembles:

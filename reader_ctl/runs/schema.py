@@ -95,6 +95,10 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
         try:
             _check(path, database)
         except (sqlite3.Error, UnicodeError, MemoryError) as error:
+            code = getattr(error, "sqlite_errorcode", 0)
+            if mode == "ro" and code == sqlite3.SQLITE_READONLY_ROLLBACK:
+                connect(path, "rw").close()  # Undoes a migration that was killed halfway.
+                return connect(path, mode)
             if not is_damage(error):
                 raise InputError(f"{path}: cannot be read: {error}") from error
             if (kind := kind_of(path)) != "run":

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from reader_ctl import campaign, load_reads
 from reader_ctl.errors import ReaderCtlError
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.runs import migrations
@@ -61,6 +62,31 @@ def test_a_failed_migration_leaves_the_file_as_it_was(run, monkeypatch):
     with closing(RunWriter(run)) as writer, pytest.raises(ReaderCtlError, match="nowhere"):
         writer.add_event("start", 0)
     assert run.read_bytes() == RELEASED.read_bytes()
+
+
+def test_a_migration_that_is_killed_halfway_is_undone(run, tmp_path):
+    with closing(sqlite3.connect(run, isolation_level=None)) as database:
+        database.executescript("PRAGMA cache_size = 1; BEGIN")
+        for statement in migrations.MIGRATIONS[FORMAT].statements:
+            database.execute(statement)
+        for ending in ("", "-journal"):
+            shutil.copyfile(f"{run}{ending}", tmp_path / f"killed.db{ending}")
+    killed = tmp_path / "killed.db"
+    assert killed.read_bytes() != RELEASED.read_bytes()
+    assert len(load_run(killed).dwells) == 16
+    assert killed.read_bytes() == RELEASED.read_bytes()
+
+
+def test_an_unfinished_released_run_resumes_to_the_same_reads(run):
+    with closing(sqlite3.connect(run)) as database:
+        database.executescript(
+            "DELETE FROM reads WHERE dwell > 6; DELETE FROM dwells WHERE id > 6;"
+            "DELETE FROM events WHERE kind = 'end'"
+        )
+    assert load_run(run).status == "killed"
+    assert campaign(RELEASED.with_name("plan.toml"), run, resume=True).dwells == 16
+    columns = ["dwell", "epc", "rssi_dbm", "phase_deg"]
+    pd.testing.assert_frame_equal(load_reads(run)[columns], load_reads(RELEASED)[columns])
 
 
 def test_a_released_run_takes_all_that_is_new(run):

@@ -1,4 +1,4 @@
-"""What `sllurp inventory` prints: each report as a Python list, among other messages."""
+"""What sllurp's commands print: each report as a Python list, among other messages."""
 
 import ast
 import re

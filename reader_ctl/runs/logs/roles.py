@@ -10,7 +10,7 @@ TIME = Role(
     "time",
     names="first seen, last seen, seen, discovery time, disc, timestamp, time stamp, datetime, "
     "time, epoch, date",
-    vague="last, first, ts, t, utc",
+    vague="last, first, ts, t, utc, created, logged, received",
     neutral="read reads tags at reader unix local iso since 1970",
     lesser="run batch report host pc computer system server received receive start session export "
     "file created logged",
@@ -56,7 +56,7 @@ PHASE = Role(
         "4096ths": "4096 4096th",
         "65536ths": "65536",
     },
-    resembles="phase",
+    resembles=r"phase|^(rf )?angle( \w+)?$",
 )
 FREQUENCY = Role(
     "frequency",
