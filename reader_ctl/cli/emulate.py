@@ -59,7 +59,7 @@ def command(
     from reader_ctl.control.rig.shutdown import stoppable
     from reader_ctl.files.output import claim, write_text
     from reader_ctl.files.scenario import load_scenario
-    from reader_ctl.files.tags import load_tags
+    from reader_ctl.files.tags import as_tags
 
     claim(
         rig_out, force, kind="generated rig file", keep=filter(None, [scenario, tags, room, ports])
@@ -79,7 +79,7 @@ def command(
     }
     emulation = Emulation(
         site,
-        load_tags(tags, site.region.height_m),
+        as_tags(tags, site),
         seed,
         room_table,
         tuple(fault or ()),

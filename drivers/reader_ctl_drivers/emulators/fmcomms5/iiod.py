@@ -1,14 +1,14 @@
 """A server for the text protocol of iiod, as libiio 0.x speaks it over TCP."""
 
 import errno
-import socket
 import socketserver
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 from xml.etree.ElementTree import Element, SubElement, tostring
+
+from reader_ctl_drivers.emulators.sdr.loopback import LoopbackServer
 
 _MAX_LINE = 1024
 _MAX_ATTRIBUTE_BYTES = 16_384
@@ -99,18 +99,12 @@ def describe(devices: Sequence[IioDevice], description: str) -> bytes:
     return ('<?xml version="1.0" encoding="utf-8"?>' + _DOCTYPE).encode() + tostring(context)
 
 
-class _Server(socketserver.ThreadingTCPServer):
+class _Server(LoopbackServer):
     def __init__(self, devices: Sequence[IioDevice], description: str) -> None:
-        super().__init__(("127.0.0.1", 0), _Client)
+        super().__init__(_Client)
         self.xml = describe(devices, description)
         self.devices = {f"iio:device{n}": device for n, device in enumerate(devices)}
         self.devices |= {device.name: device for device in devices}
-        self.clients: set[socket.socket] = set()
-
-    def verify_request(self, request: object, client_address: object) -> bool:
-        assert isinstance(request, socket.socket)
-        self.clients.add(request)
-        return True
 
 
 class _Client(socketserver.StreamRequestHandler):
@@ -125,7 +119,6 @@ class _Client(socketserver.StreamRequestHandler):
                     if words := line.decode("ascii", "replace").split():
                         self.wfile.write(self._answer(words))
         finally:
-            self.server.clients.discard(self.connection)
             for buffer, _ in self._buffers.values():  # As iiod does when a client goes away.
                 buffer.close()
 
@@ -225,12 +218,5 @@ def _counted(data: bytes) -> bytes:
 @contextmanager
 def serving(devices: Sequence[IioDevice], description: str) -> Iterator[str]:
     """Offer the devices on a free port of loopback, and give the URI."""
-    with _Server(devices, description) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        try:
-            yield f"ip:127.0.0.1:{server.server_address[1]}"
-        finally:
-            server.shutdown()
-            for client in list(server.clients):
-                with suppress(OSError):
-                    client.shutdown(socket.SHUT_RDWR)
+    with _Server(devices, description).running() as address:
+        yield f"ip:{address}"

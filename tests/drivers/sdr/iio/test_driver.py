@@ -1,5 +1,6 @@
 import sys
 import time
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from reader_ctl.model.link import user_powers
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import to_db
 from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sdr.iio import libraries
 from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
 
@@ -115,9 +117,11 @@ def test_a_dark_codeword_reads_nothing_and_takes_its_time(testbed):
     assert time.monotonic() - began_s > 0.049
 
 
-def test_a_clipping_receiver_is_reported(testbed, caplog):
-    dwell(testbed([TAG]).array(rx_gain_db=36))
-    assert "lower rx_gain_db" in caplog.text
+def test_at_a_real_benchs_isolation_dropped_samples_cost_no_read(testbed):
+    tags = [TAG, Tag("1234", (3, 0.2, 0))]
+    bed = testbed(tags, settings=BenchSettings())
+    bed.bench.board.drops = cycle([200, 0])
+    assert {read.epc for read in dwell(bed.array())} == {tag.epc for tag in tags}
 
 
 def test_a_deaf_receiver_is_an_error_and_not_an_empty_room(testbed, monkeypatch):

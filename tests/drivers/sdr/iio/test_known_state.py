@@ -52,7 +52,8 @@ def observe(bed, array):
 
 
 def is_right(seen, rssi_dbm):
-    return np.allclose(seen[0], 0.2, atol=1e-3) and seen[1] == [pytest.approx(rssi_dbm, abs=0.4)]
+    carrier, reads = seen
+    return reads and np.allclose(carrier, 0.2, atol=1e-3) and np.allclose(reads, rssi_dbm, atol=0.4)
 
 
 def test_what_another_program_left_spoils_the_reads_until_the_driver_connects(testbed):

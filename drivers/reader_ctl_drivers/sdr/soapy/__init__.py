@@ -1,0 +1,1 @@
+"""Radios through SoapySDR, such as a USRP: a digital array that reads tags, and a user probe."""

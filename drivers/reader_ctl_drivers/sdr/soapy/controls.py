@@ -1,0 +1,206 @@
+"""A SoapySDR radio's settings. A module coerces what it can't do, so each is read back."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+from reader_ctl.errors import DeviceError, InputError
+from reader_ctl_drivers.sdr.soapy.library import RX, TX, Handle, version
+from reader_ctl_drivers.sdr.soapy.settings import RadioSettings, TransmitSettings
+from reader_ctl_drivers.sdr.soapy.streams import Instant
+
+_WAYS = {TX: "tx", RX: "rx"}
+_USUAL_ANTENNAS = {TX: "TX/RX", RX: "RX2"}
+"""A USRP's, which can't receive on TX/RX while it sends."""
+_RATE_SHARES = (1, 0.96)
+"""2 MS/s divides a master clock of 200 MHz, and 1.92 MS/s one of 122.88, 153.6 or 184.32 MHz."""
+_TUNED_HZ = 50
+_GAIN_WITHIN_DB = 0.06
+_TUNE_LEAD_S = 0.1
+_TUNE_ATTEMPTS = 4
+_LOCK_S = 2.0
+
+
+class Controls:
+    """Of one open radio.
+
+    Attributes:
+        channels: The radio's channel for each element that it could have.
+        used: Those in use.
+    """
+
+    def __init__(self, handle: Handle, settings: RadioSettings) -> None:
+        self.handle, self._settings = handle, settings
+        self.transmits = isinstance(settings, TransmitSettings)
+        self.phase_repeats = isinstance(settings, TransmitSettings) and settings.phase_repeats
+        self._ways = (TX, RX) if self.transmits else (RX,)
+        self.channels: tuple[int, ...] = ()
+        self.used: tuple[int, ...] = ()
+
+    def mute(self) -> None:
+        """The least gain on every transmitter, used or not."""
+        for channel in range(self.handle("getNumChannels", TX)):
+            self.handle("setGain", TX, channel, self.handle("getGainRange", TX, channel)[0])
+
+    def set_up(self) -> None:
+        """All that needs no scenario, so that `doctor` tries it."""
+        handle, settings = self.handle, self._settings
+        count = min(handle("getNumChannels", way) for way in self._ways)
+        self.used = self.channels = settings.channels or tuple(range(count))
+        if max(self.channels, default=0) >= count:
+            kind = "send and receive" if self.transmits else "receive"
+            raise InputError(f"channels: it has {count} that {kind}, counted from 0")
+        if not handle("hasHardwareTime", ""):
+            raise InputError("it has no clock for timed bursts")
+        if self.transmits and not handle("getFullDuplex", TX, self.channels[0]):
+            raise InputError("it can't receive while it sends")
+        for kind in ("Clock", "Time"):
+            if source := getattr(settings, key := f"{kind.lower()}_source"):
+                self._choose(key, f"{kind}Source", source)
+        if settings.clock_source not in (None, "internal") and "ref_locked" in handle(
+            "listSensors"
+        ):
+            _await_lock(
+                lambda: handle("readSensor", "ref_locked"),
+                f"it does not lock to the {settings.clock_source} clock. Check the 10 MHz cable",
+            )
+        self._align_time()
+        for way, channel in product(self._ways, self.channels):
+            antenna = getattr(settings, key := f"{_WAYS[way]}_antenna")
+            if antenna or _USUAL_ANTENNAS[way] in handle("listAntennas", way, channel):
+                self._choose(key, "Antenna", antenna or _USUAL_ANTENNAS[way], way, channel)
+        self._set_receivers()
+
+    def _choose(self, key: str, setting: str, choice: str, *where: int) -> None:
+        offered = self.handle(f"list{setting}s", *where)
+        if choice not in offered:
+            raise InputError(f"{key}: it has no {choice}, but {', '.join(offered) or 'no choice'}")
+        self.handle(f"set{setting}", *where, choice)
+        if (found := self.handle(f"get{setting}", *where)) != choice:
+            raise DeviceError(f"{key} reads {found} after {choice} was set")
+
+    def _align_time(self) -> None:
+        if self._settings.time_source in (None, "internal", "none"):
+            return
+        try:
+            self.handle("setHardwareTime", 0, "UNKNOWN_PPS")  # All motherboards, at one edge.
+        except DeviceError as error:
+            raise DeviceError(f"its time can't be set. Check the PPS cable. {error}") from error
+
+    def use(self, count: int) -> None:
+        self.used = self.channels[:count]
+
+    def now(self) -> Instant:
+        return Instant(self.handle("getHardwareTime", ""), time.monotonic())
+
+    def _each(self, method: str, way: int, *arguments: Any) -> list[Any]:
+        return [self.handle(method, way, channel, *arguments) for channel in self.used]
+
+    def set_rate(self, wanted_hz: int) -> int:
+        clock_hz = self.handle("getMasterClockRate")
+        for rate_hz in (round(wanted_hz * share) for share in _RATE_SHARES):
+            for way in self._ways:
+                self._each("setSampleRate", way, rate_hz)
+            found = [hz for way in self._ways for hz in self._each("getSampleRate", way)]
+            if all(math.isclose(hz, rate_hz, abs_tol=1) for hz in found):
+                if self.handle("getMasterClockRate") != clock_hz:  # A B210 loses its time then.
+                    self._align_time()
+                return rate_hz
+        raise InputError(
+            f"it gives {found[0] / 1e6:.6g} MS/s for {rate_hz / 1e6:g}, and can't give "
+            f"{wanted_hz / 1e6:g} either. Add a master_clock_rate to args that is a multiple of "
+            "one of them, such as 122.88e6 on an N310"
+        )
+
+    def _set_receivers(self) -> None:
+        """A transmitter's carrier lies at DC, where corrections would chase every command."""
+        modes = ("GainMode", "DCOffsetMode", "IQBalanceMode") if self.transmits else ("GainMode",)
+        for mode, channel in product(modes, self.used):
+            has = self.handle(f"has{mode}", RX, channel)
+            # SoapyUHD denies a B210's IQ correction, and can turn it off all the same.
+            if has or mode == "IQBalanceMode":
+                self.handle(f"set{mode}", RX, channel, False)
+            if has and self.handle(f"get{mode}", RX, channel):
+                raise DeviceError(f"channel {channel}'s {mode} stays automatic")
+
+    def gain_range(self, way: int) -> tuple[float, float, float]:
+        """The least, the greatest and the step, which is 0 if the module doesn't say."""
+        first, *others = set(self._each("getGainRange", way))
+        if others:
+            raise InputError(f"its channels' {_WAYS[way]} gain ranges differ; list like channels")
+        return tuple(first)
+
+    def set_gain(self, way: int, gain_db: float) -> None:
+        self._each("setGain", way, gain_db)
+        self._check("getGain", way, gain_db, _GAIN_WITHIN_DB, "gain in dB")
+
+    def set_frequency(self, frequency_hz: float) -> None:
+        """All synthesizers at one instant, which gives a UBX or SBX the same phases each time."""
+        for lead_s in (_TUNE_LEAD_S * 2**attempt for attempt in range(_TUNE_ATTEMPTS)):
+            due = self.now().after(lead_s)
+            self.handle("setCommandTime", due.radio_ns, "")
+            try:
+                for way in self._ways:
+                    self._each("setFrequency", way, frequency_hz, {"BB": "IGNORE"})
+            finally:
+                self.handle("setCommandTime", 0, "")
+            # A radio that can't queue a retune takes its time over it, and no time is kept anyway.
+            if self.now().radio_ns < due.radio_ns or not self.phase_repeats:
+                break
+        else:
+            raise DeviceError(f"a timed retune was late, with {lead_s:g} s to spare")
+        time.sleep(max(due.host_s - time.monotonic(), 0))
+        for way, channel in product(self._ways, self.used):
+            # The rest is the digital mixer's. Timed commands to that would jam an idle X310.
+            self.handle("setFrequency", way, channel, frequency_hz, {"RF": "IGNORE"})
+            if "lo_locked" in self.handle("listChannelSensors", way, channel):
+                _await_lock(
+                    partial(self.handle, "readChannelSensor", way, channel, "lo_locked"),
+                    f"the {_WAYS[way]} synthesizer of channel {channel} does not lock",
+                )
+        for way in self._ways:
+            self._check("getFrequency", way, frequency_hz, _TUNED_HZ, "frequency in Hz")
+
+    def _check(self, method: str, way: int, value: float, within: float, name: str) -> None:
+        for channel, found in zip(self.used, self._each(method, way), strict=True):
+            if not math.isclose(found, value, abs_tol=within):
+                raise DeviceError(
+                    f"channel {channel}'s {_WAYS[way]} {name} reads {found:.10g} after "
+                    f"{value:.10g} was set"
+                )
+
+    def read(self) -> dict[str, Any]:
+        handle = self.handle
+        each_way = {
+            "antenna": "getAntenna",
+            "lo_hz": "getFrequency",
+            "sample_rate_hz": "getSampleRate",
+            "bandwidth_hz": "getBandwidth",
+            "gain_db": "getGain",
+        }
+        return {
+            "board": f"{handle('getHardwareKey')} ({handle('getDriverKey')})",
+            "identity": handle("getHardwareInfo"),
+            "versions": {"SoapySDR": version()},
+            "channels": list(self.used),
+            "clock_source": handle("getClockSource"),
+            "time_source": handle("getTimeSource"),
+            "master_clock_hz": handle("getMasterClockRate"),
+            **{
+                f"{_WAYS[way]}_{key}": self._each(method, way)
+                for way, (key, method) in product(self._ways, each_way.items())
+            },
+            "rx_dc_correction": self._each("getDCOffsetMode", RX),
+            "rx_iq_correction": self._each("getIQBalanceMode", RX),
+        }
+
+
+def _await_lock(sensor: Callable[[], str], otherwise: str) -> None:
+    deadline_s = time.monotonic() + _LOCK_S
+    while sensor() != "true":
+        if time.monotonic() > deadline_s:
+            raise DeviceError(otherwise)
+        time.sleep(0.02)
