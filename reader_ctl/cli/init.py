@@ -6,8 +6,6 @@ import typer
 
 from reader_ctl.cli.common import Force, Json, emit
 
-_DESIGN_OPTIONS = {"four-ports": " --method ports", "hall-915": " --sounding sounding.json"}
-
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
@@ -21,14 +19,17 @@ def command(
     from reader_ctl.files.starter import write_starter
 
     files = write_starter(folder, preset, 20, force)
-    design = "design scenario.toml -o book.json" + _DESIGN_OPTIONS.get(preset.lower(), "")
-    sound = "  reader-ctl sound scenario.toml --rig rig.toml -o sounding.json\n"
-    text = (
-        f"Wrote {', '.join(file.name for file in files)} to {folder}. Next:\n"
-        f"  cd {shlex.quote(str(folder))}\n"
-        f"{sound if '--sounding' in design else ''}"
-        f"  reader-ctl {design}\n"
-        "  reader-ctl sweep book.json --rig rig.toml --tags tags.csv -o run.db\n"
-        "  reader-ctl report run.db"
-    )
-    emit(as_json, {"files": files}, text)
+    steps = (f"cd {shlex.quote(str(folder))}", *(f"reader-ctl {step}" for step in _steps(preset)))
+    text = f"Wrote {', '.join(file.name for file in files)} to {folder}. Next:"
+    emit(as_json, {"files": files}, "\n  ".join([text, *steps]))
+
+
+def _steps(preset: str) -> list[str]:
+    design = "design scenario.toml -o book.json"
+    sweep = "sweep book.json --rig rig.toml --tags tags.csv -o run.db"
+    sound = "sound scenario.toml --rig rig.toml -o sounding.json"
+    special = {
+        "four-ports": [f"{design} --method ports", f"{sweep} --dwell-ms 200"],
+        "hall-915": [sound, f"{design} --sounding sounding.json", sweep],
+    }
+    return [*special.get(preset.lower(), [design, sweep]), "report run.db"]

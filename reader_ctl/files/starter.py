@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from reader_ctl.files.kinds import Kind
 from reader_ctl.files.output import claim, write_text
 from reader_ctl.files.profiles import PRESETS, shipped
 from reader_ctl.files.scenario import load_scenario
@@ -19,8 +20,9 @@ def write_starter(folder: Path, preset: str, tags: int, force: bool) -> list[Pat
         + tags_csv(scatter_tags(load_scenario(scenario), tags, seed=0)),
         "plan.toml": _template("plan", scenario.stem),
     }
-    for name in texts:
-        claim(folder / name, force)
+    kinds: tuple[Kind, ...] = "scenario", "rig file", "tag list", "plan"
+    for name, kind in zip(texts, kinds, strict=True):
+        claim(folder / name, force, kind=kind)
     for name, text in texts.items():
         write_text(folder / name, text, force)
     return [folder / name for name in texts]

@@ -9,7 +9,7 @@ import numpy as np
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.geometry import element_axes, element_positions, polar_points, steering
 from reader_ctl.model.scenario import AnalogStates, Array
-from reader_ctl.model.units import Complexes, Floats, Ints, power, watts
+from reader_ctl.model.units import Complexes, Floats, Ints, from_db, power, watts
 
 
 def radiated_w(beams: Beams, response: Complexes) -> Floats:
@@ -38,8 +38,16 @@ def eirp_response(array: Array) -> Complexes:
     return steering(array, directions)
 
 
+def peak_element_gain(array: Array) -> float:
+    """The linear gain of an element in its best direction."""
+    below_db = max(gain_db for _, gain_db in array.pattern_table or [(0, 0)])
+    return from_db(array.element_gain_dbi + below_db)
+
+
 def peak_eirp_w(array: Array, beams: Beams) -> Floats:
     """(N,) in each codeword's strongest direction."""
+    if array.orientations_deg and (np.count_nonzero(beams.element_power_w, axis=1) <= 1).all():
+        return beams.total_power_w * peak_element_gain(array)  # Lone antennas make no lobes.
     response = eirp_response(array)
     blocks = np.array_split(response, 1 + len(response) * len(beams) // 500_000)
     return np.asarray(np.max([radiated_w(beams, block).max(axis=1) for block in blocks], axis=0))

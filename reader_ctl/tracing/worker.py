@@ -50,10 +50,10 @@ def main() -> None:
 
     try:
         from sionna import rt
-    except ImportError as error:
+    except ImportError:
         if drjit.has_backend(drjit.JitBackend.LLVM):
             raise
-        _tell(llvm=f"it could load none ({str(error).splitlines()[0][:80]})")
+        _tell(llvm="it could load none")
         return
     if mitsuba.variant().startswith("llvm") and (major := drjit.detail.llvm_version()[0]) < OLDEST:
         _tell(llvm=f"it crashes on LLVM {major}")

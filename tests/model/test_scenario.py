@@ -137,6 +137,8 @@ def test_each_antenna_has_its_peak_gain_where_it_faces():
     assert np.abs(channels(ALL_ROUND, np.array([[5.0, 0, 0]]))[0, 1]) < 1e-4
     alone = Beams(np.eye(4) + 0j, np.zeros((4, 0, 4), complex))
     assert to_db(peak_eirp_w(ALL_ROUND.array, alone)) == pytest.approx([3] * 4, abs=1e-6)
+    nearly_alone = Beams(alone.sensing + 1e-9, alone.comm)
+    assert to_db(peak_eirp_w(ALL_ROUND.array, nearly_alone)) == pytest.approx([3] * 4, abs=1e-6)
 
 
 def test_a_two_sided_pattern_turns_with_its_antenna():
