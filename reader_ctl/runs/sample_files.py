@@ -1,5 +1,6 @@
 """Samples in files that describe little or nothing of them: raw, NumPy and MATLAB."""
 
+import io
 import logging
 import math
 import re
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.matlab import load_variables
+from reader_ctl.files.text import read_bytes
 from reader_ctl.gen2.waveform import Array
 
 MAX_SAMPLES = 40_000_000
@@ -73,16 +76,17 @@ def read_npy(path: Path, paired: bool) -> Array:
 
 def read_mat(path: Path, variable: str | None, paired: bool) -> tuple[Array, float]:
     """The samples, and their rate if a variable such as `fs` states it, else 0."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
+    data = read_bytes(path, 17 * MAX_SAMPLES)  # A complex double takes 16 bytes.
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            listed = whosmat(file)
+        with warnings.catch_warnings(action="ignore"):
+            listed = whosmat(io.BytesIO(data))
             sizes = {name: math.prod(shape) for name, shape, of in listed if _NUMERIC.fullmatch(of)}
             chosen = _chosen(path, [name for name, size in sizes.items() if size > 1], variable)
             check_size(path, sizes[chosen] // 2 or 1)
             rates = [name for name in sizes if name.lower() in _RATE_NAMES and sizes[name] == 1]
-            loaded = loadmat(file, variable_names=[chosen, *rates])
+            loaded = load_variables(data, [chosen, *rates])
             rate_hz = float(loaded[rates[0]].real.item()) if rates else 0.0
             return _as_channels(path, loaded[chosen], paired), rate_hz
     except InputError:

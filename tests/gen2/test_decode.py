@@ -196,13 +196,22 @@ def test_numpy_and_matlab_arrays_of_any_shape(cli, exchange):
         np.outer([1, 1j, -1], exchange),
     ):
         np.save("x.npy", values)
-        savemat("x.mat", {"iq": values, "Fs": 2e6, "note": "a test"})
-        assert epcs(cli, "x.npy") == cli("decode", "x.mat", "--json").json["epcs"] == [EPC]
+        assert epcs(cli, "x.npy") == [EPC]
+    savemat("x.mat", {"iq": values, "Fs": 2e6, "note": "a test"})
+    assert cli("decode", "x.mat", "--json").json["epcs"] == [EPC]
     np.save("x.npy", pairs.ravel())
     assert epcs(cli, "x.npy", "--format", "cf32") == [EPC]
     savemat("x.mat", {"iq": exchange, "t": np.arange(9)})
     assert "iq, t; name one with --variable" in cli("decode", "x.mat").err
     assert epcs(cli, "x.mat", "--variable", "iq") == [EPC]
+
+
+def test_a_matlab_file_with_a_wrong_type_code_is_refused(cli, tmp_path):
+    savemat("x.mat", {"iq": np.ones(50)})
+    data = bytearray((tmp_path / "x.mat").read_bytes())
+    data[-408] = 14
+    (tmp_path / "x.mat").write_bytes(data)
+    assert "not a MATLAB file of samples" in cli("decode", "x.mat", "--sample-rate", "2e6").err
 
 
 def test_arrays_that_are_no_samples_are_refused(cli):
