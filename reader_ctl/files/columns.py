@@ -3,7 +3,8 @@
 import logging
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import TypeVar
 
@@ -144,7 +145,7 @@ class Columns:
             need = f"{stated[key].heading!r}, which --column gives for {key}"
         if isinstance(source, Path):
             source = open_table(source, Header(self._judge, need), MAX_TABLE_BYTES)
-        self.table, self.path = source, source.path
+        self.table, self.path = self._with_units(source), source.path
         found = {role: self._meanings(role, self.table.headings) for role in roles}
         for role in roles:
             if (said := stated.get(role.name)) and said.heading and not found[role]:
@@ -168,10 +169,26 @@ class Columns:
         self.taken: dict[Role, Column] = {}
         self.unfit: dict[Column, str] = {}
 
+    def _with_units(self, table: Table) -> Table:
+        """A row of units under the header joins the headings."""
+        rows = iter(table.rows)
+        first = list(islice(rows, 1))
+        cells = [cell.strip(" []()") for _, row in first for cell in row]
+        has_unit = any(role.unit_named(cell) for cell in cells for role in self._roles[1:])
+        keys = self._meanings(self._roles[0], table.headings)[:1]
+        has_key = any(not is_blank(cell) for key, _ in keys for cell in cells[key : key + 1])
+        if table.mixed or has_key or not has_unit:
+            return replace(table, rows=chain(first, rows))
+        pairs = zip_longest(table.headings, cells[: len(table.headings)], fillvalue="")
+        return replace(
+            table, headings=[h if is_blank(u) else f"{h} [{u}]" for h, u in pairs], rows=rows
+        )
+
     def _meanings(self, role: Role, headings: Sequence[str]) -> list[tuple[int, Meaning]]:
         def is_headed(heading: str, said: Stated) -> bool:
             wanted = plain(said.heading)
-            return bool(wanted) and wanted in (plain(heading), plain(heading.rpartition(".")[2]))
+            forms = heading, heading.rpartition(".")[2], heading.partition(" [")[0]
+            return bool(wanted) and wanted in map(plain, forms)
 
         found = []
         for index, heading in enumerate(headings):

@@ -62,6 +62,8 @@ def _from_base64(written: str) -> str:
 
 
 def _from_hex(written: str) -> str:
+    if not written:
+        raise ValueError("it has no EPC; start a row that is only a note with #")
     wrapped = _WRAPPED.fullmatch(written)
     text = ((wrapped[2] or wrapped[3] or "") if wrapped else written).upper()
     if isinstance(written, NumberCell) or re.fullmatch(r"\d+([.,]\d+E\+?|E\+)\d+|\d+[.,]0+", text):

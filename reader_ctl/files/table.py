@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
+from unicodedata import normalize
 
 from reader_ctl.errors import InputError
 from reader_ctl.files.layouts import open_table
@@ -19,7 +20,7 @@ log = logging.getLogger(__name__)
 
 def parse_number(written: str, decimal_comma: bool) -> float:
     """Raises ValueError, whose text says what is wrong with the cell."""
-    text = written.replace("\u2212", "-").replace("\u2013", "-").lstrip("'")
+    text = normalize("NFKC", written).replace("\u2212", "-").replace("\u2013", "-").lstrip("'")
     if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
         raise ValueError("which is not a number")
     if not decimal_comma and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):

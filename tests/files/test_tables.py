@@ -29,6 +29,7 @@ def load(tmp_path, text, encoding="utf-8"):
         f'"epc","range_m","angle_deg"\n"\'{A}","2,5",90\n ="{B}" , 3 , 180 ,,\n',
         f"epc,x,y\nb'{A.lower()}',2.5,0\nepc,x,y\n{B[:4]}-{B[4:]},0,3\n{A},2.5,0\n",
         f"Tag ID,Distance [cm],Azimuth (rad)\n{A},250,{np.pi / 2}\n{B},300,{np.pi}",
+        f"epc,x,y\n,[cm],[cm]\n{A},250,0\n{B},0,300",
         f"EPC x y of each tag by name\nepc,x,y\n{A},2.5,0\n{B},0,3",
         f"Tag,Antenna X,Antenna Y,Distance,TagPosX,TagPosY\n{A},1,1,2,2500 mm,0\n{B},1,1,2,0,3",
         f'{{"epc": "{A}", "position": {{"x": 2.5, "y": 0}}}}\n'
