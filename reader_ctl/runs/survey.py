@@ -25,7 +25,7 @@ from reader_ctl.runs.lock import writing
 from reader_ctl.runs.logs.clock import times_alone
 from reader_ctl.runs.logs.places import some, tags_by_log
 from reader_ctl.runs.logs.quantities import MAX_PORT
-from reader_ctl.runs.logs.reading import ReaderLog, read_log
+from reader_ctl.runs.logs.reading import ReaderLog, read_logs
 from reader_ctl.runs.logs.roles import LOG_ROLES
 
 MAX_LOGS = 10_000
@@ -82,40 +82,45 @@ def survey(
     )
     check_tags(site, [tag for tag, _ in placed_tags])
 
+    logged = read_logs(paths, of_logs)
+    elements = [_elements(one, ports) for one in logged]
+    epcs = {epc for one in logged for epc in one.epcs}
+    warnings += _check_ports(logged, ports)
+    if epcs.isdisjoint(tag.epc for tag, _ in placed_tags):
+        warnings.append(f"no listed tag is in the logs, which have EPCs such as {min(epcs)}")
+
     notes: defaultdict[str, list[str]] = defaultdict(list)
     doubts: defaultdict[str, list[str]] = defaultdict(list)
-    heard: set[int] = set()
-    epcs: set[str] = set()
-    reads = placed = 0
     with writing(run), new_survey(run, design_ports(site), placed_tags, names, ports) as new:
-        for sweep, (path, name) in enumerate(zip(paths, names, strict=True)):
-            logged = read_log(path, of_logs, needs_time=False)
-            elements = _elements(logged, ports)
-            times_s, doubt = times_alone(logged, zone)
-            new.add_reads(logged.rows(times_s, sweep * len(ports) + elements))
-            if logged.epcs:
-                notes[logged.columns].append(name)
-            for warning in filter(None, [doubt, *logged.warnings, *_misfits(logged, site, ports)]):
+        for sweep, (one, name) in enumerate(zip(logged, names, strict=True)):
+            times_s, doubt = times_alone(one, zone)
+            new.add_reads(one.rows(times_s, sweep * len(ports) + elements[sweep]))
+            if one.epcs:
+                notes[one.columns].append(name)
+            for warning in filter(None, [doubt, *one.warnings, *_misfits(one, site, ports)]):
                 doubts[warning].append(name)
-            heard.update(logged.ports or (ports if logged.epcs else ()))
-            epcs.update(logged.epcs)
-            reads, placed = reads + len(elements), placed + int(np.isfinite(elements).sum())
-        if not placed:
-            found = (
-                f"theirs are {_spoken(sorted(heard))}; see --antennas" if heard else "all are empty"
-            )
-            raise InputError(f"no log has a read on the ports {_spoken(ports)}: {found}")
-        if silent := [port for port in ports if port not in heard]:
-            warnings.append(f"no log has a read on port {_spoken(silent)}; is --antennas right?")
-        if epcs.isdisjoint(tag.epc for tag, _ in placed_tags):
-            warnings.append(f"no listed tag is in the logs, which have EPCs such as {min(epcs)}")
         for note, where in notes.items():
             log.info("%s: %s", some(where), note)
         for warning in [f"{some(where)}: {doubt}" for doubt, where in doubts.items()] + warnings:
             log.warning("%s", warning)
             new.add_warning(warning)
-    dwells = len(paths) * len(ports)
-    return SurveySummary(run, "hardware", len(paths), ports, dwells, reads, len(epcs), placed)
+    placed = np.isfinite(np.concatenate(elements))
+    counts = len(paths) * len(ports), len(placed), len(epcs), int(placed.sum())
+    return SurveySummary(run, "hardware", len(paths), ports, *counts)
+
+
+def _check_ports(logged: Sequence[ReaderLog], ports: Sequence[int]) -> list[str]:
+    heard = {port for one in logged if one.epcs for port in one.ports or ports}
+    if heard.isdisjoint(ports):
+        found = f"theirs are {_spoken(sorted(heard))}; see --antennas" if heard else "all are empty"
+        raise InputError(f"no log has a read on the ports {_spoken(ports)}: {found}")
+    if silent := [port for port in ports if port not in heard]:
+        return [f"no log has a read on port {_spoken(silent)}; is --antennas right?"]
+    if len(ports) > 1 and all(len(one.ports) < 2 for one in logged):
+        return [
+            "no log has more than one port, so the others count as misses; join each place's logs"
+        ]
+    return []
 
 
 def _spoken(ports: Iterable[int]) -> str:

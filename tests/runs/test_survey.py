@@ -81,6 +81,13 @@ def test_a_log_that_contradicts_the_scenario_is_told_of(folder, caplog):
         assert warning in caplog.text and warning in kept
 
 
+def test_a_resting_tags_small_phase_is_in_the_unit_of_the_other_logs(folder):
+    for name, phase in (("a.csv", 2.5), ("b.csv", 170.5)):
+        (folder / name).write_text(f"epc,ant,phase\n{A},1,{phase}\n")
+    survey(SITE, ["a.csv", "b.csv"], "r.db", tags=tags(("", A, 1, 0)))
+    assert load_reads("r.db").phase_deg.tolist() == [2.5, 170.5]
+
+
 def test_the_zebra_logs_give_their_counts(cli, reference_data):
     data = reference_data / "survey"
     words = "--tags", data / "tags.csv", "--antennas", "2,1", "-o", "r.db", "--json"

@@ -39,7 +39,7 @@ def _records(source: Source) -> Iterator[tuple[int, object]]:
             record, end = _DECODER.raw_decode(text, place)
         except (ValueError, RecursionError) as error:
             if row > 1 and "\n" not in text[place:].rstrip():
-                log.warning("%s, row %d: the last line is cut off, and left out", source.path, row)
+                log.warning("%s, row %d: the last line is broken, and left out", source.path, row)
                 return
             raise InputError(f"{source.path}, row {row}: not valid JSON: {error}") from error
         yield row, record

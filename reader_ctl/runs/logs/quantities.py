@@ -10,7 +10,7 @@ from reader_ctl.model.units import Floats
 
 MAX_PORT = 65_535
 
-_TURNS = {"deg": 360, "rad": 2 * np.pi, "4096ths": 4096, "65536ths": 65536}
+TURNS = {"deg": 360, "rad": 2 * np.pi, "4096ths": 4096, "65536ths": 65536}
 _DBM = {"dBm": 1, "ddBm": 0.1, "cdBm": 0.01}
 _HZ = {"MHz": 1e6, "kHz": 1e3, "Hz": 1, "GHz": 1e9}
 _PORT = re.compile(r"(?:[^\W\d]+[ #_.:-]*){0,2}'?(\d{1,5})(?:[.,]0+)?")
@@ -92,7 +92,7 @@ def phase_deg(column: Column) -> Floats:
     if not peak and not column.stated and (len(known) > 1 or column.unit is None):
         raise Unfit("it is 0 throughout")
     column.unit = unit = column.unit or _phase_unit(column, known)
-    if peak > 1.003 * _TURNS[unit]:  # 2π is often rounded up.
+    if peak > 1.003 * TURNS[unit]:  # 2π is often rounded up.
         if not column.unit_is_stated or peak > 1e9:
             raise Unfit(f"{peak:g} is more than a turn in {unit}")
         column.doubts.append(
@@ -100,7 +100,7 @@ def phase_deg(column: Column) -> Floats:
         )
     elif unit == "deg" and peak < 6.3 and len(set(known)) > 5 and not column.unit_is_stated:
         column.doubts.append(f"{column.heading} is read in degrees, but stays within ±2π")
-    return values if unit == "deg" else np.asarray(values / _TURNS[unit] * 360)
+    return values if unit == "deg" else np.asarray(values / TURNS[unit] * 360)
 
 
 def _phase_unit(column: Column, known: Floats) -> str:
@@ -109,7 +109,7 @@ def _phase_unit(column: Column, known: Floats) -> str:
     if counts and (peak > 360 or "impinj" in words):
         return "4096ths"
     beside = " ".join(column.table.headings).lower()
-    if "cdbm" in beside:  # An R700's event.
+    if re.search("cdbm|idhex", beside):  # The events of an R700 and of a Zebra reader.
         return "deg"
     if peak <= 6.3:
         return "rad"

@@ -1,7 +1,7 @@
 """The reads in a log, from whichever columns give them."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import filterfalse
@@ -18,6 +18,8 @@ from reader_ctl.runs.logs import quantities, roles
 from reader_ctl.runs.logs.roles import ANTENNA, DATE, LOG_ROLES, TIME
 from reader_ctl.runs.records import ReadRow
 
+MAX_READS = 3_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class ReaderLog:
@@ -25,6 +27,7 @@ class ReaderLog:
 
     Attributes:
         columns: Which column was taken for what.
+        phase_guess: The header, and the phase's heading and unit, if only its values told that.
     """
 
     path: Path
@@ -37,6 +40,7 @@ class ReaderLog:
     power_dbm: Floats
     columns: str
     warnings: list[str]
+    phase_guess: tuple[tuple[str, ...], Stated] | None
 
     @property
     def ports(self) -> list[int]:
@@ -81,7 +85,25 @@ def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> Read
                 f"{readers[1][:40]}, whose ports are not told apart; split the log by reader"
             )
     measured = antenna, rssi_dbm, phase_deg, frequency_hz, power_dbm
-    return ReaderLog(path, epcs, stamps, *measured, "; ".join([summary, *notes]), warnings)
+    phase, guess = columns.taken.get(roles.PHASE), None
+    if phase and not phase.meaning.unit:
+        guess = tuple(columns.table.headings), Stated(phase.heading, phase.unit)
+    return ReaderLog(path, epcs, stamps, *measured, "; ".join([summary, *notes]), warnings, guess)
+
+
+def read_logs(paths: Sequence[Path], stated: Mapping[str, Stated]) -> list[ReaderLog]:
+    """Logs with one header get one unit of phase: that of a tag at rest may lie in any's range."""
+    logs, reads = [], 0
+    for path in paths:
+        logs.append(read_log(path, stated, needs_time=False))
+        if (reads := reads + len(logs[-1].epcs)) > MAX_READS:
+            raise InputError(f"{path}: with this log there are over {MAX_READS:,} reads, the limit")
+    guesses = [log.phase_guess for log in logs if log.phase_guess]
+    widest = dict(sorted(guesses, key=lambda guess: quantities.TURNS[guess[1].unit or "deg"]))
+    for number, log in enumerate(logs):
+        if log.phase_guess and (unit := widest[log.phase_guess[0]]) != log.phase_guess[1]:
+            logs[number] = read_log(log.path, {**stated, "phase": unit}, needs_time=False)
+    return logs
 
 
 def _or_unfit(parse: Callable[[Column], Floats]) -> Callable[[Column], Floats]:

@@ -56,7 +56,7 @@ PHASE = Role(
         "4096ths": "4096 4096th",
         "65536ths": "65536",
     },
-    resembles=r"phase|^(rf )?angle( \w+)?$",
+    resembles=r"phase|^(rf )?angle( deg| rad| degrees| radians)?$",
 )
 FREQUENCY = Role(
     "frequency",
