@@ -96,10 +96,14 @@ def _check_steering(
 def _check_ports(
     rig: Rig, info: RigInfo, scenario: Scenario, tag: Tag, towards: Complexes, first: int
 ) -> None:
-    # What the ports radiate is unknown here, so each gets a power that the limits allow both
-    # for all elements in phase and for one element alone.
-    beams = _at_full_power(scenario, np.tile(towards, (len(info.antennas), 1)))
-    if (cap_dbm := scenario.array.element_power_dbm) is not None:
+    # Unless the ports are separate antennas, what they radiate is unknown here. Each then gets a
+    # power that the limits allow both for all elements in phase and for one element alone.
+    array, ports = scenario.array, len(info.antennas)
+    separate = array.orientations_deg is not None and ports == array.elements
+    beams = _at_full_power(
+        scenario, np.eye(ports, dtype=complex) if separate else np.tile(towards, (ports, 1))
+    )
+    if (cap_dbm := array.element_power_dbm) is not None:
         beams = beams.scaled(np.minimum(watts(cap_dbm) / beams.total_power_w, 1))
     _upload(rig, info, scenario, beams)
     logs: list[DwellLog] = []

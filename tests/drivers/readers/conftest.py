@@ -28,10 +28,15 @@ class Bench:
 
     path: Path
     tables: dict
+    folder: Path
     air: Air
     book: Codebook
     tags: tuple
     stack: ExitStack
+
+    def save(self):
+        self.path.write_text(tomli_w.dumps({"emulated": True, **self.tables}))
+        return self
 
     def rig(self, upload=True):
         rig = load_rig(self.path, transmit=True)
@@ -59,13 +64,19 @@ class Bench:
             assert log.start_s <= read.time_s <= log.end_s
         return reads
 
+    def check_complete(self, logs):
+        """Each dwell read its own tag, and no other."""
+        reads = self.check_placed(logs)
+        assert {read.dwell for read in reads} >= {log.number for log in logs}
+        return reads
+
 
 @pytest.fixture
 def bench(tmp_path):
     """`bench(kind, *faults, reader={...})` starts an emulated rig, with settings changed."""
     with ExitStack() as stack:
 
-        def start(kind, *injected, array=None, room=None, **settings):
+        def start(kind, *injected, array=None, room=None, ports=False, **settings):
             scenario = load_scenario("lab-915").changed(
                 array=array or {},
                 channel={"model": "plane"},
@@ -76,12 +87,13 @@ def bench(tmp_path):
             tags = tuple(Tag(e, tuple(4 * h)) for e, h in zip(EPCS, headings, strict=True))
             sensing = 0.25 * np.exp(-1j * np.angle(steering(scenario.array, headings)))
             book = Codebook(scenario, Beams(sensing, np.zeros((4, 0, sensing.shape[1]))), "point")
-            emulation = Emulation(scenario, tags, room=room or {}, faults=injected)
+            emulation = Emulation(
+                scenario, tags, room=room or {}, faults=injected, ports=book if ports else None
+            )
             virtual = stack.enter_context(analog_rig(kind, emulation))
             tables = {name: t | settings.get(name, {}) for name, t in virtual.tables.items()}
             path = tmp_path / "rig.toml"
-            path.write_text(tomli_w.dumps({"emulated": True, **tables}))
-            return Bench(path, tables, virtual.air, book, tags, stack)
+            return Bench(path, tables, virtual.folder, virtual.air, book, tags, stack).save()
 
         yield start
 
