@@ -12,6 +12,7 @@ import tomli_w
 
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
+from reader_ctl.files.documents import validate
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.files.scratch import remove_abandoned, scratch_folder
 from reader_ctl.model.front_end import state_gains
@@ -27,6 +28,7 @@ from reader_ctl_drivers.emulators.llrp.model import ReaderModel
 from reader_ctl_drivers.emulators.m100 import module as m100
 from reader_ctl_drivers.emulators.mercury import module as mercury
 from reader_ctl_drivers.emulators.ports import port_gains
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.emulators.serial_port import PowerOff, SerialPort
 from reader_ctl_drivers.sim.room import Room
 
@@ -66,7 +68,10 @@ def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
         tables: Tables = {"limits": dict(_LIMITS)}
         devices, sdr = [], None
         if emulation.comm:
-            bench = fmcomms5.bench(air.room, emulation.seed, other_sensing=air.sensing)
+            settings = validate(BenchSettings, dict(emulation.bench), "the emulated bench")
+            bench = fmcomms5.bench(
+                air.room, emulation.seed, other_sensing=air.sensing, settings=settings
+            )
             sdr = stack.enter_context(bench)
             air.comm = sdr.board.radiating
         if air.ports:
