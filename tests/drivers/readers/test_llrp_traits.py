@@ -92,8 +92,7 @@ def test_muting_waits_for_a_radio_that_stops_late(bench):
 def test_a_passing_refusal_that_gives_no_reason_costs_no_stop_trigger(
     bench, monkeypatch, caplog, refusals
 ):
-    refusal = virtual_reader.Refusal
-    monkeypatch.setattr(virtual_reader, "Refusal", lambda _, *code: refusal("error", *code))
+    monkeypatch.setattr(virtual_reader.Refusal, "__str__", lambda self: "error")
     virtual = bench("llrp", f"busy-refusal={refusals}@0")
     rig = virtual.rig()
     for number in range(3):
@@ -156,7 +155,7 @@ def test_the_phase_rises_with_distance_and_jumps_by_half_a_turn(bench):
 class TestTls:
     @pytest.fixture
     def secure(self, bench):
-        virtual = bench("llrp", "tls")
+        virtual = bench("llrp", "tls", ports=True)
         self.fingerprint = virtual.tables["reader"]["fingerprint"]
 
         def with_settings(**settings):
