@@ -18,9 +18,9 @@ RUN_MARK = b"RCTL"
 """A run's SQLite application ID."""
 
 _HEAD_BYTES = 65_536
-_MAX_JSON_BYTES = 200 * MEGABYTE
+_MAX_BYTES = 200 * MEGABYTE
 _READ_COLUMNS = {"time", "sweep", "codeword", "epc", "placed"}
-_COMMENTS = r"\A(?:[ \t]*(?:#.*)?\n)*+"
+_WEIGHT_ARRAYS = {"sensing", "convention"}
 
 # The first match counts.
 _TEXTS: dict[Kind, str] = {
@@ -30,8 +30,8 @@ _TEXTS: dict[Kind, str] = {
     "figure": r"<dc:title>Matplotlib v|\A%!PS(?s:.{0,400})Matplotlib v",
     "key file": r"^#\s+ZeroMQ CURVE ",
     "table of reads": r"\Atime,sweep,codeword,epc,",
-    "file of weights": _COMMENTS + r"codeword,.*\belement\b",
-    "tag list": _COMMENTS + r"epc(?:[,;\t](?:range_m|angle_deg|[xyz]_m|label))+$",
+    "file of weights": r"\Acodeword,beam,element,.*,convention$",
+    "tag list": r"\A(?:[ \t]*(?:#.*)?\n)*+epc(?:[,;\t](?:range_m|angle_deg|[xyz]_m|label))+$",
     "scenario": r"^\s*\[array\]",
     "generated rig file": r"\A# (?:An emulated \S+ rig|A rig behind `reader-ctl serve`)",
     "rig file": r"^\s*\[(?:front_end|remote)[].]",
@@ -67,7 +67,7 @@ def _kind(path: Path, head: bytes) -> Kind | None:
             return "channel file"
         if names >= _READ_COLUMNS:
             return "table of reads"
-        return "file of weights" if "sensing" in names else None
+        return "file of weights" if names >= _WEIGHT_ARRAYS else None
     if path.suffix == ".sigmf-data":  # Samples have no mark of their own.
         return "recording"
     text = decode_head(head)
@@ -80,10 +80,9 @@ def _array_names(path: Path, head: bytes) -> set[str] | None:
     if head.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             return {name.removesuffix(".npy") for name in archive.namelist()}
-    if head.startswith(b"MATLAB 5"):
-        from scipy.io import whosmat
-
-        return {name for name, *_ in whosmat(path)}
+    if head.startswith(b"MATLAB 5") and path.stat().st_size <= _MAX_BYTES:
+        # Ours are not compressed, and SciPy's reader can crash on a damaged file.
+        return {name for name in _WEIGHT_ARRAYS if name.encode() in path.read_bytes()}
     if head.startswith(b"PAR1"):
         from pyarrow.parquet import read_schema
 
@@ -94,5 +93,5 @@ def _array_names(path: Path, head: bytes) -> set[str] | None:
 def _json_kind(path: Path, head: str) -> Kind | None:
     if stated := re.match(r'\s*{\s*"format":\s*\d+,\s*"kind":\s*"(\w+)"', head):
         return next((kind for kind in _JSON_KEYS if kind == stated[1]), None)
-    keys = set(json.loads(path.read_bytes())) if path.stat().st_size <= _MAX_JSON_BYTES else set()
+    keys = set(json.loads(path.read_bytes())) if path.stat().st_size <= _MAX_BYTES else set()
     return next((kind for kind, marks in _JSON_KEYS.items() if marks <= keys), None)

@@ -9,8 +9,9 @@ import numpy as np
 import openpyxl
 import pytest
 import tomli_w
+from scipy.io import savemat
 
-from fuzz.mutations import of_archive, of_bytes, of_database, of_json, of_text
+from fuzz.mutations import of_archive, of_array, of_bytes, of_database, of_json, of_text
 from lab import BOX
 from reader_ctl import InputError, load_codebook, load_scenario, report
 from reader_ctl.analysis.calibration.result import load_calibration
@@ -23,6 +24,7 @@ from reader_ctl.files.kinds import kind_of
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS, PRESETS
 from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.tags import load_tags
+from reader_ctl.gen2.traffic import decode_recording
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.runs.export import export_reads
 from reader_ctl.runs.importing import import_log
@@ -139,13 +141,18 @@ def test_channel_files(fuzz):
 
 
 @pytest.mark.parametrize(
-    ("name", "spoil"), [("w.csv", of_text), ("w.npz", of_archive), ("w.mat", of_bytes)]
+    ("name", "spoil", "cases"),
+    [
+        ("w.csv", of_text, 30),
+        ("w.npz", of_archive, 30),
+        pytest.param("w.mat", of_bytes, 3, marks=pytest.mark.heavy),
+    ],
 )
-def test_weights(fuzz, name, spoil):
+def test_weights(fuzz, name, spoil, cases):
     book = load_codebook(RELEASED / "book.json")
     export_weights(book, name)
     sample = Path(name).read_bytes()
-    fuzz([sample], spoil, lambda path: codebook_from_weights(book.scenario, path), 20, name)
+    fuzz([sample], spoil, lambda path: codebook_from_weights(book.scenario, path), cases, name)
 
 
 def test_keys(fuzz):
@@ -188,5 +195,39 @@ def test_sigmf_recordings(fuzz):
     fuzz([Path("r.sigmf-meta").read_bytes()], of_json, load_recording, 30, "r.sigmf-meta")
 
 
-def test_raw_recordings(fuzz):
-    fuzz([SAMPLES.tobytes()], of_bytes, lambda path: load_recording(path, 2e6), 30, "r.cf32")
+def saved(save, *arrays):
+    save(file := io.BytesIO(), *arrays)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "sample", "spoil", "cases"),
+    [
+        ("r.cf32", SAMPLES.tobytes(), of_bytes, 20),
+        ("r.cs8", SAMPLES.tobytes(), of_bytes, 10),
+        ("r.npy", saved(np.save, SAMPLES), of_array, 40),
+        pytest.param(
+            "r.mat", saved(savemat, {"iq": SAMPLES[:8]}), of_bytes, 3, marks=pytest.mark.heavy
+        ),
+    ],
+    ids=["cf32", "cs8", "npy", "mat"],
+)
+def test_sample_files(fuzz, name, sample, spoil, cases):
+    fuzz([sample], spoil, lambda path: load_recording(path, 2e6), cases, name)
+
+
+def test_gen2_traffic(fuzz, reference_data):
+    def spoil(data, rng):
+        """Stretches of a real exchange are dropped, repeated or scaled."""
+        samples = np.frombuffer(data, np.float32)
+        for _ in range(rng.randint(1, 3)):
+            parts = np.split(samples, sorted(rng.randrange(len(samples) + 1) for _ in range(2)))
+            middle = np.tile(parts[1], rng.choice([0, 1, 2])) * rng.choice([0, -1, 0.1, 1, 1, 1e3])
+            samples = np.concatenate([parts[0], middle, parts[2]])
+        return samples.tobytes()
+
+    def use(path):
+        decode_recording(load_recording(path, 2e6).samples, 2e6)
+
+    sample = (reference_data / "gen2/fm0_exchange_2Msps.f32").read_bytes()
+    fuzz([sample], spoil, use, 6, "r.f32")
