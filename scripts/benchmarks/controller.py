@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks._lab import PROGRAM, scratch
+from benchmarks.commands import cost
 from reader_ctl import DeviceError, design_codebook, load_scenario, sweep
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.devices import Context, Dwell
@@ -103,12 +104,7 @@ def report_speed(book: Codebook, tags: Tags, folder: Path) -> None:
     for sweeps in (270, 2700):
         run = folder / f"{sweeps}.db"
         reads = sweep(book, run, tags=tags, sweeps=sweeps, dwell_ms=100).reads
-        start = time.perf_counter()
-        with subprocess.Popen([*PROGRAM, "report", str(run)], stdout=subprocess.DEVNULL) as report:
-            _, status, usage = os.wait4(report.pid, 0)
-        assert status == 0
-        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        print(f"report of {reads:,} reads: {time.perf_counter() - start:.1f} s, {megabytes:.0f} MB")
+        print(f"report of {reads:,} reads: {cost(f'report {run.name}', folder)}")
 
 
 def main() -> None:
@@ -119,6 +115,5 @@ def main() -> None:
     scenario = load_scenario("paper-hardware")
     book, tags = design_codebook(scenario, "zero-forcing"), scatter_tags(scenario, 60, 0)
     with scratch() as folder:
-        print(f"demo: {seconds(lambda: run('demo', '-o', str(folder / 'demo')), 1):.1f} s")
         for measure in (dwell_costs, log_speed, report_speed):
             measure(book, tags, folder)
