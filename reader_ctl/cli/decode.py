@@ -40,7 +40,7 @@ def command(
         exchanges, first = decode_recording(
             recording.samples, recording.rate_hz, recording.tones_hz, progress
         )
-    first_epc = first and first.fields.get("epc")
+    first_epc = first.fields.get("epc") if first else None
     epcs = list(dict.fromkeys(filter(None, [first_epc, *(each.epc for each in exchanges)])))
     commands = [_entry(exchange) for exchange in exchanges]
     result: dict[str, Any] = {"epcs": epcs, "commands": commands}

@@ -132,12 +132,12 @@ def _first_reply(
 ) -> Heard | None:
     """With no command to place it, a reply counts only if an ACK repeats it or its CRC is right."""
     if following and following.name == "ACK":
-        heard = form and hear(NamedCommand("Query", {}), opening, form)
+        heard = hear(NamedCommand("Query", {}), opening, form) if form else None
         repeated = heard and heard.is_whole and int(heard.reply.bits, 2) == following.fields["rn16"]
         return heard if repeated else None
     ack = NamedCommand("ACK", {})
     form = form or guess(ack, 0, opening)
-    heard = form and hear(ack, opening, form)
+    heard = hear(ack, opening, form) if form else None
     return heard if heard and heard.fields.get("epc") else None
 
 

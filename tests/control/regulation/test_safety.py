@@ -185,7 +185,7 @@ def test_doctor_checks_a_plan_without_transmitting(cli, bench, tmp_path):
     assert set(calls(tmp_path)) == {"open", "mute", "close"}
 
 
-def test_wide_probing_beams_are_turned_down_for_etsi(tmp_path):
+def test_wide_calibration_beams_are_turned_down_for_etsi(tmp_path):
     scenario = load_scenario("lab-915").changed(array={"frequency_mhz": 866.3, "power_dbm": 28})
     rig = write_toml(
         tmp_path / "rig.toml", limits={"region": "etsi-866"}, front_end={"driver": "sim"}
