@@ -1,8 +1,10 @@
-"""The analog rigs on their emulators: agreement, overhead, endurance, and the time faults take."""
+"""The readers on their emulators: agreement, real traits, overhead, endurance and faults."""
 
 import logging
 import math
 import multiprocessing
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,6 +16,8 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from benchmarks._release import released
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.devices import Context
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.emulation import Emulation
@@ -26,6 +30,7 @@ from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.runs.records import DwellLog
+from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators.air import Air
 from reader_ctl_drivers.emulators.analog import FAULTS, Tables, analog_rig
 from reader_ctl_drivers.emulators.faults import BOARD_FAULTS, DEFAULT_DWELL
@@ -45,6 +50,29 @@ ENDURED = {
     "mercury": ("corrupt@2500", "wrong-clock@5000"),
     "m100": ("late-report@2500", "corrupt@5000"),
 }
+
+NEED_THEIR_OWN_RIG = ("atr7000", "nano")
+TRAITS = {
+    "llrp": (
+        *("late-stop=120", "late-start=120", "late-start=120 no-events", "late-stop=120 no-events"),
+        *("no-end-event", "busy-refusal", "advisory", "tls"),
+    ),
+    "mercury": ("asleep", "full-buffer=1 odd-tag", "odd-tag", "m7e", "one-power=22.3"),
+    "m100": ("lost-command", "stall", "one-power=20"),
+}
+# Sweeps each folder that it is given, and answers with a line. It runs in either tree.
+SWEEPER = """
+import logging, sys, reader_ctl
+logging.basicConfig(stream=sys.stdout, format="[%(message).50s]")
+logging.root.handlers[0].terminator = " "
+for line in sys.stdin:
+    book, rig, run = (f"{line.strip()}/{name}" for name in ("book.json", "rig.toml", "run.db"))
+    try:
+        reader_ctl.sweep(book, run, rig=rig, sweeps=3, dwell_ms=50, transmit=True)
+        print("exit 0", flush=True)
+    except reader_ctl.ReaderCtlError as error:
+        print(f"fails: {error}", flush=True)
+"""
 
 
 @contextmanager
@@ -69,14 +97,16 @@ def misplaced(logs: list[DwellLog]) -> int:
     return sum(r.dwell is not None and int(r.epc, 16) != logs[r.dwell].codeword for r in reads)
 
 
-def agreement(kind: str, beams: Beams, rooms: int = 5) -> str:
-    margins, reads = [], []
+def agreement(kind: str, book: Codebook, ports: bool, rooms: int = 5) -> str:
+    margins, reads, scenario, beams = [], [], book.scenario, book.beams
     for seed in range(rooms):
-        emulation = Emulation(LAB, scatter_tags(LAB, 20, seed), seed)
+        emulation = Emulation(
+            scenario, scatter_tags(scenario, 20, seed), seed, ports=book if ports else None
+        )
         with analog_rig(kind, emulation) as virtual, connected(virtual.tables) as rig:
             made = load(rig, emulation, beams)
             heard = [{r.epc for r in rig.dwell(n, n, 0.15).reads} for n in range(len(beams))]
-        margins.append(Links(LAB, made, tag_points(emulation.tags)).margin_db)
+        margins.append(Links(scenario, made, tag_points(emulation.tags)).margin_db)
         reads.append([[tag.epc in epcs for epcs in heard] for tag in emulation.tags])
     pair_db, pair = np.concatenate(margins), np.concatenate(reads)
     return "; ".join(
@@ -87,6 +117,52 @@ def agreement(kind: str, beams: Beams, rooms: int = 5) -> str:
             ("tag and codeword pairs", pair_db, pair),
         )
     )
+
+
+def trait(kind: str, faults: str, sweeper: subprocess.Popen[str]) -> str:
+    assert sweeper.stdin and sweeper.stdout
+    emulation = Emulation(QUIET, MARKERS, faults=tuple(faults.split()))
+    with analog_rig(kind, emulation) as virtual:
+        folder = virtual.folder
+        Codebook(QUIET, MARKED, "point").save(folder / "book.json")
+        (folder / "rig.toml").write_text(tomli_w.dumps(virtual.tables), encoding="utf-8")
+        print(folder, file=sweeper.stdin, flush=True)
+        outcome = sweeper.stdout.readline().strip()
+        if not outcome.endswith("exit 0"):
+            return outcome
+        run = load_run(folder / "run.db")
+    reads = run.reads.dropna(subset="dwell")
+    right = reads.epc.map(lambda epc: int(epc, 16)) == run.dwells.codeword[reads.dwell].to_numpy()
+    return (
+        f"{outcome}, {reads.dwell[right].nunique()} of {len(run.dwells)} dwells read their tag, "
+        f"{(~right).sum()} of {len(reads)} reads on the wrong beam"
+    )
+
+
+def traits() -> None:
+    print("Traits of real readers: 12 dwells of 50 ms, by the first release and by this tree")
+    command = [sys.executable, "-P", "-c", SWEEPER]
+    with released() as environment:
+        for name, env in (("release", environment), ("now", None)):
+            pipe = subprocess.PIPE
+            with subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True) as sweeper:
+                for kind, cases in TRAITS.items():
+                    for faults in cases:
+                        print(
+                            f"  {name}, {kind} {faults}: {trait(kind, faults, sweeper)}", flush=True
+                        )
+
+
+def agreements() -> None:
+    print("Against the prediction: 5 rooms of 20 tags, 150 ms dwells")
+    rigs = {
+        "board, lab-915": (design_codebook(LAB, "zero-forcing", codewords=8), False),
+        "four-ports": (design_codebook("four-ports", "ports"), True),
+        "Butler matrix, lab-915": (design_codebook(LAB.changed(users=[]), "dft"), True),
+    }
+    for name, (book, ports) in rigs.items():
+        for kind in ("llrp", "mercury") if ports else FAULTS:
+            print(f"  {name}, {kind}: {agreement(kind, book, ports)}", flush=True)
 
 
 def serve(kind: str, pipe: Connection) -> None:
@@ -163,15 +239,18 @@ def muted_at_s(air: Air) -> float:
 
 
 def main() -> None:
-    print("Against the prediction: lab-915, 8 codewords, 5 rooms of 20 tags, 150 ms dwells")
-    beams = design_codebook(LAB, "zero-forcing", codewords=8).beams
-    for kind in FAULTS:
-        print(f"  {kind}: {agreement(kind, beams)}", flush=True)
+    agreements()
+    traits()
     print("Overhead per dwell, for board and reader together")
     for kind in FAULTS:
         print(f"  {kind}: {overhead(kind)}", flush=True)
     print(f"Faults, with default settings and {1e3 * DWELL_S:g} ms dwells")
-    cases = [(kind, name) for kind, names in FAULTS.items() for name in names]
+    cases = [
+        (kind, name)
+        for kind, names in FAULTS.items()
+        for name in names
+        if name not in NEED_THEIR_OWN_RIG
+    ]
     for kind, name in cases + [("llrp", name) for name in BOARD_FAULTS]:
         print(f"  {kind} {name}: {fault(kind, name)}", flush=True)
     print(f"Endurance, with {1e3 * SHORT_DWELL_S:g} ms dwells and the three rigs at once")
