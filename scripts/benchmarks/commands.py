@@ -62,19 +62,24 @@ def as_sizes_grow(folder: Path) -> None:
     for codewords, tags in ((24, 60), (240, 600), (400, 10_000), (4096, 10_000)):
         print(f"{codewords:,} codewords and {tags:,} tags on paper-hardware")
         (folder / "tags.csv").write_text(tags_csv(scatter_tags(scenario, tags, 0)))
+        sweeps = 10 if tags < 1000 else 1
         lines = [
             f"design paper-hardware --codewords {codewords} -o book.json --force",
             "predict book.json",
-            f"sweep book.json --tags tags.csv --sweeps {10 if tags < 1000 else 1} -o run.db --force",
+            f"sweep book.json --tags tags.csv --sweeps {sweeps} -o run.db --force",
             "report run.db --force",
         ]
         if codewords > 512:  # More than the robust method designs.
-            design_codebook(scenario, "dft", codewords=codewords).save(folder / "book.json", force=True)
+            design_codebook(scenario, "dft", codewords=codewords).save(
+                folder / "book.json", force=True
+            )
             del lines[0]
         for line in lines:
             print(f"  {line.split()[0]:8}{cost(line, folder)}", flush=True)
         print(f"  the page has {(folder / 'run.html').stat().st_size / 1e6:.1f} MB")
-    users = [{"range_m": 5, "angle_deg": a, "sinr_db": 0} for a in np.linspace(20, 160, 16).tolist()]
+    users = [
+        {"range_m": 5, "angle_deg": a, "sinr_db": 0} for a in np.linspace(20, 160, 16).tolist()
+    ]
     save_scenario(scenario.changed(array={"elements": 64}, users=users), folder / "large.toml")
     print(f"64 elements and 16 users\n  design  {cost('design large.toml -o large.json', folder)}")
 

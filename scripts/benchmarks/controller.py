@@ -1,8 +1,6 @@
 """The controller's cost per dwell, here and remote; the log's and the report's speed; start-up."""
 
-import os
 import subprocess
-import sys
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.matlab import load_variables
 from reader_ctl.files.text import MEGABYTE, read_bytes
 from reader_ctl.model.beams import Beams
 
@@ -69,10 +70,10 @@ def _numpy(data: bytes) -> dict[str, Any]:
 
 
 def _matlab(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
     listed = whosmat(io.BytesIO(data))
     _check_size(sum(16 * math.prod(shape) for _, shape, _ in listed))
     names = [name for name, _, kind in listed if kind not in ("cell", "struct", "sparse", "object")]
-    loaded = loadmat(io.BytesIO(data), variable_names=names)
+    loaded = load_variables(data, names)
     return {name: np.asarray(loaded.get(name)) for name, *_ in listed}
