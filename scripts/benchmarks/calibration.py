@@ -74,10 +74,10 @@ def through_emulators(folder: Path) -> None:
     room = Room(four, tags, settings, 0)
     with bench(room, unsynced=True) as virtual:
         limits = {"region": "shielded", "max_conducted_dbm": 30}
+        board, seen = virtual.board, []  # A chip's phase moves with its gain, and so with muting.
+        board.listeners.append(lambda _: seen.append(np.ravel([c.tx_gains() for c in board.chips])))
         found = found_with(four, {"limits": limits, "front_end": virtual.table})
-        for chip in virtual.board.chips:  # Their phase moves with the gain, which muting changed.
-            chip.tx_gain_db = [found.conditions["tx_gain_db"]] * 2
-        chips = np.concatenate([chip.tx_gains() for chip in virtual.board.chips])
+        chips = max(seen, key=lambda gains: np.abs(gains).min())
         tell("unsynced fmcomms5 emulator, 4 elements", room.element_gains * chips, found)
 
 

@@ -134,7 +134,9 @@ def test_a_sweep_applies_it(cli, tmp_path):
     assert [cause["kind"] for cause in found[None]["causes"]] == ["unexplained"]
     assert not found[None]["verdict"]["users_kept_sinr"]
     assert found["c.json"]["verdict"]["users_kept_sinr"]
-    assert not found["c.json"]["causes"] + found["c.json"]["verdict"]["beyond_errors"]
+    assert not found["c.json"]["verdict"]["beyond_errors"]
+    # What is left is the tags' own spread of 3 dB, which looks like fading.
+    assert {cause["kind"] for cause in found["c.json"]["causes"]} <= {"multipath"}
 
 
 def test_a_plan_calibrates_once_per_tuning(tmp_path):

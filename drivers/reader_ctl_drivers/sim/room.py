@@ -7,6 +7,7 @@ Only a box or a channel file comes from `propagation`.
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -143,8 +144,7 @@ class Room:
             scenario.tag.backscatter_efficiency * strength
         ) * np.exp(2j * np.pi * rng.random(count))
         self._to_tags: dict[float, Complexes] = {}
-        self._steady: dict[float, Paths] = {}
-        self._steady_state = 0
+        self._steady = lru_cache(maxsize=64)(self._trace)  # Enough for a hopping reader's channels.
 
     @classmethod
     def of(cls, emulation: Emulation) -> Self:
@@ -158,12 +158,7 @@ class Room:
 
     def paths(self, frequency_hz: float, moment: int = 0) -> Paths:
         """The channels, errors included. Fading, if any, is drawn anew for each `moment`."""
-        if (state := self.user_state) != self._steady_state:
-            self._steady, self._steady_state = {}, state
-        known = self._steady  # An emulator's threads share the room.
-        if frequency_hz not in known:
-            known[frequency_hz] = self._trace(frequency_hz, state)
-        steady = known[frequency_hz]
+        steady = self._steady(frequency_hz, self.user_state)
         if self.settings.fading_k_db is None:
             return steady
         rng, k = np.random.default_rng([self._seed, 3, moment]), from_db(self.settings.fading_k_db)

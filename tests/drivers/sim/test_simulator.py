@@ -136,4 +136,4 @@ def test_a_file_room_refuses_what_it_has_no_channel_for(tmp_path, moved):
         room(LAB.changed(users=LAB.users * 2))
     with pytest.raises(InputError, match="does not hold at 920 MHz"):
         simulator(folder=tmp_path, room={"channel_file": "room.npz"}).upload(PILOTS, 920e6)
-    assert room(moved, stray_tags=3).paths(915e6).tags.shape == (5, 4)
+    assert room(moved, (), stray_tags=3).paths(915e6).tags.shape == (3, 4)
