@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.metrics import is_uncertain, tally
+from reader_ctl.model.metrics import is_uncertain, region_positions, tally
 from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
 
@@ -50,9 +50,22 @@ class Score:
         return -excess, self.served
 
 
-def held_out(positions: Positions, max_outage: float, rng: np.random.Generator) -> Samples:
+def has_rare_outages(scenario: Scenario) -> bool:
+    """Whether outage comes from a few rare places, and not from a few bad draws of the errors.
+
+    It does without errors, and with the paper's tags, whose nulls leave the users little signal.
+    """
+    return bool(scenario.users) and (not is_uncertain(scenario) or scenario.tag.model == "sinr")
+
+
+def design_positions(scenario: Scenario, rng: np.random.Generator) -> Positions:
+    return region_positions(scenario, 200_000 if has_rare_outages(scenario) else 24_000, rng)
+
+
+def held_out(scenario: Scenario, max_outage: float, rng: np.random.Generator) -> Samples:
     """Enough samples to tell whether a codebook keeps `max_outage`."""
-    if not is_uncertain(positions.scenario):
+    positions = design_positions(scenario, rng)
+    if has_rare_outages(scenario) or not is_uncertain(scenario):
         return Samples.draw(positions, max(len(positions) // 200, 1), 200, rng)
     draws = int(np.clip(40 / max_outage, 4000, 8000))
     return Samples.draw(positions, draws, _TAGS_PER_DRAW, rng)

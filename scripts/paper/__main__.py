@@ -10,7 +10,7 @@ from reader_ctl.design.free_space import assume_free_space
 from reader_ctl.design.paper.benders.codebook import design_benders
 from reader_ctl.design.paper.point import design_point
 from reader_ctl.errors import InputError, ReaderCtlError
-from reader_ctl.files.output import claim, write_text
+from reader_ctl.files.output import claim
 from reader_ctl.files.scenario import load_scenario
 from reader_ctl.model.scenario import Scenario
 
@@ -68,8 +68,8 @@ def reproduce(scenario: Scenario, folder: Path) -> str:
         ),
     ]
     tables = "\n".join(lines) + "\n"
-    write_text(folder / "results.json", json.dumps(results, indent=1) + "\n", force=True)
-    write_text(folder / "results.md", tables, force=True)
+    (folder / "results.json").write_text(json.dumps(results, indent=1) + "\n")
+    (folder / "results.md").write_text(tables, encoding="utf-8")
     return tables
 
 
@@ -87,7 +87,11 @@ def main() -> None:
     try:
         scenario = assume_free_space(load_scenario(options.scenario), "the paper")
         for file in FILES:
-            claim(options.output / file, options.force)
+            path = options.output / file
+            if path.suffix == ".png":
+                claim(path, options.force, kind="figure")
+            elif path.exists() and not options.force:
+                raise InputError(f"{path}: exists already; choose another folder, or add --force")
         print(f"{reproduce(scenario, options.output)}\nThe figures are in {options.output}.")
     except ReaderCtlError as error:
         print(f"error: {error}", file=sys.stderr)

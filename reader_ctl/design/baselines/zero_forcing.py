@@ -21,7 +21,6 @@ from reader_ctl.design.users import check_users, finished
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.constraints import unit_length
 from reader_ctl.model.geometry import polar_points
-from reader_ctl.model.metrics import region_positions
 from reader_ctl.model.propagation import channels, user_paths
 from reader_ctl.model.samples import Samples
 from reader_ctl.model.scenario import Scenario
@@ -92,8 +91,7 @@ def design_zero_forcing(
     """The best of both sector spacings, both kinds of user beam, and all power shares."""
     check_users(scenario)
     max_outage = max_outage or default_max_outage(scenario)
-    rng = design_rng(seed)
-    samples = held_out(region_positions(scenario, 32_768, rng), max_outage, rng)
+    samples = held_out(scenario, max_outage, design_rng(seed))
     few = samples.part(slice(samples.index.shape[1] // 4 + 1))
     kinds = list(product([True, False], [False, True] if scenario.users else [False]))
 

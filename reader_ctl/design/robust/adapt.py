@@ -16,12 +16,14 @@ from reader_ctl.design.robust.start import starting_beams
 from reader_ctl.design.scoring import DEFAULT_MAX_OUTAGE, SOUNDED_MAX_OUTAGE, design_rng
 from reader_ctl.design.users import check_users
 from reader_ctl.errors import DesignError, InputError
+from reader_ctl.model.beams import Beams
 from reader_ctl.model.metrics import region_positions
 from reader_ctl.model.samples import Samples, stacked, unstacked
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
 
-_RECOVER = Stage(100, sharpness=(3, 14), step_size=(0.4, 0.015), penalty_gain=0.01)
+_RECOVER = Stage(100, sharpness=(3, 14), step_size=(0.4, 0.015), penalty_gain=0.005)
+_KEEP_NULLS = replace(_RECOVER, step_size=(0.05, 0.015))
 _RETUNE_USERS = Stage(30, sharpness=(5, 14), step_size=(0.1, 0.02))
 _POSITIONS = 6000
 
@@ -46,19 +48,24 @@ def adapt(
     # Without the sounding, the scenario and the tables of its room stay the same from call to call.
     positions = region_positions(scenario.model_copy(update={"sounding": None}), _POSITIONS, rng)
     positions = with_multipath(positions.within(aimed_for), rng)
+    samples = Samples.draw(positions, 256, 16, rng)
+
+    def best(*candidates: Beams) -> Beams:
+        designs = (Design.checked(samples, beams) for beams in candidates)
+        return max(designs, key=lambda design: design.score.served - design.score.lost_reads).beams
+
     with threadpool_limits(1):
-        start = starting_beams(aimed_for, codebook.beams.sensing.conj())
+        start, stage = starting_beams(aimed_for, codebook.beams.sensing.conj()), _RECOVER
+        if scenario.tag.model == "sinr":
+            # The users' beams hold deep nulls on such tags, which take long to find again.
+            start, stage = best(start, replace(start, comm=codebook.beams.comm)), _KEEP_NULLS
         ascent = Ascent(stacked(start), positions, max_outage, rng)
-        ascent.run(_RECOVER)
+        ascent.run(stage)
         if ascent.round_sensing():
             ascent.run(_RETUNE_USERS)
-        # Nulls on the tags as deep as the paper's take longer to find again than to keep.
-        kept = replace(start, comm=codebook.beams.comm)
-        samples = Samples.draw(positions, 256, 16, rng)
-        designs = [Design.checked(samples, beams) for beams in (unstacked(ascent.weights), kept)]
-    found = max(designs, key=lambda d: d.score.served - ascent.penalty * d.score.lost_reads)
+        beams = best(unstacked(ascent.weights), start)
     diagnostics = {"max_outage": max_outage, "seed": seed, "margin_db": [*map(float, margin_db)]}
-    return Codebook(scenario, found.beams, codebook.method, diagnostics | {"adapted": True})
+    return Codebook(scenario, beams, codebook.method, diagnostics | {"adapted": True})
 
 
 def _with_margins(scenario: Scenario, margin_db: Sequence[float]) -> Scenario:

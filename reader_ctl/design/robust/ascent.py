@@ -14,8 +14,8 @@ import numpy as np
 from reader_ctl.design.robust.power import PowerLimits
 from reader_ctl.design.robust.rounding import round_to_states
 from reader_ctl.design.robust.surrogate import Derivatives, derivatives, gradient
+from reader_ctl.design.scoring import has_rare_outages
 from reader_ctl.model.bound.constraints import hears_through_beam
-from reader_ctl.model.metrics import is_uncertain
 from reader_ctl.model.samples import Margins, Positions, Samples, Singles
 
 _DRAWS_PER_BATCH, _TAGS_PER_DRAW = 128, 8
@@ -59,7 +59,7 @@ class Ascent:
         self.metric = np.zeros((*weights.shape, weights.shape[2]), complex)
         self.penalty = self._least_penalty = max(_FIRST_PENALTY, _LEAST_STAKE / max_outage)
         # Random errors make outage heavy-tailed, so it then needs more room below its limit.
-        self.target_outage = max_outage * (0.6 if is_uncertain(positions.scenario) else 0.95)
+        self.target_outage = max_outage * (0.95 if has_rare_outages(positions.scenario) else 0.6)
         self._first_free = 0
         self._positions, self._rng, self._on_step = positions, rng, on_step
         self._limits = PowerLimits(positions.scenario.array, rng)

@@ -12,11 +12,11 @@ from reader_ctl.design.paper.single_tag.infeasibility import why_unreadable
 from reader_ctl.design.paper.single_tag.joint import joint
 from reader_ctl.design.robust.infeasibility import what_binds
 from reader_ctl.design.robust.search import Design, search
-from reader_ctl.design.scoring import DEFAULT_CODEWORDS, default_max_outage
+from reader_ctl.design.scoring import DEFAULT_CODEWORDS, DEFAULT_MAX_OUTAGE, default_max_outage
 from reader_ctl.design.users import check_users
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.bound.coverage import bound
+from reader_ctl.model.bound.coverage import bound, single_path
 from reader_ctl.model.geometry import polar_points, sample_region
 from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
@@ -28,6 +28,12 @@ MAX_SIZE = 2_000_000
 _NOTHING, _LITTLE = 0.002, 0.1
 _FIRST_GUESS, _MOST_FOR_TARGET = 8, 128
 _BOUND_SLACK = 0.01  # Gain errors can carry a read a little past the bound.
+_BOUND_POSITIONS = 20_000
+# A sounding's default limit is reconsidered if it leaves less than the first share of what is in
+# reach, and given up if it leaves less than the second of what the usual limit serves.
+_DOUBTFUL, _TOO_COSTLY = 0.8, 0.85
+
+log = logging.getLogger(__name__)
 
 
 def most_codewords(scenario: Scenario) -> int:
@@ -44,54 +50,67 @@ def design_robust(
     progress: Progress | None = None,
 ) -> Codebook:
     """`codewords` codewords, or with `target_served` the fewest up to that many which serve it."""
-    codewords = codewords or (DEFAULT_CODEWORDS if target_served is None else _MOST_FOR_TARGET)
-    max_outage = max_outage or default_max_outage(scenario)
-    most = most_codewords(scenario)
-    if codewords > most and target_served is None:
+    size = codewords or (DEFAULT_CODEWORDS if target_served is None else _MOST_FOR_TARGET)
+    limit, most = max_outage or default_max_outage(scenario), most_codewords(scenario)
+    if size > most and target_served is None:
         raise InputError(
             f"--codewords is at most {most} for the robust method with "
             f"{scenario.array.elements} elements and {len(scenario.users)} users"
         )
-    check_users(scenario)
-    _check_reach(scenario)
+    size = min(size, most)
     # The searches that a target takes are not known ahead: each gets a quarter of what is left.
     part, left = (1.0 if target_served is None else 0.25), 1.0
 
-    def design(size: int) -> Design:
+    def design(size: int, limit: float) -> Design:
         nonlocal left
 
         def report(share: float) -> None:
             if progress:
-                progress(int(100 * (1 - left + left * part * share)), 100)
+                progress(min(int(100 * (1 - left + left * part * share)), 99), 100)
 
-        found = search(scenario, size, max_outage, seed, on_progress=report)
+        found = search(scenario, size, limit, seed, on_progress=report)
         left *= 1 - part
         return found
 
+    def best_within(limit: float) -> Design:
+        if target_served is None:
+            return design(size, limit)
+        return fewest(lambda count: design(count, limit), size, target_served, limit)
+
     def infeasibility() -> str:
-        logging.getLogger(__name__).info("Looking for the requirement that binds.")
-        return what_binds(scenario, codewords, max_outage, seed)
+        log.info("Looking for the requirement that binds.")
+        return what_binds(scenario, size, limit, seed)
 
     # One thread is fastest for matrices this small, and its sums do not depend on the core count.
     with threadpool_limits(1):
-        if target_served is None:
-            found = design(codewords)
-        elif target_served > (reachable := bound(scenario)) + _BOUND_SLACK:
-            raise DesignError(
-                f"no codebook can serve {target_served:g}: even a beam for each position reads "
-                f"only {reachable:.3f} of the region. {infeasibility()}"
-            )
-        else:
-            found = fewest(design, min(codewords, most), target_served, max_outage)
-        if shortfall := _shortfall(found, max_outage, target_served):
+        check_users(scenario)
+        in_reach = _share_in_reach(scenario)
+        if target_served is not None:
+            reachable = bound(scenario, positions=_BOUND_POSITIONS)
+            if target_served > reachable + _BOUND_SLACK:
+                raise DesignError(
+                    f"no codebook can serve {target_served:g}: even a beam for each position reads "
+                    f"only {reachable:.3f} of the region. {infeasibility()}"
+                )
+        found = best_within(limit)
+        served = 0 if _shortfall(found, limit, target_served) else found.score.served
+        enough = target_served or _DOUBTFUL * in_reach
+        if max_outage is None and limit < DEFAULT_MAX_OUTAGE and served < enough:
+            looser = best_within(DEFAULT_MAX_OUTAGE)
+            if served <= _TOO_COSTLY * looser.score.served:
+                log.warning(
+                    "an outage of %g costs too much here, so the limit is %g; --max-outage sets it",
+                    *(limit, DEFAULT_MAX_OUTAGE),
+                )
+                found, limit = looser, DEFAULT_MAX_OUTAGE
+        if shortfall := _shortfall(found, limit, target_served):
             raise DesignError(f"{shortfall}. {infeasibility()}")
         if found.score.served < _LITTLE and target_served is None:
-            message = f"this codebook serves only {found.score.served:.3f}. {infeasibility()}"
-            logging.getLogger(__name__).warning(message)
+            log.warning("this codebook serves only %.3f. %s", found.score.served, infeasibility())
     if progress:
         progress(100, 100)
     diagnostics = {
-        "max_outage": max_outage,
+        "max_outage": limit,
         "seed": seed,
         "served": found.score.served,
         "outage": found.score.outage,
@@ -99,12 +118,15 @@ def design_robust(
     return Codebook(scenario, _by_angle(scenario, found.beams), "robust", diagnostics)
 
 
-def _check_reach(scenario: Scenario) -> None:
+def _share_in_reach(scenario: Scenario) -> float:
+    """Roughly what a beam for each position would serve. Raises DesignError if that is nothing."""
     points = sample_region(scenario, 2000, np.random.default_rng(0))
-    if not joint(scenario, points).feasible.any():
+    scenario = single_path(scenario)
+    if not (feasible := joint(scenario, points).feasible).any():
         raise DesignError(
             f"no part of the region can be served: {why_unreadable(scenario, points)}"
         )
+    return float(feasible.mean())
 
 
 def _shortfall(found: Design, max_outage: float, target_served: float | None) -> str | None:

@@ -67,6 +67,10 @@ def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]
         yield "the analog board", "weights that are not quantised", changed(array={"analog": None})
     if not scenario.users:
         return
+    if sounding := scenario.sounding:
+        finer = [max(error_db - by_db, -200) for error_db in sounding.error_db]
+        better = changed(sounding=sounding.model_dump() | {"error_db": finer})
+        yield "the sounding's error", f"a sounding {by_db} dB more exact", better
     if errors.present:
         calibrated = {key: rms / 10 ** (by_db / 20) for key, rms in errors.model_dump().items()}
         change = "errors calibrated to {phase_deg:.2g}° and {gain_db:.2g} dB".format(**calibrated)

@@ -30,7 +30,8 @@ def with_multipath(positions: Positions, rng: np.random.Generator) -> Positions:
     Beams fitted to free space alone would spend what looks like spare margin on the users, and
     their beams would then jam tags by way of the walls.
     """
-    if not (share := diffuse_share(positions.scenario)):
+    share = diffuse_share(positions.scenario)
+    if not share or positions.scenario.tag.model == "sinr":  # No null 79 dB deep survives fading.
         return positions
     tags = positions.tags
     fading = rng.standard_normal((*tags.shape, 2), np.float32).view(np.complex64)[..., 0]

@@ -9,17 +9,24 @@ from reader_ctl.design.baselines.zero_forcing import aim_channels
 from reader_ctl.design.robust.ascent import Ascent, Stage
 from reader_ctl.design.robust.multipath import with_multipath
 from reader_ctl.design.robust.start import starting_beams
-from reader_ctl.design.scoring import Score, design_rng, held_out, score
+from reader_ctl.design.scoring import (
+    Score,
+    design_positions,
+    design_rng,
+    has_rare_outages,
+    held_out,
+    score,
+)
 from reader_ctl.design.users import finished
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import at_full_power
-from reader_ctl.model.metrics import is_uncertain, outcomes, region_positions
+from reader_ctl.model.metrics import outcomes
 from reader_ctl.model.samples import Samples, stacked, unstacked
 from reader_ctl.model.scenario import Scenario
 
 _SPREAD = Stage(20, sharpness=(1.5, 1.5), step_size=(0.1, 0.1))
-_CLOSE_GAPS = Stage(8, sharpness=(3, 3), step_size=(0.05, 0.05), penalty_gain=0.006)
-_SHARPEN = Stage(130, sharpness=(3, 14), step_size=(0.05, 0.01), penalty_gain=0.015)
+_CLOSE_GAPS = Stage(10, sharpness=(3, 3), step_size=(0.05, 0.05), penalty_gain=0.006)
+_SHARPEN = Stage(160, sharpness=(3, 14), step_size=(0.05, 0.01), penalty_gain=0.015)
 _SETTLE = Stage(60, sharpness=(14, 30), step_size=(0.01, 0.001), penalty_gain=0.015)
 _LEAST_SPREADS, _MOST_SPREADS = 2, 20
 _PRUNINGS = 8
@@ -57,10 +64,8 @@ def search(
 ) -> Design:
     """The best design found, which may still miss `max_outage`."""
     rng = design_rng(seed)
-    # Without errors, outage comes from a few rare places, which it takes many positions to find.
-    count = 24_000 if is_uncertain(scenario) or not scenario.users else 200_000
-    check = held_out(region_positions(scenario, count, rng), max_outage, rng)
-    training = with_multipath(region_positions(scenario, count, rng), rng)
+    check = held_out(scenario, max_outage, rng)
+    training = with_multipath(design_positions(scenario, rng), rng)
     pool = codewords + min(max(codewords, scenario.array.elements), _MAX_SPARE_CODEWORDS)
     start = starting_beams(scenario, aim_channels(scenario, pool, even_in_cosine=True))
     sizes = [round(size) for size in np.geomspace(pool, codewords, _PRUNINGS + 1)[1:]]
@@ -106,7 +111,7 @@ def search(
             break
         if result.outage:  # Aim where the upper bound, not the mean, is just inside the limit.
             ascent.target_outage = (
-                (0.9 if is_uncertain(scenario) else 0.99) * result.outage / excess
+                (0.99 if has_rare_outages(scenario) else 0.9) * result.outage / excess
             )
         if excess > 1:
             ascent.penalty *= min(excess**2, 4)

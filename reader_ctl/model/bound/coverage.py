@@ -20,16 +20,14 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
     A position counts unless it is proven out of reach. It is exact for a digital array with a
     total power limit. The `transmit` combiner is taken to be as good as `mrc`, an analog board to
     make any weight at its least loss, and element and EIRP caps only limit the total
-    and the power that reaches the tag. Users who hear the sensing beam by a path of its own are
-    left out.
+    and the power that reaches the tag.
     """
     if positions < 1:
         raise InputError(f"positions must be at least 1, not {positions}")
     array = scenario.array
     limit_w = total_limit_w(array)
     points = region_points(scenario, positions, np.random.default_rng(seed))
-    if scenario.sounding and scenario.sounding.sensing_channels:
-        scenario = scenario.model_copy(update={"users": (), "sounding": None})
+    scenario = single_path(scenario)
     block = _WEIGHTS_PER_BLOCK // (array.elements * (1 + len(scenario.users)))
     possible = 0
     for start in range(0, len(points), block):
@@ -40,6 +38,16 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
         )
         possible += int((least_power(constraints, limit_w, limit_w).at_least_w <= limit_w).sum())
     return possible / len(points)
+
+
+def single_path(scenario: Scenario) -> Scenario:
+    """Without the users if the sensing beam reaches them by a path of its own.
+
+    Duality needs one channel per user, and leaving them out can only raise a bound.
+    """
+    if scenario.sounding and scenario.sounding.sensing_channels:
+        return scenario.model_copy(update={"users": (), "sounding": None})
+    return scenario
 
 
 def _most_at_tag_w(array: Array, constraints: SinrConstraints, points: Floats) -> Floats:
