@@ -200,6 +200,16 @@ def test_an_unknown_room_widens_the_stated_error_and_a_known_one_does_not(tmp_pa
     assert not found.warnings
 
 
+def test_a_lone_tag_does_not_claim_to_be_exact(tmp_path):
+    _, real_deg, stated_deg = calibrated_in(tmp_path, HALL, NEAR[:1], box=BOX)
+    assert 0.5 < stated_deg / real_deg < 2
+
+
+def test_fading_is_not_taken_for_a_common_gain(tmp_path):
+    found, *_ = calibrated_in(tmp_path, HALL, NEAR, fading_k_db=10)
+    assert ["something that moves" in warning for warning in found.warnings] == [True]
+
+
 def test_a_mirrored_array_is_told_from_multipath(tmp_path):
     found, *_ = calibrated_in(tmp_path, HALL, NEAR, box=BOX, mirrored=True)
     assert "mirrored array" in found.warnings[0]

@@ -31,7 +31,7 @@ from reader_ctl.model.front_end import quantise
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.sounding import REPEATS
 from reader_ctl.model.units import Complexes, from_db, power, to_db
-from reader_ctl_drivers.sim.room import Echoes, Room, RoomSettings
+from reader_ctl_drivers.sim.room import Illumination, Room, RoomSettings
 
 _UNLISTED_TAGS = 50
 
@@ -116,7 +116,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
             made = quantise(states, beams.sensing)
             beams = Beams(made.weights, beams.comm, made.drive_w)
         self._beams, self._frequency_hz = beams, frequency_hz
-        self._echoes: dict[tuple[int, int], Echoes] = {}
+        self._lit: dict[tuple[int, int], Illumination] = {}
         self._first_sounding: int | None = None
         return beams
 
@@ -133,22 +133,22 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         if dwell.sounding:
             self.clock.sleep(dwell.duration_s)
             return []
-        echoes, settings = self._on_air(dwell), self.settings
+        lit, settings = self._on_air(dwell), self.settings
         # Each dwell has its own stream, so that a resumed run draws what an unbroken one does.
         rng = np.random.default_rng([self._seed, 4, dwell.number])
         found = self._population.inventory(
             self._link,
             self.clock.elapsed_s,
             dwell.duration_s,
-            np.flatnonzero(echoes.readable).tolist(),
+            np.flatnonzero(lit.readable).tolist(),
             Random(int(rng.integers(2**63))),
-            powered=np.flatnonzero(echoes.powered).tolist(),
+            powered=np.flatnonzero(lit.powered).tolist(),
             session=settings.session,
             dual_target=settings.target == "dual",
             q=settings.initial_q,
         )
         self.clock.sleep(dwell.duration_s)
-        rssi_dbm, phase_deg = self.room.measured(echoes.reply[[tag for tag, _ in found]], rng)
+        rssi_dbm, phase_deg = self.room.measured(lit.reply[[tag for tag, _ in found]], rng)
         epcs, epoch_s = self.room.epcs, self.clock.epoch_s
         return [
             Read(epcs[tag], epoch_s + at_s, dwell.number, rssi, phase, self._frequency_hz)
@@ -195,21 +195,21 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
             raise DeviceError("the simulated array is mute")
         return self._selected
 
-    def _on_air(self, dwell: Dwell) -> Echoes:
+    def _on_air(self, dwell: Dwell) -> Illumination:
         codeword, room = self._codeword(), self.room
         key = codeword, room.user_state
-        if key not in self._echoes or room.settings.fading_k_db is not None:
+        if key not in self._lit or room.settings.fading_k_db is not None:
             sensing = self._beams.sensing[codeword]
             receive = None
             if self._beams.drive_w is not None:
                 receive = sensing / max(self._beams.drive_w[codeword], 1e-300) ** 0.5
             elif room.scenario.reader.combiner == "transmit":
                 receive = sensing / max(float(np.linalg.norm(sensing)), 1e-150)
-            self._echoes[key] = room.illuminate(
+            self._lit[key] = room.illuminate(
                 sensing,
                 self._beams.comm[codeword] * self._comm_gains,
                 self._frequency_hz,
                 receive=receive,
                 moment=dwell.number,
             )
-        return self._echoes[key]
+        return self._lit[key]

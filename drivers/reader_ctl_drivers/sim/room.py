@@ -79,7 +79,7 @@ class Paths:
 
 
 @dataclass(frozen=True, eq=False)
-class Echoes:
+class Illumination:
     """Under one codeword: per tag (T,), and each user's SINR (U,) beside the worst awake tag.
 
     `reply` is the amplitude after the combiner, in √W.
@@ -214,7 +214,7 @@ class Room:
         *,
         receive: Complexes | None = None,
         moment: int = 0,
-    ) -> Echoes:
+    ) -> Illumination:
         """Send weights (M,) and (U, M), and listen.
 
         An analog array listens through the gains `receive` (M,). Without them the elements are
@@ -231,19 +231,21 @@ class Room:
         else:
             way_back = paths.tags @ receive
         reflection = self.reflection_at(sensing_w + comm_w)
-        echo = reflection * way_back
+        return_path = reflection * way_back
         unwanted_w = comm_w + noise_w(scenario.tag.noise_figure_db)
         floor_w = noise_w(scenario.reader.noise_figure_db)
         # The sensitivity holds over thermal noise; what else the tag reflects raises it in step.
-        needed_w = watts(scenario.reader.sensitivity_dbm) * (1 + power(echo) * unwanted_w / floor_w)
-        heard = power(echo * incident) >= needed_w
+        needed_w = watts(scenario.reader.sensitivity_dbm) * (
+            1 + power(return_path) * unwanted_w / floor_w
+        )
+        heard = power(return_path * incident) >= needed_w
 
         scattered_w = power(reflection) * (sensing_w + unwanted_w) * awake
         worst_tag_w = (scattered_w[:, None] * power(paths.tag_to_user)).max(axis=0, initial=0)
         user_sinr = self.user_sinr(paths.users @ sensing, paths.users @ comm.T, worst_tag_w)
 
         powered = sensing_w + comm_w >= watts(scenario.tag.sensitivity_dbm)
-        return Echoes(powered, awake & heard, echo * incident, user_sinr)
+        return Illumination(powered, awake & heard, return_path * incident, user_sinr)
 
     def user_sinr(self, sensing: Complexes, comm: Complexes, scattered_w: Floats) -> Floats:
         """(U,) from what each user gets of the sensing beam (U,), the users' beams and the tags."""

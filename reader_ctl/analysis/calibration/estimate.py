@@ -20,6 +20,7 @@ _CREDIBLE_SIGMAS = 4.0
 _NOTABLE_LEVEL_DB = 1.5
 _NOTABLE_MULTIPATH, _STRONG_MULTIPATH = np.radians(3), np.radians(15)
 _ODD_TAG_RATIO = 5.0
+_MEDIAN_ERROR = 1.25  # A median's standard error over a mean's.
 
 
 def fewest_observations(elements: int, tags: int) -> int:
@@ -55,7 +56,8 @@ def estimate(
     doubts = list(_misfits(scenario, tags, beams, reads, data, fit))
     doubts += [f"element {m} is dead or very weak; check its cable" for m in np.flatnonzero(~live)]
     if phase_error_deg[live].max() > _LOOSE_DEG or gain_error_db[live].max() > _LOOSE_DB:
-        lacking = "tags" if fit.typical_multipath_rms > _NOTABLE_MULTIPATH else "dwells"
+        lone = len(np.unique(data.tag)) == 1
+        lacking = "tags" if lone or fit.typical_multipath_rms > _NOTABLE_MULTIPATH else "dwells"
         doubts.append(
             "the reads don't determine the answer: errors reach "
             f"{phase_error_deg[live].max():.1f}° and {gain_error_db[live].max():.2f} dB. "
@@ -182,7 +184,10 @@ def _common_gain(
         return None
     scatter_db = np.std(found_db, ddof=1) if len(found_db) > 1 else 0
     scatter_db = max(float(scatter_db), DB_PER_NEPER * fit.typical_multipath_rms)
-    return float(np.median(found_db)), 1.25 * scatter_db / np.sqrt(len(found_db))
+    # Fading wakes each tag on its luckiest dwells, which no number of tags averages out.
+    fading_db = np.sqrt(max(_rms(fit.residual_db) ** 2 - _rms(data.noise_db) ** 2, 0))
+    error_db = np.hypot(_MEDIAN_ERROR * scatter_db / np.sqrt(len(found_db)), 2 * fading_db)
+    return float(np.median(found_db)), float(error_db)
 
 
 def _credible_level_db(level_db: float, error_db: float, prior_db: float) -> float | None:

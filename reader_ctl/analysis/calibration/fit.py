@@ -21,7 +21,7 @@ _RSSI_SLOPE_PRIOR = 0.15
 _OUTLIER_SIGMAS = 3.0
 _LEAST_PHASE_NOISE_RAD = np.radians(1)
 _MOST_PHASE_NOISE_RAD = np.radians(25)
-_NO_MULTIPATH, _FIRST_MULTIPATH = 1e-4, 0.2
+_NO_MULTIPATH, _USUAL_MULTIPATH = 1e-4, 0.2
 
 
 @dataclass(frozen=True)
@@ -259,9 +259,12 @@ def search(data: Observations, rng: np.random.Generator, starts: int = 8) -> Fit
 
 
 def with_multipath(data: Observations, direct: Fit) -> Fit:
-    """From the result of `search`: each tag's multipath, its spread, and the phase if it helps."""
+    """From the result of `search`: each tag's multipath, its spread, and the phase if it helps.
+
+    A lone tag can't show its multipath, and is taken to have what is usual indoors.
+    """
     several = len(np.unique(data.tag)) > 1
-    spread = np.full_like(direct.estimate.spread, _FIRST_MULTIPATH if several else _NO_MULTIPATH)
+    spread = np.full_like(direct.estimate.spread, _USUAL_MULTIPATH)
     fit = _refined(data, replace(direct.estimate, spread=spread))
     for _ in range(12):
         at = replace(
