@@ -79,9 +79,9 @@ def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: b
     lines += [
         "",
         "By area: read {read:.3f}, served {served:.3f}.".format(**prediction.by_area),
-        "Standard errors: read {read:.4f}, served {served:.4f}, outage {outage:.4f}.".format(
-            **prediction.standard_error
-        ),
+        "Standard errors, at most: "
+        + ", ".join(f"{name} {error:.4f}" for name, error in prediction.standard_error.items())
+        + ".",
     ]
     lines += ["", "phase error" + "".join(f"{phase:6g}°" for phase in curve.phase_deg)]
     for name in ("read", "served", "outage"):

@@ -25,7 +25,7 @@ from reader_ctl.model.units import Floats, to_db
 
 CURVE_PHASES_DEG = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0)
 
-# Sized for standard errors of about 0.002 in the shares and 0.0005 in an outage of 0.01.
+# Sized for standard errors of at most 0.003 in the shares and 0.001 in an outage of 0.01.
 _POSITIONS, _BOUND_POSITIONS = 32_000, 10_000
 # Draws, and positions for each. A few bad arrays make most of the outage, so the means take many
 # draws; one array's share takes many positions.
@@ -53,7 +53,7 @@ class Prediction:
 
     Attributes:
         spread: For read, served and outage.
-        standard_error: Of those three means, from sampling alone.
+        standard_error: Of those three means, at most, from sampling alone.
         by_area: `read` and `served` with every square metre counting alike.
         caveat: What the users' figures rest on, if that is no more than free space.
     """

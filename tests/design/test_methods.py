@@ -1,0 +1,119 @@
+"""What every method has in common, and the plain ones."""
+
+import json
+
+import numpy as np
+import pytest
+
+from reader_ctl import InputError, design_codebook, load_codebook, load_scenario, predict
+from reader_ctl.files.channels import ChannelFile
+from reader_ctl.files.scenario import save_scenario
+from reader_ctl.model.geometry import polar_points, sample_region, user_points
+from reader_ctl.model.link import Links
+from reader_ctl.model.propagation import channels, user_channels
+from reader_ctl.model.units import power, watts
+
+ROOM = {"model": "room", "room": {"min_m": [-1, -7, -1.5], "max_m": [9, 7, 2]}}
+
+
+@pytest.fixture(scope="module")
+def lab():
+    return load_scenario("lab-915")
+
+
+@pytest.fixture(scope="module")
+def shelves(lab):
+    return lab.changed(channel=ROOM, region={"z_m": [-1, 1]})
+
+
+@pytest.fixture(scope="module")
+def tabulated(shelves):
+    points = sample_region(shelves, 1500, np.random.default_rng(0))
+    users = np.zeros(1), user_points(shelves)[None], user_channels(shelves)[None]
+    file = ChannelFile(915, points, channels(shelves, points), *users)
+    return shelves.changed(channel={"model": "file", "file": file.table()})
+
+
+def test_each_port_is_one_element_at_full_power(lab, caplog):
+    book = design_codebook(lab.changed(users=[]), "ports")
+    np.testing.assert_allclose(power(book.beams.sensing), watts(24) * np.eye(4))
+    assert not caplog.records
+    assert not design_codebook(lab, "ports").beams.comm.any()
+    assert "no beams for the users" in caplog.text
+    with pytest.raises(InputError, match="the array sets the size"):
+        design_codebook(lab, "ports", codewords=3)
+
+
+def test_the_dft_beams_are_a_butler_matrixs(lab):
+    sensing = design_codebook(lab, "dft").beams.sensing
+    np.testing.assert_allclose(sensing @ sensing.conj().T, watts(24) * np.eye(4), atol=1e-9)
+    angles_deg = np.arange(0, 180, 0.1)
+    peaks = power(channels(lab, polar_points(500, angles_deg)) @ sensing.T).argmax(axis=0)
+    np.testing.assert_allclose(angles_deg[peaks], [41.4, 75.5, 104.5, 138.6], atol=0.1)
+    planar = lab.changed(array={"elements": 8, "rows": 2})
+    assert np.linalg.matrix_rank(design_codebook(planar, "dft", codewords=16).beams.sensing) == 8
+    with pytest.raises(InputError, match="multiple of the array's 2 rows"):
+        design_codebook(planar, "dft", codewords=5)
+
+
+@pytest.mark.parametrize("method", ["robust", "zero-forcing"])
+@pytest.mark.parametrize("site", ["shelves", "tabulated"])
+def test_a_design_for_a_room_holds_on_other_points_of_it(request, shelves, site, method, tmp_path):
+    design_codebook(request.getfixturevalue(site), method, codewords=3).save(tmp_path / "book.json")
+    prediction = predict(tmp_path / "book.json")
+    points = sample_region(shelves, 5000, np.random.default_rng(1))
+    links = Links(shelves, load_codebook(tmp_path / "book.json").beams, points)
+    assert prediction.caveat is None
+    assert 0.4 < prediction.served < prediction.bound
+    served = (links.read & links.users_ok).any(axis=1).mean()
+    assert served == pytest.approx(prediction.served, abs=0.04)
+
+
+@pytest.mark.parametrize("method", ["benders", "point"])
+def test_the_papers_methods_say_that_they_assumed_free_space(tabulated, method, caplog):
+    narrow = tabulated.changed(region={"min_angle_deg": 80, "max_angle_deg": 84})
+    book = design_codebook(narrow, method, codewords=2, jobs=1 if method == "benders" else -1)
+    assert f"{method} assumed free space, not the scenario's channel.file" in caplog.text
+    assert "all tags are at z = 0 m" in caplog.text
+    assert book.scenario == narrow
+
+
+def test_reach_says_that_it_assumed_free_space(cli, shelves):
+    save_scenario(shelves, "room.toml")
+    result = cli("reach", "room.toml", "--json")
+    assert "reach assumed free space" in result.err
+    assert result.json == cli("reach", "lab-915", "--json").json
+
+
+def test_own_weights_take_no_design_option(cli):
+    np.save("own.npy", 0.1 * np.array([[1, 1j, -1, -1j]]))
+    design = "design", "lab-915", "-o", "book.json"
+    assert cli(*design, "--weights", "own.npy", "--conjugate").code == 0
+    assert load_codebook("book.json").beams.sensing[0, 1] == pytest.approx(-0.1j)
+    assert "--codewords has no use" in cli(*design, "--weights", "own.npy", "--codewords", 2).err
+    assert "only to --weights" in cli(*design, "--conjugate").err
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: design_codebook("lab-951"), "did you mean lab-915"),
+        (lambda: design_codebook({"array": {}}), "expected a scenario.*not dict"),
+        (lambda: design_codebook("lab-915", None), "no design method"),
+        (lambda: design_codebook("lab-915", codewords=2.5), "--codewords is from"),
+        (lambda: design_codebook("lab-915", max_outage="1%"), "--max-outage is a share"),
+        (lambda: design_codebook("lab-915", seed=-1), "seed is a whole number"),
+        (lambda: design_codebook("lab-915", sounding=[1]), "expected a sounding"),
+        (lambda: load_codebook("lab-915"), "a scenario, not a codebook"),
+        (lambda: predict(load_scenario("lab-915")), "expected a codebook.*not Scenario"),
+    ],
+)
+def test_wrong_input_is_named(call, words):
+    with pytest.raises(InputError, match=words):
+        call()
+
+
+def test_a_plain_codebook_stays_in_the_first_format():
+    document = design_codebook("lab-915", "ports").to_document()
+    assert document["format"] == 1
+    assert "null" not in json.dumps(document)
