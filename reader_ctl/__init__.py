@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from reader_ctl.files.scenario import load_scenario, save_scenario
     from reader_ctl.runs.export import load_reads
     from reader_ctl.runs.survey import survey
+    from reader_ctl.tracing.trace import trace
 
 __all__ = [
     "DeviceError",
@@ -46,6 +47,7 @@ __all__ = [
     "sound",
     "survey",
     "sweep",
+    "trace",
 ]
 
 # Imported on first use, so that the command line starts at once.
@@ -68,6 +70,7 @@ _HOMES = {
     "sound": "control.experiment.sounding",
     "survey": "runs.survey",
     "sweep": "control.experiment.campaign",
+    "trace": "tracing.trace",
 }
 
 

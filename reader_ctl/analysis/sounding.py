@@ -58,9 +58,9 @@ def estimate_channel(data: Measurements) -> Estimate:
     """The error comes from leaving out each pass in turn (the jackknife)."""
     elements, everything = data.weights.shape[2], np.ones(len(data.repeat), bool)
     unknowns = elements * (1 + data.two_paths)
-    starts = np.random.default_rng(0).standard_normal((_STARTS, unknowns, 2)) @ [1, 1j]
+    real, imag = np.random.default_rng(0).standard_normal((2, _STARTS, unknowns))
     solve = _solver(data, everything)
-    found, misfit = solve(starts, _SEARCH_STEPS * data.weights.shape[1])
+    found, misfit = solve(real + 1j * imag, _SEARCH_STEPS * data.weights.shape[1])
     best, misfit = solve(found[[misfit.argmin()]], _MOST_STEPS)
     channels = best.reshape(-1, elements)
     passes = np.unique(data.repeat)

@@ -101,7 +101,11 @@ def sounded(
 def tracked(site: Site, book: Codebook, track_users: bool = True, **settings: Any) -> Any:
     """A run of 84 s among 60 of the site's places, which covers the warehouse's three moves."""
     chosen = np.random.default_rng(site.room["seed"]).choice(site.points, 60, replace=False)
-    options = {"rig": site.rig(**settings), "tags": _tags(chosen), "track_users": track_users}
+    options: dict[str, Any] = {
+        "rig": site.rig(**settings),
+        "tags": _tags(chosen),
+        "track_users": track_users,
+    }
     reader_ctl.sweep(book, site.folder / "run.db", sweeps=140, force=True, **options)
     return load_run(site.folder / "run.db")
 
@@ -120,7 +124,8 @@ def _warehouse(data: Path, folder: Path, arrays: int = 10) -> None:
     blind = reader_ctl.design_codebook("hall-915", codewords=CODEWORDS)
     predicted = f"predicted {reader_ctl.predict(blind).served:.3f}"
     _row("free space", [site.score(blind) for site in sites], predicted)
-    for name, settings in (("sounded", {}), ("sounded from SINR alone", {"probe": "sinr"})):
+    kinds: dict[str, Any] = {"sounded": {}, "sounded from SINR alone": {"probe": "sinr"}}
+    for name, settings in kinds.items():
         books = [sounded(site, **settings) for site in sites]
         note = f"predicted {np.mean([reader_ctl.predict(book).served for book in books]):.3f}"
         assert books[0].scenario.sounding

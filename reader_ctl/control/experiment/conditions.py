@@ -17,11 +17,11 @@ log = logging.getLogger(__name__)
 
 def as_calibration(calibration: Calibration | str | Path | None) -> Calibration | None:
     """A calibration itself, or the one in a file."""
-    if isinstance(calibration, Calibration) or not calibration:
-        return calibration or None
+    if calibration is None or isinstance(calibration, Calibration):
+        return calibration
     if not isinstance(calibration, str | Path):
         raise InputError(f"expected a calibration or its file, not {type(calibration).__name__}")
-    return load_calibration(calibration)
+    return load_calibration(calibration) if calibration else None
 
 
 def check_calibration(calibration: Calibration | None, scenario: Scenario, source: object) -> None:
