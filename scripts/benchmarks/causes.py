@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
-from benchmarks._lab import scratch, simulator
+from benchmarks._lab import scratch
 from reader_ctl import design_codebook, load_scenario, sweep
 from reader_ctl.analysis.bearing import bearings
 from reader_ctl.analysis.comparison import Comparison
@@ -55,13 +56,16 @@ class Case:
     room: dict[str, Any]
     sweeps: int = 3
     dwell_ms: float = 50
+    session: int = 0
 
     @property
     def setting(self) -> str:
         return next((key for key in ("box", "floor") if key in self.room), "open")
 
     def swept(self, run: Path, fault: dict[str, Any]) -> Comparison:
-        rig = simulator(run.parent, **self.room | fault)
+        reader = {"session": self.session, "target": "single" if self.session else "dual"}
+        front_end = {"driver": "sim", **reader, "room": self.room | fault}
+        (rig := run.with_name("rig.toml")).write_text(tomli_w.dumps({"front_end": front_end}))
         schedule: dict[str, Any] = {"sweeps": self.sweeps, "dwell_ms": self.dwell_ms}
         sweep(
             book(self.bench), run, rig=rig, tags=self.tags, seed=self.seed, force=True, **schedule
@@ -126,7 +130,8 @@ def random_case(seed: int) -> Case:
             room[key] = rng.uniform(low, high)
     if rng.random() < 0.2:
         room["stray_tags"] = int(rng.integers(1, 80))
-    return Case(seed, bench, tags, room, int(rng.integers(1, 6)), float(rng.choice([50, 50, 200])))
+    sweeps, dwell_ms = int(rng.integers(1, 6)), float(rng.choice([50, 50, 200]))
+    return Case(seed, bench, tags, room, sweeps, dwell_ms, int(rng.choice(3, p=[0.9, 0.05, 0.05])))
 
 
 def blamed(comparison: Comparison) -> list[Blame]:

@@ -15,12 +15,11 @@ from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, expected_diffus
 from reader_ctl.analysis.phase import best_by_phase
 from reader_ctl.model.units import Floats, Ints
 
-_LEAST_GAIN = 10.0
-_LEAST_T = 3.5
-_CLEAN = 0.12  # A diffuse part so small leaves multipath no room to mimic a fault.
+_LEAST_GAIN, _LEAST_CLEAN_GAIN = 10.0, 7.0
+_LEAST_T = 3.2
 _SCREENING_DIFFUSE = 0.15
 _MOST_SWAPPED_PORTS = 8
-_COST_PER_ELEMENT = 2.5
+_COST_PER_ELEMENT = 1.3
 _SEARCH = ((0.33, 60, 0), (0.23, 30, 0), (0.16, 20, 2), (0.11, 10, 0), (0.07, 5, 1))
 """Each pass's diffuse part, and its steps of phase in degrees and of gain in dB."""
 
@@ -31,16 +30,18 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
     if len(healthy.gains) == 1:
         return healthy, None
     screen = replace(healthy, diffuse=_SCREENING_DIFFUSE)
-    named = [*_miswired(screen), _dead_element(screen)]
-    best, cause = min(named, key=lambda pair: pair[0].cost)
+    best, cause = min(_miswired(screen), _dead_element(screen), key=lambda pair: pair[0].cost)
     state = (best, cause) if _is_believed(best, healthy) else (healthy, None)
-    errors = evidence.aired[0].scenario.errors
-    if evidence.comparison.ports is not None or state[0].diffuse < 0.05 + expected_diffuse(errors):
+    errors = expected_diffuse(evidence.aired[0].scenario.errors)
+    if evidence.comparison.ports is not None or state[0].diffuse < errors + 0.05:
         return state
     free, price = _free_gains(healthy), _COST_PER_ELEMENT * len(healthy.gains)
     spread = float(np.std(np.log(free.gains / free.gains.mean())))
-    beyond_errors = spread > 0.1 + 2 * expected_diffuse(errors)
-    if beyond_errors and free.cost + price < best.cost and _is_believed(free, healthy, price, True):
+    beyond_errors = spread > 0.1 + 2 * errors
+    # Unequal gains fill nulls as fading does, so a modest gain proves nothing.
+    distinct = free.is_clean or free.diffuse < min(0.4 * healthy.diffuse, 0.12 + errors)
+    unrivalled = free.cost + price < best.cost or not state[1]
+    if beyond_errors and distinct and unrivalled and _is_believed(free, healthy, price):
         message = (
             "The reads fit an array whose elements are out of phase, or unequal in gain, far "
             "better than a healthy one. Calibrate the array, and check the tags' places."
@@ -49,19 +50,19 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
     return state
 
 
-def _is_believed(
-    fault: Hypothesis, healthy: Hypothesis, price: float = 0, free: bool = False
-) -> bool:
-    evidence = fault.evidence
+def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bool:
+    """`price` is what its free parameters would gain on any data."""
     gains = healthy.costs - fault.costs
-    gains = gains[evidence.read.any(axis=1) | (np.abs(gains) > 0.5)]
-    if len(gains) < 2 or gains.sum() - gains.max() < _LEAST_GAIN + price:
+    gains = gains[fault.evidence.read.any(axis=1) | (np.abs(gains) > 0.5)]
+    if len(gains) < 2:
         return False
-    if fault.diffuse <= _CLEAN and fault.diffuse < 0.6 * healthy.diffuse:
-        return True
-    if free and fault.diffuse > 0.72 * healthy.diffuse:
+    beyond_one_tag = gains.sum() - gains.max()
+    if fault.is_clean:
+        return bool(gains.sum() > _LEAST_CLEAN_GAIN + price and beyond_one_tag > gains.sum() / 3)
+    if beyond_one_tag < _LEAST_GAIN + 2 * price:
         return False
-    return _t_value(gains - price / len(gains)) > _LEAST_T
+    is_idle_port = fault.evidence.comparison.ports is not None and not fault.gains.all()
+    return is_idle_port or _t_value(gains - price / len(gains)) > _LEAST_T
 
 
 def _t_value(gains: Floats) -> float:
@@ -69,14 +70,14 @@ def _t_value(gains: Floats) -> float:
     return float(damped.mean() * np.sqrt(len(damped)) / max(damped.std(ddof=1), 1e-9))
 
 
-def _miswired(screen: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
+def _miswired(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
     comparison, straight = screen.evidence.comparison, screen.order
     if comparison.ports is None:
         message = (
             "The reads fit the mirror image of the array, with θ and 180° − θ swapped. Reverse the "
             "order of the element cables: element 0 belongs at the most negative y."
         )
-        return [(screen.but(order=straight[::-1]).fitted(), Cause("mirrored_array", message))]
+        return screen.but(order=straight[::-1]).fitted(), Cause("mirrored_array", message)
 
     def swapped(a: int, b: int) -> Ints:
         return np.where(straight == a, b, np.where(straight == b, a, straight))
@@ -87,7 +88,7 @@ def _miswired(screen: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
             orders[f"the antennas of elements {a} and {b} swapped"] = swapped(a, b)
     name = min(orders, key=lambda name: screen.but(order=orders[name]).cost)
     message = f"The reads fit {name}. Check which port feeds which antenna, and the list of ports."
-    return [(screen.but(order=orders[name]).fitted(), Cause("mirrored_array", message))]
+    return screen.but(order=orders[name]).fitted(), Cause("mirrored_array", message)
 
 
 def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:

@@ -64,7 +64,8 @@ def diagnose(comparison: Comparison) -> Diagnosis:
             "beyond their scatter. It may be detuned, turned or not where the list says."
         )
         causes.append(Cause("bad_tag", message, loss_db=round(loss_db, 2), epc=epcs[place]))
-    return Diagnosis(causes + _silent(state, weak), fit, by_rssi, state.compression)
+    causes += _silent(state, weak)
+    return Diagnosis(causes or _few_reads(comparison), fit, by_rssi, state.compression)
 
 
 def _no_reads(comparison: Comparison) -> list[Cause]:
@@ -86,6 +87,20 @@ def _no_reads(comparison: Comparison) -> list[Cause]:
             "read, import its log."
         )
     return [Cause("no_reads", message)]
+
+
+def _few_reads(comparison: Comparison) -> list[Cause]:
+    """Too few tags answered to weigh any explanation."""
+    read = comparison.measured.loc[comparison.measured["place"] >= 0, "tag"].nunique()
+    expected = int((comparison.chance >= 0.5).sum())
+    if expected < max(3 * read, 2 * losses.FEWEST_TAGS):
+        return []
+    message = (
+        f"Only {read} of the {expected} expected tags answered, too few to tell why. Check the "
+        "power and the tag list, then calibrate: an element's fault can let the users' beams "
+        "silence tags."
+    )
+    return [Cause("unexplained", message)]
 
 
 def _range_slope(fit: RangeFit) -> Cause:

@@ -105,6 +105,18 @@ class Evidence:
         return np.concatenate([air.codewords for air in self.aired])
 
     @cached_property
+    def idle(self) -> Bools:
+        """(K,) the beams that read no EPC at all, which a crowd can't explain.
+
+        A reader that takes each tag only once, as in session 2, leaves beams idle by itself.
+        """
+        measured = self.comparison.measured
+        once = (measured.groupby("tag")["hits"].sum() == 1).mean() > 0.7
+        rows_of, codewords = measured.groupby("upload").indices, measured["codeword"].to_numpy()
+        busy = [np.isin(air.codewords, codewords[rows_of.get(air.upload, [])]) for air in self.aired]
+        return ~np.concatenate(busy) & ~once
+
+    @cached_property
     def budget(self) -> Budget:
         return Budget.of(self.aired[0].scenario)
 

@@ -20,6 +20,7 @@ _DIFFUSE = (0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.33, 0.47, 0.7)
 _COMPRESSIONS = np.arange(0, 0.55, 0.05)
 _COMMON_DB = (0, -1, 1, -2, 2, -3, 3, -4.5, 4.5, -6, -8, -11, -15)
 _COMPRESSION_COST = 3.0
+_MOST_CLEAN_GAIN_DB = 3
 _DB_PER_ERROR = 20 / np.log(10) / np.sqrt(2)  # Of a field with a small, circular relative error.
 _NULL_FILL = np.exp(-np.euler_gamma)  # A Rayleigh field's mean level in dB, over its mean power.
 _LEAST_SIGMA_DB = 0.4
@@ -99,6 +100,19 @@ class Hypothesis:
     def cost(self) -> float:
         return float(self.costs.sum())
 
+    @cached_property
+    def scatter_db(self) -> float:
+        """Of the places' levels of RSSI."""
+        level_db = self.levels.db[~np.isnan(self.levels.db)]
+        return robust_sigma(level_db) if len(level_db) else 0.0
+
+    @property
+    def is_clean(self) -> bool:
+        """It explains the reads down to their noise, so no room stands between."""
+        errors = expected_diffuse(self.evidence.aired[0].scenario.errors)
+        smooth = self.diffuse <= max(1.3 * errors, _DIFFUSE[1]) and self.scatter_db < 1 + 8 * errors
+        return smooth and self.common_db <= _MOST_CLEAN_GAIN_DB
+
     def _filled(self, at: tuple[Ints, ...] | slice) -> tuple[Floats, Floats, Floats]:
         """The sensing power and the RSSI in W with their nulls filled, and the power's sigma."""
         fields = self.fields
@@ -177,19 +191,17 @@ class Hypothesis:
         """(P,) of which beams read each tag and which did not."""
         own_db, doubt_db = self.own_levels
         awake = self.awake(common_db + own_db, doubt_db)
-        rate, mean = self.find_rate(awake**2)
-        # A beam that reads nothing at all is a fault to be explained, and not a crowd.
-        cost = self.read_cost(awake, np.maximum(rate, mean / 2))
+        cost = self.read_cost(awake, self.find_rate(awake**2))
         return np.where(self.evidence.read.any(axis=1), cost, np.minimum(cost, _ABSENT_TAG_COST))
 
-    def find_rate(self, weight: Floats) -> tuple[Floats, float]:
-        """The chance that one dwell reads an awake tag, by beam (K,) and over all beams."""
+    def find_rate(self, weight: Floats) -> Floats:
+        """(K,) the chance that one dwell reads an awake tag, from the pairs so weighted."""
         evidence = self.evidence
         hits, dwells = (
             (weight * counts).sum(axis=0) for counts in (evidence.hits, evidence.dwells)
         )
-        mean = float((hits.sum() + 0.96) / (dwells.sum() + 1))
-        return (hits + 4 * mean) / (dwells + 4), mean
+        mean = (hits.sum() + 0.96) / (dwells[~evidence.idle].sum() + 1)
+        return np.where(evidence.idle, max(mean, 0.8), (hits + 4 * mean) / (dwells + 4))
 
     def read_cost(self, awake: Floats, find_rate: Floats) -> Floats:
         found = awake * (1 - (1 - find_rate) ** self.evidence.dwells)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from reader_ctl.analysis.diagnosis.cause import Cause
-from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels, expected_diffuse
 from reader_ctl.analysis.statistics import robust_sigma, student_limit
 from reader_ctl.model.units import Bools, Floats
 
@@ -18,6 +18,7 @@ _LEAST_LOSS_DB, _LEAST_BAD_TAG_DB, _LEAST_SILENT_MARGIN_DB = 2.0, 4.0, 3.0
 _WAKE_EVIDENCE, _MOST_PER_TAG = 4.0, 3.0
 _FALSE_ALARM = 0.004  # Per run, for each of the two tests of tags.
 _SURE = 0.95
+_UNSEEN = 0.8
 _TRIED_DB = np.arange(-24, 12.25, 0.5)
 _KNOWN_WITHIN_DB = 2.0
 
@@ -46,7 +47,7 @@ def turn_on_levels(state: Hypothesis) -> Levels | None:
 def _find_rate(state: Hypothesis) -> Floats:
     own_db, doubt_db = state.own_levels
     sure = state.awake(state.common_db + own_db - 1, doubt_db) > _SURE
-    return state.find_rate((sure & state.evidence.read.any(axis=1, keepdims=True)).astype(float))[0]
+    return state.find_rate((sure & state.evidence.read.any(axis=1, keepdims=True)).astype(float))
 
 
 def common_loss(state: Hypothesis, turn_on: Levels | None) -> list[Cause]:
@@ -81,14 +82,18 @@ def _loss_db(state: Hypothesis, turn_on: Levels | None, elements_share: float = 
     levels_db = levels_db[~np.isnan(levels_db)]
     if len(levels_db) < FEWEST_TAGS:
         return None
-    level_db, spread_db = float(np.median(levels_db)), robust_sigma(levels_db)
+    level_db = float(np.median(levels_db))
+    spread_db = robust_sigma(levels_db)
+    if not state.is_clean:
+        spread_db = max(spread_db, float(levels_db.std()))
     if not turn_on:
         # The loss is as much of the RSSI's offset as the tags' waking bears out.
         tried_db = level_db * np.linspace(0, 1, 9)
         costs = np.array([state.wake_cost(db / 2) for db in tried_db.tolist()])
         totals = costs.sum(axis=1)
         best = np.flatnonzero(totals <= totals.min() + 2)[-1]
-        if (costs[0] - costs[best]).clip(max=_MOST_PER_TAG).sum() < _WAKE_EVIDENCE:
+        support = (costs[0] - costs[best]).clip(max=_MOST_PER_TAG).sum()
+        if support < (1 if state.is_clean else _WAKE_EVIDENCE):
             return None
         level_db = float(tried_db[best])
     errors, elements = state.evidence.aired[0].scenario.errors, len(state.gains)
@@ -97,8 +102,8 @@ def _loss_db(state: Hypothesis, turn_on: Levels | None, elements_share: float = 
     by_errors_db += 8.7 * np.radians(errors.phase_deg) ** 2
     # A floor or a near wall shifts all places together, by about as much as it scatters them.
     by_room_db = max(spread_db - 0.7, 0) + 8 * max(state.diffuse - 0.1, 0)
-    least_db = _LEAST_LOSS_DB + by_errors_db + 2.5 * spread_db / np.sqrt(len(levels_db))
-    least_db += by_room_db * (1 if level_db < 0 else 2)
+    least_db = max(_LEAST_LOSS_DB, 1 + by_errors_db) + 2.5 * spread_db / np.sqrt(len(levels_db))
+    least_db += by_room_db * (1 if level_db < 0 else 4)
     return -level_db if abs(level_db) > least_db else None
 
 
@@ -108,7 +113,7 @@ def weak_tags(state: Hypothesis, turn_on: Levels | None) -> dict[int, float]:
     comparison, rate = state.evidence.comparison, _find_rate(state)
     by_rssi = state.levels._replace(db=2 * state.levels.db / (2 - state.compression))
     for levels in filter(None, (by_rssi, turn_on)):
-        weaker_db = _outliers(levels, state.diffuse)
+        weaker_db = _outliers(levels, state)
         costs = [
             state.read_cost(state.awake(state.common_db - db / 2, 0.5), rate)
             for db in (0 * weaker_db, weaker_db)
@@ -119,7 +124,7 @@ def weak_tags(state: Hypothesis, turn_on: Levels | None) -> dict[int, float]:
     return found
 
 
-def _outliers(levels: Levels, diffuse: float) -> Floats:
+def _outliers(levels: Levels, state: Hypothesis) -> Floats:
     """(P,) how far below the median a tag is, where the others' scatter can't explain that."""
     known = ~np.isnan(levels.db)
     if known.sum() < FEWEST_TAGS:
@@ -129,19 +134,30 @@ def _outliers(levels: Levels, diffuse: float) -> Floats:
     others = known & ~suspect
     if suspect.sum() > max(1, known.sum() // 5):
         return np.zeros(len(known))
-    deepest_db = _deepest_fade_db(weaker_db[others], known.sum(), diffuse)
+    deepest_db = _deepest_fade_db(weaker_db[others], known.sum(), state)
     return np.where(suspect & (weaker_db > np.hypot(deepest_db, 4 * levels.error_db)), weaker_db, 0)
 
 
-def _deepest_fade_db(weaker_db: Floats, tags: int, diffuse: float) -> float:
+def _deepest_fade_db(weaker_db: Floats, tags: int, state: Hypothesis) -> float:
     """How far down, over both ways, the room that scatters these levels may put a healthy tag.
 
     Reflections add to the amplitude, so a scatter of a few dB goes with far deeper fades.
     """
     amplitude = 10 ** (-weaker_db / 40)
-    sigma = np.hypot(np.sqrt(np.mean((amplitude - 1) ** 2)), max(diffuse - 0.1, 0) / 2)
+    errors = expected_diffuse(state.evidence.aired[0].scenario.errors)
+    sigma = np.sqrt(np.mean((amplitude - 1) ** 2)) if len(amplitude) else state.diffuse
+    # A floor's fades are narrow, so the places that were seen tend to understate them.
+    sigma = np.hypot(sigma + _UNSEEN * max(sigma - 0.035, 0), max(state.diffuse - errors, 0) / 2)
     least = 1 - sigma * student_limit(_FALSE_ALARM / tags, max(len(amplitude) - 1, 6))
     return float(-40 * np.log10(max(least, 1e-6)))
+
+
+def _wake_alike(state: Hypothesis) -> bool:
+    """The tags wake at the same power although their RSSI scatters: they differ, not the places."""
+    awake = state.awake(state.common_db)
+    alike = state.read_cost(awake, state.find_rate(awake**2))
+    gain = (state.wake_cost(state.common_db) - alike)[state.evidence.read.any(axis=1)]
+    return bool(gain.sum() > _WAKE_EVIDENCE)
 
 
 def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
@@ -149,13 +165,14 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
     comparison = state.evidence.comparison
     count, levels_db = len(weak), state.levels.db
     others = ~np.isnan(levels_db) & ~weak
-    if others.sum() >= FEWEST_TAGS:
-        weaker_db = np.median(levels_db[others]) - levels_db[others]
-        deepest_db = _deepest_fade_db(weaker_db, count, state.diffuse)
-    else:
-        deepest_db = _deepest_fade_db(np.zeros(count), count, 2 * state.diffuse)
+    weaker_db = np.median(levels_db[others]) - levels_db[others] if others.any() else np.empty(0)
+    if others.sum() < FEWEST_TAGS or _wake_alike(state):
+        weaker_db = np.empty(0)
+    deepest_db = _deepest_fade_db(weaker_db, count, state)
     handicap_db = max(deepest_db / 2, _LEAST_SILENT_MARGIN_DB) - min(state.common_db, 0)
-    sure = replace(state, compression=0.0).awake(-handicap_db) > _SURE
+    # A reflection may put the users' beams on one tag far more strongly than on the others.
+    diffuse = state.diffuse * (1 if state.is_clean else 2.5)
+    sure = replace(state, diffuse=diffuse).awake(-handicap_db) > _SURE
     missed = ((1 - _find_rate(state)) ** (state.evidence.dwells * sure)).prod(axis=1)
     due = missed < _FALSE_ALARM / count
     answered = comparison.epcs[comparison.measured["tag"].unique()]

@@ -14,6 +14,7 @@ from reader_ctl.analysis.findings import examine
 from reader_ctl.analysis.report import wording
 from reader_ctl.analysis.report.facts import run_facts
 from reader_ctl.errors import InputError
+from reader_ctl.files.inputs import guarding_inputs
 from reader_ctl.files.output import claim, write_text
 from reader_ctl.runs.run import load_run
 
@@ -35,6 +36,7 @@ class Report:
     text: str
 
 
+@guarding_inputs()
 def report(
     run: str | Path,
     output: str | Path | None = None,
