@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -119,6 +119,30 @@ class Comparison:
         """(N,) the element of each codeword, if each has a separate antenna to itself."""
         driven = self.shown[1].sensing != 0
         return driven.argmax(axis=1) if (driven.sum(axis=1) <= 1).all() else None
+
+    @cached_property
+    def antennas(self) -> list[int]:
+        """The reader's port for each codeword; empty unless the front end was those ports."""
+        run = self.run
+        named = run.meta["survey"] if run.is_survey else self.rig
+        antennas = list(named.get("antennas", ()))
+        return antennas if len(antennas) == len(self.shown[1]) else []
+
+    @property
+    def rig(self) -> dict[str, Any]:
+        """What the rig said of itself when the run last started."""
+        starts = [event.detail for event in self.run.events if event.kind == "start"]
+        return dict(starts[-1].get("rig", {})) if starts else {}
+
+    def port_of(self, element: int) -> int | None:
+        """The reader's port that feeds this element alone, if there is one."""
+        if self.ports is None or not self.antennas or element not in self.ports:
+            return None
+        return self.antennas[self.ports.tolist().index(element)]
+
+    def antenna_name(self, element: int) -> str:
+        port = self.port_of(element)
+        return f"element {element}" if port is None else f"port {port}"
 
     @cached_property
     def is_compact(self) -> bool:

@@ -70,8 +70,9 @@ class Findings:
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows of plain values, rounded, with None for what is unknown."""
     rounded = table.drop(columns="tag", errors="ignore").round(3)
-    columns = [rounded[key].astype(object).where(rounded[key].notna(), None) for key in rounded]
-    return [dict(zip(rounded, row, strict=True)) for row in zip(*columns, strict=True)]
+    cells, keys = rounded.astype(object).to_numpy(), list(rounded)
+    cells = np.where(pd.isna(cells), None, cells)  # type: ignore[call-overload]
+    return [dict(zip(keys, row, strict=True)) for row in cells.tolist()]
 
 
 def examine(comparison: Comparison) -> Findings:
@@ -172,15 +173,22 @@ def _sensitivity(comparison: Comparison) -> dict[str, Any] | None:
 
 
 def _by_codeword(comparison: Comparison) -> pd.DataFrame:
-    reads = comparison.reads[comparison.reads["upload"].isin(comparison.main_uploads)]
-    groups = reads.assign(listed=reads["tag"] < len(comparison.run.tags)).groupby("codeword")
+    pairs = comparison.main_pairs
+    listed, read = pairs["tag"] < len(comparison.run.tags), pairs["reads"] > 0
+    counts = {
+        "reads": pairs["reads"],
+        "listed_reads": pairs["reads"] * listed,
+        "tags_read": listed & read,
+        "tags_missed": pairs["predicted"] & ~read,
+    }
     table = comparison.main_dwells.groupby("codeword").size().to_frame("dwells")
-    counts = pd.DataFrame({"reads": groups.size(), "listed_reads": groups["listed"].sum()})
-    table = table.join(counts).fillna(0).astype(int)
-    antennas = groups["antenna"].first()
-    if comparison.run.is_survey:
-        antennas = pd.Series(comparison.run.meta["survey"]["antennas"])
-    return table.assign(antenna=antennas.astype("Int64")).reset_index()
+    table = table.join(pd.DataFrame(counts).groupby(pairs["codeword"]).sum()).fillna(0).astype(int)
+    residual_db = pairs["rssi_dbm"] - pairs["predicted_rssi_dbm"]
+    return table.assign(
+        tags_missed=table["tags_missed"] if comparison.lists_unread_pairs else np.nan,
+        residual_db=residual_db.groupby(pairs["codeword"]).median(),
+        antenna=pd.Series(comparison.antennas, dtype="Int64"),
+    ).reset_index()
 
 
 def _best_of_each_tag(rates: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFrame:

@@ -67,10 +67,8 @@ def best_by_phase(comparison: Comparison, candidates: Complexes) -> int:
 
 def _usual_sign(comparison: Comparison) -> int:
     """Over LLRP only Impinj's extension carries a phase, and it rises with distance."""
-    starts = [event.detail for event in comparison.run.events if event.kind == "start"]
-    devices = starts[-1].get("rig", {}).get("devices", {}) if starts else {}
-    reader = devices.get("reader", {})
-    return -1 if isinstance(reader, dict) and reader.get("driver") == "LlrpReader" else 1
+    reader = comparison.rig.get("devices", {}).get("reader", {})
+    return -1 if reader.get("driver") == "LlrpReader" else 1
 
 
 def phase_with_distance(comparison: Comparison) -> dict[str, Any] | None:

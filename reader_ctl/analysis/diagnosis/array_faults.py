@@ -1,4 +1,4 @@
-"""Faults of the array: cables in the wrong order, a dead element, and elements out of phase.
+"""Faults of the array: cables in the wrong order, a dead or weak element, and wrong phases.
 
 Multipath distorts the beams differently at each place, and a fault of the array distorts them in
 one way at all places. So a fault is believed only if it helps to explain tag after tag.
@@ -30,7 +30,8 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
     if len(healthy.gains) == 1:
         return healthy, None
     screen = replace(healthy, diffuse=_SCREENING_DIFFUSE)
-    best, cause = min(_miswired(screen), _dead_element(screen), key=lambda pair: pair[0].cost)
+    faults = [_miswired(screen), _dead_element(screen), *_weak_antenna(healthy)]
+    best, cause = min(faults, key=lambda pair: pair[0].cost)
     state = (best, cause) if _is_believed(best, healthy) else (healthy, None)
     errors = expected_diffuse(evidence.aired[0].scenario.errors)
     if evidence.comparison.ports is not None or state[0].diffuse < errors + 0.05:
@@ -52,8 +53,8 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
 
 def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bool:
     """`price` is what its free parameters would gain on any data."""
-    gains = healthy.costs - fault.costs
-    gains = gains[fault.evidence.read.any(axis=1) | (np.abs(gains) > 0.5)]
+    evidence, gains = fault.evidence, healthy.costs - fault.costs
+    gains = gains[evidence.read.any(axis=1) | (np.abs(gains) > 0.5)]
     if len(gains) < 2:
         return False
     beyond_one_tag = gains.sum() - gains.max()
@@ -61,8 +62,10 @@ def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bo
         return bool(gains.sum() > _LEAST_CLEAN_GAIN + price and beyond_one_tag > gains.sum() / 3)
     if beyond_one_tag < _LEAST_GAIN + 2 * price:
         return False
-    is_idle_port = fault.evidence.comparison.ports is not None and not fault.gains.all()
-    return is_idle_port or _t_value(gains - price / len(gains)) > _LEAST_T
+    ports = evidence.comparison.ports
+    if ports is not None and not fault.gains.all():  # Reflections don't silence a whole antenna.
+        return not evidence.read[:, fault.gains[ports[evidence.codewords]] == 0].any()
+    return _t_value(gains - price / len(gains)) > _LEAST_T
 
 
 def _t_value(gains: Floats) -> float:
@@ -85,7 +88,8 @@ def _miswired(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
     orders = {"the antennas in reverse order": straight[::-1]}
     if len(straight) <= _MOST_SWAPPED_PORTS:
         for a, b in combinations(range(len(straight)), 2):
-            orders[f"the antennas of elements {a} and {b} swapped"] = swapped(a, b)
+            names = " and ".join(map(comparison.antenna_name, (a, b)))
+            orders[f"the antennas of {names} swapped"] = swapped(a, b)
     name = min(orders, key=lambda name: screen.but(order=orders[name]).cost)
     message = f"The reads fit {name}. Check which port feeds which antenna, and the list of ports."
     return screen.but(order=orders[name]).fitted(), Cause("mirrored_array", message)
@@ -101,8 +105,8 @@ def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
     first, second = sorted(dead, key=lambda m: dead[m].cost)
     if comparison.ports is not None:
         message = (
-            f"The antenna of element {first} read none of the tags that it should. Check its "
-            "cable, its port and which way it faces."
+            f"The antenna of {comparison.antenna_name(first)} read none of the tags that it "
+            "should. Check its cable and which way it faces."
         )
         return dead[first], Cause("dead_element", message, element=first)
     # The strength of a symmetric beam can't tell an element from its mirror twin; its phase may.
@@ -116,6 +120,37 @@ def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
         "amplifier; `calibrate` confirms it."
     )
     return dead[first], Cause("dead_element", message, element=first)
+
+
+def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
+    """Of separate antennas the one with the lowest RSSI, if tags also wake less readily on it."""
+    evidence, comparison = healthy.evidence, healthy.evidence.comparison
+    if comparison.ports is None:
+        return []
+    elements, residual_db = (
+        comparison.ports[evidence.codewords[evidence.heard[1]]],
+        healthy.residuals[0],
+    )
+    medians_db = {m: np.median(residual_db[elements == m]) for m in np.unique(elements).tolist()}
+    if len(medians_db) < 2:
+        return []
+    weakest = min(medians_db, key=lambda m: medians_db[m])
+    below_db = np.median(residual_db[elements != weakest]) - medians_db[weakest]
+    each_way_db = float(below_db / (evidence.passes - healthy.compression))
+    gains = np.where(healthy.order == weakest, 10 ** (-each_way_db / 20), 1).astype(complex)
+    weak = healthy.but(gains=gains).fitted()
+    unchanged = weak.but(gains=healthy.gains)
+    support = min(unchanged.wake_cost(weak.common_db - db).sum() for db in (0, 1, 2))
+    support -= weak.wake_cost(weak.common_db).sum()
+    errors = evidence.aired[0].scenario.errors
+    if support < 2 or each_way_db < 1 + 3 * errors.gain_db + 6 * weak.diffuse:
+        return []
+    message = (
+        f"On the antenna of {comparison.antenna_name(weakest)}, tags are about "
+        f"{2 * each_way_db:.1f} dB weaker than on the others, or {each_way_db:.1f} dB each way, "
+        "and they wake accordingly. Check its cable and which way it faces."
+    )
+    return [(weak, Cause("common_loss", message, round(2 * each_way_db, 2), element=weakest))]
 
 
 def _free_gains(healthy: Hypothesis) -> Hypothesis:

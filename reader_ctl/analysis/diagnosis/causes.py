@@ -133,7 +133,9 @@ def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bo
     known = ~np.isnan(levels.db) & ~weak
     if known.sum() >= _FEWEST_FOR_SCATTER:
         noise_db = np.hypot(np.median(levels.error_db[known]), 8 * errors)
-        scatter_db = max(robust_sigma(levels.db[known]), 0.7 * levels.db[known].std())
+        # A floor may leave most places alike, and one odd tag is no sign of a room.
+        but_weakest_db = np.sort(levels.db[known])[1:]
+        scatter_db = max(robust_sigma(levels.db[known]), 0.7 * but_weakest_db.std())
         if fit and fit.is_off:
             scatter_db = min(scatter_db, fit.two_way_scatter_db)
         if scatter_db > np.hypot(_LEAST_SCATTER_DB, noise_db):

@@ -77,15 +77,6 @@ class Evidence:
         rows = np.concatenate(
             [own[evenly(len(own), _SAMPLE_PLACES)] for own in map(np.flatnonzero, (read, ~read))]
         )
-        return self._cut(aired, rows, np.array(columns))
-
-    def of_codewords(self, wanted: Bools) -> "Evidence":
-        """Only those of the codebook's codewords (N,)."""
-        aired = [air.take(np.flatnonzero(wanted[air.codewords])) for air in self.aired]
-        columns = np.flatnonzero(wanted[self.codewords])
-        return self._cut(aired, np.arange(len(self.places)), columns)
-
-    def _cut(self, aired: list[OnAir], rows: Ints, columns: Ints) -> "Evidence":
         names = ("dwells", "hits", "reads", "rssi_dbm")
         cut = {name: getattr(self, name)[np.ix_(rows, columns)] for name in names}
         return replace(self, aired=aired, places=self.places[rows], **cut)
@@ -113,7 +104,9 @@ class Evidence:
         measured = self.comparison.measured
         once = (measured.groupby("tag")["hits"].sum() == 1).mean() > 0.7
         rows_of, codewords = measured.groupby("upload").indices, measured["codeword"].to_numpy()
-        busy = [np.isin(air.codewords, codewords[rows_of.get(air.upload, [])]) for air in self.aired]
+        busy = [
+            np.isin(air.codewords, codewords[rows_of.get(air.upload, [])]) for air in self.aired
+        ]
         return ~np.concatenate(busy) & ~once
 
     @cached_property

@@ -51,32 +51,17 @@ def _find_rate(state: Hypothesis) -> Floats:
 
 
 def common_loss(state: Hypothesis, turn_on: Levels | None) -> list[Cause]:
-    comparison = state.evidence.comparison
-    loss_db = _loss_db(state, turn_on)
-    if loss_db is not None:
-        message = (
-            f"All tags are about {_told(loss_db)}, and they wake accordingly. Check cables, "
-            "amplifiers, polarisation and the scenario's element gain."
-        )
-        return [Cause("common_loss", message, loss_db=round(loss_db, 2))]
-    causes = []
-    for element in () if comparison.ports is None else np.flatnonzero(state.gains).tolist():
-        own = state.evidence.of_codewords(np.asarray(comparison.ports == element))
-        if own.read.any() and (loss_db := _loss_db(state.but(evidence=own), None, 4)):
-            message = (
-                f"On the antenna of element {element}, tags are about {_told(loss_db)}, and they "
-                "wake accordingly. Check its cable and which way it faces."
-            )
-            causes.append(Cause("common_loss", message, round(loss_db, 2), element=element))
-    return causes
+    if (loss_db := _loss_db(state, turn_on)) is None:
+        return []
+    message = (
+        f"All tags are about {abs(loss_db):.1f} dB {'weaker' if loss_db > 0 else 'stronger'} than "
+        f"predicted, or {abs(loss_db) / 2:.1f} dB each way, and they wake accordingly. Check "
+        "cables, amplifiers, polarisation and the scenario's element gain."
+    )
+    return [Cause("common_loss", message, loss_db=round(loss_db, 2))]
 
 
-def _told(loss_db: float) -> str:
-    way = "weaker" if loss_db > 0 else "stronger"
-    return f"{abs(loss_db):.1f} dB {way} than predicted, or {abs(loss_db) / 2:.1f} dB each way"
-
-
-def _loss_db(state: Hypothesis, turn_on: Levels | None, elements_share: float = 1) -> float | None:
+def _loss_db(state: Hypothesis, turn_on: Levels | None) -> float | None:
     """Over both ways."""
     levels_db = turn_on.db if turn_on else 2 * state.levels.db / (2 - state.compression)
     levels_db = levels_db[~np.isnan(levels_db)]
@@ -96,9 +81,9 @@ def _loss_db(state: Hypothesis, turn_on: Levels | None, elements_share: float = 
         if support < (1 if state.is_clean else _WAKE_EVIDENCE):
             return None
         level_db = float(tried_db[best])
-    errors, elements = state.evidence.aired[0].scenario.errors, len(state.gains)
+    errors = state.evidence.aired[0].scenario.errors
     # The elements' own errors shift the level too, on the way out and on the way back.
-    by_errors_db = 6 * errors.gain_db * np.sqrt(min(elements_share / elements, 1))
+    by_errors_db = 6 * errors.gain_db / np.sqrt(len(state.gains))
     by_errors_db += 8.7 * np.radians(errors.phase_deg) ** 2
     # A floor or a near wall shifts all places together, by about as much as it scatters them.
     by_room_db = max(spread_db - 0.7, 0) + 8 * max(state.diffuse - 0.1, 0)

@@ -85,6 +85,7 @@ def render_page(
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # Folding constants takes longer than the one rendering that it speeds up.
     )
     templates.globals["most_rows"] = min(_MOST_ROWS, _ROWS_IN_ALL // len(parts))
     embedded, omitted = _embeddable(parts)

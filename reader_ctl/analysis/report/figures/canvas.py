@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -71,8 +72,13 @@ def legend_above(figure: Figure, axes: Axes) -> None:
     figure.legend(handles, labels, loc="upper center", ncols=len(labels), borderaxespad=0.1)
 
 
-def whole_numbers() -> MaxNLocator:
-    return MaxNLocator(8, integer=True, min_n_ticks=1)
+def codeword_axis(axis: Axis, antennas: list[int], most_ticks: int = 8) -> None:
+    """Where the codewords are a reader's ports, it shows the ports' own numbers."""
+    axis.set_major_locator(MaxNLocator(most_ticks, integer=True, min_n_ticks=1))
+    axis.set_label_text("port" if antennas else "codeword")
+    if antennas:
+        names = dict(enumerate(map(str, antennas)))
+        axis.set_major_formatter(lambda at, _: names.get(round(at), ""))
 
 
 def thinned(table: pd.DataFrame) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from reader_ctl.analysis.report.figures.canvas import (
     PALE_BLUE,
     Drawn,
     canvas,
+    codeword_axis,
     dots,
     legend_above,
     thinned,
@@ -109,9 +110,8 @@ def residuals(findings: Findings) -> Drawn | None:
         axes.vlines(at, *bars, color=PALE_BLUE, lw=2, rasterized=look["rasterized"])
         axes.plot(at, table["median_db"], **look)
         axes.set(xlabel=_RESIDUAL_AXES[key])
-        axes.xaxis.set_major_locator(
-            MaxNLocator(4, integer=key in ("codeword", "epc"), min_n_ticks=1)
-        )
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=key == "epc", min_n_ticks=1))
+    codeword_axis(panels[-2].xaxis, findings.comparison.antennas, 4)
     panels[0].set_ylabel("residual, dB")
     panels[0].locator_params("y", nbins=5)
     return Drawn(figure, "Measured less predicted RSSI: medians, with bars between the quartiles.")

@@ -18,10 +18,10 @@ from reader_ctl.analysis.report.figures.canvas import (
     RED,
     Drawn,
     canvas,
+    codeword_axis,
     colour_bar,
     legend_above,
     thinned,
-    whole_numbers,
 )
 from reader_ctl.model.geometry import (
     element_axes,
@@ -47,6 +47,8 @@ _SHADES: dict[str, Any] = {
     "vmax": 1,
     "rasterized": True,
 }
+# The coordinates across and up the page. An array looks up it, with +y to its left.
+_ARRAY_VIEW, _FLOOR_PLAN = [1, 0], [0, 1]
 _RINGS, _RAYS, _SQUARES = 44, 132, 80
 _MAP_DRAWS, _MAP_PAIRS = 10, 30_000_000
 _MOST_TABULATED, _MOST_PATTERNS = 3000, 256
@@ -56,27 +58,28 @@ def coverage_map(findings: Findings) -> Drawn:
     comparison = findings.comparison
     scenario = comparison.shown[0]
     figure, (axes,) = canvas(9, 4.8, right=1.0, top=0.4)
-    colour_bar(figure, _shade(comparison, axes), "predicted chance of a read")
+    view = _ARRAY_VIEW if comparison.is_compact else _FLOOR_PLAN
+    colour_bar(figure, _shade(comparison, axes, view), "predicted chance of a read")
     size = 7 if len(findings.tags) <= 300 else 3.5
     for status, (label, mark) in _MARKS.items():
         if count := len(tags := findings.tags[findings.tags["status"] == status]):
             look = {"ls": "", "ms": size, "mec": "white", "mew": size / 10, **mark}
-            tags = thinned(tags)
-            label = f"{label} ({count:,})"
-            axes.plot(tags["y_m"], tags["x_m"], label=label, rasterized=size < 7, **look)
+            at = thinned(tags)[["x_m", "y_m"]].to_numpy().T[view]
+            axes.plot(*at, label=f"{label} ({count:,})", rasterized=size < 7, **look)
     if scenario.users:
-        x, y, _ = user_points(scenario).T
-        axes.plot(y, x, "*", ms=15, color=INK, mec="white", label="user")
-    _antennas(comparison, axes)
+        axes.plot(*user_points(scenario).T[view], "*", ms=15, color=INK, mec="white", label="user")
+    _antennas(comparison, axes, view)
     if box := scenario.channel.room:
         (x0, y0, _), (x1, y1, _) = box.min_m, box.max_m
-        axes.plot([y0, y1, y1, y0, y0], [x0, x0, x1, x1, x0], color=GREY, lw=1.5)
-    ends = "   (0° at the right, 180° at the left)" if comparison.is_compact else ""
-    axes.set(aspect="equal", xlabel=f"y, m{ends}", ylabel="x, m")
+        walls = np.array([[x0, x0, x1, x1, x0], [y0, y1, y1, y0, y0]])
+        axes.plot(*walls[view], color=GREY, lw=1.5)
+    axes.set(aspect="equal", xlabel="x, m", ylabel="y, m")
+    if comparison.is_compact:
+        axes.set(xlabel="y, m (0° at the right, 180° at the left)", ylabel="x, m")
+        axes.invert_xaxis()
     axes.locator_params(nbins=7)
     axes.use_sticky_edges = False
     axes.margins(0.04)
-    axes.invert_xaxis()  # Seen from above with x ahead, +y is to the left.
     legend_above(figure, axes)
 
     subject = "The tags over the" if len(comparison.places) else "The"
@@ -86,7 +89,7 @@ def coverage_map(findings: Findings) -> Drawn:
     return Drawn(figure, f"{subject} predicted chance of a read{where}, seen from above.")
 
 
-def _shade(comparison: Comparison, axes: Axes) -> ScalarMappable:
+def _shade(comparison: Comparison, axes: Axes, view: list[int]) -> ScalarMappable:
     air = comparison.main_on_air[0]
     scenario = air.scenario
 
@@ -98,12 +101,12 @@ def _shade(comparison: Comparison, axes: Axes) -> ScalarMappable:
     if scenario.channel.file:
         xyz_m = tabulated_region(scenario)
         xyz_m = xyz_m[evenly(len(xyz_m), _MOST_TABULATED)]
-        return axes.scatter(xyz_m[:, 1], xyz_m[:, 0], 60, chance(xyz_m), lw=0, zorder=0, **_SHADES)
+        return axes.scatter(*xyz_m.T[view], s=60, c=chance(xyz_m), lw=0, zorder=0, **_SHADES)
     corners = _cell_corners(scenario.region)
     centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
     inside, shade = in_region(scenario, centres), np.full(centres.shape[:2], np.nan)
     shade[inside] = chance(centres[inside])
-    return axes.pcolormesh(corners[..., 1], corners[..., 0], shade, **_SHADES)
+    return axes.pcolormesh(corners[..., view[0]], corners[..., view[1]], shade, **_SHADES)
 
 
 def _cell_corners(region: Region) -> Floats:
@@ -118,22 +121,25 @@ def _cell_corners(region: Region) -> Floats:
     return polar_points(range_m[:, None], angle_deg, region.height_m)
 
 
-def _antennas(comparison: Comparison, axes: Axes) -> None:
+def _antennas(comparison: Comparison, axes: Axes, view: list[int]) -> None:
     array = comparison.run.scenario.array
     if comparison.is_compact and comparison.ports is None:
         axes.plot(0, 0, "^", ms=10, color=INK, label="array")
         return
     positions = element_positions(array)
-    axes.plot(positions[:, 1], positions[:, 0], "s", ms=6, color=INK, label="antenna")
+    label = "element" if comparison.port_of(0) is None else "port"
+    axes.plot(*positions.T[view], "s", ms=6, color=INK, label=label)
+    mirror = np.array([-1 if comparison.is_compact else 1, 1])
     for element, (position, facing) in enumerate(
         zip(positions, element_axes(array)[0], strict=True)
     ):
-        at, ahead = (position[1], position[0]), np.array([-facing[1], facing[0]])
+        at, ahead = (position[view[0]], position[view[1]]), facing[view] * mirror
         look: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
         arrow = {"arrowstyle": "<-", "color": INK, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", at, tuple(20 * ahead), arrowprops=arrow, **look)
         beside = 11 * np.array([ahead[1], -ahead[0]]) if ahead.any() else (11, 0)
-        axes.annotate(str(element), at, (beside[0], beside[1]), ha="center", va="center", **look)
+        name = comparison.antenna_name(element).split()[-1]
+        axes.annotate(name, at, (beside[0], beside[1]), ha="center", va="center", **look)
 
 
 def beam_patterns(findings: Findings) -> Drawn | None:
@@ -157,8 +163,7 @@ def beam_patterns(findings: Findings) -> Drawn | None:
         for user in scenario.users:
             axes.axvline(user.angle_deg, color=RED, lw=0.8, ls="--")
         axes.set(title=title, xlabel="angle, degrees", xticks=range(0, 181, 45), xlim=(0, 180))
-        axes.yaxis.set_major_locator(whole_numbers())
-    panels[0].set_ylabel("codeword")
+    codeword_axis(panels[0].yaxis, findings.comparison.antennas)
     colour_bar(figure, image, "EIRP, dBm")
     users = " Red lines mark the users." if scenario.users else ""
     return Drawn(figure, f"The EIRP of each codeword in the horizontal plane.{users}")

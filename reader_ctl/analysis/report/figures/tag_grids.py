@@ -12,9 +12,9 @@ from reader_ctl.analysis.report.figures.canvas import (
     RED,
     Drawn,
     canvas,
+    codeword_axis,
     colour_bar,
     dots,
-    whole_numbers,
 )
 
 _MOST_LABELS, _MOST_CELLS, _MOST_DOTS, _MOST_DOTTED_TAGS = 40, 600, 4000, 150
@@ -44,8 +44,8 @@ def _grid(
     colour_bar(figure, image, label)
     unlisted = ", then unlisted" if rows > len(listed) else ""
     order = f"by angle{unlisted}" if by_angle else f"as listed{unlisted}"
-    axes.set(xlabel="codeword", ylabel=f"tags {order}" if len(listed) else "EPCs, as first read")
-    axes.xaxis.set_major_locator(whole_numbers())
+    axes.set(ylabel=f"tags {order}" if len(listed) else "EPCs, as first read")
+    codeword_axis(axes.xaxis, comparison.antennas)
     if labelled:
         names = [f"{epc[:4]}…{epc[-4:]}" for epc in comparison.epcs[tags]]
         for row in np.flatnonzero(comparison.tag_sweeps[tags] >= 0).tolist():

@@ -1,0 +1,189 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lab import simulator, steered, tags_at, write_toml
+from reader_ctl import campaign, design_codebook, load_reads, load_scenario, report
+from reader_ctl.analysis.comparison import Comparison
+from reader_ctl.analysis.diagnosis.cause import ACCUSATIONS
+from reader_ctl.analysis.diagnosis.causes import diagnose
+from reader_ctl.analysis.diagnosis.evidence import Evidence
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
+from reader_ctl.files.tags import tags_csv
+from reader_ctl.model.beams import beams_to_json
+from reader_ctl.model.link import Links
+from reader_ctl.model.tags import scatter_tags, tag_points
+from reader_ctl.runs.run import load_run
+
+BOOK = steered("paper-hardware", 16)
+LAB = steered("lab-915", 8)
+NEAR = tags_at((3, 70))[0]
+TAGS = (NEAR, *scatter_tags(BOOK.scenario, 20, 2))
+HALL = {"min_m": [-1, -18, -1.5], "max_m": [18, 19, 2.5], "walls": "concrete"}
+
+
+def diagnosed(run):
+    return diagnose(Comparison(load_run(run), 0))
+
+
+def kinds(run):
+    return [cause.kind for cause in diagnosed(run).causes]
+
+
+@pytest.mark.parametrize(
+    ("room", "expected"),
+    [
+        ({"loss_db": 2.5}, {"kind": "common_loss", "loss_db": pytest.approx(5, abs=0.6)}),
+        ({"detuned_db": {NEAR.epc: 4}}, {"kind": "bad_tag", "epc": NEAR.epc}),
+        ({"detuned_db": {NEAR.epc: 40}}, {"kind": "bad_tag", "epc": NEAR.epc}),
+        ({"dead_elements": [1]}, {"kind": "dead_element", "element": 1}),
+        ({"dead_elements": [6]}, {"kind": "dead_element", "element": 6}),
+        ({"mirrored": True}, {"kind": "mirrored_array"}),
+        ({"errors": {"phase_deg": 30}}, {"kind": "unexplained"}),
+        ({"loss_db": 60}, {"kind": "no_reads"}),
+    ],
+)
+def test_a_planted_cause_is_named_alone(swept, room, expected):
+    (cause,) = diagnosed(swept(BOOK, TAGS, **room)).causes
+    assert {key: getattr(cause, key) for key in expected} == expected
+
+
+@pytest.mark.parametrize("element", [1, 6])
+def test_a_dead_element_is_told_from_its_twin_with_impinjs_phase(swept, element):
+    impinj = """
+        UPDATE reads SET phase_deg = 360 - phase_deg - 180 * (rowid % 6 = 0);
+        UPDATE events SET detail = json_set(detail, '$.rig.devices.reader.driver', 'LlrpReader')
+    """
+    (cause,) = diagnosed(swept(BOOK, TAGS, impinj, dead_elements=[element])).causes
+    assert (cause.kind, cause.element) == ("dead_element", element)
+
+
+@pytest.mark.parametrize(
+    ("room", "expected"),
+    [
+        ({}, set()),
+        ({"floor": {"depth_m": 1.2}}, {"multipath"}),
+        ({"box": HALL}, {"multipath"}),
+        ({"rssi_spread_db": 3}, {"multipath"}),
+        ({"rssi_db_per_db": 0.7}, {"range_slope"}),
+        ({"reader": {"session": 2, "target": "single"}}, set()),
+    ],
+)
+def test_a_healthy_bench_is_not_blamed_for_its_room(swept, room, expected):
+    found = set(kinds(swept(BOOK, TAGS, dwell_ms=150, **room)))
+    assert expected <= found <= (expected and {"multipath", "range_slope"})
+
+
+def test_faults_are_still_found_under_compression_and_over_a_floor(swept):
+    found = diagnosed(swept(BOOK, TAGS, loss_db=3, rssi_db_per_db=0.7))
+    assert found.fit.slope_db_per_decade == pytest.approx(34, abs=2.5)
+    assert found.causes[-1].loss_db == pytest.approx(6, abs=1)
+    assert kinds(swept(BOOK, TAGS, mirrored=True, floor={"depth_m": 1.2}))[-1] == "mirrored_array"
+
+
+@pytest.mark.parametrize("where", ["1", f"epc = '{TAGS[3].epc}'"])
+def test_rssi_alone_convicts_no_cable_and_no_tag_that_wakes_as_predicted(swept, where):
+    run = swept(BOOK, TAGS, f"UPDATE reads SET rssi_dbm = rssi_dbm - 12 WHERE {where}")
+    assert kinds(run) == []
+
+
+@pytest.mark.parametrize(
+    ("room", "expected"), [({"mirrored": True}, ["mirrored_array"]), ({"loss_db": 2.5}, [])]
+)
+def test_reads_without_rssi_get_no_wrong_cause(swept, room, expected):
+    run = swept(BOOK, TAGS, "UPDATE reads SET rssi_dbm = NULL, phase_deg = NULL", **room)
+    found = report(run)
+    assert found["verdict"]["tags_read"] > 8
+    assert [cause["kind"] for cause in found["causes"]] == expected
+
+
+@pytest.mark.parametrize(("count", "sweeps"), [(50, 1), (100, 3), (1000, 1)])
+def test_a_crowd_is_named_alone_with_a_dwell_that_cures_it(swept, count, sweeps):
+    tags = scatter_tags(LAB.scenario, count, 3)
+    found = report(run := swept(LAB, tags, sweeps=sweeps, dwell_ms=50))
+    (cause,) = found["causes"]
+    assert cause["kind"] == "crowded"
+    predicted = Links(LAB.scenario, LAB.beams, tag_points(tags)).read.sum()
+    hits = len(load_reads(run).drop_duplicates(["epc", "dwell"]))
+    assert found["verdict"]["read_rate"] == pytest.approx(hits / predicted / sweeps, rel=0.1)
+    if count < 1000:
+        cured = report(swept(LAB, tags, sweeps=1, dwell_ms=cause["dwell_ms"]))
+        assert not cured["causes"]
+        assert cured["verdict"]["read_rate"] > 0.9
+
+
+def test_a_crowd_of_unlisted_tags_is_seen_from_repeated_sweeps(swept):
+    assert kinds(swept(LAB, (), stray_tags=200)) == ["crowded"]
+    assert kinds(swept(LAB, (), stray_tags=10)) == []
+
+
+def test_a_dwell_too_short_for_one_tag_blames_no_cable(swept):
+    assert kinds(swept(BOOK, TAGS, dwell_ms=3)) == ["crowded"]
+
+
+def test_a_measured_sensitivity_is_used_and_no_tag_is_blamed_for_it(swept):
+    deaf = "DELETE FROM reads WHERE rssi_dbm < -58;"
+    tags, book = scatter_tags(LAB.scenario, 20, 1), steered(LAB.scenario.changed(users=[]), 8)
+    unaware = report(swept(book, tags, deaf, rssi_noise_db=0, dwell_ms=150))
+    told = deaf + "UPDATE dwells SET sensitivity_dbm = -58"
+    found = report(swept(book, tags, told, rssi_noise_db=0, dwell_ms=150))
+    assert len(unaware["verdict"]["beyond_errors"]) > 3
+    assert not found["verdict"]["beyond_errors"] + found["causes"]
+    assert found["sensitivity"] == {"median_dbm": -58, "worst_dbm": -58, "scenario_dbm": -75}
+
+
+def test_turn_on_power_is_the_witness_where_the_run_has_it(tmp_path):
+    book = steered(LAB.scenario.changed(users=[]), 4)
+    tags = tags_at(*zip(np.geomspace(1.5, 7, 12), np.linspace(50, 130, 12)[::-1], strict=True))
+    book.save(tmp_path / "b.json")
+    (tmp_path / "t.csv").write_text(tags_csv(tags))
+    simulator(tmp_path, rssi_db_per_db=0.6, rssi_spread_db=3, detuned_db={tags[4].epc: 4})
+    keys = {"codebook": "b.json", "tags": "t.csv", "rig": "rig.toml", "dwell_ms": 100}
+    plan = write_toml(tmp_path / "p.toml", **keys, power_offsets_db=list(range(-18, 1)))
+    campaign(plan, tmp_path / "r.db")
+    found = diagnosed(tmp_path / "r.db")
+    assert (found.fit.quantity, found.rssi_fit.quantity) == ("turn_on_power", "rssi")
+    assert found.fit.slope_db_per_decade == pytest.approx(20, abs=1.5)
+    (cause,) = found.causes
+    assert (cause.epc, cause.loss_db) == (tags[4].epc, pytest.approx(8, abs=1.5))
+
+
+@pytest.mark.parametrize(
+    ("room", "message"),
+    [({"dead_elements": [2]}, "antenna of port 7 read none"), ({"mirrored": True}, "reverse")],
+)
+def test_faults_of_separate_antennas_are_told_in_their_terms(swept, room, message):
+    book = design_codebook("four-ports", "ports")
+    ports = "UPDATE events SET detail = json_set(detail, '$.rig.antennas', json('[5, 6, 7, 8]'))"
+    run = swept(book, scatter_tags(book.scenario, 40, 0), ports, sweeps=1, dwell_ms=50, **room)
+    (cause,) = [cause for cause in diagnosed(run).causes if cause.kind in ACCUSATIONS]
+    assert message in cause.message
+
+
+def test_one_weak_antenna_is_named(swept):
+    book = design_codebook("four-ports", "ports")
+    weak = replace(book, beams=book.beams.scaled(np.array([1, 0.25, 1, 1])))
+    nominal = json.dumps(beams_to_json(book.beams))
+    # As behind a lossy cable: the reply crosses it too, and the run doesn't know of it.
+    hide = f"""
+        UPDATE uploads SET beams = '{nominal}';
+        UPDATE reads SET rssi_dbm = rssi_dbm - 6 WHERE dwell % 4 = 1
+    """
+    (cause,) = diagnosed(swept(weak, scatter_tags(book.scenario, 40, 0), hide, dwell_ms=200)).causes
+    assert (cause.kind, cause.element) == ("common_loss", 1)
+    assert cause.loss_db == pytest.approx(12, abs=2.5)
+
+
+@pytest.mark.parametrize("preset", ["lab-915", "paper-hardware", "paper"])
+def test_the_soft_read_rule_is_the_link_budgets(swept, preset):
+    scenario = load_scenario(preset).changed(errors={"phase_deg": 0, "gain_db": 0})
+    book, tags = steered(scenario, 8), scatter_tags(scenario, 60, 0)
+    comparison = Comparison(load_run(swept(book, tags, sweeps=1, dwell_ms=10)), 0)
+    nominal = Hypothesis.nominal(Evidence.of(comparison))
+    exact = Hypothesis(nominal.evidence, nominal.gains, nominal.order, nominal.fields, 1e-9)
+    margin_db = Links(scenario, book.beams, tag_points(tags)).margin_db
+    clear = np.abs(margin_db) > 3
+    assert ((exact.awake(0.0) > 0.5) == (margin_db > 0))[clear].all()
+    assert clear.mean() > 0.5
