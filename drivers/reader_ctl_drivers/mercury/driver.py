@@ -61,6 +61,15 @@ _MAX_PORT, _MAX_BUFFER_TAGS = 64, 1 << 16
 _SIGHTINGS_TO_SETTLE, _MAX_REPEATS = 6, 200
 
 
+class _TimedCarrier(Event):
+    """The module ends a read by itself, however late the host takes its reply."""
+
+    until_s = 0.0
+
+    def is_set(self) -> bool:
+        return super().is_set() and time.monotonic() < self.until_s
+
+
 class MercurySettings(SerialSettings):
     """Without `region` it is "eu3" below 890 MHz. Above it is "na", or "na2" if it lacks that."""
 
@@ -74,13 +83,12 @@ class MercuryReader(Device[MercurySettings], TagReader):
     settings_type = MercurySettings
     shortest_dwell_s = 0.001
     switches_antennas = True
-    carrier_on: Event
+    carrier_on: _TimedCarrier
 
     def __init__(self, settings: MercurySettings, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.hops, self.carrier_on = settings.hop, Event()
+        self.hops, self.carrier_on = settings.hop, _TimedCarrier()
         self._connected: Module | None = None
-        self._on_until_s = 0.0
         self._warn = WarnOnce()
 
     @property
@@ -289,21 +297,21 @@ class MercuryReader(Device[MercurySettings], TagReader):
             flags = _WIDE_COUNT | _LISTED_ANTENNAS
             request = struct.pack(">BHHH", _WITH_METADATA, flags, duration_ms, protocol.METADATA)
         duration_s = duration_ms / 1e3
-        self._on_until_s = time.monotonic() + duration_s
+        self.carrier_on.until_s = time.monotonic() + duration_s
         self.carrier_on.set()
         try:
             found = self._module.ask(
                 Op.READ_TAGS, request, size=4, busy_s=duration_s, tries=1, empty=[protocol.NO_TAGS]
             )
         except Refused as refusal:
-            self._on_until_s = 0.0
+            self.carrier_on.until_s = 0.0
             if not (self._reads_with_metadata and refusal.status in protocol.TOO_NEW):
                 raise
             self._reads_with_metadata = False
             return self._timed_read(duration_ms)
         finally:
             self.carrier_on.clear()
-        self._on_until_s = 0.0
+        self.carrier_on.until_s = 0.0
         return protocol.tag_count(found)
 
     def _fetch(self, count: int | None) -> list[protocol.TagRecord]:
@@ -327,7 +335,7 @@ class MercuryReader(Device[MercurySettings], TagReader):
 
     def mute(self) -> None:
         """The carrier is on only during a timed read, so an interrupted one is waited out."""
-        time.sleep(max(self._on_until_s - time.monotonic(), 0))
+        time.sleep(max(self.carrier_on.until_s - time.monotonic(), 0))
 
     def close(self) -> None:
         self.mute()
