@@ -17,7 +17,7 @@ TRIES = 3
 # Fixed, because changing a port's timeout reconfigures it, which over RFC 2217 takes 50 ms.
 _POLL_S = 0.002
 _STALL_S = 0.05
-_GULP_BYTES = 4096
+_MAX_READ_BYTES = 4096
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class SerialSettings(Section):
 
 
 class NoAnswer(DeviceError):
-    """The port is there, but no sound reply came."""
+    """The port is there, but no valid reply came."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Framing:
     start: int
     header_bytes: int
     size: Callable[[bytes], int]
-    is_sound: Callable[[bytes], bool]
+    is_valid: Callable[[bytes], bool]
 
 
 class Deframer:
@@ -56,10 +56,10 @@ class Deframer:
         self._held += data
 
     def take(self, stalled: bool = False) -> bytes | None:
-        """The next sound frame.
+        """The next valid frame.
 
         An unfinished frame is waited for, as its data may look like a frame too. Only once the
-        stream has `stalled` does a sound frame further on show that its start was noise.
+        stream has `stalled` does a valid frame further on show that its start was noise.
         """
         held, framing = self._held, self.framing
         at, unfinished = held.find(framing.start), len(held)
@@ -70,7 +70,7 @@ class Deframer:
                 unfinished = min(unfinished, at)
                 if not stalled:
                     break
-            elif size and framing.is_sound(frame := bytes(held[at : at + size])):
+            elif size and framing.is_valid(frame := bytes(held[at : at + size])):
                 self.skipped_bytes += at
                 del held[: at + size]
                 return frame
@@ -129,7 +129,7 @@ class SerialLine:
             left_s = deadline_s - time.monotonic()
             if 0 < left_s < _POLL_S:
                 time.sleep(left_s)
-            if data := self._gulp(wait=left_s >= _POLL_S):
+            if data := self._read_waiting(wait=left_s >= _POLL_S):
                 self._frames.feed(data)
                 self._heard_s = time.monotonic()
             frame = self._frames.take(stalled=time.monotonic() - self._heard_s > _STALL_S)
@@ -173,10 +173,10 @@ class SerialLine:
             f"{self._settings.baud} baud"
         )
 
-    def _gulp(self, wait: bool) -> bytes:
+    def _read_waiting(self, wait: bool) -> bytes:
         try:
             data = bytes(self._port.read(1)) if wait else b""
-            while len(data) < _GULP_BYTES and (waiting := self._port.in_waiting):
+            while len(data) < _MAX_READ_BYTES and (waiting := self._port.in_waiting):
                 data += self._port.read(waiting)
         except OSError as error:
             raise self._gone(error) from error

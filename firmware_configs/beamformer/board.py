@@ -50,7 +50,7 @@ class Board:
         self.frame = bytearray()
 
     def receive(self, byte: int) -> bytes:
-        """Take one byte. Returns the reply if it completes a sound frame."""
+        """Take one byte. Returns the reply if it completes a valid frame."""
         frame = self.frame
         if not frame and byte != START:
             return b""

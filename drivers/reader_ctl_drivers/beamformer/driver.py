@@ -109,7 +109,7 @@ class Beamformer(Device[BeamformerSettings], FrontEnd):
             try:
                 self._ask(Command.MUTE)
             except DeviceError as error:
-                self._let_go()
+                self._release()
                 raise DeviceError(
                     f"{error}. It mutes itself after {self.settings.watchdog_s:g} s without a host"
                 ) from error
@@ -118,9 +118,9 @@ class Beamformer(Device[BeamformerSettings], FrontEnd):
     def close(self) -> None:
         with suppress(DeviceError):
             self.mute()
-        self._let_go()
+        self._release()
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         if self._line:
             self._heartbeat.stop()
             self._line.close()

@@ -156,12 +156,9 @@ class _Segment:
     def __init__(self, air: Air, interrogation: Interrogation, start_s: float) -> None:
         self._air, self._interrogation, self._start_s = air, interrogation, start_s
         self._number = air.segments = air.segments + 1
-        room, gains, channel_khz = (
-            air.room,
-            air.gains_at(start_s, interrogation.antenna),
-            next(interrogation.channels_khz),
-        )
-        self._link = room.illuminate(
+        room, channel_khz = air.room, next(interrogation.channels_khz)
+        gains = air.gains_at(start_s, interrogation.antenna)
+        self._tags = room.illuminate(
             gains * math.sqrt(watts(interrogation.power_dbm)),
             air.comm(),
             channel_khz * 1e3,
@@ -173,7 +170,7 @@ class _Segment:
             copy.deepcopy(air.population) if interrogation.session else air.population, HOP_S
         )
         rng = np.random.default_rng([air.seed, 5, self._number])
-        rssi_dbm, phase_deg = room.measured(self._link.reply[[tag for tag, _ in found]], rng)
+        rssi_dbm, phase_deg = room.measured(self._tags.reply[[tag for tag, _ in found]], rng)
         self.replies = deque(
             Reply(bytes.fromhex(room.epcs[tag]), at_s, rssi, phase, channel_khz)
             for (tag, at_s), rssi, phase in zip(
@@ -190,9 +187,9 @@ class _Segment:
             self._interrogation.link,
             self._start_s,
             duration_s,
-            np.flatnonzero(self._link.readable).tolist(),
+            np.flatnonzero(self._tags.readable).tolist(),
             Random(f"{self._air.seed} {self._number}"),
-            powered=np.flatnonzero(self._link.powered).tolist(),
+            powered=np.flatnonzero(self._tags.powered).tolist(),
             session=self._interrogation.session,
             dual_target=self._interrogation.dual_target,
             q=self._interrogation.q,

@@ -71,7 +71,7 @@ class LlrpReader(Device[LlrpSettings], TagReader):
         self._placement, self._reads = Placement(), list[Read]()
         self._events = Events(settings.check_antenna, self._warn)
         self._table_khz: tuple[int, ...] = ()
-        self._offered: set[int] = set()
+        self._accepted_ports: set[int] = set()
         link = self._connect()
         self._timer = DwellTimer(link, self._events, self._warn)
         # Some readers refuse these when there is nothing to delete. A leftover AccessSpec would
@@ -83,7 +83,7 @@ class LlrpReader(Device[LlrpSettings], TagReader):
         self._identify(link)
         self._check_settings(link)
         self._inventory = messages.Inventory(
-            settings.session, settings.mode, _POPULATION, self._able.hop_table, self._impinj
+            settings.session, settings.mode, _POPULATION, self._capabilities.hop_table, self._impinj
         )
         # What a ROSpec leaves out comes from the reader's configuration, where another program
         # may have left a tag filter, a limit on RSSI or a list of channels.
@@ -123,25 +123,27 @@ class LlrpReader(Device[LlrpSettings], TagReader):
     def _identify(self, link: Connection) -> None:
         fields = link.request("GET_READER_CAPABILITIES", RequestedData=_ALL)
         try:
-            able = self._able = messages.capabilities(fields)
+            capabilities = self._capabilities = messages.capabilities(fields)
         except LookupError as error:
             raise DeviceError(
                 f"{self._name} leaves {error} out of its capabilities; is its region set?"
             ) from error
-        self._table_khz, self.hops = able.channels_khz, able.hop_table is not None
-        self.channels_hz = tuple(1e3 * khz for khz in able.channels_khz) if self.hops else ()
+        self._table_khz, self.hops = capabilities.channels_khz, capabilities.hop_table is not None
+        self.channels_hz = (
+            tuple(1e3 * khz for khz in capabilities.channels_khz) if self.hops else ()
+        )
         self._impinj = False
-        if able.manufacturer == messages.IMPINJ:
+        if capabilities.manufacturer == messages.IMPINJ:
             with suppress(Refused):
                 link.request("IMPINJ_ENABLE_EXTENSIONS")
                 self._impinj = True
 
     def _check_settings(self, link: Connection) -> None:
-        settings, able = self.settings, self._able
-        if settings.antenna > able.antennas:
-            raise InputError(f"antenna: {self._name} has ports 1 to {able.antennas}")
-        if settings.mode is not None and settings.mode not in able.modes:
-            raise InputError(f"mode: {self._name} has {', '.join(map(str, able.modes))}")
+        settings, capabilities = self.settings, self._capabilities
+        if settings.antenna > capabilities.antennas:
+            raise InputError(f"antenna: {self._name} has ports 1 to {capabilities.antennas}")
+        if settings.mode is not None and settings.mode not in capabilities.modes:
+            raise InputError(f"mode: {self._name} has {', '.join(map(str, capabilities.modes))}")
         if (
             self._read_state(link)
             .get("EventsAndReports", {})
@@ -156,17 +158,20 @@ class LlrpReader(Device[LlrpSettings], TagReader):
         return state
 
     def snapshot(self) -> Mapping[str, Any]:
-        able = self._able
+        capabilities = self._capabilities
         return {
-            "manufacturer": able.manufacturer,
-            "model": able.model,
-            "firmware": able.firmware,
-            "antennas": able.antennas,
+            "manufacturer": capabilities.manufacturer,
+            "model": capabilities.model,
+            "firmware": capabilities.firmware,
+            "antennas": capabilities.antennas,
             "unconnected_ports": self._unconnected,
-            "power_dbm": [min(able.power_indices), max(able.power_indices)],
-            "band_mhz": [min(able.channels_khz) / 1e3, max(able.channels_khz) / 1e3],
+            "power_dbm": [min(capabilities.power_indices), max(capabilities.power_indices)],
+            "band_mhz": [
+                min(capabilities.channels_khz) / 1e3,
+                max(capabilities.channels_khz) / 1e3,
+            ],
             "hops": self.hops,
-            "modes": list(able.modes),
+            "modes": list(capabilities.modes),
             "impinj_extensions": self._impinj,
         }
 
@@ -177,7 +182,7 @@ class LlrpReader(Device[LlrpSettings], TagReader):
             self._table_khz, None if self.hops else context.limits
         )
         self._channel(context.scenario.array.frequency_mhz * 1e6)
-        warn_of_single_level(self._name, self._able.power_indices)
+        warn_of_single_level(self._name, self._capabilities.power_indices)
         if not self._impinj:
             warn_of_single_target(settings.session)
         # One beam sees few, and the reader adapts.
@@ -191,7 +196,7 @@ class LlrpReader(Device[LlrpSettings], TagReader):
     def check_antennas(self, antennas: Sequence[int]) -> None:
         events, (link, heartbeat) = self._events, self._opened()
         with heartbeat.lock:
-            self._check_ports(link, [port for port in antennas if port not in self._offered])
+            self._check_ports(link, [port for port in antennas if port not in self._accepted_ports])
             self._read_state(link)
             events.ports, events.trouble = frozenset(antennas or [self.settings.antenna]), ""
             for port in sorted(events.ports.intersection(self._unconnected), reverse=True):
@@ -200,14 +205,14 @@ class LlrpReader(Device[LlrpSettings], TagReader):
 
     def _check_ports(self, link: Connection, ports: Sequence[int]) -> None:
         """Against the reader's capabilities, and by offering it a ROSpec that is never enabled."""
-        able, key = self._able, f"front_end.antennas: {self._name}"
+        capabilities, key = self._capabilities, f"front_end.antennas: {self._name}"
         for port in ports:
-            if port > able.antennas:
-                raise InputError(f"{key} has ports 1 to {able.antennas}, and no {port}")
-            if able.is_atr7000 and not any(port in ids for ids in messages.ATR7000_BEAMS):
+            if port > capabilities.antennas:
+                raise InputError(f"{key} has ports 1 to {capabilities.antennas}, and no {port}")
+            if capabilities.is_atr7000 and not any(port in ids for ids in messages.ATR7000_BEAMS):
                 beams = ", ".join(f"{ids[0]} to {ids[-1]}" for ids in messages.ATR7000_BEAMS)
                 raise InputError(f"{key} is an ATR7000, which reads on {beams}, and not on {port}")
-        least_index = able.power_indices[min(able.power_indices)]
+        least_index = capabilities.power_indices[min(capabilities.power_indices)]
         for port in ports:
             self._rospec += 1
             rospec = self._inventory.rospec(self._rospec, port, least_index, 1, None)
@@ -218,10 +223,10 @@ class LlrpReader(Device[LlrpSettings], TagReader):
                     raise
                 raise InputError(f"front_end.antennas: port {port}: {refusal}") from refusal
             link.request("DELETE_ROSPEC", ROSpecID=self._rospec)
-            self._offered.add(port)
+            self._accepted_ports.add(port)
 
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
-        return level_at_most(self._able.power_indices, wanted_dbm)
+        return level_at_most(self._capabilities.power_indices, wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         link, heartbeat = self._opened()
@@ -253,7 +258,7 @@ class LlrpReader(Device[LlrpSettings], TagReader):
             return reads
 
     def _load(self, link: Connection, dwell: Dwell, port: int) -> None:
-        power_index = self._able.power_indices[self.nearest_power_dbm(dwell.power_dbm)]
+        power_index = self._capabilities.power_indices[self.nearest_power_dbm(dwell.power_dbm)]
         channel, limit_s = self._channel(dwell.frequency_hz), dwell.duration_s + OVERRUN_S
 
         def add(limit_s: float | None) -> None:

@@ -38,7 +38,7 @@ def capabilities(fields: Fields) -> Capabilities:
     hopping = frequencies["Hopping"]
     table = frequencies["FrequencyHopTable"][0] if hopping else frequencies["FixedFrequencyTable"]
     modes = band.get("UHFC1G2RFModeTable", {}).get("UHFC1G2RFModeTableEntry", ())
-    able = Capabilities(
+    found = Capabilities(
         general["DeviceManufacturerName"],
         general["ModelName"],
         text(general["ReaderFirmwareVersion"]),
@@ -48,9 +48,9 @@ def capabilities(fields: Fields) -> Capabilities:
         table["HopTableId"] if hopping else None,
         tuple(mode["ModeIdentifier"] for mode in modes),
     )
-    if not (able.power_indices and able.channels_khz):
-        raise LookupError("its channels" if able.power_indices else "its power levels")
-    return able
+    if not (found.power_indices and found.channels_khz):
+        raise LookupError("its channels" if found.power_indices else "its power levels")
+    return found
 
 
 def unconnected_ports(configuration: Fields) -> list[int]:

@@ -54,9 +54,9 @@ class Variant:
 
     @property
     def framing(self) -> Framing:
-        return Framing(self.start, 5, _size, self._is_sound)
+        return Framing(self.start, 5, _size, self._is_valid)
 
-    def _is_sound(self, whole: bytes) -> bool:
+    def _is_valid(self, whole: bytes) -> bool:
         return whole[-1] == self.end and whole[-2] == sum(whole[1:-2]) % 256
 
 

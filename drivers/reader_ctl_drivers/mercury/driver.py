@@ -1,4 +1,4 @@
-"""A ThingMagic module as a tag reader: clear its buffer, read for a set time, fetch the tags.
+"""A ThingMagic module as a tag reader: its region, ports and power, and one timed read a dwell.
 
 Tested against our emulator and published frames. It has not met hardware.
 """
@@ -7,10 +7,8 @@ import math
 import struct
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from random import Random
-from threading import Event
 from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
@@ -27,6 +25,7 @@ from reader_ctl.control.devices import (
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl_drivers.mercury import protocol
 from reader_ctl_drivers.mercury.commands import Module, Refused
+from reader_ctl_drivers.mercury.inventory import Inventory, TimedCarrier
 from reader_ctl_drivers.mercury.protocol import Op
 from reader_ctl_drivers.reader_tables import (
     allowed_channels,
@@ -34,8 +33,7 @@ from reader_ctl_drivers.reader_tables import (
     level_at_most,
     warn_of_single_level,
 )
-from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialSettings
-from reader_ctl_drivers.warn_once import WarnOnce
+from reader_ctl_drivers.serial_line import SerialSettings
 
 # A timed read can't be interrupted, so this is the longest that the carrier outlives a stop.
 LONGEST_READ_S = 1.0
@@ -53,21 +51,8 @@ _REGIONS = {
     "eu3": _Region(0x08, range(865_700, 867_501, 100), 6),
 }
 _GEN2, _SESSION, _TARGET, _Q = 0x05, 0x00, 0x01, 0x12
-_WITH_METADATA, _WIDE_COUNT, _LISTED_ANTENNAS = 0x10, 0x0010, 0x0003
 _PORT_READ_POWERS, _ONE_RECORD_A_TAG = b"\x04\x01", b"\x01\x0c\x01"
-_MAX_PORT, _MAX_BUFFER_TAGS = 64, 1 << 16
-# A read that was cut short is repeated until this many sightings for each tag known bring no new
-# one. A tag that is as easy to read as the others is then missed with a chance below e⁻⁶.
-_SIGHTINGS_TO_SETTLE, _MAX_REPEATS = 6, 200
-
-
-class _TimedCarrier(Event):
-    """The module ends a read by itself, however late the host takes its reply."""
-
-    until_s = 0.0
-
-    def is_set(self) -> bool:
-        return super().is_set() and time.monotonic() < self.until_s
+_MAX_PORT = 64
 
 
 class MercurySettings(SerialSettings):
@@ -83,13 +68,12 @@ class MercuryReader(Device[MercurySettings], TagReader):
     settings_type = MercurySettings
     shortest_dwell_s = 0.001
     switches_antennas = True
-    carrier_on: _TimedCarrier
+    carrier_on: TimedCarrier
 
     def __init__(self, settings: MercurySettings, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.hops, self.carrier_on = settings.hop, _TimedCarrier()
+        self.hops, self.carrier_on = settings.hop, TimedCarrier()
         self._connected: Module | None = None
-        self._warn = WarnOnce()
 
     @property
     def _module(self) -> Module:
@@ -101,7 +85,7 @@ class MercuryReader(Device[MercurySettings], TagReader):
         self.close()
         module = self._connected = Module(self.settings)
         module.take_over()
-        self._reads_with_metadata = True
+        self._inventory = Inventory(module, self.clock, self.carrier_on)
         most, least = struct.unpack_from(">3xhh", module.ask(Op.GET_POWER, b"\x01", size=7))
         # Some models round to half a decibel, which might be upwards.
         steps = range(math.ceil(least / 50), most // 50 + 1)
@@ -233,105 +217,7 @@ class MercuryReader(Device[MercurySettings], TagReader):
             )
         parts = math.ceil(dwell.duration_s / LONGEST_READ_S)
         part_ms = max(round(1e3 * dwell.duration_s / parts), 1)
-        return [r for _ in range(parts) for r in self._read_all(dwell, port, part_ms)]
-
-    def _read_all(self, dwell: Dwell, port: int, duration_ms: int) -> list[Read]:
-        """One timed read, or as many as it takes if a full buffer or a tag cuts them short."""
-        reads, status = self._inventory(dwell.number, port, duration_ms)
-        if status == protocol.OK:
-            return reads
-        cause = f"{self._module.name} ended a read early, as {protocol.explain(status)}"
-        found, fruitless = {read.epc: read for read in reads}, 0
-        for _ in range(_MAX_REPEATS):
-            if self.clock.now_s() + duration_ms / 1e3 > (dwell.latest_end_s or math.inf):
-                raise DeviceError(f"{cause}, and the limits leave no air time to read again")
-            reads, status = self._inventory(dwell.number, port, duration_ms)
-            new = {read.epc: read for read in reads if read.epc not in found}
-            found, fruitless = found | new, 0 if new else fruitless + len(reads)
-            if status == protocol.OK or fruitless >= _SIGHTINGS_TO_SETTLE * len(found) > 0:
-                self._warn(f"{cause}; such a dwell is repeated until no new tag turns up")
-                return list(found.values())
-            if not reads:
-                break
-        raise DeviceError(f"{cause}, and repeats do not reach every tag; wake fewer tags at once")
-
-    def _inventory(self, dwell: int, port: int, duration_ms: int) -> tuple[list[Read], int]:
-        """A lost fetch takes its tags with it, so the whole inventory is what is tried again."""
-        for _ in range(TRIES - 1):
-            self._module.ask(Op.CLEAR_TAGS)
-            with suppress(NoAnswer):
-                return self._try_inventory(dwell, port, duration_ms)
-        self._module.ask(Op.CLEAR_TAGS)
-        return self._try_inventory(dwell, port, duration_ms)
-
-    def _try_inventory(self, dwell: int, port: int, duration_ms: int) -> tuple[list[Read], int]:
-        start_s, count, status = self.clock.now_s(), None, protocol.OK
-        try:
-            count = self._timed_read(duration_ms)
-        except Refused as refusal:
-            if (status := refusal.status) not in protocol.CUT_SHORT:
-                raise
-        end_s, reads = self.clock.now_s(), []
-        for tag in self._fetch(count):
-            if tag.antenna not in (None, port, 0x11 * (port % 16)):
-                raise DeviceError(
-                    f"{self._module.name} was told to read on port {port}, and reports a tag "
-                    f"from another (antenna byte {tag.antenna:02X})"
-                )
-            if not tag.epc:
-                self._warn(f"{self._module.name} read a tag that has no EPC, which is left out")
-                continue
-            time_s, antenna = (
-                min(start_s + tag.after_s, end_s),
-                None if tag.antenna is None else port,
-            )
-            reads.append(
-                Read(tag.epc, time_s, dwell, tag.rssi_dbm, tag.phase_deg, tag.frequency_hz, antenna)
-            )
-        return reads, status
-
-    def _timed_read(self, duration_ms: int) -> int:
-        """Returns how many tags it found."""
-        request = struct.pack(">BHH", 0, _WIDE_COUNT, duration_ms)
-        if self._reads_with_metadata:  # As the Mercury API asks.
-            flags = _WIDE_COUNT | _LISTED_ANTENNAS
-            request = struct.pack(">BHHH", _WITH_METADATA, flags, duration_ms, protocol.METADATA)
-        duration_s = duration_ms / 1e3
-        self.carrier_on.until_s = time.monotonic() + duration_s
-        self.carrier_on.set()
-        try:
-            found = self._module.ask(
-                Op.READ_TAGS, request, size=4, busy_s=duration_s, tries=1, empty=[protocol.NO_TAGS]
-            )
-        except Refused as refusal:
-            self.carrier_on.until_s = 0.0
-            if not (self._reads_with_metadata and refusal.status in protocol.TOO_NEW):
-                raise
-            self._reads_with_metadata = False
-            return self._timed_read(duration_ms)
-        finally:
-            self.carrier_on.clear()
-        self.carrier_on.until_s = 0.0
-        return protocol.tag_count(found)
-
-    def _fetch(self, count: int | None) -> list[protocol.TagRecord]:
-        """Without a count, all that the buffer holds."""
-        module, request = self._module, protocol.METADATA.to_bytes(2) + b"\x00"
-        records: list[protocol.TagRecord] = []
-        while len(records) < min(_MAX_BUFFER_TAGS, math.inf if count is None else count):
-            data = module.ask(
-                Op.FETCH_TAGS, request, tries=1, empty=[protocol.BUFFER_EMPTY, protocol.NO_TAGS]
-            )
-            try:
-                fetched = protocol.tag_records(data) if data else []
-            except protocol.BadRecord as error:
-                raise DeviceError(f"{module.name}: {error}") from error
-            if not fetched and count is None:
-                break
-            if not fetched:
-                raise DeviceError(f"{module.name} holds fewer tags than it counted")
-            records += fetched
-        return records
+        return [r for _ in range(parts) for r in self._inventory.read(dwell, port, part_ms)]
 
     def mute(self) -> None:
         """The carrier is on only during a timed read, so an interrupted one is waited out."""

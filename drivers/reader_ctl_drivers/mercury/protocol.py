@@ -101,14 +101,14 @@ def _crc(body: bytes) -> bytes:
     return (crc_hqx(body[:-2], 0x1D0F) ^ int.from_bytes(body[-2:])).to_bytes(2)
 
 
-def _is_sound(whole: bytes) -> bool:
+def _is_valid(whole: bytes) -> bool:
     return _crc(whole[1:-2]) == whole[-2:]
 
 
 COMMANDS = Framing(
-    _START, 2, lambda header: (header[1] + 5) * (header[1] <= _MAX_DATA_BYTES), _is_sound
+    _START, 2, lambda header: (header[1] + 5) * (header[1] <= _MAX_DATA_BYTES), _is_valid
 )
-REPLIES = Framing(_START, 2, lambda header: header[1] + 7, _is_sound)
+REPLIES = Framing(_START, 2, lambda header: header[1] + 7, _is_valid)
 
 
 def tag_count(data: bytes) -> int:

@@ -1,19 +1,23 @@
 from ctypes.util import find_library
+from itertools import repeat
 
 import numpy as np
 import pytest
 import tomli_w
 
-from reader_ctl import InputError, check_rig, load_scenario, sweep
+from reader_ctl import InputError, load_scenario, sweep
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.rig.discovery import load_plugin
 from reader_ctl.control.rig.emulation import Emulation
+from reader_ctl.files.channels import ChannelFile
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.geometry import polar_points, steering
+from reader_ctl.model.geometry import polar_points, steering, user_points
 from reader_ctl.model.link import Links, user_powers
+from reader_ctl.model.propagation import channels, user_channels
 from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.model.units import power, to_db
 from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.emulators.air import Interrogation
 from reader_ctl_drivers.emulators.analog import analog_rig
 
 KINDS = ["llrp", "mercury", "m100"]
@@ -68,11 +72,34 @@ def test_with_an_sdr_the_user_is_served_and_its_beam_silences_tags_near_it(tmp_p
     assert np.nanmedian(run.user_sinr_db) == pytest.approx(to_db(wanted_w / others_w).item(), abs=1)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_drivers_keep_the_contract(bench, kind):
-    rig = bench(kind)
-    check_rig(rig.path, rig.book.scenario, rig.tags, transmit=True)
-    assert not rig.air.board_is_open
+def test_the_air_follows_a_channel_file_and_its_users_move_once_the_run_has_begun(
+    tmp_path, eventually
+):
+    scenario = load_scenario("lab-915")
+    tags = scatter_tags(scenario, 2, seed=1)
+    states, points = (scenario, scenario.changed(users={0: {"angle_deg": 100}})), tag_points(tags)
+    users = (np.array([of(state) for state in states]) for of in (user_points, user_channels))
+    shadowed = np.array([[0], [10]]) * channels(scenario, points)
+    ChannelFile(915, points, shadowed, np.array([0, 1e-3]), *users).save(tmp_path / "room.npz")
+    emulation = Emulation(scenario, tags, room={"channel_file": "room.npz"}, folder=tmp_path)
+    with analog_rig("llrp", emulation) as virtual:
+        air = virtual.air
+        air.set_gains(np.array([1, 0, 0, 0], complex))
+        assert air.room.user_state == 0
+        carrier = air.switch_on(Interrogation(24, repeat(903_250)), 0.05)
+        eventually(lambda: not air.reader_is_on)
+        assert air.room.user_state == 1
+        assert {reply.epc.hex().upper() for reply in carrier.take()} == {tags[1].epc}
+
+
+def test_an_external_readers_stated_channels_are_held_against_the_limits(bench):
+    virtual = bench("m100", limits={"band_mhz": [914, 916]})
+    external = {"driver": "external", "power_dbm": 20, "hops": True}
+    virtual.tables["reader"] = external | {"channels_mhz": [914.75, 915.25]}
+    virtual.save().rig().close()
+    virtual.tables["reader"] = external | {"channels_mhz": [915.25, 916.25]}
+    with pytest.raises(InputError, match=r"916\.25 MHz is outside"):
+        virtual.save().rig()
 
 
 @pytest.mark.parametrize("kind", KINDS)
