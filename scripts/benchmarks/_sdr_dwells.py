@@ -8,6 +8,7 @@ import logging
 import sys
 import time
 from importlib.metadata import entry_points
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,14 @@ def run(job: dict[str, Any]) -> list[dict[str, Any]]:
     array = kind(kind.settings_type(**job["settings"]), Path())
     weights = np.array(job["weights"]) @ [1, 1j]
     tags = tuple(Tag(epc, None) for epc in job["epcs"])
-    dwells = []
+    dwells: list[dict[str, Any]] = []
     try:
         array.open()
         array.prepare(Context(load_scenario(Path("lab-915")), tags))
         array.upload(Beams(weights[:, 0], weights[:, 1:]), 915e6)
-        for number, codeword in enumerate(job["codewords"]):
+        for number, codeword in enumerate(cycle(range(len(weights)))):
+            if dwells and not codeword and dwells[-1]["polls_so_far"] >= job["least_polls"]:
+                break
             array.select(codeword)
             began_s, cpu_s, reads, failure = time.perf_counter(), time.process_time(), [], ""
             try:
@@ -39,6 +42,7 @@ def run(job: dict[str, Any]) -> list[dict[str, Any]]:
                 {
                     "reads": [(read.epc, read.rssi_dbm) for read in reads],
                     "failure": failure,
+                    "polls_so_far": getattr(array, "polls", (number + 1) * len(tags)),
                     "took_s": time.perf_counter() - began_s,
                     "cpu_s": time.process_time() - cpu_s,
                     "sensitivity_dbm": getattr(array, "sensitivity_dbm", None),

@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -39,14 +39,15 @@ def dwells(
     tree: dict[str, str],
     room: Room,
     beams: Beams,
-    codewords: Iterable[int],
     *,
+    least_polls: int = 0,
     dwell_s: float = 1e-3,
     listed: bool = True,
     drops: Sequence[int] = (0,),
     apply_sensitivity: bool = True,
     **impairments: Any,
 ) -> list[dict[str, Any]]:
+    """Whole sweeps, as many as make `least_polls`."""
     with bench(room, room.seed, settings=BenchSettings(**impairments)) as running:
         running.board.drops = cycle(drops)
         settings = running.table | {"apply_sensitivity": apply_sensitivity}
@@ -55,7 +56,7 @@ def dwells(
             "settings": settings,
             "weights": to_pairs(np.concatenate([beams.sensing[:, None], beams.comm], axis=1)),
             "epcs": room.epcs * listed,
-            "codewords": list(codewords),
+            "least_polls": least_polls,
             "dwell_s": dwell_s,
         }
         command = [sys.executable, "-P", str(Path(__file__).with_name("_sdr_dwells.py"))]
@@ -76,18 +77,20 @@ def measure_rate(trees: Trees) -> None:
     room, totals = bright_room(), {name: np.zeros(3) for name in trees}
     for _ in range(3):
         for name, tree in trees.items():
-            (dwell,) = dwells(tree, room, BROADSIDE, [0], dwell_s=3, apply_sensitivity=False)
+            (dwell,) = dwells(tree, room, BROADSIDE, dwell_s=3, apply_sensitivity=False)
             totals[name] += len(dwell["reads"]), dwell["took_s"], dwell["cpu_s"]
     for name, (reads, took_s, cpu_s) in totals.items():
         print(f"  {name:9}{reads / took_s:4.0f} polls/s, {1e3 * cpu_s / reads:.1f} ms of CPU each")
     now, then = (reads / took_s for reads, took_s, _ in totals.values())
     print(f"  {now / then:.0%} of the released rate")
-    (dwell,) = dwells(trees["current"], room, BROADSIDE, [0], listed=False)
-    found = {epc for epc, _ in dwell["reads"]}
-    print(
-        f"Discovery: {len(found & set(room.epcs))} of {TAGS} tags in {dwell['took_s']:.1f} s, "
-        f"{len(found - set(room.epcs))} invented"
-    )
+    print("Discovering them:")
+    for name, tree in trees.items():
+        (dwell,) = dwells(tree, room, BROADSIDE, listed=False, apply_sensitivity=False)
+        found = {epc for epc, _ in dwell["reads"]}
+        print(
+            f"  {name:9}{len(found & set(room.epcs))} found in {dwell['took_s']:.1f} s, "
+            f"{len(found - set(room.epcs))} invented"
+        )
 
 
 def measure_sensitivity(trees: Trees) -> None:
@@ -101,7 +104,7 @@ def measure_sensitivity(trees: Trees) -> None:
         row = f"  {isolation_db} dB of isolation:"
         for name, tree in trees.items():
             options: dict[str, Any] = {"apply_sensitivity": False, "isolation_db": isolation_db}
-            found = dwells(tree, room, BROADSIDE, [0] * 10, **options)
+            found = dwells(tree, room, BROADSIDE, least_polls=10 * TAGS, **options)
             share = sum(len({epc for epc, _ in dwell["reads"]}) for dwell in found) / len(found)
             row += f" {name} reads down to {levels_dbm[-1] - 1.5 * (share - 0.5):.0f}"
             if stated_dbm := found[-1]["sensitivity_dbm"]:
@@ -112,12 +115,11 @@ def measure_sensitivity(trees: Trees) -> None:
 def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]:
     """An EPC is invented if its tag is well short of waking, and lost if it has margin."""
     links = Links(room.scenario, beams, tag_points(room.tags), room.element_gains)
-    counts: Counter[str] = Counter()
+    counts = Counter(polls=found[-1]["polls_so_far"])
     for codeword, dwell in zip(cycle(range(len(beams))), found):
         read = np.isin(room.epcs, [epc for epc, _ in dwell["reads"]])
         due = (links.margin_db[:, codeword] > MARGIN_DB) & (not dwell["failure"])
         counts.update(
-            polls=len(room.epcs),
             invented=int((read & (to_db(links.forward_link_margin[:, codeword]) < -1)).sum()),
             due=int(due.sum()),
             lost=int((due & ~read).sum()),
@@ -129,7 +131,7 @@ def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]
 
 def measure_traits(trees: Trees) -> None:
     print(
-        f"{ROOMS} rooms of {TAGS} random tags and {CODEWORDS} beams. A repeated poll counts once."
+        f"{ROOMS} rooms of {TAGS} random tags and {CODEWORDS} beams. A failed dwell counts no poll."
     )
     beams = design_codebook(LAB, method="zero-forcing", codewords=CODEWORDS).beams
     rooms = [
@@ -138,21 +140,22 @@ def measure_traits(trees: Trees) -> None:
 
     def careless(room: Room) -> dict[str, Any]:
         links = Links(LAB, beams, tag_points(room.tags), room.element_gains)
-        return {"ignore_masks": [room.epcs[int(links.read.any(axis=1).argmax())]]}
+        return {"ignore_masks": [room.epcs[int((links.rssi_w * links.read).max(axis=1).argmax())]]}
 
     traits: dict[str, tuple[int, Any]] = {
+        "no fault": (0, lambda room: {}),
         "10% of Selects missed": (POLLS, lambda room: {"missed_selects": 0.1}),
         "a tag that ignores masks": (POLLS, careless),
         "3 dB of back-off": (POLLS, lambda room: {"backoff_db": 3}),
-        "200 samples dropped from each capture": (POLLS // 10, lambda room: {"drops": [200]}),
+        "200 samples dropped from each capture": (0, lambda room: {"drops": [200]}),
     }
     for trait, (polls, options) in traits.items():
         print(f"  {trait}:")
         for name, tree in trees.items():
-            sweeps = -(-polls // (ROOMS * TAGS * CODEWORDS)) if name == "current" else 1
             counts: Counter[str] = Counter()
             for room in rooms:
-                found = dwells(tree, room, beams, [*range(CODEWORDS)] * sweeps, **options(room))
+                least = polls // ROOMS if name == "current" else 0
+                found = dwells(tree, room, beams, least_polls=least, **options(room))
                 counts.update(tally(room, beams, found))
             print(
                 f"    {name:9}{counts['polls']:6} polls, {counts['invented']} invented, "

@@ -195,6 +195,11 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
             session.ripple = None
         return reads
 
+    @property
+    def polls(self) -> int:
+        """Since `prepare`, without control polls and those of a search."""
+        return self._prepared().reader.polls
+
     def received_dbfs(self, frequency_hz: float) -> list[float]:
         """Each element's mean received power while muted, for the `level` command."""
         self._prepared().transmitter.mute()

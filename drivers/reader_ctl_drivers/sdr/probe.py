@@ -84,7 +84,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
                 samples = baseband.from_board(capture)[0, _SETTLE_SAMPLES:-_SETTLE_SAMPLES]
                 if is_unbroken(samples, baseband.rate_hz, _DETUNING_HZ):
                     return UserSignal(samples, baseband.rate_hz, _DETUNING_HZ, self._users)
-                fault = "samples are dropped from every capture. Check its link to the host"
+                fault = "dropped samples or pulses of interference break every capture"
         raise DeviceError(f"{self.radio.name}: the probe cannot measure: {fault}")
 
     def _within_range(self, gain_db: float) -> int:

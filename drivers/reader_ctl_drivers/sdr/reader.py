@@ -2,7 +2,6 @@
 
 import logging
 import math
-from contextlib import suppress
 from functools import lru_cache, partial
 
 import numpy as np
@@ -42,6 +41,7 @@ class Reader:
 
     Attributes:
         sensitivity_dbm: The weakest reply that would have counted in the last dwell.
+        polls: How many polls for an EPC have been answered or found silent, in all dwells.
     """
 
     def __init__(
@@ -65,6 +65,7 @@ class Reader:
         self._floors: list[float] = []
         self._captures, self._deadline_s = 0, math.inf
         self.sensitivity_dbm: float | None = None
+        self.polls = 0
 
     def roll_call_s(self) -> float:
         """About how long it takes to ask once for every known tag."""
@@ -78,20 +79,18 @@ class Reader:
         self._deadline_s = dwell.latest_end_s or math.inf
         roll = RollCall(self._poller, partial(self._ask, dwell), self._missed)
         if self._transmitter.senses(dwell.codeword):
-            began_s = clock.now_s()
-            roll.round(self._known)
-            round_s = clock.now_s() - began_s
+            round_s = self._round(roll)
             if not self._context.tags:
                 self._search(roll)
             # Where air time is limited, what a dwell takes beyond its plan is missed by the next.
             while self._known and (
-                (began_s := clock.now_s()) + round_s < end_s
+                clock.now_s() + round_s < min(end_s, self._deadline_s - round_s)
                 or (roll.wants_more and dwell.latest_end_s is None)
             ):
-                roll.round(self._known)
-                round_s = clock.now_s() - began_s
+                round_s = self._round(roll)
             self._transmitter.play(dwell.codeword)
         self._conclude(roll)
+        self.polls += roll.polls
         reads = [
             self._read(dwell, epc, time_s, reply)
             for epc, time_s, reply in roll.replies
@@ -99,6 +98,12 @@ class Reader:
         ]
         clock.sleep(max(end_s - clock.now_s(), 0))
         return reads
+
+    def _round(self, roll: RollCall) -> float:
+        """Returns how long it took."""
+        began_s = self._clock.now_s()
+        roll.round(self._known)
+        return self._clock.now_s() - began_s
 
     def _read(self, dwell: Dwell, epc: str, time_s: float, reply: Reply) -> Read:
         rssi_dbm = round(to_db(reply.power) + self._full_scale_dbm, 2)
@@ -140,11 +145,9 @@ class Reader:
         )
         lawful_s = self._deadline_s
         self._deadline_s = min(lawful_s, self._clock.now_s() + MAX_DWELL_S)
-        finished = False
-        with suppress(_OutOfTime):
+        try:
             self._walk(roll)
-            finished = True
-        if not finished:
+        except _OutOfTime:
             self._say_once("a search ran out of time, and may have missed tags; later ones go on")
         self._deadline_s = lawful_s
 

@@ -88,11 +88,13 @@ class RollCall:
     Attributes:
         replies: Each that counts, after its EPC and its time.
         awake: Every EPC that answered, however faintly.
+        polls: How many were for an EPC, repeats included.
     """
 
     def __init__(self, poller: Poller, ask: Ask, missed: MissedSelects) -> None:
         self._poller, self._ask, self._missed = poller, ask, missed
         self._guarded, self._rounds = missed.seen, 0
+        self.polls = 0
         self._asked: dict[str, None] = {}
         self._forget()
 
@@ -198,6 +200,7 @@ class RollCall:
                 self._check_controls()
             for epc, slot in zip(call.epcs, slots, strict=True):
                 if epc:
+                    self.polls += 1
                     yield epc, slot
                 elif slot.before and slot.before.heard == Heard.STRONG:
                     self._missed.note(missed=slot.heard == Heard.STRONG)
