@@ -18,14 +18,17 @@ from reader_ctl_drivers.sim.room import Room, RoomSettings
 
 
 class PlainRadio(Radio):
-    """12 bits each way. `drops` holds how many samples to cut from each of the next captures."""
+    """12 bits each way. `drops` holds how many samples to cut from each of the next captures.
+
+    `drift_hz` is how far the receiver's synthesizer is from the transmitter's.
+    """
 
     name = "the radio"
     capabilities = Capabilities(8, 12, (-89.75, 0), 0.25, (0, 70), 2**18)
 
     def __init__(self, bench, rx_full_scale_dbm, user=None):
         self.bench, self.rx_full_scale_dbm, self.user = bench, rx_full_scale_dbm, user
-        self.drops, self.captures, self.lo_hz = [], 0, 0
+        self.drops, self.captures, self.lo_hz, self.drift_hz = [], 0, 0, 0
 
     def connect(self):
         pass
@@ -61,6 +64,8 @@ class PlainRadio(Radio):
         field = air.at_array(*request) if self.user is None else air.at_user(self.user, *request)
         cut = rng.integers(count)
         field = np.hstack([field[:, :cut], field[:, cut + dropped :]])
+        if self.drift_hz:
+            field *= np.exp(2j * np.pi * self.drift_hz / self.rx_rate_hz * np.arange(count))
         steps = field.view(np.float32) * np.float32(
             2048 / watts(self.rx_full_scale_dbm - self.rx_gain_db) ** 0.5
         )

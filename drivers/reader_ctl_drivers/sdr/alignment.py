@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.fft import fft, ifft, rfft
+from scipy.ndimage import uniform_filter1d
 
 from reader_ctl.errors import DeviceError
 from reader_ctl.gen2.waveform import Array, block_means
 
 _LEAST_LEAKAGE_SNR = 200
 _MAX_SHIFTS = 4
+_DRIFT_BLOCKS = 16
 _MODULATED_VARIANCE = 0.02
 _MISFIT = 0.03
 """Mean squared error of a block's envelope, beyond which it is not the one that was sent."""
@@ -43,6 +45,9 @@ def align(envelope: Array, capture: Array, period: int, settle: int) -> list[Str
     slow = slow - slow.mean(axis=1, keepdims=True)
     toward = np.linalg.eigh(slow @ slow.conj().T)[1][:, -1].conj()
     heard = (toward @ capture[:, : slow.shape[1] * period]).reshape(-1, period)
+    # The two synthesizers may drift apart. The envelope is real, so the carrier shows how far.
+    drift = np.angle(uniform_filter1d(heard.mean(axis=1), _DRIFT_BLOCKS))
+    heard *= np.exp(-1j * drift).astype(np.complex64)[:, None]
     half = rfft(envelope)
     sent = np.concatenate([half.conj(), half[-2:0:-1]])
     sent[:: len(sent) // period] = 0

@@ -147,13 +147,11 @@ class Interrogator:
         if not places:
             return
         receiver, span = self.receiver, np.arange(self._window)
-        windows = np.stack(
-            [
-                capture[:, at : at + self._window]
-                - leakage.take((burst.windows[query] + span) % self._period, axis=1)
-                for query, at in places
-            ]
-        )
+        windows = np.stack([capture[:, at : at + self._window] for _, at in places])
+        for (query, _), window in zip(places, windows, strict=True):
+            steady = leakage.take((burst.windows[query] + span) % self._period, axis=1)
+            drift = np.angle(np.einsum("mn,mn->m", window, steady.conj()))
+            window -= steady * np.exp(1j * drift)[:, None]
         windows, slot = receiver.without_carrier(windows), None
         levels = receiver.threshold(len(capture)), _STRONG * receiver.readable_strength
         for (query, at), window, detection in zip(

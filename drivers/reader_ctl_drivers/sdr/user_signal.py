@@ -1,9 +1,10 @@
 """What a capture at a user's place holds: the carrier, each user's tones, and the rest."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy.fft import fft, fftshift
+from scipy.fft import fft
 from scipy.ndimage import maximum_filter1d
 from scipy.signal.windows import blackmanharris
 
@@ -26,9 +27,16 @@ _CLICK_RATIO = 3
 
 def is_unbroken(samples: Array, rate_hz: float, carrier_hz: float) -> bool:
     """False if samples were dropped, which makes one click far outside the signal's band."""
-    centred = samples * np.exp(-2j * np.pi * carrier_hz / rate_hz * np.arange(len(samples)))
-    clicks = np.sort(np.abs(np.diff(centred, 4)))
+    notch = np.poly([np.exp(2j * np.pi * carrier_hz / rate_hz)] * 4).astype(np.complex64)
+    count = len(samples) - len(notch) + 1
+    clicks = np.sort(np.abs(sum(tap * samples[k:][:count] for k, tap in enumerate(notch[::-1]))))
     return bool(clicks[-1] <= _CLICK_RATIO * clicks[-_CLICK_SAMPLES])
+
+
+@cache
+def _window(count: int) -> Array:
+    window = blackmanharris(count, sym=False)
+    return np.asarray(window / window.sum(), np.float32)
 
 
 @dataclass(frozen=True)
@@ -49,13 +57,15 @@ class UserSignal:
 
     def __init__(self, samples: Array, rate_hz: float, carrier_hz: float, users: int) -> None:
         count = len(samples)
-        window = blackmanharris(count, sym=False).astype(np.float32)
+        padded, weighted = np.zeros(_PADDING * count, np.complex64), samples * _window(count)
         # Phases count from the window's middle, where an error of frequency doesn't turn them.
-        padded = np.pad(samples * window / window.sum(), (0, (_PADDING - 1) * count))
-        self._spectrum = fftshift(fft(np.roll(padded, -(count // 2))))
+        padded[np.arange(count) - count // 2] = weighted
         self._bins_per_hz = len(padded) / rate_hz
+        reach = round((HALF_BAND_HZ + MAX_OFFSET_HZ + SPACING_HZ) * self._bins_per_hz)
+        bins = round(carrier_hz * self._bins_per_hz) + np.arange(-reach, reach)
+        self._spectrum = fft(padded, overwrite_x=True)[bins]
         self._level = np.abs(self._spectrum).astype(float)
-        self._fit = self._locate(round(len(padded) / 2 + carrier_hz * self._bins_per_hz), users)
+        self._fit = self._locate(reach, users)
 
     def reception(self, user: int) -> Reception:
         """In the samples' unit. The phases agree only if the carrier is the array's own."""
@@ -90,7 +100,7 @@ class UserSignal:
         peaks = np.flatnonzero(level == maximum_filter1d(level, 2 * _PADDING + 1))
         peaks = peaks[np.abs(peaks - nominal) < band + reach]
         peaks = peaks[np.argsort(-level[peaks])]
-        floor = _LINE_OVER_MEDIAN * np.median(level[nominal - band : nominal + band])
+        floor = _LINE_OVER_MEDIAN * np.median(level[::_PADDING])
         peaks = peaks[: max(int((level[peaks] > floor).sum()), 1)]
         # A bin close to a line stands for that line. The skirt of a strong one stands for nothing.
         line_at, line_level = np.arange(len(level)), np.zeros(len(level))

@@ -77,6 +77,13 @@ def test_intermodulation_is_no_reply(lab, listed):
     assert array.sensitivity_dbm < -66
 
 
+def test_synthesizers_that_drift_apart_are_not_taken_for_dropped_samples(lab, caplog):
+    bench, array = started(lab, backoff_db=3)
+    array.radio.drift_hz = 8
+    assert sweep(bench, array) == EXPECTED
+    assert "dropped" not in caplog.text
+
+
 def test_polls_that_lost_samples_are_repeated(lab, caplog):
     bench, array = started(lab)
     array.radio.drops = [200, 1, 4096, 37, 200, 1000] * 20

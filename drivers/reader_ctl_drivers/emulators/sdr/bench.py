@@ -115,11 +115,11 @@ class Air:
             sent = signal.between(first, int(instants[-1]) + _SPLINE_MARGIN - first)
             direct, by_tags = paths.users[[user]], paths.tag_to_user.T[[user]]
             heard = on_air.heard(direct, by_tags, first, self._jittered(sent, signal.rate_hz))
-            heard = map_coordinates(heard[0], [instants - first], order=5, mode="nearest")
+            heard = map_coordinates(heard[0], [instants - first], order=3, mode="nearest")
             if len(other := listening.other_carrier):
                 apart_hz = self._reader_error * signal.frequency_hz
-                heard = heard + direct @ other * np.exp(2j * np.pi * apart_hz * times_s)
-            heard = heard * np.exp(2j * np.pi * (offset_hz * times_s + self._rng.random()))
+                heard = heard + direct @ other * _turning(apart_hz * times_s)
+            heard = heard * _turning(offset_hz * times_s + self._rng.random())
             return self._jittered(heard[None].astype(np.complex64), rate_hz)
 
         figure_db = self.room.scenario.users[user].noise_figure_db
@@ -169,6 +169,11 @@ class Air:
         if count > len(pool) // 2:
             return np.hstack([self._stretch(pool, n) for n in (count // 2, count - count // 2)])
         return pool[self._rng.integers(len(pool) - count) :][:count]
+
+
+def _turning(cycles: Array) -> Array:
+    radians = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.asarray(np.cos(radians) + 1j * np.sin(radians))
 
 
 @cache
