@@ -96,7 +96,7 @@ class Bench:
         self.frequency_hz = scenario.array.frequency_mhz * 1e6
 
     def array(self, context=None, **settings):
-        full_dbm = self.room.scenario.array.power_dbm - self.air.settings.isolation_db + 30
+        full_dbm = self.room.scenario.array.power_dbm - min(self.air.settings.isolation_db, 45) + 30
         table = {"tx_full_scale_dbm": self.tx_full_scale_dbm, "rx_full_scale_dbm": full_dbm}
         settings = ArraySettings(**table | settings)
         return self._started(SdrArray, settings, PlainRadio(self, full_dbm), context)

@@ -16,8 +16,9 @@ _LEAST_LEAKAGE_SNR = 200
 _MAX_SHIFTS = 4
 _DRIFT_BLOCKS = 16
 _MODULATED_VARIANCE = 0.02
-_MISFIT = 0.03
-"""Mean squared error of a block's envelope, beyond which it is not the one that was sent."""
+_LEAST_BLOCKS = 3
+_MISFIT = (0.03, 0.09)
+"""Bounds on the mean squared error beyond which a block's envelope is not the one that was sent."""
 _MISFIT_OVER_USUAL = 4
 
 
@@ -39,37 +40,51 @@ class Stretch:
         return list(zip((inside % len(places)).tolist(), samples[inside].tolist(), strict=True))
 
 
-def align(envelope: Array, capture: Array, period: int, settle: int) -> list[Stretch]:
-    """The stretches after the first `settle` samples. What repeats with `period` is ignored."""
+def align(
+    envelope: Array, listening: Array, capture: Array, period: int, settle: int
+) -> list[Stretch]:
+    """The stretches after the first `settle` samples. What repeats with `period` is ignored.
+
+    `listening` marks the loop's samples in which a reply may outweigh the leakage.
+    """
     slow = block_means(capture, period)  # The users' tones average out.
     slow = slow - slow.mean(axis=1, keepdims=True)
     toward = np.linalg.eigh(slow @ slow.conj().T)[1][:, -1].conj()
     heard = (toward @ capture[:, : slow.shape[1] * period]).reshape(-1, period)
-    # The two synthesizers may drift apart. The envelope is real, so the carrier shows how far.
-    drift = np.angle(uniform_filter1d(heard.mean(axis=1), _DRIFT_BLOCKS))
-    heard *= np.exp(-1j * drift).astype(np.complex64)[:, None]
     half = rfft(envelope)
     sent = np.concatenate([half.conj(), half[-2:0:-1]])
     sent[:: len(sent) // period] = 0
     unplaced = np.arange(len(heard)) * period >= settle
     stretches: list[Stretch] = []
-    for _ in range(_MAX_SHIFTS):
-        offset = _offset(_varying(heard, unplaced) * unplaced[:, None], sent)
+    for shift in range(_MAX_SHIFTS):
+        offset = _offset(
+            _varying(_without_drift(heard, unplaced), unplaced) * unplaced[:, None], sent
+        )
+        if offset is None and shift == 0:
+            raise DeviceError(
+                "the receiver does not hear the transmitter, so no reply can be placed. Check "
+                "the amplifiers, the receive cables and rx_gain_db"
+            )
         if offset is None:
             break
-        expected = np.resize(np.roll(envelope, offset), heard.shape)
-        runs = _matching_runs(heard, expected, unplaced)
+        expected, replies = (
+            np.resize(np.roll(x, offset), heard.shape) for x in (envelope, listening)
+        )
+        judged = unplaced & ~replies.any(axis=1)
+        commands = judged & (expected.var(axis=1) > _MODULATED_VARIANCE)
+        runs = _runs(unplaced & ~_misfits(heard, expected, judged, commands), commands)
         for first, last in runs:
             unplaced[first:last] = False
             stretches.append(Stretch(first * period, last * period, offset))
-        if not runs or not (expected[unplaced].var(axis=1) > _MODULATED_VARIANCE).sum() > 2:
-            return stretches
-    if not stretches:
-        raise DeviceError(
-            "the receiver does not hear the transmitter, so no reply can be placed. Check "
-            "the amplifiers, the receive cables and rx_gain_db"
-        )
+        if not runs or (commands & unplaced).sum() < _LEAST_BLOCKS:
+            break
     return stretches
+
+
+def _without_drift(blocks: Array, among: Array) -> Array:
+    """The two synthesizers may drift apart. The envelope is real, so the carrier shows how far."""
+    drift = np.angle(uniform_filter1d(blocks.mean(axis=1) * among, _DRIFT_BLOCKS))
+    return np.asarray(blocks * np.exp(-1j * drift).astype(np.complex64)[:, None])
 
 
 def _varying(blocks: Array, among: Array) -> Array:
@@ -85,25 +100,29 @@ def _offset(heard: Array, sent: Array) -> int | None:
     return int(match.argmax()) if match.max() > np.sqrt(_LEAST_LEAKAGE_SNR) * by_chance else None
 
 
-def _matching_runs(heard: Array, expected: Array, among: Array) -> list[tuple[int, int]]:
-    """Ranges of blocks that are as expected. Each starts and ends in a command, for bare carrier
-    looks the same however much of it is missing.
-    """
-    modulated = among & (expected.var(axis=1) > _MODULATED_VARIANCE)
-    if not modulated.any():
-        return []
+def _misfits(heard: Array, expected: Array, judged: Array, commands: Array) -> Array:
+    """Which of the `judged` blocks are not as expected."""
+    if not commands.any():
+        return judged
+    heard, fitted = _without_drift(heard, judged), judged
     # Shifted blocks bias the fit, so it is made again from the better of them.
-    fitted = among
     for _ in range(3):
         own, sent = _varying(heard, fitted), _varying(expected, fitted)
         gain = (own[fitted] * sent[fitted]).sum() / (sent[fitted] ** 2).sum()
         errors = (own / gain - sent).view(np.float32)
         misfit = np.einsum("bn,bn->b", errors, errors) / heard.shape[1]
-        usual = np.quantile(misfit[modulated], 0.1)
-        good = among & (misfit < max(_MISFIT, min(_MISFIT_OVER_USUAL * usual, 3 * _MISFIT)))
-        if (good == among).all():
+        usual, better = np.quantile(misfit[commands], [0.1, 0.25])
+        wrong = judged & ~(misfit < np.clip(_MISFIT_OVER_USUAL * usual, *_MISFIT))
+        if not wrong.any():
             break
-        fitted = among & (misfit <= np.quantile(misfit[modulated], 0.25))
+        fitted = judged & (misfit <= better)
+    return np.asarray(wrong)
+
+
+def _runs(good: Array, commands: Array) -> list[tuple[int, int]]:
+    """Ranges of good blocks. Each starts and ends in a command, for bare carrier looks the same
+    however much of it is missing.
+    """
     edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
-    commands = [first + np.flatnonzero(modulated[first:last]) for first, last in edges]
-    return [(int(blocks[0]), int(blocks[-1]) + 1) for blocks in commands if len(blocks) > 2]
+    inside = [first + np.flatnonzero(commands[first:last]) for first, last in edges]
+    return [(int(run[0]), int(run[-1]) + 1) for run in inside if len(run) >= _LEAST_BLOCKS]

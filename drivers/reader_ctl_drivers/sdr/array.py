@@ -126,6 +126,11 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         except ScriptTooLong as error:
             raise self._too_long(error) from error
 
+    def self_test(self) -> None:
+        self._check_fit(1)
+        rate_hz = wanted_rate_hz(self.settings.links()[0])
+        self.radio.configure(self.radio.capabilities.channels, rate_hz, self.settings.rx_gain_db)
+
     def _check_fit(self, elements: int) -> None:
         radio = self.radio
         if elements > radio.capabilities.channels:

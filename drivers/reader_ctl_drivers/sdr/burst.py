@@ -13,12 +13,12 @@ from reader_ctl.gen2.commands import Query
 from reader_ctl.gen2.discovery import Heard
 from reader_ctl.gen2.inventory import POWER_UP_S
 from reader_ctl.gen2.link import Link
-from reader_ctl.gen2.noise import Noise
 from reader_ctl.gen2.pie import modulate, rising_edges_s
 from reader_ctl.gen2.polling import Poller, Script
 from reader_ctl.gen2.receiver import RN16_BITS, Detection, Receiver, Reply
 from reader_ctl.gen2.waveform import Array
 from reader_ctl_drivers.sdr.alignment import Stretch, align
+from reader_ctl_drivers.sdr.leakage import Leakage
 from reader_ctl_drivers.sdr.tones import SPACING_HZ
 
 _QUIET_CYCLES = 500
@@ -35,10 +35,13 @@ _STRONG = 2.5
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """`envelope` starts with bare carrier; `windows` are where the replies to its Queries start."""
+    """`envelope` starts with bare carrier. `windows` are where the replies to its Queries start,
+    and `listening` marks all the samples that they may take.
+    """
 
     envelope: Array
     windows: Array
+    listening: Array
     capture_samples: int
 
 
@@ -47,11 +50,15 @@ class Slot:
     """What followed one Query.
 
     Attributes:
+        window, carrier: (M, samples) without leakage, and (M,) the carrier that it had.
+        drift: The synthesizers' turn since the bare carrier, by which both have been divided.
         before: The slot before it on the air, if the capture holds all from there to here.
     """
 
     time_s: float
     window: Array
+    carrier: Array
+    drift: complex
     detection: Detection
     heard: Heard
     before: "Slot | None"
@@ -104,24 +111,19 @@ class Interrogator:
         length = next_fast_len(math.ceil(used / self._unit)) * self._unit
         captured = min(2 * length - int(used) + self._extra, self._max_samples)
         envelope = modulate(link, timed, rate_hz, length)
-        return Burst(envelope, windows, captured // self._unit * self._unit)
+        listening = np.zeros(length, bool)
+        listening[windows[:, None] + np.arange(self._window)] = True
+        return Burst(envelope, windows, listening, captured // self._unit * self._unit)
 
     def slots(self, burst: Burst, capture: Array, start_s: float = 0) -> list[Slot | None]:
         """One for each Query, or None where samples were dropped."""
         found: list[Slot | None] = [None] * len(burst.windows)
-        stretches = align(burst.envelope, capture, self._period, self._settle)
+        stretches = align(burst.envelope, burst.listening, capture, self._period, self._settle)
         if (quiet := self._quiet_part(burst, capture, stretches)) is None:
             return found
-        # Under bare carrier the leakage repeats with the tones' period, whatever the amplifiers
-        # and converters make of it. Taking that away takes every intermodulation line with it.
-        periods = quiet.reshape(len(quiet), -1, self._period)
-        leakage = periods.mean(axis=1, dtype=complex).astype(np.complex64)
-        # The mean holds a share of the noise, which it takes from here and adds to the slots.
-        scale = math.sqrt((periods.shape[1] + 1) / (periods.shape[1] - 1))
-        rest = (periods - leakage[:, None]).reshape(quiet.shape) * scale
-        noise = Noise.measured(rest, self.poller.link.blf_hz, self.rate_hz)
+        leakage = Leakage.measured(quiet, self._period, self.poller.link.blf_hz, self.rate_hz)
         for stretch in stretches:
-            for query, slot in self._slots_in(burst, capture, start_s, stretch, leakage, noise):
+            for query, slot in self._slots_in(burst, capture, start_s, stretch, leakage):
                 if (earlier := found[query]) is None or earlier.before is None:
                     found[query] = slot
         return found
@@ -135,28 +137,27 @@ class Interrogator:
         return None
 
     def _slots_in(
-        self,
-        burst: Burst,
-        capture: Array,
-        start_s: float,
-        stretch: Stretch,
-        leakage: Array,
-        noise: Noise,
+        self, burst: Burst, capture: Array, start_s: float, stretch: Stretch, leakage: Leakage
     ) -> Iterator[tuple[int, Slot]]:
         places = stretch.find(burst.windows, len(burst.envelope), self._preceding, self._window)
         if not places:
             return
-        receiver, span = self.receiver, np.arange(self._window)
+        receiver, slot = self.receiver, None
         windows = np.stack([capture[:, at : at + self._window] for _, at in places])
-        for (query, _), window in zip(places, windows, strict=True):
-            steady = leakage.take((burst.windows[query] + span) % self._period, axis=1)
-            drift = np.angle(np.einsum("mn,mn->m", window, steady.conj()))
-            window -= steady * np.exp(1j * drift)[:, None]
-        windows, slot = receiver.without_carrier(windows), None
+        carriers = windows.mean(axis=2)
+        windows, drifts = leakage.cancel(windows, burst.windows[[query for query, _ in places]])
+        windows = receiver.without_carrier(windows)
         levels = receiver.threshold(len(capture)), _STRONG * receiver.readable_strength
-        for (query, at), window, detection in zip(
-            places, windows, receiver.find(windows, noise), strict=True
-        ):
-            heard = Heard(sum(detection.strength > level for level in levels))
-            slot = Slot(start_s + at / self.rate_hz, window, detection, heard, slot, receiver)
+        for n, detection in enumerate(receiver.find(windows, leakage.noise)):
+            query, at = places[n]
+            slot = Slot(
+                time_s=start_s + at / self.rate_hz,
+                window=windows[n],
+                carrier=carriers[n] / drifts[n],
+                drift=drifts[n],
+                detection=detection,
+                heard=Heard(sum(detection.strength > level for level in levels)),
+                before=slot,
+                receiver=receiver,
+            )
             yield query, slot

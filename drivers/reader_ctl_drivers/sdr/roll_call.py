@@ -8,7 +8,7 @@ from whatever answered before it.
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -191,7 +191,8 @@ class RollCall:
             self._strong.add(epc)
         if slot.reply:
             self._latest[epc] = slot
-            self.replies.append((epc, slot.time_s, slot.reply))
+            as_received = replace(slot.reply, amplitudes=slot.reply.amplitudes * slot.drift)
+            self.replies.append((epc, slot.time_s, as_received))
 
     def _polls(self, epcs: Collection[str], guarded: bool) -> Iterator[tuple[str, Slot]]:
         for call in calls(self._poller, tuple(epcs), guarded):
@@ -254,7 +255,8 @@ def _same_tag(slot: Slot, other: Slot) -> bool:
     """Whether two replies fall on the elements alike, within their noise and up to a sign."""
     if not (slot.reply and other.reply):
         return False
-    amplitudes = np.column_stack([slot.reply.amplitudes, other.reply.amplitudes])
+    turn = np.exp(1j * np.angle(np.vdot(other.carrier, slot.carrier)))
+    amplitudes = np.column_stack([slot.reply.amplitudes, other.reply.amplitudes * turn])
     one, two = (slot.detection.noise.whitener @ rails(amplitudes)).T
     noise = math.sqrt(len(one) / slot.window.shape[1])
     apart = min(np.linalg.norm(one - two), np.linalg.norm(one + two))

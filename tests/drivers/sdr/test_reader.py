@@ -82,6 +82,12 @@ def test_synthesizers_that_drift_apart_are_not_taken_for_dropped_samples(lab, ca
     array.radio.drift_hz = 8
     assert sweep(bench, array) == EXPECTED
     assert "dropped" not in caplog.text
+    assert "Select" not in caplog.text
+
+
+def test_replies_may_outweigh_the_leakage(lab, caplog):
+    assert sweep(*started(lab, isolation_db=80)) == EXPECTED
+    assert "dropped" not in caplog.text
 
 
 def test_polls_that_lost_samples_are_repeated(lab, caplog):
