@@ -108,8 +108,9 @@ def _misfits(heard: Array, expected: Array, judged: Array, commands: Array) -> A
     # Shifted blocks bias the fit, so it is made again from the better of them.
     for _ in range(3):
         own, sent = _varying(heard, fitted), _varying(expected, fitted)
-        gain = (own[fitted] * sent[fitted]).sum() / (sent[fitted] ** 2).sum()
-        errors = (own / gain - sent).view(np.float32)
+        if not (match := (own[fitted] * sent[fitted]).sum()):
+            return judged
+        errors = (own * ((sent[fitted] ** 2).sum() / match) - sent).view(np.float32)
         misfit = np.einsum("bn,bn->b", errors, errors) / heard.shape[1]
         usual, better = np.quantile(misfit[commands], [0.1, 0.25])
         wrong = judged & ~(misfit < np.clip(_MISFIT_OVER_USUAL * usual, *_MISFIT))

@@ -115,6 +115,10 @@ class Interrogator:
         listening[windows[:, None] + np.arange(self._window)] = True
         return Burst(envelope, windows, listening, captured // self._unit * self._unit)
 
+    def ample_samples(self, burst: Burst) -> int:
+        """For a capture that holds all of the burst on one side of a break, if buffers allow."""
+        return min(2 * burst.capture_samples, self._max_samples // self._unit * self._unit)
+
     def slots(self, burst: Burst, capture: Array, start_s: float = 0) -> list[Slot | None]:
         """One for each Query, or None where samples were dropped."""
         found: list[Slot | None] = [None] * len(burst.windows)

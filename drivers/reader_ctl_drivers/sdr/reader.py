@@ -183,20 +183,25 @@ class Reader:
         """What followed each Query. Those that dropped samples spoil are captured again."""
         burst = self._burst(script)
         slots: list[Slot | None] = [None] * len(burst.windows)
+        count = burst.capture_samples
         for _ in range(_MAX_CAPTURES):
-            fresh = self._capture(dwell, burst)
-            slots = [old or new for old, new in zip(slots, fresh, strict=True)]
+            fresh = self._capture(dwell, burst, count)
+            slots = [
+                old if old and (old.before or not new) else new
+                for old, new in zip(slots, fresh, strict=True)
+            ]
             if len(whole := [slot for slot in slots if slot]) == len(slots):
                 return whole
+            count = self._interrogator.ample_samples(burst)
             self._say_once("samples were dropped from a capture, and its polls were repeated")
         raise DeviceError(
             f"{self._radio.name}: samples were dropped from {_MAX_CAPTURES} captures in a row. "
             "Check the link to the radio, and what else loads it or the host"
         )
 
-    def _capture(self, dwell: Dwell, burst: Burst) -> list[Slot | None]:
+    def _capture(self, dwell: Dwell, burst: Burst, count: int) -> list[Slot | None]:
         interrogator, rate_hz = self._interrogator, self._baseband.rate_hz
-        if self._clock.now_s() + 2 * burst.capture_samples / rate_hz > self._deadline_s:
+        if self._clock.now_s() + 2 * count / rate_hz > self._deadline_s:
             raise _OutOfTime(
                 "the polls of a dwell would overstay the limit on air time"
                 + ", as tags miss Selects and must be polled again" * self._missed.seen
@@ -204,7 +209,7 @@ class Reader:
             )
         self._transmitter.play(dwell.codeword, burst.envelope)
         start_s = self._clock.now_s()
-        capture = self._radio.capture(burst.capture_samples * self._baseband.down)
+        capture = self._radio.capture(count * self._baseband.down)
         self._check_level(capture)
         capture = self._baseband.from_board(capture)
         self._record(dwell, capture, start_s)

@@ -66,6 +66,8 @@ class MissedSelects:
     @property
     def polls(self) -> int:
         """How many silent polls show that a tag is not there."""
+        if not self.seen:
+            return _UNPROVEN_ROUNDS
         return math.ceil(math.log(_LOST_SHARE) / math.log(self.share))
 
 
@@ -179,11 +181,13 @@ class RollCall:
             # Only tags that answer show how often Selects are missed.
             if self._missed.trials >= _PROVING_TRIALS:
                 epcs = unsettled
-        raise DeviceError(
-            f"tags miss {self._missed.share:.0%} of Selects, so {_MAX_POLLS} polls could not tell "
-            f"whether {unsettled[0]} is there. Look for another reader or interference, give "
-            "the users less power, or choose a longer tari_us"
+        cause = (
+            f"tags miss {self._missed.share:.0%} of Selects. Look for another reader or "
+            "interference, give the users less power, or choose a longer tari_us"
+            if self._missed.seen
+            else "the control polls before them were answered, or lost with dropped samples"
         )
+        raise DeviceError(f"{_MAX_POLLS} polls could not tell if {unsettled[0]} is there: {cause}")
 
     def _accept(self, epc: str, slot: Slot) -> None:
         self.awake.add(epc)
