@@ -17,6 +17,7 @@ _MAX_SHIFTS = 4
 _DRIFT_BLOCKS = 16
 _MODULATED_VARIANCE = 0.02
 _LEAST_BLOCKS = 3
+_STRONG_REPLY = 2
 _MISFIT = (0.03, 0.09)
 """Bounds on the mean squared error beyond which a block's envelope is not the one that was sent."""
 _MISFIT_OVER_USUAL = 4
@@ -55,11 +56,12 @@ def align(
     sent = np.concatenate([half.conj(), half[-2:0:-1]])
     sent[:: len(sent) // period] = 0
     unplaced = np.arange(len(heard)) * period >= settle
+    levels = np.linalg.norm(heard, axis=1)
+    only_leakage = levels <= _STRONG_REPLY * np.quantile(levels, 0.2)
     stretches: list[Stretch] = []
     for shift in range(_MAX_SHIFTS):
-        offset = _offset(
-            _varying(_without_drift(heard, unplaced), unplaced) * unplaced[:, None], sent
-        )
+        among = unplaced & only_leakage
+        offset = _offset(_varying(_without_drift(heard, among), among) * among[:, None], sent)
         if offset is None and shift == 0:
             raise DeviceError(
                 "the receiver does not hear the transmitter, so no reply can be placed. Check "
@@ -88,7 +90,7 @@ def _without_drift(blocks: Array, among: Array) -> Array:
 
 
 def _varying(blocks: Array, among: Array) -> Array:
-    return np.asarray(blocks - blocks[among].mean(axis=0))
+    return np.asarray(blocks - blocks[among].sum(axis=0) / max(int(among.sum()), 1))
 
 
 def _offset(heard: Array, sent: Array) -> int | None:

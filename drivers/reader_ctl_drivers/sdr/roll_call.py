@@ -7,7 +7,7 @@ from whatever answered before it.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -117,9 +117,10 @@ class RollCall:
         """EPCs that were answered strongly, and never by one decodable reply."""
         return self._strong - self._latest.keys()
 
-    def round(self, epcs: Collection[str]) -> None:
+    def round(self, epcs: Sequence[str]) -> None:
         self._rounds += 1
-        self._call(epcs)
+        # Ripple repeats with the loop, and so would a miss that it causes.
+        self._call(epcs[::-1] if self._missed.unproven and self._rounds == 2 else epcs)
 
     def confirm(self, epc: str) -> bool:
         self._call([epc])
@@ -179,8 +180,7 @@ class RollCall:
             if not unsettled:
                 return
             # Only tags that answer show how often Selects are missed.
-            if self._missed.trials >= _PROVING_TRIALS:
-                epcs = unsettled
+            epcs = list(unsettled if self._missed.trials >= _PROVING_TRIALS else epcs)[::-1]
         cause = (
             f"tags miss {self._missed.share:.0%} of Selects. Look for another reader or "
             "interference, give the users less power, or choose a longer tari_us"
