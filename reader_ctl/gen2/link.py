@@ -28,6 +28,8 @@ class Link:
         divide_ratio: 8 or 64/3.
         miller: Subcarrier cycles per bit: 1 for FM0, else 2, 4 or 8.
         pilot: Tags lead their replies with the long preamble (TRext).
+        rise_taris: The pulses' edges, from 10% to 90%. Slow ones narrow the spectrum; quick ones
+            keep their timing under ripple.
     """
 
     tari_s: float = 25e-6
@@ -36,6 +38,7 @@ class Link:
     divide_ratio: float = 64 / 3
     miller: int = 4
     pilot: bool = True
+    rise_taris: float = 0.16
 
     def __post_init__(self) -> None:
         if self.miller not in (1, 2, 4, 8):
@@ -44,6 +47,7 @@ class Link:
             raise ValueError(f"the divide ratio is {self.divide_ratio:g}; Gen2 has 8 and 64/3")
         _require("Tari", self.tari_s * 1e6, 6.25, 25, " µs")
         _require("a data-1", self.data1_taris, 1.5, 2, " Tari")
+        _require("the rise time", self.rise_taris, 0.01, 0.33, " Tari")
         _require("the link frequency", self.blf_hz / 1e3, 40, 640, " kHz")
         shortest_s, longest_s = _TRCAL_RANGE_S[self.divide_ratio]
         trcal = "TRcal (divide ratio over link frequency)"

@@ -12,8 +12,8 @@ from reader_ctl.gen2.waveform import Array, block_means, sample_steps
 
 DEPTH = 0.9
 _PULSE_TARIS = 0.5
-_EDGE_TARIS = 0.117
-"""Gaussian edges of this deviation rise in 0.3 Tari, where the standard allows 0.33."""
+_RISE_DEVIATIONS = 2.563
+"""A Gaussian edge takes so many from 10% to 90%."""
 _SLICE = 1 - DEPTH / 2
 _DETECTOR_S = 2e-6
 _ONE = ord("1")
@@ -50,7 +50,7 @@ def modulate(
         edges_s.append(np.stack([falling_s, rising_s], axis=1).ravel())
     edges = np.concatenate(edges_s) * rate_hz
     pulses = sample_steps(edges, np.arange(len(edges) - 1) % 2, count)
-    spread = _EDGE_TARIS * link.tari_s * rate_hz
+    spread = link.rise_taris * link.tari_s * rate_hz / _RISE_DEVIATIONS
     reach = math.ceil(5 * spread)
     taper = np.exp(-((np.arange(-reach, reach + 1) / spread) ** 2) / 2).astype(np.float32)
     return np.asarray(1 - DEPTH * np.convolve(pulses, taper / taper.sum(), "same"))

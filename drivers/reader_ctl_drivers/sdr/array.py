@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -32,6 +32,7 @@ from reader_ctl_drivers.sdr.transmitter import Transmitter
 from reader_ctl_drivers.sdr.waveform import Waveform, bandwidth_of, choose_waveform, emission_of
 
 _LONGER_TARIS_US = (16, 20, 25)
+_SLOW_RISE_TARIS = 0.3
 
 log = logging.getLogger(__name__)
 
@@ -53,12 +54,12 @@ class ArraySettings(Section):
         return self
 
     def links(self) -> list[Link]:
-        """The stated link; then, unless its Tari is stated, ones of ever narrower spectrum."""
+        """The stated link; then ones of ever narrower spectrum, with its Tari if that is stated."""
         links = [Link.quickest(self.tari_us * 1e-6, self.blf_khz * 1e3, self.miller)]
         for tari_us in () if "tari_us" in self.model_fields_set else _LONGER_TARIS_US:
             with suppress(ValueError):
                 links.append(Link.quickest(tari_us * 1e-6, self.blf_khz * 1e3, self.miller))
-        return links
+        return [links[0], *(replace(link, rise_taris=_SLOW_RISE_TARIS) for link in links)]
 
 
 SettingsT = TypeVar("SettingsT", bound=ArraySettings)
@@ -99,7 +100,7 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
             nothing = np.zeros((1, 1 + len(scenario.users), scenario.array.elements), complex)
             silence = Beams(nothing[:, 0], nothing[:, 1:])
             emission_of(waveform, context.limits).check(scenario.array, silence)
-            if waveform.link != links[0]:
+            if waveform.link.tari_s != links[0].tari_s:
                 tari_us = waveform.link.tari_s * 1e6
                 log.info("tari_us is %g, for the spectrum of %s", tari_us, context.limits.region)
 
@@ -179,6 +180,7 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         return {
             **super().snapshot(),
             "tari_us": round(waveform.link.tari_s * 1e6, 6),
+            "rise_taris": waveform.link.rise_taris,
             "tones_hz": list(waveform.tones.tones_hz),
             "bandwidth_hz": self.bandwidth_hz,
         }

@@ -1,5 +1,7 @@
 """The signal that goes on the air: its spectrum and its gain."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import spectrogram
@@ -66,7 +68,7 @@ def test_the_quick_link_stays_where_it_fits(lab):
     array = Bench(lab).array(under("fcc-902"))
     array.upload(broadside(1), 915e6)
     assert array.snapshot()["tari_us"] == 12.5
-    assert 100e3 < array.bandwidth_hz < 500e3
+    assert 100e3 < array.bandwidth_hz < 250e3
 
 
 def test_a_stated_link_is_kept_and_refused_at_the_power_that_breaks_the_mask(lab):
@@ -83,7 +85,7 @@ def test_tones_that_cannot_fit_are_refused_before_any_upload(lab):
 
 @pytest.mark.parametrize("tari_s", [6.25e-6, 25e-6])
 def test_the_shaped_pulses_keep_to_gen2(tari_s):
-    link, rate_hz = Link.quickest(tari_s, 2 / tari_s, 4), 40e6
+    link, rate_hz = replace(Link.quickest(tari_s, 2 / tari_s, 4), rise_taris=0.3), 40e6
     whole = modulate(link, [(50e-6, Query())], rate_hz, 20_000)
     pulse = whole[int((62.5e-6 + tari_s / 4) * rate_hz) : int((62.5e-6 + 1.6 * tari_s) * rate_hz)]
     rise = (pulse[pulse.argmin() :] - pulse.min()) / (1 - pulse.min())
