@@ -29,7 +29,13 @@ from reader_ctl_drivers.sdr.burst import Interrogator
 from reader_ctl_drivers.sdr.device import RadioDevice
 from reader_ctl_drivers.sdr.reader import Reader
 from reader_ctl_drivers.sdr.transmitter import Transmitter
-from reader_ctl_drivers.sdr.waveform import Waveform, bandwidth_of, choose_waveform, emission_of
+from reader_ctl_drivers.sdr.waveform import (
+    Waveform,
+    bandwidth_of,
+    check_rounding,
+    choose_waveform,
+    emission_of,
+)
 
 _LONGER_TARIS_US = (16, 20, 25)
 _SLOW_RISE_TARIS = 0.3
@@ -150,19 +156,20 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         session = self._prepared()
         session.transmitter.mute()
+        session.beams, made = None, session.transmitter.load(beams)
         if limits := session.context.limits:
-            array = session.context.scenario.array
-            at_frequency = array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
-            emission_of(session.waveform, limits).check(at_frequency, beams)
-        session.beams = session.transmitter.load(beams)
+            scenario = session.context.scenario
+            array = scenario.array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
+            emission_of(session.waveform, limits).check(array, made)
+            check_rounding(limits, scenario, session.transmitter.rounding_w_hz)
         if self.radio.tune(frequency_hz):
             log.info(
                 "%s was tuned to %g MHz; a calibration from before that no longer holds",
                 self.radio.name,
                 frequency_hz / 1e6,
             )
-        session.frequency_hz = frequency_hz
-        return session.beams
+        session.beams, session.frequency_hz = made, frequency_hz
+        return made
 
     def conditions(self) -> Mapping[str, float]:
         session = self._prepared()
@@ -186,7 +193,9 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         }
 
     def select(self, codeword: int) -> None:
-        self._prepared().transmitter.play(codeword)
+        if (session := self._prepared()).beams is None:
+            raise DeviceError(f"codeword {codeword} has not been uploaded")
+        session.transmitter.play(codeword)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         session = self._prepared()

@@ -41,6 +41,9 @@ class Transmitter:
         self._radio, self._baseband, self._waveforms = radio, baseband, waveforms
         self._clock, self._max_on_s = clock, context.max_on_s or math.inf
         self._full_scale_dbm = full_scale_dbm
+        # Rounding a periodic signal makes lines. A mask needs them spread, at a cost in noise.
+        masked = context.limits is not None and context.limits.mask is not None
+        self._dither = np.random.default_rng(context.seed) if masked else None
         self._carrier = np.ones(_CARRIER_PERIODS * waveforms.shape[1], np.float32)
         self._weights: Beams | None = None
         self._playing: tuple[int, Array] | None = None
@@ -86,10 +89,18 @@ class Transmitter:
         )
 
     def _made(self, weights: Beams) -> Beams:
+        if self._dither:
+            return weights
         made = self._radio.quantised(weights.sensing[..., None] + self._users(weights.comm))
         comm = (made @ self._waveforms.conj().T).swapaxes(1, 2) / made.shape[2]
         # Rounding leaves traces where nothing was asked for; those are noise, not beams.
         return Beams(made.mean(axis=2) * (weights.sensing != 0), comm * (weights.comm != 0))
+
+    @property
+    def rounding_w_hz(self) -> float:
+        """The density of the noise that dither and rounding add at each antenna, on both rails."""
+        step_w = watts(self._full_scale_dbm + self.gain_db) / self._radio.dac_top**2
+        return step_w / 3 / self._baseband.rate_hz
 
     def _users(self, comm: Array) -> Array:
         """(..., M, period) from weights (..., U, M)."""
@@ -115,6 +126,9 @@ class Transmitter:
         samples = weights.sensing[0, :, None].astype(np.complex64) * envelope
         periods = samples.reshape(len(samples), -1, users.shape[1])
         periods += users[:, None]
+        if self._dither:
+            rails = samples.view(np.float32)
+            rails += (self._dither.random(rails.shape, np.float32) - 0.5) / self._radio.dac_top
         self._playing, self._off_since_s = None, math.inf
         self._radio.transmit(self._baseband.to_board(samples), self.gain_db)
         self._playing = codeword, envelope

@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from reader_ctl.control.regulation.limits import Limits
+from reader_ctl.control.regulation.limits import DIPOLE_GAIN, Limits
 from reader_ctl.control.regulation.spectrum import Emission, bandwidth_hz
+from reader_ctl.errors import InputError
 from reader_ctl.gen2.backscatter import ReplyFormat
 from reader_ctl.gen2.bits import crc16, to_bits
 from reader_ctl.gen2.commands import CHOOSE, EPC_ADDRESS, SL, Query, Select
@@ -16,11 +17,14 @@ from reader_ctl.gen2.pie import modulate
 from reader_ctl.gen2.polling import Poller, Script
 from reader_ctl.gen2.waveform import Array
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import to_db
 from reader_ctl_drivers.sdr.tones import TonePlan, plans_clear_of
 
 _RUN_BITS = 192
 """A run of equal bits this long fills an analyser's narrowest filter."""
 _GAP_S = 0.5e-3
+_NOISE_PEAK_DB = 11
+"""Of noise in max hold, over its mean."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,22 @@ def choose_waveform(
     # Those after the narrowest only grow wider than the ones before it.
     better = plans[: plans.index(narrowest)]
     return Waveform(link, next((plan for plan in better if fits(link, plan)), narrowest), rate_hz)
+
+
+def check_rounding(limits: Limits, scenario: Scenario, rounding_w_hz: float) -> None:
+    """Refuse a gain at which the converters' noise, this at each antenna, breaks the mask."""
+    if (mask := limits.mask) is None:
+        return
+    array = scenario.array
+    gain_dbi = max(array.element_gain_dbi, limits.element_gain_dbi or -np.inf)
+    noise_w = rounding_w_hz * mask.resolution_khz * 1e3 * array.elements
+    erp_dbm = to_db(noise_w / DIPOLE_GAIN) + 30 + gain_dbi + _NOISE_PEAK_DB
+    if erp_dbm > (allowed_dbm := min(dbm for _, dbm in mask.erp_dbm)):
+        raise InputError(
+            f"the converters' rounding would send {erp_dbm:.1f} dBm ERP in "
+            f"{mask.resolution_khz:g} kHz far from the carrier, and {limits.region} allows "
+            f"{allowed_dbm:g} dBm. The transmit gain follows the scenario: lower array.power_dbm"
+        )
 
 
 @lru_cache(maxsize=8)

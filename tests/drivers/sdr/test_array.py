@@ -9,7 +9,7 @@ from scipy.signal import spectrogram
 from lab import steered
 from reader_ctl.control.devices import Beams
 from reader_ctl.control.regulation.limits import StatedLimits, resolve_limits
-from reader_ctl.errors import InputError
+from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.gen2.commands import Query
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate
@@ -76,6 +76,15 @@ def test_a_stated_link_is_kept_and_refused_at_the_power_that_breaks_the_mask(lab
     array.upload(broadside(1).scaled(1e-3), 866.3e6)
     with pytest.raises(InputError, match=r"would send .* dBm ERP.*longer tari_us"):
         array.upload(broadside(1), 866.3e6)
+
+
+def test_a_gain_whose_rounding_noise_breaks_the_mask_is_refused(lab):
+    bench = Bench(with_users(lab, 0, frequency_mhz=866.3, power_dbm=40))
+    array = bench.array(under("etsi-866"))
+    with pytest.raises(InputError, match=r"rounding would send -4\d.*lower array\.power_dbm"):
+        array.upload(broadside(0), 866.3e6)
+    with pytest.raises(DeviceError, match="has not been uploaded"):
+        array.select(0)
 
 
 def test_tones_that_cannot_fit_are_refused_before_any_upload(lab):

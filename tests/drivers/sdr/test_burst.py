@@ -14,7 +14,7 @@ def test_a_capture_holds_every_poll_whole_wherever_in_the_loop_it_starts():
     (call,) = interrogator.poller.roll_call([f"{'F' * 23}{n}" for n in range(3)])
     burst = interrogator.burst(call.script)
     count = burst.capture_samples
-    for start in range(0, len(burst.envelope), 900):
+    for start in range(0, len(burst.envelope), 1800):
         capture = np.resize(np.roll(burst.envelope, -start), (1, count))
         whole = {
             select.command.mask

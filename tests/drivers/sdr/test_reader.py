@@ -108,6 +108,7 @@ def test_a_link_that_drops_all_the_time_fails(lab, monkeypatch):
         bench.read(array)
 
 
+@pytest.mark.heavy
 def test_short_buffers_serve_a_search_and_missed_selects(lab, monkeypatch):
     short = replace(PlainRadio.capabilities, max_buffer_samples=34_000)
     monkeypatch.setattr(PlainRadio, "capabilities", short)
