@@ -6,7 +6,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from reader_ctl.control.regulation.limits import DIPOLE_GAIN, Limits
+from reader_ctl.control.regulation.limits import Limits
+from reader_ctl.control.regulation.power import DIPOLE_GAIN
 from reader_ctl.control.regulation.spectrum import Emission, bandwidth_hz
 from reader_ctl.errors import InputError
 from reader_ctl.gen2.backscatter import ReplyFormat
