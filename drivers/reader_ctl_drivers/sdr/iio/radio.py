@@ -1,6 +1,5 @@
 """One radio through pyadi-iio, with the library's traps kept out of the drivers' way."""
 
-import errno
 import logging
 import math
 import traceback
@@ -106,14 +105,16 @@ class IioRadio(Radio):
             raise DeviceError("a tone generator's scale is not 0 after 0 was set")
         self._found = known_state.restore(sdr.ctx, self._settings, self._transmits)
         if self._found:
+            self._phases_moved = True
             listed = ", ".join(f"{name} = {value}" for name, value in self._found.items())
-            log.warning(
-                "%s was left with %s. That is undone; calibrate again if in doubt", self.uri, listed
-            )
+            log.warning("%s was left with %s, which is now undone", self.uri, listed)
         if self._has_our_fir:  # A rate that suits is kept, and with it the chips' phases.
             self._keep_rate(ad9361.Clocks(sdr.ctx).common_rate_hz() or _USUAL_RATE_HZ)
         self._keep_frequency(max(getattr(sdr, lo) for lo in profile.los))
         self._keep_receivers()
+        if self._phases_moved and len(profile.chips) > 1:
+            log.warning("%s had to be set up anew, so an earlier calibration is void", self.uri)
+        self._phases_moved = False
         if self._transmits and profile.needs_libad9361 and not libad9361():
             log.warning(
                 "%s: libad9361 is not installed, so the chips' sample clocks were not aligned. On "
@@ -131,11 +132,13 @@ class IioRadio(Radio):
                 f"profile: pyadi-iio has no class {profile.adi_class} with a property {missing[0]}"
             )
         try:
+            if profile.needs_libad9361:
+                self._look_before_sync()
             sdr = kind(uri=self.uri)
+        except DeviceError:
+            raise
         except Exception as error:
-            if getattr(error, "errno", None) == errno.ENODEV:  # From libad9361, on another board.
-                self._check_chips(import_module("iio").Context(self.uri))
-            cause = getattr(error.__context__, "strerror", None) or error
+            cause = getattr(error.__context__ or error, "strerror", None) or error
             raise DeviceError(
                 f"{self.uri}: no {profile.adi_class} answers ({cause}). Check the board's power, "
                 "cable and address, and the profile"
@@ -143,6 +146,12 @@ class IioRadio(Radio):
         self._check_chips(sdr.ctx)
         self._tones = len(sdr.dds_scales or ())  # The profile may cover only some channels.
         self._sdr, self._mute = sdr, False
+
+    def _look_before_sync(self) -> None:
+        """pyadi-iio's sync fails obscurely on another board, and evens out the rates unasked."""
+        context = import_module("iio").Context(self.uri)
+        self._check_chips(context)
+        self._phases_moved |= ad9361.Clocks(context).common_rate_hz() is None
 
     def _check_chips(self, context: Any) -> None:
         if absent := [chip for chip in self.profile.chips if context.find_device(chip) is None]:

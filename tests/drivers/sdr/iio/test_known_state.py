@@ -72,6 +72,17 @@ def test_what_another_program_left_spoils_the_reads_until_the_driver_connects(te
         array.mute()
 
 
+def test_a_connection_says_when_it_has_moved_the_chips_phases(testbed, caplog):
+    bed = testbed()
+    bed.array().close()
+    for left in ("another rate", "tx synthesizer off", "another frequency", None):
+        if left:
+            leave(bed.bench.table["uri"], *LEFT[left])
+        caplog.clear()
+        bed.array().close()
+        assert ("an earlier calibration is void" in caplog.text) == bool(left)
+
+
 def test_doctor_says_what_it_undid_and_shows_every_chip(cli, bed):
     leave(bed.bench.table["uri"], *LEFT["tx synthesizer off"])
     result = cli("doctor", "--rig", "rig.toml", "--json")
