@@ -12,6 +12,8 @@ from reader_ctl.control.rig.discovery import load_plugin
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.tags import tags_csv
+from reader_ctl.model.link import Links
+from reader_ctl.model.tags import tag_points
 from reader_ctl.model.units import to_db
 from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.sim.room import Room
@@ -67,16 +69,19 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
 
     design = "design", "lab-915", "-o", "book.json", "--codewords", 4, "--sounding", files[1]
     assert cli(*design).code == 0
-    files = on_both("sweep", "book.json", ".db", "--tags", "tags.csv", *calibration)
+    slowly = "--dwell-ms", 250  # Long enough for the simulator's slotted rounds to reach every tag.
+    files = on_both("sweep", "book.json", ".db", "--tags", "tags.csv", *calibration, *slowly)
     simulated, emulated = map(pairs_dbm, files)
     assert len(simulated) >= 8
-    assert len(simulated.index.symmetric_difference(emulated.index)) <= 1
+    room, beams = Room.of(emulation), load_codebook("book.json").beams
+    beams = beams.through(load_calibration(calibration[1]).correction())
+    links = Links(lab, beams, tag_points(TAGS), tag_channels=room.paths(915e6).tags)
+    for epc, codeword in simulated.index.symmetric_difference(emulated.index):
+        assert abs(links.margin_db[room.epcs.index(epc), codeword]) < 1
     assert (simulated - emulated).abs().max() < 1
     simulated, emulated = (load_run(file).user_sinr_db for file in files)
     assert min(simulated.min(), emulated.min()) > lab.users[0].sinr_db
     # The simulator adds the tags' replies to what a user hears. A probe measures between them.
-    room, beams = Room.of(emulation), load_codebook("book.json").beams
-    beams = beams.through(load_calibration(calibration[1]).correction())
     users = room.paths(915e6).users
     bare = [
         room.user_sinr(users @ sensing, users @ comm.T, np.zeros(1))
