@@ -14,7 +14,7 @@ from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import tag_points
-from reader_ctl.model.units import to_db
+from reader_ctl.model.units import from_db
 from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.sim.room import Room
 
@@ -39,7 +39,8 @@ def pairs_dbm(run):
 
 @pytest.mark.parametrize("kind", ["soapy", "fmcomms5"])
 def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
-    emulation = Emulation(lab, TAGS, room=ROOM, bench={"isolation_db": 50})
+    # The simulator has no phase noise, which would fill the deepest of the user's nulls.
+    emulation = Emulation(lab, TAGS, room=ROOM, bench={"isolation_db": 50, "phase_noise_deg": 0})
     tables = stack.enter_context(load_plugin("emulator", kind)(emulation))
     rigs = {
         "sim": simulator(tmp_path, **ROOM),
@@ -87,4 +88,6 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
         room.user_sinr(users @ sensing, users @ comm.T, np.zeros(1))
         for sensing, comm in zip(beams.sensing, beams.comm, strict=True)
     ]
-    assert emulated == pytest.approx(to_db(np.array(bare)), abs=1)
+    # Within 1 dB, or else within the floor that 12-bit converters put under a weak user's beam.
+    floor = from_db(-37) if kind == "fmcomms5" else 0
+    assert from_db(-emulated) == pytest.approx(1 / np.array(bare), rel=0.26, abs=floor)
