@@ -1,9 +1,8 @@
 """The columns of a log or tag list, found by what their headings mean."""
 
-import logging
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import TypeVar
@@ -11,118 +10,18 @@ from typing import TypeVar
 import numpy as np
 
 from reader_ctl.errors import InputError
+from reader_ctl.files.cells import Column, Unfit, is_blank
 from reader_ctl.files.documents import suggestion
-from reader_ctl.files.headings import Meaning, Role
+from reader_ctl.files.headings import Meaning, Role, Stated
 from reader_ctl.files.layouts import open_table
 from reader_ctl.files.layouts.base import Header, Table, plain
-from reader_ctl.files.table import parse_number
 from reader_ctl.files.text import MEGABYTE
-from reader_ctl.model.units import Floats
 
 MAX_TABLE_BYTES = 200 * MEGABYTE
 
-_NO_VALUE = {"", "na", "nan", "nv", "null", "none", "nil", "unknown", "notavailable", "missing"}
 _LONG_HEX = re.compile("[0-9A-Fa-f]{16}")
-_WITH_UNIT = re.compile(r"(.*[\d.,]) ?([^\W\d_]+|°)")
 
 T = TypeVar("T")
-
-log = logging.getLogger(__name__)
-
-
-class Unfit(Exception):
-    """A column's values are not those of its role. The text says why."""
-
-
-@dataclass(frozen=True)
-class Stated:
-    """What the user says of a role. With no heading, the role is left out."""
-
-    heading: str
-    unit: str | None
-
-
-def parse_stated(options: Iterable[str], roles: Sequence[Role]) -> dict[str, Stated]:
-    """Each option is ROLE=HEADER[:UNIT]."""
-    stated = {}
-    for option in options:
-        name, equals, heading = (part.strip() for part in option.partition("="))
-        if not equals:
-            raise InputError(f"--column {option}: write ROLE=HEADER[:UNIT], as in phase=Angle:rad")
-        named = [r for r in roles if r.name == name.lower()]
-        named += [r for r in roles if (m := r.meaning(name)) and m.exact]
-        if not named:
-            known = suggestion(name.lower(), (role.name for role in roles))
-            raise InputError(f"--column {option}: there is no such role; {known}")
-        role, (start, colon, end) = named[0], heading.rpartition(":")
-        if role.name in stated:
-            raise InputError(f"--column {option}: {role.name} is given twice")
-        unit = role.unit_named(end) if colon else None
-        stated[role.name] = Stated(start.strip() if unit else heading, unit)
-    return stated
-
-
-@dataclass(eq=False)
-class Column:
-    """A column that may have `role`. `unit` is its heading's, until its values have settled it."""
-
-    table: Table
-    role: Role
-    index: int
-    meaning: Meaning
-    stated: Stated | None
-    rows: Sequence[int]
-    cells: Sequence[str]
-    unit: str | None
-    doubts: list[str] = field(default_factory=list)
-
-    @property
-    def heading(self) -> str:
-        return self.table.headings[self.index]
-
-    @property
-    def unit_is_stated(self) -> bool:
-        return bool(self.stated and self.stated.unit)
-
-    def refuse(self, place: int, cause: str) -> InputError:
-        return InputError(f"{self.table.path}, row {self.rows[place]}: {cause}")
-
-    def parsed(self, parse: Callable[[str], T]) -> list[T]:
-        """Each cell's value. A few bad cells are refused; with most bad, the column is unfit."""
-        values, faults = {}, {}
-        for text in dict.fromkeys(self.cells):
-            try:
-                values[text] = parse(text)
-            except ValueError as error:
-                faults[text] = str(error)
-        if not faults:
-            return [values[text] for text in self.cells]
-        bad = [place for place, text in enumerate(self.cells) if text in faults]
-        if 2 * len(bad) > sum(not is_blank(text) for text in self.cells):
-            raise Unfit(f"row {self.rows[bad[0]]}: {faults[self.cells[bad[0]]]}")
-        raise self.refuse(bad[0], faults[self.cells[bad[0]]])
-
-    def numbers(self, decimal_comma: bool = False) -> Floats:
-        """NaN where there is no value. A unit in the cells counts as one in the heading."""
-
-        def number(written: str) -> float:
-            if is_blank(written):
-                return np.nan
-            text = written
-            if (match := _WITH_UNIT.fullmatch(text)) and (unit := self.role.unit_named(match[2])):
-                text, self.unit = match[1], self.unit or unit
-                if unit != self.unit:
-                    raise ValueError(f"{self.heading} is {written!r}, but otherwise in {self.unit}")
-            try:
-                return parse_number(text, decimal_comma or self.table.decimal_comma)
-            except ValueError as error:
-                raise ValueError(f"{self.heading} is {written[:40]!r}, {error}") from error
-
-        return np.array(self.parsed(number), float)
-
-
-def is_blank(cell: str) -> bool:
-    return not cell[:1].isdigit() and plain(cell) in _NO_VALUE
 
 
 class Columns:

@@ -4,7 +4,8 @@ import base64
 import re
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.columns import Column, Columns
+from reader_ctl.files.cells import Column
+from reader_ctl.files.columns import Columns
 from reader_ctl.files.headings import Role
 from reader_ctl.files.layouts.base import NumberCell
 

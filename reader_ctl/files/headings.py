@@ -1,11 +1,13 @@
 """What a column's heading means: the role that its words name, and their unit."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
 
+from reader_ctl.errors import InputError
+from reader_ctl.files.documents import suggestion
 from reader_ctl.files.layouts.base import plain
 
 _FILLERS = "tag value data in of the measured reported rfid alien list inventory event payload"
@@ -108,6 +110,34 @@ class Role:
 
     def is_ruled_out_by(self, heading: str) -> bool:
         return not set(self.words(heading)).isdisjoint(self.never.split())
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the user says of a role. With no heading, the role is left out."""
+
+    heading: str
+    unit: str | None
+
+
+def parse_stated(options: Iterable[str], roles: Sequence[Role]) -> dict[str, Stated]:
+    """Each option is ROLE=HEADER[:UNIT]."""
+    stated = {}
+    for option in options:
+        name, equals, heading = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise InputError(f"--column {option}: write ROLE=HEADER[:UNIT], as in phase=Angle:rad")
+        named = [r for r in roles if r.name == name.lower()]
+        named += [r for r in roles if (m := r.meaning(name)) and m.exact]
+        if not named:
+            known = suggestion(name.lower(), (role.name for role in roles))
+            raise InputError(f"--column {option}: there is no such role; {known}")
+        role, (start, colon, end) = named[0], heading.rpartition(":")
+        if role.name in stated:
+            raise InputError(f"--column {option}: {role.name} is given twice")
+        unit = role.unit_named(end) if colon else None
+        stated[role.name] = Stated(start.strip() if unit else heading, unit)
+    return stated
 
 
 @lru_cache(4096)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.columns import Column, Columns, Stated
+from reader_ctl.files.cells import Column
+from reader_ctl.files.columns import Columns
 from reader_ctl.files.epcs import EPC, take_epcs
-from reader_ctl.files.headings import Role
+from reader_ctl.files.headings import Role, Stated
 from reader_ctl.files.layouts.base import Table
 from reader_ctl.model.geometry import polar_points, range_and_angle
 from reader_ctl.model.scenario import Scenario
@@ -192,7 +193,8 @@ def _points(columns: Columns, z_m: float) -> Floats:
 
     def take(role: Role) -> Floats:
         values = columns.take(role, _measures)
-        columns.require(role)
+        if any(role.name in column.meaning.words for column in columns.candidates[role]):
+            columns.require(role)  # A `Height` of "top shelf" is only a note.
         return np.full(len(columns.rows), np.nan) if values is None else values
 
     def refuse_any(rows: Bools, cause: str) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.columns import parse_stated
+from reader_ctl.files.headings import parse_stated
 from reader_ctl.files.times import parse_zone
 from reader_ctl.model.units import Bools, Floats
 from reader_ctl.runs.lock import writing

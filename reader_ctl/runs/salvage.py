@@ -14,6 +14,7 @@ from reader_ctl.runs.run import MAX_TIME_S, READ_NUMBERS
 from reader_ctl.runs.schema import open_database
 
 _LEAST_ROW_BYTES = 30
+_FEWEST_IN_A_PAGE = 20
 _WHOLE_NUMBERS = {"dwell", "antenna", "sweep", "codeword", "codebook", "repeat"}
 
 
@@ -64,7 +65,14 @@ def _rows(
         return
     listed = ", ".join(column if column in held else "NULL" for column in columns)
     select, start = f"SELECT rowid, {listed} FROM {table} WHERE rowid", 0
-    for _ in range(most_rows if held else 0):
+
+    def single(rowid: int) -> list[tuple[int, list[Any]]] | None:
+        try:
+            return [(row[0], row[1:]) for row in database.execute(f"{select} = ?", (rowid,))]
+        except (sqlite3.Error, MemoryError):
+            return None
+
+    while held and most_rows > 0:
         last = start - 1
         with suppress(sqlite3.Error, MemoryError):
             for last, *row in database.execute(f"{select} >= ?", (start,)):
@@ -72,7 +80,8 @@ def _rows(
             return
         # A scan looks one row ahead, so it fails before it gives the last good one.
         start = min(max(start, last + 1), 2**62)
-        with suppress(sqlite3.Error, MemoryError):
-            for number, *row in database.execute(f"{select} = ?", (start,)):
-                yield number, row
-        start += 1
+        yield from (found := single(start)) or ()
+        step = (
+            _FEWEST_IN_A_PAGE if found is None and single(start + _FEWEST_IN_A_PAGE) is None else 1
+        )
+        start, most_rows = start + step, most_rows - step

@@ -13,7 +13,7 @@ import numpy as np
 from reader_ctl.codebooks.codebook import ScenarioLike, as_scenario
 from reader_ctl.design.baselines.ports import design_ports
 from reader_ctl.errors import InputError
-from reader_ctl.files.columns import parse_stated
+from reader_ctl.files.headings import parse_stated
 from reader_ctl.files.output import claim
 from reader_ctl.files.tags import TAG_ROLES, TagsLike, listed_tags
 from reader_ctl.files.times import parse_zone

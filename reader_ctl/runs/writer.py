@@ -17,6 +17,16 @@ from reader_ctl.runs.migrations import migrate, select
 from reader_ctl.runs.records import DwellLog, Event, ReadRow, Sweep
 from reader_ctl.runs.schema import DamagedRunError, connect, insert_event, insert_reads, is_damage
 
+# Of the values that a resume or an import builds on. In SQLite, text is above every number.
+_IMPOSSIBLE = {
+    "dwells": "start_s NOT BETWEEN -1e10 AND 1e10 OR end_s NOT BETWEEN -1e10 AND 1e10 "
+    "OR (start_s IS NULL) != (end_s IS NULL) "
+    "OR id NOT BETWEEN 0 AND (SELECT count(*) - 1 FROM dwells)",
+    "sweeps": "codebook NOT IN (SELECT id FROM codebooks) OR frequency_mhz NOT BETWEEN 1 AND 1e6 "
+    "OR power_offset_db NOT BETWEEN -1e3 AND 1e3 OR typeof(repeat) != 'integer'",
+    "imports": "offset_s NOT BETWEEN -1e10 AND 1e10",
+}
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -54,6 +64,13 @@ class RunWriter:
         self.path = path
         self._database = connect(path, "rw")
         self._writing = False
+        try:
+            for table, rule in _IMPOSSIBLE.items():
+                if self._query(f"SELECT 1 FROM {table} WHERE {rule} LIMIT 1"):
+                    raise DamagedRunError(path, f"impossible values in its {table}")
+        except ReaderCtlError:
+            self._database.close()
+            raise
 
     def close(self) -> None:
         # Folds the log back, so that the run is one file. A reader or a full disk may prevent it.

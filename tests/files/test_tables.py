@@ -72,6 +72,7 @@ def test_a_bad_row_is_refused_by_its_number(tmp_path, row, message):
         ("Z [ft]", "4", 1.2192, False),
         ("Height (in)", "48", 1.2192, False),
         ("Height in mm", "1200", 1.2, False),
+        ("Height", "top shelf", 0, True),
         ("heigth", "1.2", 0, True),
         ("Height (yd)", "1.2", 0, True),
         ("Shelf height", "1.2", 0, True),

@@ -1,6 +1,7 @@
 import io
 import json
 import shutil
+import sqlite3
 from contextlib import closing, suppress
 from datetime import datetime
 from pathlib import Path
@@ -13,7 +14,7 @@ from scipy.io import savemat
 
 from fuzz.mutations import of_archive, of_array, of_bytes, of_database, of_json, of_text
 from lab import BOX
-from reader_ctl import InputError, load_codebook, load_scenario, report
+from reader_ctl import InputError, campaign, load_codebook, load_scenario, report
 from reader_ctl.analysis.calibration.result import load_calibration
 from reader_ctl.codebooks.weights import codebook_from_weights, export_weights
 from reader_ctl.control.experiment.plan import load_plan
@@ -185,6 +186,20 @@ def test_runs(fuzz, runs):
 @pytest.mark.heavy
 def test_reports_of_runs(fuzz, runs):
     fuzz(runs, of_database, report, 10, "run.db")
+
+
+@pytest.mark.heavy
+def test_resumed_runs(fuzz):
+    Path("run.db").write_bytes(released("run.db"))
+    with closing(sqlite3.connect("run.db")) as database:
+        database.executescript(
+            "DELETE FROM reads WHERE dwell > 13; DELETE FROM dwells WHERE id > 13"
+        )
+
+    def resume(path):
+        campaign(RELEASED / "plan.toml", path, resume=True)
+
+    fuzz([Path("run.db").read_bytes()], of_database, resume, 15, "run.db")
 
 
 SAMPLES = np.exp(1j * np.arange(400.0)).astype(np.complex64) / 2

@@ -34,7 +34,7 @@ def test_serial_streams(fuzz, framing, frame):
         frames = Deframer(framing)
         frames.feed(noise + 2 * frame)
         taken = list(iter(lambda: frames.take(stalled=True), None))
-        assert all(map(framing.is_sound, taken)) and frame in taken
+        assert all(map(framing.is_valid, taken)) and frame in taken
 
     fuzz([3 * frame], of_bytes, use, 200)
 

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from reader_ctl import InputError
-from reader_ctl.files.columns import parse_stated
+from reader_ctl.files.headings import parse_stated
 from reader_ctl.runs.logs.clock import times_alone
 from reader_ctl.runs.logs.reading import read_log
 from reader_ctl.runs.logs.roles import LOG_ROLES

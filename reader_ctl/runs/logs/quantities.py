@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from reader_ctl.files.columns import Column, Unfit, is_blank
+from reader_ctl.files.cells import Column, Unfit, is_blank
 from reader_ctl.model.units import Floats
 
 MAX_PORT = 65_535

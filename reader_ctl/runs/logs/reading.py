@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.columns import Column, Columns, Stated, Unfit, is_blank
+from reader_ctl.files.cells import Column, Unfit, is_blank
+from reader_ctl.files.columns import Columns
 from reader_ctl.files.epcs import take_epcs
+from reader_ctl.files.headings import Stated
 from reader_ctl.files.times import Stamp, parse_stamp
 from reader_ctl.model.units import Bools, Floats
 from reader_ctl.runs.logs import quantities, roles
