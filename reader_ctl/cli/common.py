@@ -44,13 +44,15 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     Long work also gets an estimate of its time.
     """
     if not sys.stderr.isatty():
-        shown, start_s, estimated = 0, time.monotonic(), False
+        shown, estimated = 0, False
+        first: tuple[float, int] | None = None  # Start-up tells nothing of the pace.
 
         def line(done: int, total: int) -> None:
-            nonlocal shown, estimated
-            spent_s = time.monotonic() - start_s
-            left_s = spent_s * (total - done) / max(done, 1)
-            if done and not estimated and spent_s > 3 and left_s > 10:
+            nonlocal shown, estimated, first
+            first = first or (time.monotonic(), done)
+            spent_s = time.monotonic() - first[0]
+            left_s = spent_s * (total - done) / max(done - first[1], 1)
+            if done > first[1] and not estimated and spent_s > 3 and left_s > 10:
                 estimated = True
                 print(f"{title}: about {left_s:.0f} s to go", file=sys.stderr, flush=True)
             if (quarter := 4 * done // max(total, 1)) > shown:

@@ -127,7 +127,8 @@ def _execute(
             sweeps = writer.sweeps()
             if span_s := writer.span_s():
                 start_s = span_s[1]
-                elapsed_s = max(start_s - writer.events("start")[0].time_s, 0)
+                began_s = next((event.time_s for event in writer.events("start")), span_s[0])
+                elapsed_s = max(start_s - began_s, 0)
         publisher = stack.enter_context(closing(Publisher(publish)))
         stack.enter_context(opened(rig))
         context = Context(
