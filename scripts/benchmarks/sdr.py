@@ -138,14 +138,14 @@ def measure_traits(trees: Trees) -> None:
         Room(LAB, scatter_tags(LAB, TAGS, seed), RoomSettings(), seed) for seed in range(ROOMS)
     ]
 
-    def careless(room: Room) -> dict[str, Any]:
+    def mask_ignoring_tag(room: Room) -> dict[str, Any]:
         links = Links(LAB, beams, tag_points(room.tags), room.element_gains)
         return {"ignore_masks": [room.epcs[int((links.rssi_w * links.read).max(axis=1).argmax())]]}
 
     traits: dict[str, tuple[int, Any]] = {
         "no fault": (0, lambda room: {}),
         "10% of Selects missed": (POLLS, lambda room: {"missed_selects": 0.1}),
-        "a tag that ignores masks": (POLLS, careless),
+        "a tag that ignores masks": (POLLS, mask_ignoring_tag),
         "3 dB of back-off": (POLLS, lambda room: {"backoff_db": 3}),
         "200 samples dropped from each capture": (0, lambda room: {"drops": [200]}),
     }

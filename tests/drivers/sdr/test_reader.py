@@ -58,9 +58,9 @@ def test_tags_that_miss_most_selects_fail_the_dwell(lab):
         sweep(*started(lab, missed_selects=0.7))
 
 
-@pytest.mark.parametrize(("careless", "listed"), [(1, True), (2, True), (1, False)])
-def test_a_tag_that_ignores_masks_is_named_as_the_cause(lab, careless, listed):
-    ignoring = [tag.epc for tag in BROADSIDE[:careless]]
+@pytest.mark.parametrize(("count", "listed"), [(1, True), (2, True), (1, False)])
+def test_a_tag_that_ignores_masks_is_named_as_the_cause(lab, count, listed):
+    ignoring = [tag.epc for tag in BROADSIDE[:count]]
     bench, array = started(lab, context={"tags": tuple(TAGS) * listed}, ignore_masks=ignoring)
     assert {read.epc for read in bench.read(array, 1)} == EXPECTED[1]
     captures = array.radio.captures

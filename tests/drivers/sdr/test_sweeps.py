@@ -1,19 +1,23 @@
 """Real pyadi-iio and libiio against the emulator, through the command line."""
 
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tomli_w
 
+from lab import write_toml
 from reader_ctl import check_rig, load_reads
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
+from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.link import Links, user_powers
-from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.model.units import to_db
 from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators.fmcomms5 import start
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 
 SWEEP = ("sweep", "book.json", "-o", "run.db", "--rig", "rig.toml", "--transmit")
 
@@ -65,6 +69,30 @@ def test_without_a_list_it_finds_the_same_tags_and_invents_none(cli, bed, book):
     assert result.code == 0, result.err
     assert "search" in result.err
     check_against_the_model(bed, book)
+
+
+@pytest.mark.heavy
+def test_a_real_bench_with_several_faults_reads_what_has_margin(cli, lab, book, testbed, tmp_path):
+    tags = scatter_tags(lab, 10, 2)
+    bed = testbed(tags, settings=BenchSettings(backoff_db=3, missed_selects=0.1))
+    bed.bench.board.drops = cycle([200, 0, 0])
+    limits = {"region": "shielded", "max_conducted_dbm": 30}
+    write_toml(tmp_path / "rig.toml", emulated=True, limits=limits, front_end=bed.bench.table)
+    (tmp_path / "tags.csv").write_text(tags_csv(tags))
+    book.save(tmp_path / "book.json")
+    result = cli(*SWEEP, "--tags", "tags.csv", "--dwell-ms", 5)
+    assert result.code == 0, result.err
+    assert "tags miss Selects" in result.err
+    assert "samples were dropped" in result.err
+    links, reads = (
+        Links(lab, book.beams, tag_points(tags), bed.room.element_gains),
+        load_reads("run.db"),
+    )
+    read = np.zeros_like(links.read)
+    read[[bed.room.epcs.index(epc) for epc in reads.epc], reads.codeword.to_numpy(int)] = True
+    assert (links.margin_db > 3).sum() >= 5
+    assert read[links.margin_db > 3].all()
+    assert not read[links.forward_link_margin < 0.5].any()
 
 
 def test_the_emulated_rig_keeps_the_driver_contract(libiio, lab, tmp_path):

@@ -83,12 +83,12 @@ class Transmission:
 
     @classmethod
     def first(cls, room: Room, settings: BenchSettings, signal: Signal, seed: int) -> Self:
-        careless = {epc.upper() for epc in settings.ignore_masks}
-        if unknown := careless - set(room.epcs):
+        ignoring = {epc.upper() for epc in settings.ignore_masks}
+        if unknown := ignoring - set(room.epcs):
             raise InputError(f"ignore_masks: {min(unknown)} is not a tag with a place")
         rng = Random(seed)
         tags = [
-            TagChip(epc, rng, rng.uniform(-0.9, 0.9), settings.missed_selects, epc in careless)
+            TagChip(epc, rng, rng.uniform(-0.9, 0.9), settings.missed_selects, epc in ignoring)
             for epc in room.epcs
         ]
         drifts = [rng.uniform(-DRIFT, DRIFT) / 2 for _ in tags]
