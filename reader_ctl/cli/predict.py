@@ -43,6 +43,7 @@ def command(
     from reader_ctl.codebooks.prediction import Predictor
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
+    from reader_ctl.model.geometry import tabulated_region
     from reader_ctl.model.metrics import is_uncertain
 
     codebook = load_codebook(book)
@@ -64,7 +65,13 @@ def command(
 
         save_curve(curve, f"{len(codebook)} {codebook.method} codewords", figure)
     result = asdict(prediction) | {"phase_error_curve": asdict(curve)}
-    emit(as_json, result, _describe(prediction, curve, is_uncertain(scored_in)))
+    text = _describe(prediction, curve, is_uncertain(scored_in))
+    if scored_in.channel.file:
+        text += (
+            f"\n\nThese are shares of the channel file's {len(tabulated_region(scored_in)):,} "
+            "points in the region. A codebook designed on them does less well between them."
+        )
+    emit(as_json, result, text)
 
 
 def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: bool) -> str:

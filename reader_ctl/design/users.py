@@ -103,10 +103,8 @@ def keep_users(scenario: Scenario, beams: Beams) -> Beams:
 def _share_out(scenario: Scenario, beams: Beams) -> tuple[Floats, Floats]:
     """(N,) power factors for sensing and for the users that just keep them; 0 where none do."""
     budget, array = Budget.of(scenario), scenario.array
-    comm, sensing = (
-        replace(beams, sensing=0 * beams.sensing),
-        replace(beams, comm=0 * beams.comm),
-    )
+    comm = replace(beams, sensing=0 * beams.sensing)
+    sensing = replace(beams, comm=0 * beams.comm)
     # The load of a sum is at most the sum of the loads, which makes this linear.
     comm_load, sensing_load = load(array, comm), load(array, sensing).clip(1e-100)
     signal_w, interference_w = user_powers(scenario, comm)

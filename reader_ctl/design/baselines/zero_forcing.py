@@ -27,6 +27,7 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, power
 
 _SHARES: list[float] = np.geomspace(1e-6, 0.95, 14).tolist()
+_COARSE_STEPS, _FINE_STEPS = (1.7, 1.3, 1.15), (1.3, 1.15, 1.07, 1.03)
 
 
 def aim_channels(scenario: Scenario, codewords: int, *, even_in_cosine: bool) -> Complexes:
@@ -53,8 +54,8 @@ def _nulling(rows: Complexes) -> Complexes:
 def steered_beams(scenario: Scenario, aims: Complexes, share: float, *, null_tag: bool) -> Beams:
     """Sensing beams along channels (N, M) that null the users.
 
-    The users get `share` of the power and equal SINR margins.
-    With `null_tag`, each user's beam also nulls the point that the codeword aims at.
+    The users get `share` of the power and equal SINR margins. With `null_tag`, each user's beam
+    also nulls the channel that the codeword aims along.
     """
     users = user_paths(scenario)
     sensing_rows, comm_rows = (
@@ -95,26 +96,31 @@ def design_zero_forcing(
     few = samples.part(slice(samples.index.shape[1] // 4 + 1))
     kinds = list(product([True, False], [False, True] if scenario.users else [False]))
 
+    shares = _SHARES if scenario.users else [0.0]
+    done, total = 0, len(kinds) * (len(shares) + 3 * len(_COARSE_STEPS) + 1) * few.index.size
+    total += (3 * len(_FINE_STEPS) + 1) * samples.index.size
+
     def best(on: Samples, choices: Iterable[_Choice]) -> tuple[_Choice, Score]:
-        scores = [(choice, score(on, choice.beams(scenario, codewords))) for choice in choices]
+        nonlocal done
+        scores = []
+        for choice in choices:
+            scores.append((choice, score(on, choice.beams(scenario, codewords))))
+            done += on.index.size
+            if progress:
+                progress(min(100 * done // total, 99), 100)
         return max(scores, key=lambda entry: entry[1].rank(max_outage))
 
     def refined(on: Samples, choice: _Choice, factors: Iterable[float]) -> _Choice:
         for factor in factors:
-            shares = {choice.share, choice.share / factor, min(choice.share * factor, _SHARES[-1])}
-            choice, _ = best(on, [replace(choice, share=share) for share in sorted(shares)])
+            near = {choice.share, choice.share / factor, min(choice.share * factor, _SHARES[-1])}
+            choice, _ = best(on, [replace(choice, share=share) for share in sorted(near)])
         return choice
 
-    finalists = []
-    for done, kind in enumerate(kinds, 1):
-        choice, _ = best(few, [_Choice(*kind, s) for s in (_SHARES if scenario.users else [0.0])])
-        finalists.append(refined(few, choice, (1.7, 1.3, 1.15)))
-        if progress:
-            progress(done, len(kinds) + 1)
-    choice, _ = best(few, finalists)
-    choice, result = best(samples, [refined(samples, choice, (1.3, 1.15, 1.07, 1.03))])
+    starts = [best(few, [_Choice(*kind, share) for share in shares])[0] for kind in kinds]
+    choice, _ = best(few, [refined(few, start, _COARSE_STEPS) for start in starts])
+    choice, result = best(samples, [refined(samples, choice, _FINE_STEPS)])
     if progress:
-        progress(len(kinds) + 1, len(kinds) + 1)
+        progress(100, 100)
     if result.outage_at_most > max_outage or not result.served:
         logging.getLogger(__name__).warning(
             "no power share lets zero forcing serve tags safely within an outage of %g; the best "

@@ -27,7 +27,9 @@ _LIMIT_SHARPNESS = 10  # Against the margins': power limits are corners that the
 # The penalty starts low and moves slowly: a high one silences beams before they have found nulls.
 _FIRST_PENALTY, _MAX_EXCESS = 0.005, 5
 _MAX_PENALTY = 1e4
-_LEAST_STAKE = 5e-5
+# Coverage hardly moves with outage, so the penalty stays high enough that using up the whole limit
+# would cost at least this much `served` for each read of a position.
+_LEAST_COST = 5e-5
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Ascent:
     ) -> None:
         self.weights = weights
         self.metric = np.zeros((*weights.shape, weights.shape[2]), complex)
-        self.penalty = self._least_penalty = max(_FIRST_PENALTY, _LEAST_STAKE / max_outage)
+        self.penalty = self._least_penalty = max(_FIRST_PENALTY, _LEAST_COST / max_outage)
         # Random errors make outage heavy-tailed, so it then needs more room below its limit.
         self.target_outage = max_outage * (0.95 if has_rare_outages(positions.scenario) else 0.6)
         self._first_free = 0

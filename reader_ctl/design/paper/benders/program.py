@@ -31,7 +31,7 @@ class Program:
     The total power is at most 1.
 
     Attributes:
-        channels: (P, M) channels.
+        channels: (P, M).
         terms: (R, B, P).
         need: (R,).
         spare: (R,).

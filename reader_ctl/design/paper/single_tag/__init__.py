@@ -1,1 +1,1 @@
-"""Beams for one tag at a known place: joint design, zero forcing, reach and the bound."""
+"""Beams for one tag at a known place: joint design, zero forcing and reach."""
