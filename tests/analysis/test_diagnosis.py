@@ -14,7 +14,7 @@ from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.beams import beams_to_json
 from reader_ctl.model.link import Links
-from reader_ctl.model.tags import scatter_tags, tag_points
+from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.runs.run import load_run
 
 BOOK = steered("paper-hardware", 16)
@@ -81,6 +81,23 @@ def test_faults_are_still_found_under_compression_and_over_a_floor(swept):
     assert found.fit.slope_db_per_decade == pytest.approx(34, abs=2.5)
     assert found.causes[-1].loss_db == pytest.approx(6, abs=1)
     assert kinds(swept(BOOK, TAGS, mirrored=True, floor={"depth_m": 1.2}))[-1] == "mirrored_array"
+
+
+@pytest.mark.parametrize(("detuned_db", "is_named"), [(3, False), (17, True), (60, True)])
+def test_over_a_floor_a_tag_is_bad_only_beyond_the_deepest_fade(swept, detuned_db, is_named):
+    close = tags_at((3, 70), (1.2, 80))[1]
+    room = {"floor": {"depth_m": 1.2}, "detuned_db": {close.epc: detuned_db}}
+    causes = diagnosed(swept(BOOK, (*TAGS, close), dwell_ms=150, **room)).causes
+    assert [c.epc for c in causes if c.kind in ACCUSATIONS] == [close.epc] * is_named
+
+
+def test_the_ray_traced_warehouse_blames_nothing(swept, reference_data):
+    path = reference_data / "rooms/warehouse.npz"
+    points = np.load(path)["tag_points_m"][8:48].tolist()
+    tags = [Tag(f"{i:024X}", tuple(point)) for i, point in enumerate(points)]
+    found = kinds(swept(steered("hall-915"), tags, dwell_ms=200, channel_file=str(path)))
+    assert "multipath" in found
+    assert not set(found) & set(ACCUSATIONS)
 
 
 @pytest.mark.parametrize("where", ["1", f"epc = '{TAGS[3].epc}'"])

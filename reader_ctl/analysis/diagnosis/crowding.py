@@ -75,7 +75,7 @@ def foresee_crowding(
     message = (
         f"a beam wakes up to {awake.max():,} of the listed tags, and a dwell of "
         f"{dwell_s * 1000:g} ms reads about {capacity:.0f} at {1 / READ_S:.0f} reads a second, so "
-        f"{1 - share:.0%} of the possible reads will be missed; a dwell of {dwell_ms:g} ms is "
-        "long enough"
+        f"{min(1 - share, 0.99):.0%} of the possible reads will be missed; a dwell of "
+        f"{dwell_ms:g} ms is long enough"
     )
     return Crowding(int(awake.max()), share, dwell_ms, message)

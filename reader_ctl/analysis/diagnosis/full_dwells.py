@@ -50,8 +50,8 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     dwell_ms = sufficient_dwell_ms(awake, max(dwell_s / (per_dwell + 0.5), READ_S / 10))
     message = (
         f"The beams wake more tags than a dwell can read: {dwell_s * 1000:.0f} ms reads about "
-        f"{per_dwell:.0f}, which is {share:.0%} of those awake. Use a dwell of {dwell_ms:g} ms, or "
-        "more sweeps. A tag that was missed need not be faulty."
+        f"{per_dwell:.0f}, which is {100 * share:.2g}% of those awake. Use a dwell of at least "
+        f"{dwell_ms:g} ms, or more sweeps. A tag that was missed need not be faulty."
     )
     return [Cause("crowded", message, dwell_ms=dwell_ms)]
 

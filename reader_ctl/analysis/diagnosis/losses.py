@@ -17,8 +17,9 @@ FEWEST_TAGS = 3
 _LEAST_LOSS_DB, _LEAST_BAD_TAG_DB, _LEAST_SILENT_MARGIN_DB = 2.0, 4.0, 3.0
 _WAKE_EVIDENCE, _MOST_PER_TAG = 4.0, 3.0
 _FALSE_ALARM = 0.004  # Per run, for each of the two tests of tags.
-_SURE = 0.95
+_SURE, _LEISURELY_MISS = 0.95, 1e-4
 _UNSEEN = 0.8
+_MOST_SPECULAR_DIFFUSE, _FEWEST_FOR_TROUGH, _SHALLOWEST_TROUGH = 0.08, 10, 0.45
 _TRIED_DB = np.arange(-24, 12.25, 0.5)
 _KNOWN_WITHIN_DB = 2.0
 
@@ -134,7 +135,17 @@ def _deepest_fade_db(weaker_db: Floats, tags: int, state: Hypothesis) -> float:
     # A floor's fades are narrow, so the places that were seen tend to understate them.
     sigma = np.hypot(sigma + _UNSEEN * max(sigma - 0.035, 0), max(state.diffuse - errors, 0) / 2)
     least = 1 - sigma * student_limit(_FALSE_ALARM / tags, max(len(amplitude) - 1, 6))
+    if state.diffuse <= errors + _MOST_SPECULAR_DIFFUSE and len(amplitude) >= _FEWEST_FOR_TROUGH:
+        least = max(least, min(_two_ray_trough(amplitude, state.common_db), _SHALLOWEST_TROUGH))
     return float(-40 * np.log10(max(least, 1e-6)))
+
+
+def _two_ray_trough(amplitude: Floats, common_db: float) -> float:
+    """A room that keeps the beams' shapes acts as one reflection, whose peak bounds its fade."""
+    peak, lowest = amplitude.max(), amplitude.min()
+    reflection = max(peak * 10 ** (common_db / 20) - 1, (peak - lowest) / (peak + lowest))
+    reflection = 1.2 * reflection + 0.05
+    return float(peak * (1 - reflection) / (1 + reflection))
 
 
 def _wake_alike(state: Hypothesis) -> bool:
@@ -156,9 +167,13 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
     deepest_db = _deepest_fade_db(weaker_db, count, state)
     handicap_db = max(deepest_db / 2, _LEAST_SILENT_MARGIN_DB) - min(state.common_db, 0)
     # A reflection may put the users' beams on one tag far more strongly than on the others.
-    diffuse = state.diffuse * (1 if state.is_clean else 2.5)
+    diffuse = state.diffuse * (1 if state.is_clean else 3.5)
     sure = replace(state, diffuse=diffuse).awake(-handicap_db) > _SURE
-    missed = ((1 - _find_rate(state)) ** (state.evidence.dwells * sure)).prod(axis=1)
+    evidence = state.evidence
+    # Dwells that had time to read their tags twice over pass over no tag that is awake.
+    leisurely = evidence.reads.sum(axis=0) >= 2 * evidence.hits.sum(axis=0).clip(1)
+    passed_over = np.where(leisurely & state.is_clean, _LEISURELY_MISS, 1 - _find_rate(state))
+    missed = (passed_over ** (evidence.dwells * sure)).prod(axis=1)
     due = missed < _FALSE_ALARM / count
     answered = comparison.epcs[comparison.measured["tag"].unique()]
     return due & ~comparison.epcs[comparison.places.index].isin(answered), int(due.sum())

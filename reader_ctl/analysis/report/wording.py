@@ -51,9 +51,7 @@ def tag_sentences(findings: Findings) -> list[str]:
         ]
     lines += _power_step(findings)
     if comparison.predicted.dwells and verdict["read_rate"] < 0.8:
-        lines.append(
-            f"Beams read the tags predicted for them in {verdict['read_rate']:.0%} of their dwells."
-        )
+        lines.append(f"The read rate of the predicted pairs is {percent(verdict['read_rate'])}.")
     if verdict["unexpected_epcs"]:
         lines.append(f"Also read: {counted(verdict['unexpected_epcs'], 'EPC')} not on the list.")
     return lines

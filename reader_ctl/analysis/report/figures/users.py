@@ -23,7 +23,7 @@ from reader_ctl.analysis.report.figures.canvas import (
 )
 from reader_ctl.analysis.users import basis, sinr_in_time
 
-_RUN_COLOURS = (ORANGE, BLUE, "#1b7a43", "#7b4fa8")
+_RUN_COLOURS = (BLUE, ORANGE, "#1b7a43", "#7b4fa8")
 _LONGEST_TITLE = 24
 
 
