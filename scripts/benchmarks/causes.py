@@ -105,7 +105,7 @@ def random_case(seed: int) -> Case:
     rng = np.random.default_rng([seed, 0])
     bench = list(BENCHES)[rng.integers(len(BENCHES))]
     scenario = book(bench).scenario
-    tags = scatter_tags(scenario, round(np.exp(rng.uniform(np.log(8), np.log(200)))), seed)
+    tags = scatter_tags(scenario, round(np.exp(rng.uniform(np.log(5), np.log(200)))), seed)
     inside = np.vstack([tag_points(tags), user_points(scenario), element_positions(scenario.array)])
     low_m, high_m = inside.min(axis=0), inside.max(axis=0)
     room: dict[str, Any] = {"rssi_noise_db": rng.uniform(0.3, 1.5)}
@@ -161,7 +161,7 @@ def _score(title: str, cases: list[Case], run: Path, planted_in: int) -> None:
     for number, case in enumerate(cases):
         comparison = case.swept(run, {})
         false_kinds.update([named[0][0]] if (named := blamed(comparison)) else [])
-        # Before the listed places have scaled them, so that these are a test of the stated errors.
+        # Half of the tags scale the stated errors, and the other half test them.
         own = bearings(comparison, scale_by=comparison.places.index[::2])
         own = own.join(comparison.places.iloc[1::2], how="inner")
         real_deg = (own["bearing_deg"] - own["angle_deg"]).abs()

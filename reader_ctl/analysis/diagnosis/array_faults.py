@@ -59,7 +59,7 @@ def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bo
         return False
     beyond_one_tag = gains.sum() - gains.max()
     if fault.is_clean:
-        return bool(gains.sum() > _LEAST_CLEAN_GAIN + price and beyond_one_tag > gains.sum() / 3)
+        return bool(gains.sum() > _LEAST_CLEAN_GAIN + price and beyond_one_tag > 3)
     if beyond_one_tag < _LEAST_GAIN + 2 * price:
         return False
     ports = evidence.comparison.ports

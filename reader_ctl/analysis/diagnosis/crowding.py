@@ -17,7 +17,7 @@ from reader_ctl.model.units import Floats
 
 READ_S = 5.75e-3
 """Air time per 96-bit tag at Tari 25 µs and Miller-4 at 250 kHz, with empty and collided slots."""
-CROWDED_BELOW = 0.75
+CROWDED_BELOW = 0.86
 """Dwells are crowded if they read a smaller share of the tags that their beams could read."""
 
 _START_S = 6e-3  # Power-up, and the slots that Q takes to settle.
@@ -48,6 +48,11 @@ def most_awake(margins_db: Floats) -> int:
     return int((margins_db >= _NEARLY_AWAKE_DB).sum(axis=0).max(initial=0))
 
 
+def polls_each_tag(shortest_dwell_s: float, tags: int) -> bool:
+    """A reader whose shortest dwell has time for the whole list, as an SDR's, is never crowded."""
+    return tags > 0 and shortest_dwell_s >= _LEAST_POLL_S * tags
+
+
 def foresee_crowding(
     scenario: Scenario,
     beams: Beams,
@@ -55,13 +60,10 @@ def foresee_crowding(
     dwell_s: float,
     shortest_dwell_s: float = 0.0,
 ) -> Crowding | None:
-    """What dwells of this length will miss of the tags that have a place, or None if little.
-
-    A reader whose shortest dwell has time for the whole list polls each tag, and is never crowded.
-    """
+    """What dwells of this length will miss of the tags that have a place, or None if little."""
     points = tag_points(tags)
     capacity = max(max(dwell_s, shortest_dwell_s) - _START_S, 0) / READ_S
-    if len(points) <= capacity or shortest_dwell_s >= _LEAST_POLL_S * len(tags):
+    if len(points) <= capacity or polls_each_tag(shortest_dwell_s, len(tags)):
         return None
     stride = 1 + len(points) * len(beams) // _MOST_PAIRS
     margins_db = Links(scenario, beams, points[::stride]).margin_db

@@ -8,6 +8,7 @@ from reader_ctl.analysis.diagnosis.crowding import (
     CROWDED_BELOW,
     READ_S,
     most_awake,
+    polls_each_tag,
     sufficient_dwell_ms,
 )
 from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
@@ -25,7 +26,8 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     dwell_s = float((dwells["end_s"] - dwells["start_s"]).median())
     counts = comparison.reads.groupby("dwell")["tag"].agg(["size", "nunique"])
     reads, tags = counts.reindex(dwells["id"], fill_value=0).to_numpy().T
-    if np.isnan(dwell_s) or not tags.any():
+    polled = polls_each_tag(comparison.rig.get("shortest_dwell_s", 0), len(comparison.run.tags))
+    if np.isnan(dwell_s) or polled or not tags.any():
         return []
     # A reader with time to spare reads its tags again, or has fewer to show than it can read.
     capacity = float(np.quantile(tags, 0.75))
@@ -40,7 +42,9 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     full_share = np.bincount(codewords, full, len(tries)) / np.bincount(
         codewords, None, len(tries)
     ).clip(1)
-    unsure = wilson_interval(hits.sum(), tries.sum())[1] > CROWDED_BELOW + 0.1
+    # Fades lose a few reads too, so a mild loss counts only at a usual reader's full speed.
+    is_slow = dwell_s > 1.5 * READ_S * (capacity + 1)
+    unsure = wilson_interval(hits.sum(), tries.sum())[1] > (0.75 if is_slow else 0.93)
     if share >= CROWDED_BELOW or unsure or missed @ full_share < 0.7 * missed.sum():
         return []
 

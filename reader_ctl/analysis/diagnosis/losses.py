@@ -19,7 +19,7 @@ _WAKE_EVIDENCE, _MOST_PER_TAG = 4.0, 3.0
 _FALSE_ALARM = 0.004  # Per run, for each of the two tests of tags.
 _SURE, _LEISURELY_MISS = 0.95, 1e-4
 _UNSEEN = 0.8
-_MOST_SPECULAR_DIFFUSE, _FEWEST_FOR_TROUGH, _SHALLOWEST_TROUGH = 0.08, 10, 0.45
+_MOST_SPECULAR_DIFFUSE, _ENOUGH_TAGS, _SHALLOWEST_TROUGH = 0.08, 10, 0.45
 _TRIED_DB = np.arange(-24, 12.25, 0.5)
 _KNOWN_WITHIN_DB = 2.0
 
@@ -70,8 +70,9 @@ def _loss_db(state: Hypothesis, turn_on: Levels | None) -> float | None:
         return None
     level_db = float(np.median(levels_db))
     spread_db = robust_sigma(levels_db)
-    if not state.is_clean:
+    if not state.is_clean or len(levels_db) < _ENOUGH_TAGS:
         spread_db = max(spread_db, float(levels_db.std()))
+    spread_db *= 1 + 16 / len(levels_db) ** 2  # A few places may agree by chance.
     if not turn_on:
         # The loss is as much of the RSSI's offset as the tags' waking bears out.
         tried_db = level_db * np.linspace(0, 1, 9)
@@ -135,7 +136,7 @@ def _deepest_fade_db(weaker_db: Floats, tags: int, state: Hypothesis) -> float:
     # A floor's fades are narrow, so the places that were seen tend to understate them.
     sigma = np.hypot(sigma + _UNSEEN * max(sigma - 0.035, 0), max(state.diffuse - errors, 0) / 2)
     least = 1 - sigma * student_limit(_FALSE_ALARM / tags, max(len(amplitude) - 1, 6))
-    if state.diffuse <= errors + _MOST_SPECULAR_DIFFUSE and len(amplitude) >= _FEWEST_FOR_TROUGH:
+    if state.diffuse <= errors + _MOST_SPECULAR_DIFFUSE and len(amplitude) >= _ENOUGH_TAGS:
         least = max(least, min(_two_ray_trough(amplitude, state.common_db), _SHALLOWEST_TROUGH))
     return float(-40 * np.log10(max(least, 1e-6)))
 
