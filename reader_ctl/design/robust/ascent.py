@@ -6,7 +6,7 @@ re-estimated for each beam as it moves.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,9 +18,9 @@ from reader_ctl.design.scoring import has_rare_outages
 from reader_ctl.model.bound.constraints import hears_through_beam
 from reader_ctl.model.samples import Margins, Positions, Samples, Singles
 
-_DRAWS_PER_BATCH, _TAGS_PER_DRAW = 128, 8
+_DRAWS_PER_BATCH, _TAGS_PER_DRAW, _BATCHES_AT_ONCE = 128, 8, 16
 _MOMENTUM = 0.9
-_STEPS_PER_METRIC = 10
+_STEPS_PER_METRIC = 14
 _METRIC_RATE, _METRIC_SHARPNESS = 0.3, 1
 _RIDGE = 0.5  # Limits steps along directions that the sampled channels barely see.
 _LIMIT_SHARPNESS = 10  # Against the margins': power limits are corners that the optimum sits in.
@@ -61,9 +61,10 @@ class Ascent:
         self.metric = np.zeros((*weights.shape, weights.shape[2]), complex)
         self.penalty = self._least_penalty = max(_FIRST_PENALTY, _LEAST_COST / max_outage)
         # Random errors make outage heavy-tailed, so it then needs more room below its limit.
-        self.target_outage = max_outage * (0.95 if has_rare_outages(positions.scenario) else 0.6)
+        self.target_outage = max_outage * (0.95 if has_rare_outages(positions.scenario) else 0.5)
         self._first_free = 0
-        self._positions, self._rng, self._on_step = positions, rng, on_step
+        self._scenario, self._on_step = positions.scenario, on_step
+        self._batches = _batches(positions, rng)
         self._limits = PowerLimits(positions.scenario.array, rng)
 
     def run(self, stage: Stage) -> tuple[float, float]:
@@ -73,9 +74,9 @@ class Ascent:
         variance = np.zeros((*self.weights.shape[:2], 1))
         sharpnesses = np.geomspace(*stage.sharpness, stage.steps).tolist()
         sizes = np.geomspace(*stage.step_size, stage.steps)
-        through_beam = hears_through_beam(self._positions.scenario)
+        through_beam = hears_through_beam(self._scenario)
         for step, (sharpness, size) in enumerate(zip(sharpnesses, sizes, strict=True)):
-            samples = Samples.draw(self._positions, _DRAWS_PER_BATCH, _TAGS_PER_DRAW, self._rng)
+            samples = next(self._batches)
             self.weights, by_load = self._limits.fill(self.weights, _LIMIT_SHARPNESS * sharpness)
             fed_w, by_feed = self._limits.feed(self.weights[0], _LIMIT_SHARPNESS * sharpness)
             margins = Margins(samples, self.weights, fed_w if through_beam else None)
@@ -108,7 +109,7 @@ class Ascent:
 
     def round_sensing(self) -> bool:
         """Put the sensing beams on the board's states and hold them. False without a board."""
-        if states := self._positions.scenario.array.analog:
+        if states := self._scenario.array.analog:
             for beam, metric in zip(self.weights[0], self.metric[0], strict=True):
                 beam[:] = round_to_states(states, beam, metric)
             self._first_free = 1
@@ -127,6 +128,14 @@ class Ascent:
         penalty = self.penalty * math.exp(gain * excess)
         self.penalty = min(max(penalty, self._least_penalty), _MAX_PENALTY)
         return np.count_nonzero(served.any(axis=0)) / served[0].size, reads, lost
+
+
+def _batches(positions: Positions, rng: np.random.Generator) -> Iterator[Samples]:
+    draws = _BATCHES_AT_ONCE * _DRAWS_PER_BATCH
+    while True:
+        samples = Samples.draw(positions, draws, _TAGS_PER_DRAW, rng)
+        for first in range(0, draws, _DRAWS_PER_BATCH):
+            yield samples.part(slice(first, first + _DRAWS_PER_BATCH))
 
 
 def _inner(a: Singles, b: Singles) -> Singles:

@@ -120,7 +120,7 @@ def design_robust(
 
 def _share_in_reach(scenario: Scenario) -> float:
     """Roughly what a beam for each position would serve. Raises DesignError if that is nothing."""
-    points = sample_region(scenario, 2000, np.random.default_rng(0))
+    points = sample_region(scenario, 1000, np.random.default_rng(0))
     scenario = single_path(scenario)
     if not (feasible := joint(scenario, points).feasible).any():
         raise DesignError(

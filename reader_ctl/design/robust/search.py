@@ -26,10 +26,10 @@ from reader_ctl.model.scenario import Scenario
 
 _SPREAD = Stage(20, sharpness=(1.5, 1.5), step_size=(0.1, 0.1))
 _CLOSE_GAPS = Stage(10, sharpness=(4, 4), step_size=(0.15, 0.15), penalty_gain=0.006)
-_SHARPEN = Stage(160, sharpness=(4, 14), step_size=(0.15, 0.01), penalty_gain=0.015)
-_SETTLE = Stage(60, sharpness=(14, 30), step_size=(0.01, 0.001), penalty_gain=0.015)
+_SHARPEN = Stage(120, sharpness=(4, 14), step_size=(0.15, 0.01), penalty_gain=0.015)
+_SETTLE = Stage(50, sharpness=(14, 30), step_size=(0.01, 0.001), penalty_gain=0.015)
 _LEAST_SPREADS, _MOST_SPREADS = 2, 20
-_PRUNINGS = 8
+_PRUNINGS = 6
 _MAX_SETTLINGS = 6
 _LEAST_PROGRESS, _NEGLIGIBLE = 0.01, 0.0005  # Of `served`.
 _COMM_GAINS = 1.02, 1.05, 1.1, 1.2, 1.5, 2, 4
@@ -59,12 +59,12 @@ def search(
     max_outage: float,
     seed: int,
     *,
-    most_effort: float = 10,
+    most_effort: float = 14,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> Design:
     """The best design found, which may still miss `max_outage`.
 
-    The first stage runs until it has converged. The later ones are lengthened in proportion, by a
+    The first stage runs until it has converged. The later ones are lengthened to match, by a
     factor of up to `most_effort`.
     """
     rng = design_rng(seed)
@@ -88,12 +88,12 @@ def search(
 
     served = 0.0
     for spreads in range(1, _MOST_SPREADS + 1):
-        effort = min(max(spreads / _LEAST_SPREADS, 1), most_effort)
+        effort = min(max(spreads - 1, 1), most_effort)
         before, (served, outage) = served, ascent.run(_SPREAD)
         converged = served < before + _LEAST_PROGRESS and outage < 2 * max_outage
         if converged and spreads >= _LEAST_SPREADS:
             break
-    survey = Samples.draw(training, 512, 16, rng)
+    survey = Samples.draw(training, 384, 16, rng)
     for size in sizes:
         ascent.keep(_most_useful(survey, unstacked(ascent.weights), size))
         ascent.run(_CLOSE_GAPS.scaled(effort))
