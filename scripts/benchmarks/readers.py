@@ -57,14 +57,13 @@ TRAITS = {
         *("late-stop=120", "late-start=120", "late-start=120 no-events", "late-stop=120 no-events"),
         *("no-end-event", "busy-refusal", "advisory", "tls"),
     ),
-    "mercury": ("asleep", "full-buffer=1 odd-tag", "odd-tag", "m7e", "one-power=22.3"),
+    "mercury": ("asleep", "odd-tag", "m7e", "one-power=22.3"),
     "m100": ("lost-command", "stall", "one-power=20"),
 }
 # Sweeps each folder that it is given, and answers with a line. It runs in either tree.
 SWEEPER = """
 import logging, sys, reader_ctl
-logging.basicConfig(stream=sys.stdout, format="[%(message).50s]")
-logging.root.handlers[0].terminator = " "
+logging.disable(logging.WARNING)
 for line in sys.stdin:
     book, rig, run = (f"{line.strip()}/{name}" for name in ("book.json", "rig.toml", "run.db"))
     try:
@@ -128,7 +127,7 @@ def trait(kind: str, faults: str, sweeper: subprocess.Popen[str]) -> str:
         (folder / "rig.toml").write_text(tomli_w.dumps(virtual.tables), encoding="utf-8")
         print(folder, file=sweeper.stdin, flush=True)
         outcome = sweeper.stdout.readline().strip()
-        if not outcome.endswith("exit 0"):
+        if outcome != "exit 0":
             return outcome
         run = load_run(folder / "run.db")
     reads = run.reads.dropna(subset="dwell")

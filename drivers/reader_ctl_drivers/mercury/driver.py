@@ -165,7 +165,9 @@ class MercuryReader(Device[MercurySettings], TagReader):
             try:
                 self._use_port(port)
             except Refused as refusal:
-                raise lacking from refusal
+                if refusal.status in protocol.NO_PORT:
+                    raise lacking from refusal
+                raise DeviceError(f"port {port}: {refusal}") from refusal
 
     def _use_port(self, port: int) -> None:
         module = self._module

@@ -9,7 +9,7 @@ from reader_ctl_drivers.serial_line import Framing
 from reader_ctl_drivers.tag_reply import epc_of
 
 OK, NO_TAGS, NO_REGION, BUFFER_EMPTY = 0x0000, 0x0400, 0x010B, 0x0600
-BAD_POWER = (0x0103, 0x0105, 0x0106)
+BAD_POWER, NO_PORT = (0x0103, 0x0105, 0x0106), (0x0105, 0x0507)
 # These end a read before its time, and leave the tags so far in the buffer.
 CUT_SHORT = (0x040A, 0x040F, 0x0601, 0x0602)
 # What firmware says to a command that is newer than itself.
