@@ -58,7 +58,7 @@ class Comparison:
         return self.dwells[self.dwells["upload"].isin(self.main_uploads)]
 
     @cached_property
-    def stays(self) -> pd.DataFrame:
+    def dwell_totals(self) -> pd.DataFrame:
         """`dwells`, `power_dbm` and the measured `sensitivity_dbm`, by upload and codeword."""
         groups = self.dwells.groupby(["upload", "codeword"])
         return groups[["power_dbm", "sensitivity_dbm"]].median().assign(dwells=groups.size())
@@ -88,17 +88,17 @@ class Comparison:
         designed = run.codebooks[self.codebook][1].scenario.sounding
         site = run.scenario.model_copy(update={"sounding": designed})
         tuned = {mhz: site.at_frequency(mhz) for mhz in frequencies_mhz}
-        for number, stays in self.stays.reset_index("codeword").groupby("upload"):
-            upload, codewords = self.uploads[number], stays["codeword"].to_numpy(int)
+        for number, totals in self.dwell_totals.reset_index("codeword").groupby("upload"):
+            upload, codewords = self.uploads[number], totals["codeword"].to_numpy(int)
             scenario = tuned[upload.frequency_mhz]
             if upload.sounding:
                 scenario = scenario.model_copy(update={"sounding": upload.sounding})
             dwells = np.zeros((len(run.sweeps) * run.is_survey + 1, len(codewords)), int)
-            dwells[-1] = stays["dwells"]
+            dwells[-1] = totals["dwells"]
             if run.is_survey:
                 own = self.dwells[self.dwells["upload"] == number]
                 np.add.at(dwells, (own["sweep"], codewords.searchsorted(own["codeword"])), 1)
-            desense_db = stays["sensitivity_dbm"].to_numpy() - scenario.reader.sensitivity_dbm
+            desense_db = totals["sensitivity_dbm"].to_numpy() - scenario.reader.sensitivity_dbm
             beams = upload.beams.take(codewords)
             found[number] = OnAir(
                 number, scenario, beams, codewords, dwells, np.nan_to_num(desense_db)
@@ -138,7 +138,7 @@ class Comparison:
         """The reader's port that feeds this element alone, if there is one."""
         if self.ports is None or not self.antennas or element not in self.ports:
             return None
-        return self.antennas[self.ports.tolist().index(element)]
+        return self.antennas[int(np.argmax(self.ports == element))]
 
     def antenna_name(self, element: int) -> str:
         port = self.port_of(element)

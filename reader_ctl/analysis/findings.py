@@ -70,8 +70,8 @@ class Findings:
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows of plain values, rounded, with None for what is unknown."""
     rounded = table.drop(columns="tag", errors="ignore").round(3)
-    cells, keys = rounded.astype(object).to_numpy(), list(rounded)
-    cells = np.where(pd.isna(cells), None, cells)  # type: ignore[call-overload]
+    cells, keys = rounded.astype(object).to_numpy(copy=True), list(rounded)
+    cells[pd.isna(cells)] = None
     return [dict(zip(keys, row, strict=True)) for row in cells.tolist()]
 
 

@@ -16,11 +16,11 @@ def turn_on(comparison: Comparison) -> pd.DataFrame:
     if len(comparison.offsets_db) < 2:
         return pd.DataFrame()
     keys = ["tag", "codeword", "frequency_mhz"]
-    stays = comparison.stays.reset_index()
+    totals = comparison.dwell_totals.reset_index()
     for key in ("frequency_mhz", "power_offset_db"):
-        stays[key] = [getattr(comparison.uploads[upload], key) for upload in stays["upload"]]
+        totals[key] = [getattr(comparison.uploads[upload], key) for upload in totals["upload"]]
     step_keys = [*keys[1:], "power_offset_db"]
-    steps = stays.groupby(step_keys).agg(dwells=("dwells", "sum"), power_dbm=("power_dbm", "mean"))
+    steps = totals.groupby(step_keys).agg(dwells=("dwells", "sum"), power_dbm=("power_dbm", "mean"))
     tried = (
         comparison.pairs.groupby([*keys, "power_offset_db"])
         .agg(hits=("hits", "sum"), predicted=("predicted", "any"))
@@ -33,7 +33,7 @@ def turn_on(comparison: Comparison) -> pd.DataFrame:
         return pd.DataFrame()
     due = tried[tried["predicted"] & comparison.lists_unread_pairs]
     table["predicted_turn_on_dbm"] = due.groupby(keys)["power_dbm"].min()
-    floor_db = stays.groupby(keys[1:])["power_offset_db"].min().rename("floor_db")
+    floor_db = totals.groupby(keys[1:])["power_offset_db"].min().rename("floor_db")
     table = table.reset_index().join(floor_db, on=keys[1:])
     table["below_lowest_step"] = table["offset_db"] == table.pop("floor_db")
     table["margin_db"] = comparison.main_offset_db - table.pop("offset_db")

@@ -10,12 +10,12 @@ from itertools import combinations
 import numpy as np
 
 from reader_ctl.analysis.diagnosis.cause import Cause
-from reader_ctl.analysis.diagnosis.evidence import Evidence
-from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, expected_diffuse
+from reader_ctl.analysis.diagnosis.evidence import DB_PER_NEPER, Evidence
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
 from reader_ctl.analysis.phase import best_by_phase
 from reader_ctl.model.units import Floats, Ints
 
-_LEAST_GAIN, _LEAST_CLEAN_GAIN = 10.0, 7.0
+_LEAST_SAVING, _LEAST_CLEAN_SAVING = 10.0, 7.0
 _LEAST_T = 3.2
 _SCREENING_DIFFUSE = 0.15
 _MOST_SWAPPED_PORTS = 8
@@ -33,13 +33,13 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
     faults = [_miswired(screen), _dead_element(screen), *_weak_antenna(healthy)]
     best, cause = min(faults, key=lambda pair: pair[0].cost)
     state = (best, cause) if _is_believed(best, healthy) else (healthy, None)
-    errors = expected_diffuse(evidence.aired[0].scenario.errors)
+    errors = evidence.error_rms
     if evidence.comparison.ports is not None or state[0].diffuse < errors + 0.05:
         return state
     free, price = _free_gains(healthy), _COST_PER_ELEMENT * len(healthy.gains)
     spread = float(np.std(np.log(free.gains / free.gains.mean())))
     beyond_errors = spread > 0.1 + 2 * errors
-    # Unequal gains fill nulls as fading does, so a modest gain proves nothing.
+    # Unequal gains fill nulls as fading does, so a modest saving proves nothing.
     distinct = free.is_clean or free.diffuse < min(0.4 * healthy.diffuse, 0.12 + errors)
     unrivalled = free.cost + price < best.cost or not state[1]
     if beyond_errors and distinct and unrivalled and _is_believed(free, healthy, price):
@@ -52,24 +52,24 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
 
 
 def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bool:
-    """`price` is what its free parameters would gain on any data."""
-    evidence, gains = fault.evidence, healthy.costs - fault.costs
-    gains = gains[evidence.read.any(axis=1) | (np.abs(gains) > 0.5)]
-    if len(gains) < 2:
+    """`price` is what its free parameters would save on any data."""
+    evidence, savings = fault.evidence, healthy.costs - fault.costs
+    savings = savings[evidence.read.any(axis=1) | (np.abs(savings) > 0.5)]
+    if len(savings) < 2:
         return False
-    beyond_one_tag = gains.sum() - gains.max()
+    beyond_one_tag = savings.sum() - savings.max()
     if fault.is_clean:
-        return bool(gains.sum() > _LEAST_CLEAN_GAIN + price and beyond_one_tag > 3)
-    if beyond_one_tag < _LEAST_GAIN + 2 * price:
+        return bool(savings.sum() > _LEAST_CLEAN_SAVING + price and beyond_one_tag > 3)
+    if beyond_one_tag < _LEAST_SAVING + 2 * price:
         return False
     ports = evidence.comparison.ports
     if ports is not None and not fault.gains.all():  # Reflections don't silence a whole antenna.
         return not evidence.read[:, fault.gains[ports[evidence.codewords]] == 0].any()
-    return _t_value(gains - price / len(gains)) > _LEAST_T
+    return _t_value(savings - price / len(savings)) > _LEAST_T
 
 
-def _t_value(gains: Floats) -> float:
-    damped = np.arcsinh(gains / 3)  # A tag that gains much must not count against the others.
+def _t_value(savings: Floats) -> float:
+    damped = np.arcsinh(savings / 3)  # A tag that saves much must not count against the others.
     return float(damped.mean() * np.sqrt(len(damped)) / max(damped.std(ddof=1), 1e-9))
 
 
@@ -96,10 +96,8 @@ def _miswired(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
 
 
 def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
-    comparison, all_gains = (
-        screen.evidence.comparison,
-        (1 - np.eye(len(screen.gains))).astype(complex),
-    )
+    comparison = screen.evidence.comparison
+    all_gains = (1 - np.eye(len(screen.gains))).astype(complex)
     likeliest = np.argsort([screen.but(gains=gains).cost for gains in all_gains])[:2].tolist()
     dead = {m: screen.but(gains=all_gains[m]).fitted() for m in likeliest}
     first, second = sorted(dead, key=lambda m: dead[m].cost)
@@ -111,7 +109,7 @@ def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
         return dead[first], Cause("dead_element", message, element=first)
     # The strength of a symmetric beam can't tell an element from its mirror twin; its phase may.
     twin = ""
-    if dead[second].cost < dead[first].cost + _LEAST_GAIN:
+    if dead[second].cost < dead[first].cost + _LEAST_SAVING:
         if best_by_phase(comparison, all_gains[[first, second]]):
             first, second = second, first
         twin = f" (by RSSI alone it could as well be element {second})"
@@ -127,10 +125,8 @@ def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
     evidence, comparison = healthy.evidence, healthy.evidence.comparison
     if comparison.ports is None:
         return []
-    elements, residual_db = (
-        comparison.ports[evidence.codewords[evidence.heard[1]]],
-        healthy.residuals[0],
-    )
+    elements = comparison.ports[evidence.codewords[evidence.heard[1]]]
+    residual_db, _ = healthy.residuals
     medians_db = {m: np.median(residual_db[elements == m]) for m in np.unique(elements).tolist()}
     if len(medians_db) < 2:
         return []
@@ -142,8 +138,7 @@ def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
     unchanged = weak.but(gains=healthy.gains)
     support = min(unchanged.wake_cost(weak.common_db - db).sum() for db in (0, 1, 2))
     support -= weak.wake_cost(weak.common_db).sum()
-    errors = evidence.aired[0].scenario.errors
-    if support < 2 or each_way_db < 1 + 3 * errors.gain_db + 6 * weak.diffuse:
+    if support < 2 or each_way_db < 1 + 3 * evidence.errors.gain_db + 6 * weak.diffuse:
         return []
     message = (
         f"On the antenna of {comparison.antenna_name(weakest)}, tags are about "
@@ -158,7 +153,7 @@ def _free_gains(healthy: Hypothesis) -> Hypothesis:
     best, each = healthy, np.eye(len(healthy.gains))
     for diffuse, step_deg, step_db in _SEARCH:
         best = replace(best, diffuse=diffuse)
-        steps = [1j * np.radians(step_deg), step_db / 8.686][: 1 + bool(step_db)]
+        steps = [1j * np.radians(step_deg), step_db / DB_PER_NEPER][: 1 + bool(step_db)]
         for move in (step * element for step in steps for element in each):
             for sign in (1, -1):
                 start = best

@@ -11,11 +11,12 @@ import numpy as np
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.diagnosis import losses
 from reader_ctl.analysis.diagnosis.array_faults import array_state
+from reader_ctl.analysis.diagnosis.bad_tags import silent_tags, weak_tags
 from reader_ctl.analysis.diagnosis.cause import Cause
 from reader_ctl.analysis.diagnosis.crowding import READ_S, most_awake, sufficient_dwell_ms
 from reader_ctl.analysis.diagnosis.evidence import Evidence
 from reader_ctl.analysis.diagnosis.full_dwells import crowded
-from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels, expected_diffuse
+from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels
 from reader_ctl.analysis.diagnosis.range_fit import RangeFit, rssi_fit, turn_on_fit
 from reader_ctl.analysis.statistics import robust_sigma
 from reader_ctl.model.units import Bools
@@ -48,7 +49,7 @@ def diagnose(comparison: Comparison) -> Diagnosis:
         return Diagnosis([*causes, fault], fit, fit)
 
     turn_on = losses.turn_on_levels(state)
-    weaker_db = losses.weak_tags(state, turn_on)
+    weaker_db = weak_tags(state, turn_on)
     weak = np.isin(evidence.places, list(weaker_db))
     by_rssi = rssi_fit(state, weak)
     fit = (turn_on_fit(state, turn_on, weak) if turn_on else None) or by_rssi
@@ -126,7 +127,7 @@ def _range_slope(fit: RangeFit) -> Cause:
 
 
 def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bools) -> list[Cause]:
-    errors = expected_diffuse(state.evidence.aired[0].scenario.errors)
+    errors = state.evidence.error_rms
     if state.evidence.read.any(axis=1).sum() < _FEWEST_FOR_SCATTER:
         return []
     signs = []
@@ -154,7 +155,7 @@ def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bo
 
 def _silent(state: Hypothesis, weak: Bools) -> list[Cause]:
     comparison = state.evidence.comparison
-    silent, due = losses.silent_tags(state, weak)
+    silent, due = silent_tags(state, weak)
     epcs = comparison.epcs[comparison.places.index][silent].unique()
     if len(epcs) > max(2, due // 4):
         message = (

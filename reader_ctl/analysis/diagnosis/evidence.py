@@ -9,12 +9,15 @@ import numpy as np
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.on_air import OnAir, evenly
 from reader_ctl.model.link import Budget, passes_of
+from reader_ctl.model.scenario import Errors
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db, power
 
+DB_PER_NEPER = 20 / np.log(10)
 _MOST_UPLOADS, _MOST_CELLS, _FEWEST_BEAMS, _MOST_BEAMS = 32, 600_000, 64, 1024
 _SAMPLE_UPLOADS, _SAMPLE_PLACES, _SAMPLE_BEAMS = 3, 150, 48
 _DIFFUSE_FLOOR = 0.1  # Reflections reach a tag even where an element's direct ray does not.
 _TINY_W = 1e-20
+_LEAST_ERROR_RMS = 0.02
 
 
 class Fields(NamedTuple):
@@ -107,7 +110,17 @@ class Evidence:
         busy = [
             np.isin(air.codewords, codewords[rows_of.get(air.upload, [])]) for air in self.aired
         ]
-        return ~np.concatenate(busy) & ~once
+        return np.asarray(~np.concatenate(busy) & ~once)
+
+    @property
+    def errors(self) -> Errors:
+        return self.comparison.run.scenario.errors
+
+    @property
+    def error_rms(self) -> float:
+        """The relative error of an element's channel that the scenario's errors alone amount to."""
+        rms = np.hypot(np.radians(self.errors.phase_deg), self.errors.gain_db / DB_PER_NEPER)
+        return max(float(rms), _LEAST_ERROR_RMS)
 
     @cached_property
     def budget(self) -> Budget:

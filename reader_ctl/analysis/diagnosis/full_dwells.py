@@ -38,14 +38,12 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     if tries.sum() < _FEWEST_TRIES:
         return []
     share, missed = hits.sum() / tries.sum(), tries - hits
-    codewords = dwells["codeword"].to_numpy()
-    full_share = np.bincount(codewords, full, len(tries)) / np.bincount(
-        codewords, None, len(tries)
-    ).clip(1)
+    full_share = dwells.assign(full=full).groupby("codeword")["full"].mean()
     # Fades lose a few reads too, so a mild loss counts only at a usual reader's full speed.
     is_slow = dwell_s > 1.5 * READ_S * (capacity + 1)
     unsure = wilson_interval(hits.sum(), tries.sum())[1] > (0.75 if is_slow else 0.93)
-    if share >= CROWDED_BELOW or unsure or missed @ full_share < 0.7 * missed.sum():
+    missed_while_full = missed[full_share.index] @ full_share
+    if share >= CROWDED_BELOW or unsure or missed_while_full < 0.7 * missed.sum():
         return []
 
     per_dwell = float(tags[full].mean())

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reader_ctl.analysis.diagnosis.evidence import Evidence, Fields
+from reader_ctl.analysis.diagnosis.evidence import DB_PER_NEPER, Evidence, Fields
 from reader_ctl.analysis.statistics import robust_sigma
-from reader_ctl.model.scenario import Errors
 from reader_ctl.model.units import Complexes, Floats, Ints, to_db
 
+SURE = 0.95
 _DIFFUSE = (0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.33, 0.47, 0.7)
 _COMPRESSIONS = np.arange(0, 0.55, 0.05)
 _COMMON_DB = (0, -1, 1, -2, 2, -3, 3, -4.5, 4.5, -6, -8, -11, -15)
 _COMPRESSION_COST = 3.0
 _MOST_CLEAN_GAIN_DB = 3
-_DB_PER_ERROR = 20 / np.log(10) / np.sqrt(2)  # Of a field with a small, circular relative error.
+_DB_PER_ERROR = DB_PER_NEPER / np.sqrt(2)  # Of a field with a small, circular relative error.
 _NULL_FILL = np.exp(-np.euler_gamma)  # A Rayleigh field's mean level in dB, over its mean power.
 _LEAST_SIGMA_DB = 0.4
 _STRAY_READ, _ABSENT_TAG_COST = 0.003, 6.0
@@ -57,11 +57,9 @@ class Hypothesis:
 
     @classmethod
     def nominal(cls, evidence: Evidence) -> "Hypothesis":
-        scenario = evidence.aired[0].scenario
-        gains, order = np.ones(scenario.array.elements, complex), np.arange(scenario.array.elements)
-        return cls(
-            evidence, gains, order, evidence.fields(gains, order), expected_diffuse(scenario.errors)
-        )
+        order = np.arange(evidence.comparison.run.scenario.array.elements)
+        gains = np.ones(len(order), complex)
+        return cls(evidence, gains, order, evidence.fields(gains, order), evidence.error_rms)
 
     def but(
         self,
@@ -109,7 +107,7 @@ class Hypothesis:
     @property
     def is_clean(self) -> bool:
         """It explains the reads down to their noise, so no room stands between."""
-        errors = expected_diffuse(self.evidence.aired[0].scenario.errors)
+        errors = self.evidence.error_rms
         smooth = self.diffuse <= max(1.3 * errors, _DIFFUSE[1]) and self.scatter_db < 1 + 8 * errors
         return smooth and self.common_db <= _MOST_CLEAN_GAIN_DB
 
@@ -155,6 +153,11 @@ class Hypothesis:
             cost[known] += _student_cost(apart_db, spread_db) + np.log(total[known]) / 2
         return Levels(level_db, np.asarray(total**-0.5, float), cost)
 
+    @property
+    def path_levels(self) -> Levels:
+        """`levels` as the change of both ways that they show, some of which compression hides."""
+        return self.levels._replace(db=2 * self.levels.db / (2 - self.compression))
+
     @cached_property
     def _margins(self) -> tuple[Floats, Floats, Floats, Floats]:
         """(P, K) forward and reverse margins, their sigma, and the chance of a clean enough SIR."""
@@ -179,7 +182,7 @@ class Hypothesis:
     @cached_property
     def own_levels(self) -> tuple[Floats, Floats]:
         """(P,) by RSSI, each tag's power less the median tag's, one way, and the doubt of that."""
-        level_db = self.levels.db / (2 - self.compression)
+        level_db = self.path_levels.db / 2
         known = ~np.isnan(level_db)
         if known.sum() < 3:
             return np.zeros(len(known)), np.full(len(known), _DB_PER_ERROR * self.diffuse)
@@ -203,15 +206,17 @@ class Hypothesis:
         mean = (hits.sum() + 0.96) / (dwells[~evidence.idle].sum() + 1)
         return np.where(evidence.idle, max(mean, 0.8), (hits + 4 * mean) / (dwells + 4))
 
+    @cached_property
+    def sure_find_rate(self) -> Floats:
+        """The same from those pairs of answering tags that are surely awake."""
+        own_db, doubt_db = self.own_levels
+        sure = self.awake(self.common_db + own_db - 1, doubt_db) > SURE
+        return self.find_rate((sure & self.evidence.read.any(axis=1, keepdims=True)).astype(float))
+
     def read_cost(self, awake: Floats, find_rate: Floats) -> Floats:
         found = awake * (1 - (1 - find_rate) ** self.evidence.dwells)
         likelihood = np.where(self.evidence.read, found, 1 - found)
         return np.asarray(-np.log(_STRAY_READ + (1 - _STRAY_READ) * likelihood).sum(axis=1))
-
-
-def expected_diffuse(errors: Errors) -> float:
-    """What the scenario's element errors alone amount to."""
-    return max(float(np.hypot(np.radians(errors.phase_deg), errors.gain_db / 8.686)), _DIFFUSE[0])
 
 
 def _student_cost(misfit: Floats, sigma: Floats) -> Floats:

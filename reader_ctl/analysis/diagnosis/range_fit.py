@@ -57,8 +57,8 @@ class RangeFit:
         return self.places >= _FEWEST_TO_JUDGE and deviation_db > least_db
 
     def to_json(self) -> dict[str, Any]:
-        numbers = ("slope_db_per_decade", "slope_error_db", "offset_db", "scatter_db")
-        numbers += ("predicted_db_per_decade", "reference_range_m", "places")  # type: ignore[assignment]
+        numbers = ["slope_db_per_decade", "slope_error_db", "offset_db", "scatter_db"]
+        numbers += ["predicted_db_per_decade", "reference_range_m", "places"]
         return {"quantity": self.quantity} | {key: round(getattr(self, key), 2) for key in numbers}
 
 

@@ -107,7 +107,7 @@ def _check_size(comparisons: Sequence[Comparison]) -> None:
     links, seconds = 0, 0.0
     for comparison in comparisons:
         scenario = comparison.run.scenario
-        own = len(comparison.points) * len(comparison.stays) * (1 + len(scenario.users))
+        own = len(comparison.points) * len(comparison.dwell_totals) * (1 + len(scenario.users))
         links += own
         seconds += own * (_LINK_S + _LINK_ELEMENT_S * scenario.array.elements) + _CODEBOOK_S
         seconds += _READ_S * len(comparison.run.reads) + _UPLOAD_S * len(comparison.uploads)

@@ -101,7 +101,8 @@ def _shade(comparison: Comparison, axes: Axes, view: list[int]) -> ScalarMappabl
     if scenario.channel.file:
         xyz_m = tabulated_region(scenario)
         xyz_m = xyz_m[evenly(len(xyz_m), _MOST_TABULATED)]
-        return axes.scatter(*xyz_m.T[view], s=60, c=chance(xyz_m), lw=0, zorder=0, **_SHADES)
+        across, up = xyz_m.T[view]
+        return axes.scatter(across, up, 60, chance(xyz_m), lw=0, zorder=0, **_SHADES)
     corners = _cell_corners(scenario.region)
     centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
     inside, shade = in_region(scenario, centres), np.full(centres.shape[:2], np.nan)

@@ -73,8 +73,8 @@ def user_timeline(findings: Findings) -> Drawn | None:
         across: dict[str, Any] = {"transform": axes.get_xaxis_transform()}
         if events:
             spans = [(event["time_s"], event["cost_s"] or 0) for event in events]
-            look = across | {"color": ORANGE, "alpha": 0.5, "lw": 1, "rasterized": len(spans) > 200}
-            axes.broken_barh(spans, (0, 1), label="sounding", **look)
+            look: dict[str, Any] = {"color": ORANGE, "alpha": 0.5, "rasterized": len(spans) > 200}
+            axes.broken_barh(spans, (0, 1), label="sounding", lw=1, **look | across)
         if raised_s := [e["time_s"] for e in events if user["user"] in (e["raised"] or ())]:
             tops = [0.97] * len(raised_s)
             axes.plot(raised_s, tops, "^", color=INK, label="given more power", **across)
