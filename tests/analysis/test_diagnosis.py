@@ -136,6 +136,11 @@ def test_a_crowd_of_unlisted_tags_is_seen_from_repeated_sweeps(swept):
     assert kinds(swept(LAB, (), stray_tags=10)) == []
 
 
+def test_reads_that_lie_in_no_dwell_point_to_the_clock(swept):
+    (cause,) = diagnosed(swept(BOOK, TAGS, "UPDATE reads SET dwell = NULL", sweeps=1)).causes
+    assert "clock" in cause.message
+
+
 def test_a_dwell_too_short_for_one_tag_blames_no_cable(swept):
     assert kinds(swept(BOOK, TAGS, dwell_ms=3)) == ["crowded"]
 

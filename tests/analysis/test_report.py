@@ -112,6 +112,11 @@ def test_antennas_around_a_room_get_no_bearings_or_patterns(swept, tmp_path):
     assert "Beam patterns" not in (tmp_path / "r.html").read_text()
 
 
+def test_a_tag_at_the_arrays_centre_is_left_out_of_the_fit(swept):
+    tags = tags_at((0, 90), (1, 90), (2, 80), (3, 70))
+    assert report(swept(steered("lab-915", 6), tags))["fit"]["places"] == 3
+
+
 def test_a_channel_file_is_mapped_at_its_own_points(swept, tmp_path):
     free = load_scenario("lab-915").changed(users=[])
     tags = scatter_tags(free, 30, 0)

@@ -90,13 +90,15 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
         weaker_db = np.empty(0)
     deepest_db = _deepest_fade_db(weaker_db, count, state)
     handicap_db = max(deepest_db / 2, _LEAST_SILENT_MARGIN_DB) - min(state.common_db, 0)
-    # A reflection may put the users' beams on one tag far more strongly than on the others.
-    diffuse = state.diffuse * (1 if state.is_clean else 3.5)
-    sure = replace(state, diffuse=diffuse).awake(-handicap_db) > SURE
     evidence = state.evidence
+    even = others.any() and state.scatter_db < 0.8 and state.diffuse <= 2 * evidence.error_rms
+    no_room = state.is_clean or even
+    # A reflection may put the users' beams on one tag far more strongly than on the others.
+    diffuse = state.diffuse * (1 if no_room else 3.5)
+    sure = replace(state, diffuse=diffuse).awake(-handicap_db) > SURE
     # Dwells that had time to read their tags twice over pass over no tag that is awake.
     leisurely = evidence.reads.sum(axis=0) >= 2 * evidence.hits.sum(axis=0).clip(1)
-    passed_over = np.where(leisurely & state.is_clean, _LEISURELY_MISS, 1 - state.sure_find_rate)
+    passed_over = np.where(leisurely & no_room, _LEISURELY_MISS, 1 - state.sure_find_rate)
     missed = (passed_over ** (evidence.dwells * sure)).prod(axis=1)
     due = missed < _FALSE_ALARM / count
     answered = comparison.epcs[comparison.measured["tag"].unique()]

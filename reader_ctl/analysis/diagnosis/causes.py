@@ -23,6 +23,7 @@ from reader_ctl.model.units import Bools
 
 _LEAST_SCATTER_DB = 1.8
 _FEWEST_FOR_SCATTER = 5
+_FLATTEST_USUAL_DB = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,12 @@ def _no_reads(comparison: Comparison) -> list[Cause]:
             f"A dwell of {dwell_s * 1000:.1f} ms is too short to read a tag. Use {dwell_ms:g} ms."
         )
         return [Cause("crowded", message, dwell_ms=dwell_ms)]
-    if len(comparison.measured):
+    if (comparison.run.reads["dwell"] < 0).any() and comparison.measured.empty:
+        message = (
+            "Tags were read, but no read lies in a dwell. Check the reader's clock, or the time "
+            "offset of an imported log."
+        )
+    elif len(comparison.measured):
         message = "No tag that has a place was read, although others were. Check the tag list."
     else:
         message = (
@@ -111,6 +117,11 @@ def _range_slope(fit: RangeFit) -> Cause:
         message = (
             f"Turn-on power rises by {slope}, {predicted}. Reflections or obstacles change the "
             "path loss, so predicted read ranges will be off."
+        )
+    elif fit.slope_db_per_decade + 2 * fit.slope_error_db < _FLATTEST_USUAL_DB:
+        message = (
+            f"RSSI falls by only {slope}, {predicted}. That is less than real tags explain. The "
+            "receiver may be saturated, the room strongly reflecting, or the tags' places wrong."
         )
     elif fit.slope_db_per_decade < fit.predicted_db_per_decade:
         message = (

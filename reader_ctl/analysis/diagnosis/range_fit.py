@@ -11,7 +11,7 @@ from reader_ctl.model.units import Bools, Floats, Ints
 
 _PREDICTED_DB = {"rssi": 40.0, "turn_on_power": 20.0}
 _FEWEST_PLACES, _FEWEST_TO_JUDGE = 3, 5
-_LEAST_SPAN_DECADES = 0.03
+_NEAREST_M, _LEAST_SPAN_DECADES = 0.05, 0.03
 _LEAST_DEVIATION = 0.09  # Of the predicted slope.
 _OUTLIER_SIGMAS, _LEAST_OUTLIER_DB = 4.0, 4.0
 
@@ -87,7 +87,9 @@ def turn_on_fit(state: Hypothesis, levels: Levels, left_out: Bools) -> RangeFit 
 
 
 def _fit(quantity: Quantity, place: Ints, range_m: Floats, residual_db: Floats) -> RangeFit | None:
-    decades = np.log10(np.maximum(range_m, 1e-3))
+    far = range_m > _NEAREST_M
+    place, range_m, residual_db = place[far], range_m[far], residual_db[far]
+    decades = np.log10(range_m)
     kept = np.ones(len(place), bool)
     for is_last in (False, True):
         places = len(np.unique(place[kept]))

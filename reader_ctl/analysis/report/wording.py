@@ -35,6 +35,7 @@ def tag_sentences(findings: Findings) -> list[str]:
         return [
             f"{counted(verdict['unexpected_epcs'], 'EPC')} read.",
             "There is no tag list, so nothing was predicted for them.",
+            *_power_step(findings, "Read rates and SINR count"),
         ]
     if comparison.places.empty:
         lines = [
@@ -49,7 +50,7 @@ def tag_sentences(findings: Findings) -> list[str]:
             f"of {listed:,} listed{moved}.",
             _agreement(findings, noun),
         ]
-    lines += _power_step(findings)
+    lines += _power_step(findings, "This counts")
     if comparison.predicted.dwells and verdict["read_rate"] < 0.8:
         lines.append(f"The read rate of the predicted pairs is {percent(verdict['read_rate'])}.")
     if verdict["unexpected_epcs"]:
@@ -78,13 +79,13 @@ def _agreement(findings: Findings, noun: str) -> str:
     return text
 
 
-def _power_step(findings: Findings) -> list[str]:
+def _power_step(findings: Findings, opening: str) -> list[str]:
     comparison = findings.comparison
     offsets_db, main_db = comparison.offsets_db, comparison.main_offset_db
     if offsets_db == [0]:
         return []
     power_dbm = comparison.main_dwells["power_dbm"].max()
-    text = f"This counts the power step of {main_db:g} dB ({power_dbm:.1f} dBm)"
+    text = f"{opening} the power step of {main_db:g} dB ({power_dbm:.1f} dBm)"
     if len(offsets_db) > 1:
         text += f", one of {len(offsets_db)} from {offsets_db[0]:g} to {offsets_db[-1]:g} dB"
     if others := findings.verdict["tags_read_at_other_steps"]:
