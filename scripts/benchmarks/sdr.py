@@ -130,9 +130,7 @@ def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]
 
 
 def measure_traits(trees: Trees) -> None:
-    print(
-        f"{ROOMS} rooms of {TAGS} random tags and {CODEWORDS} beams. A failed dwell counts no poll."
-    )
+    print(f"{ROOMS} rooms of {TAGS} random tags and {CODEWORDS} beams. Repeated polls count.")
     beams = design_codebook(LAB, method="zero-forcing", codewords=CODEWORDS).beams
     rooms = [
         Room(LAB, scatter_tags(LAB, TAGS, seed), RoomSettings(), seed) for seed in range(ROOMS)

@@ -214,7 +214,7 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
     @property
     def polls(self) -> int:
         """Since `prepare`, without control polls and those of a search."""
-        return self._prepared().reader.polls
+        return self._prepared().reader.missed.polls
 
     def received_dbfs(self, frequency_hz: float) -> list[float]:
         """Each element's mean received power while muted, for the `level` command."""

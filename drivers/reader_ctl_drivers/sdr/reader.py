@@ -41,7 +41,7 @@ class Reader:
 
     Attributes:
         sensitivity_dbm: The weakest reply that would have counted in the last dwell.
-        polls: How many polls for an EPC have been answered or found silent, in all dwells.
+        missed: What all dwells so far have shown of missed Selects.
     """
 
     def __init__(
@@ -60,12 +60,11 @@ class Reader:
         self._full_scale_dbm, self._apply_sensitivity = full_scale_dbm, apply_sensitivity
         self._poller, self._burst = interrogator.poller, lru_cache(4)(interrogator.burst)
         self._known = tuple(tag.epc for tag in context.tags)
-        self._missed = MissedSelects()
+        self.missed = MissedSelects()
         self._said: set[str] = set()
         self._floors: list[float] = []
         self._captures, self._deadline_s = 0, math.inf
         self.sensitivity_dbm: float | None = None
-        self.polls = 0
 
     def roll_call_s(self) -> float:
         """About how long it takes to ask once for every known tag."""
@@ -77,7 +76,7 @@ class Reader:
         clock, self._captures, self._floors = self._clock, 0, []
         end_s = clock.now_s() + dwell.duration_s
         self._deadline_s = dwell.latest_end_s or math.inf
-        roll = RollCall(self._poller, partial(self._ask, dwell), self._missed)
+        roll = RollCall(self._poller, partial(self._ask, dwell), self.missed)
         if self._transmitter.senses(dwell.codeword):
             round_s = self._round(roll)
             if not self._context.tags:
@@ -90,7 +89,6 @@ class Reader:
                 round_s = self._round(roll)
             self._transmitter.play(dwell.codeword)
         self._conclude(roll)
-        self.polls += roll.polls
         reads = [
             self._read(dwell, epc, time_s, reply)
             for epc, time_s, reply in roll.replies
@@ -121,7 +119,7 @@ class Reader:
         return reply.power * scale_w >= watts(scenario.reader.sensitivity_dbm) * rise
 
     def _conclude(self, roll: RollCall) -> None:
-        if self._missed.seen:
+        if self.missed.seen:
             self._say_once("tags miss Selects, so polls are repeated and dwells take longer")
         for epc in roll.garbled:
             self._say_once(f"{epc} answers, but not in a way that decodes; two tags may share it")
@@ -166,11 +164,11 @@ class Reader:
         poller = Poller(self._poller.link, self._poller.max_script_s - control_s)
         fruitless = 0
         while fruitless < _FRUITLESS_WALKS:
-            copies = max(1 + fruitless, _COPIES_IF_MISSED * self._missed.seen)
+            copies = max(1 + fruitless, _COPIES_IF_MISSED * self.missed.seen)
             walk = Walk(poller, ask, confirm, awake := set(roll.awake), copies)
             walk.run()
             found = bool(roll.awake - awake)
-            if not (walk.lost or (found and (self._missed.seen or self._missed.unproven))):
+            if not (walk.lost or (found and (self.missed.seen or self.missed.unproven))):
                 return
             fruitless += not found
         if walk.lost_a_stranger:
@@ -204,7 +202,7 @@ class Reader:
         if self._clock.now_s() + 2 * count / rate_hz > self._deadline_s:
             raise _OutOfTime(
                 "the polls of a dwell would overstay the limit on air time"
-                + ", as tags miss Selects and must be polled again" * self._missed.seen
+                + ", as tags miss Selects and must be polled again" * self.missed.seen
                 + ". List fewer tags, or use fewer codewords"
             )
         self._transmitter.play(dwell.codeword, burst.envelope)

@@ -26,19 +26,21 @@ Ask = Callable[[Script], list[Slot]]
 _PROVING_TRIALS = 50
 _FORGIVING_TRIALS = 300
 _UNPROVEN_ROUNDS = 3
-_LOST_SHARE = 1e-4
+_LOST_SHARE = 1e-5
 """How often a tag may miss every one of its polls in a dwell."""
-_MAX_POLLS = 16
+_MAX_POLLS = 20
 _LOOK_BACK = 3
 _OUTSHINES = 3
 _SAME_TAG = 0.2
-_CONTROLS, _CONTROLS_ANSWERED = 8, 6
+_CONTROLS = 8
+_ANSWERED_SHARE = 0.75
 
 
 @dataclass
 class MissedSelects:
     """The session's record. A trial is a tag that answered, and had to fall silent."""
 
+    polls: int = 0
     trials: int = 0
     misses: int = 0
     _trials_at_miss: float = -math.inf
@@ -64,7 +66,7 @@ class MissedSelects:
         return (self.misses + 1) / (self.trials + 2)
 
     @property
-    def polls(self) -> int:
+    def silences_needed(self) -> int:
         """How many silent polls show that a tag is not there."""
         if not self.seen:
             return _UNPROVEN_ROUNDS
@@ -90,13 +92,11 @@ class RollCall:
     Attributes:
         replies: Each that counts, after its EPC and its time.
         awake: Every EPC that answered, however faintly.
-        polls: How many were for an EPC, repeats included.
     """
 
     def __init__(self, poller: Poller, ask: Ask, missed: MissedSelects) -> None:
         self._poller, self._ask, self._missed = poller, ask, missed
         self._guarded, self._rounds = missed.seen, 0
-        self.polls = 0
         self._asked: dict[str, None] = {}
         self._forget()
 
@@ -175,7 +175,7 @@ class RollCall:
                     self._accept(epc, slot)
                 if not slot.reply:
                     self._unread[epc] += 1
-            needed = self._missed.polls
+            needed = self._missed.silences_needed
             unsettled = [e for e in epcs if e not in self._latest and self._unread[e] < needed]
             if not unsettled:
                 return
@@ -201,11 +201,11 @@ class RollCall:
     def _polls(self, epcs: Collection[str], guarded: bool) -> Iterator[tuple[str, Slot]]:
         for call in calls(self._poller, tuple(epcs), guarded):
             slots = self._ask(call.script)
+            self._missed.polls += sum(map(bool, call.epcs))
             if all(slot.heard for slot in slots):
                 self._check_controls()
             for epc, slot in zip(call.epcs, slots, strict=True):
                 if epc:
-                    self.polls += 1
                     yield epc, slot
                 elif slot.before and slot.before.heard == Heard.STRONG:
                     self._missed.note(missed=slot.heard == Heard.STRONG)
@@ -215,9 +215,7 @@ class RollCall:
         control = self._poller.poll(None)
         polls = [control[:-1] + control] * _CONTROLS
         answers = self._ask(self._poller.fill(matching(SL, PC_ADDRESS, ""), polls)[0])
-        if sum(bool(slot.heard) for slot in answers) * _CONTROLS < _CONTROLS_ANSWERED * len(
-            answers
-        ):
+        if sum(bool(slot.heard) for slot in answers) < _ANSWERED_SHARE * len(answers):
             return
         if any(slot.reply for slot in answers):
             raise DeviceError(

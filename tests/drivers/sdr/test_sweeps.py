@@ -48,8 +48,8 @@ def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
 
     room, reads = bed.room, load_reads("run.db")
     paths = room.paths(915e6).tags
-    echo = room.reflection[tags] * paths[tags, 0] * (paths @ book.beams.sensing.T)[tags, codewords]
-    turn = np.exp(1j * np.radians(reads.phase_deg.to_numpy(float))) / echo
+    reply = room.reflection[tags] * paths[tags, 0] * (paths @ book.beams.sensing.T)[tags, codewords]
+    turn = np.exp(1j * np.radians(reads.phase_deg.to_numpy(float))) / reply
     assert np.abs(np.angle(turn, deg=True)).max() < 5
 
     signal_w, clutter_w = user_powers(room.scenario, book.beams, room.element_gains)
