@@ -8,7 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from reader_ctl.analysis.calibration.result import Calibration
-from reader_ctl.analysis.sounding import Estimate, Measurements, Method, estimate_channel
+from reader_ctl.analysis.sounding.beams import (
+    CREDIBLE_STRENGTH_DB,
+    codewords_per_pass,
+    sounding_beams,
+    strength,
+    strength_beams,
+)
+from reader_ctl.analysis.sounding.fit import Estimate, Measurements, Method, estimate_channel
 from reader_ctl.codebooks.codebook import Progress, ScenarioLike, as_scenario, check_seed
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.conditions import (
@@ -24,18 +31,14 @@ from reader_ctl.control.rig.shutdown import opened
 from reader_ctl.errors import InputError, ReaderCtlError
 from reader_ctl.files.sounding import SoundingFile
 from reader_ctl.model.beams import Beams, to_pairs
-from reader_ctl.model.front_end import as_uploaded, at_full_power
 from reader_ctl.model.propagation import user_channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import REPEATS
-from reader_ctl.model.units import Complexes, Floats, from_db, power, to_db
+from reader_ctl.model.units import Floats, from_db, power, to_db
 from reader_ctl.runs.records import DwellLog
 
 _DWELL_S, _DWELL_BESIDE_READER_S = 0.002, 0.06  # A reader's carrier must outlast the probe.
-_BACK_OFF_DB = 10  # All beams are equally strong, so their peaks add up. Noise is far below.
 _LEAST_ERROR_DB, _LOOSE_DB, _USELESS_DB = -60.0, -25.0, -10.0
-_LEVEL_SNR_DB = np.array([15.0, 25.0])
-_CREDIBLE_LEVEL_DB = 20
 _MOST_MISFIT = 0.04
 
 T = TypeVar("T")
@@ -94,7 +97,7 @@ def check_soundable(info: RigInfo, scenario: Scenario) -> None:
         )
     if reason:
         raise InputError(f"the users cannot be sounded or tracked: {reason}")
-    dwells = REPEATS * _codewords(scenario, "amplitude", False)
+    dwells = REPEATS * codewords_per_pass(scenario, "amplitude", False)
     check_measurement("sounding", scenario.array.frequency_mhz, dwells, _dwell_s(info), info)
 
 
@@ -115,7 +118,7 @@ class Sounder:
         """Send one codeword to learn what the probes give. Refuses a rig that can't be sounded."""
         check_soundable(info, scenario)
         trial = cls(rig, info, seed, (), info.separate_comm or scenario.array.analog is not None)
-        beams = trial._beams(scenario, 1, np.random.default_rng(0))
+        beams = sounding_beams(scenario, 1, trial.two_paths, np.random.default_rng(0))
         made, (heard,) = trial._send(beams, scenario, calibration, first_sounding_dwell(0) - 1)
         users = range(len(scenario.users))
         direct = tuple(_entry(heard.receptions, user) is not None for user in users)
@@ -142,11 +145,11 @@ class Sounder:
     ) -> tuple[SoundingFile, tuple[float, float]]:
         """The run's sounding number `count`, and its start and end on the rig's clock."""
         first, rng = first_sounding_dwell(count), np.random.default_rng([self.seed, 7, count])
-        size = _codewords(scenario, self.method, self.two_paths)
+        size = codewords_per_pass(scenario, self.method, self.two_paths)
         passes: list[Beams] = []
         logs: list[DwellLog] = []
         for _ in range(REPEATS):
-            beams = self._beams(scenario, size, rng)
+            beams = sounding_beams(scenario, size, self.two_paths, rng)
             made, heard = self._send(beams, scenario, calibration, first + len(logs))
             passes.append(made)
             logs += heard
@@ -164,10 +167,10 @@ class Sounder:
                 channels[user] *= np.sqrt(modelled[user] / power(channels[user, 0]).sum())
                 gain = None
                 if not self.two_paths:
-                    beams = _level_beams(scenario, channels[user, 0], user)
+                    beams = strength_beams(scenario, channels[user, 0], user)
                     made, heard = self._send(beams, scenario, calibration, first + len(logs))
                     logs += heard
-                    gain = _level(scenario, channels[user, 0], user, made, heard)
+                    gain = strength(scenario, channels[user, 0], user, made, _sinr(heard, user))
                 if gain is None:
                     warnings.append(
                         f"user {user}'s SINR gives its channel's shape but not its strength, "
@@ -191,20 +194,6 @@ class Sounder:
             }
         )
         return sounding, (logs[0].start_s, logs[-1].end_s)
-
-    def _beams(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Beams:
-        """Rows of DFT matrices under a random taper and phases, which are near orthogonal."""
-        elements, users = scenario.array.elements, len(scenario.users)
-        shape = (-(-count // elements), 1 + users, elements)
-        taper = rng.uniform(0.5, 1, shape) * np.exp(2j * np.pi * rng.random(shape))
-        rows = rng.permuted(np.broadcast_to(np.arange(elements), shape), axis=2)
-        weights = np.fft.fft(np.eye(elements))[rows] * taper[:, :, None]
-        weights = weights.swapaxes(1, 2).reshape(-1, 1 + users, elements)[:count]
-        back_off = from_db(-_BACK_OFF_DB)
-        if self.two_paths:  # A reader can't be turned far down.
-            weights[:, 1:] *= np.sqrt(back_off / users)
-        beams = at_full_power(scenario.array, Beams(weights[:, 0], weights[:, 1:]))
-        return beams if self.two_paths else beams.scaled(back_off)
 
     def _send(
         self, beams: Beams, scenario: Scenario, calibration: Calibration | None, first: int
@@ -246,41 +235,12 @@ def _dwell_s(info: RigInfo) -> float:
     return _DWELL_BESIDE_READER_S if info.separate_comm else _DWELL_S
 
 
-def _codewords(scenario: Scenario, method: Method, two_paths: bool) -> int:
-    """In one pass. The less that a measurement tells, the more of them it takes."""
-    per_element = {"amplitude": 1, "power": 3, "sinr": 6 if two_paths else 3}[method]
-    return per_element * max(scenario.array.elements, 4)
-
-
 def _entry(values: tuple[T | None, ...], user: int) -> T | None:
     return values[user] if user < len(values) else None
 
 
 def _sinr(logs: list[DwellLog], user: int) -> Floats:
     return from_db(np.array([_entry(dwell.user_sinr_db, user) for dwell in logs], float))
-
-
-def _noise_w(scenario: Scenario, user: int) -> float:
-    return scenario.noise.power_w(scenario.users[user].noise_figure_db)
-
-
-def _level_beams(scenario: Scenario, channel: Complexes, user: int) -> Beams:
-    """One user's beam alone, and so weak that its SINR is its strength over the noise."""
-    comm = np.zeros((len(_LEVEL_SNR_DB), len(scenario.users), len(channel)), complex)
-    amplitude = np.sqrt(from_db(_LEVEL_SNR_DB) * _noise_w(scenario, user))
-    comm[:, user] = amplitude[:, None] * channel.conj() / power(channel).sum()
-    return as_uploaded(scenario.array, Beams(0 * comm[:, 0], comm))
-
-
-def _level(
-    scenario: Scenario, channel: Complexes, user: int, made: Beams, logs: list[DwellLog]
-) -> float | None:
-    """The real channel's power over this one's, unless something else than noise set the SINR."""
-    expected = power(made.comm[:, user] @ channel) / _noise_w(scenario, user)
-    gains_db = to_db(_sinr(logs, user)) - to_db(expected)
-    if np.ptp(gains_db) <= 1 and abs(gains_db.mean()) <= _CREDIBLE_LEVEL_DB:
-        return from_db(float(gains_db.mean()))
-    return None
 
 
 def _doubts(user: int, error_db: float, level_db: float) -> list[str]:
@@ -290,7 +250,7 @@ def _doubts(user: int, error_db: float, level_db: float) -> list[str]:
             f"user {user}'s channel is known only to {error_db:.0f} dB, which costs coverage. "
             "Keep the room still, and check the probe's signal"
         )
-    if abs(level_db) > _CREDIBLE_LEVEL_DB:
+    if abs(level_db) > CREDIBLE_STRENGTH_DB:
         doubts.append(
             f"user {user}'s channel is {level_db:+.0f} dB from the scenario's. Check the user's "
             "place, and the full scales of the array and the probe"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from reader_ctl.analysis.calibration.result import Calibration
-from reader_ctl.analysis.sounding import relative_difference
+from reader_ctl.analysis.sounding.fit import relative_difference
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.experiment.plan import Plan
 from reader_ctl.control.experiment.sounding import Sounder, SoundingError

@@ -15,7 +15,7 @@ from lab import (
     write_toml,
 )
 from reader_ctl import calibrate, design_codebook, load_scenario, predict, sound, sweep
-from reader_ctl.analysis.sounding import relative_difference
+from reader_ctl.analysis.sounding.fit import relative_difference
 from reader_ctl.control.rig.discovery import load_plugin
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.model.units import to_db

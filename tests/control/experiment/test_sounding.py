@@ -5,7 +5,7 @@ import pytest
 
 from lab import BOX, simulator, steered, tags_at, true_user_channels, write_toml
 from reader_ctl import InputError, ReaderCtlError, calibrate, campaign, load_scenario, sound, sweep
-from reader_ctl.analysis.sounding import relative_difference
+from reader_ctl.analysis.sounding.fit import relative_difference
 from reader_ctl.codebooks.codebook import Codebook, with_sounding
 from reader_ctl.files.sounding import load_sounding
 from reader_ctl.model.units import to_db

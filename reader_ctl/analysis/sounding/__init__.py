@@ -1,0 +1,1 @@
+"""The beams of a sounding, and the channels that follow from what the users received."""
