@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from reader_ctl.design.users import finished
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import at_full_power
 from reader_ctl.model.metrics import outcomes
-from reader_ctl.model.samples import Samples, stacked, unstacked
+from reader_ctl.model.samples import Positions, Samples, stacked, unstacked
 from reader_ctl.model.scenario import Scenario
 
 _SPREAD = Stage(20, sharpness=(1.5, 1.5), step_size=(0.1, 0.1))
@@ -29,6 +30,8 @@ _CLOSE_GAPS = Stage(10, sharpness=(4, 4), step_size=(0.15, 0.15), penalty_gain=0
 _SHARPEN = Stage(120, sharpness=(4, 14), step_size=(0.15, 0.01), penalty_gain=0.015)
 _SETTLE = Stage(50, sharpness=(14, 30), step_size=(0.01, 0.001), penalty_gain=0.015)
 _LEAST_SPREADS, _MOST_SPREADS = 2, 20
+_MOST_EFFORT, _MOST_EFFORT_IF_RARE = 2, 14
+_FEW = 16
 _PRUNINGS = 6
 _MAX_SETTLINGS = 6
 _LEAST_PROGRESS, _NEGLIGIBLE = 0.01, 0.0005  # Of `served`.
@@ -59,7 +62,7 @@ def search(
     max_outage: float,
     seed: int,
     *,
-    most_effort: float = 14,
+    most_effort: float | None = None,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> Design:
     """The best design found, which may still miss `max_outage`.
@@ -67,9 +70,35 @@ def search(
     The first stage runs until it has converged. The later ones are lengthened to match, by a
     factor of up to `most_effort`.
     """
-    rng = design_rng(seed)
+    rng, is_rare = design_rng(seed), has_rare_outages(scenario)
+    most_effort = most_effort or (_MOST_EFFORT_IF_RARE if is_rare else _MOST_EFFORT)
     check = held_out(scenario, max_outage, rng)
     training = with_multipath(design_positions(scenario, rng), rng)
+    # Among few codewords, pruning now and then leaves one on the wrong side of a user.
+    attempts = 2 if codewords <= _FEW and not is_rare and most_effort >= 1 else 1
+    designs: list[Design] = []
+
+    def report(attempt: int, share: float) -> None:
+        on_progress((attempt + share) / attempts)
+
+    for attempt in range(attempts):
+        ascent, effort = _optimised(
+            training, codewords, max_outage, rng, most_effort, partial(report, attempt)
+        )
+        designs += _settled(ascent, effort, check, max_outage)
+    return max(designs, key=lambda design: design.score.rank(max_outage))
+
+
+def _optimised(
+    training: Positions,
+    codewords: int,
+    max_outage: float,
+    rng: np.random.Generator,
+    most_effort: float,
+    on_progress: Callable[[float], None],
+) -> tuple[Ascent, float]:
+    """The ascent once it has pruned, sharpened and rounded, and the effort that it needed."""
+    scenario = training.scenario
     pool = codewords + min(max(codewords, scenario.array.elements), _MAX_SPARE_CODEWORDS)
     start = starting_beams(scenario, aim_channels(scenario, pool, even_in_cosine=True))
     sizes = [round(size) for size in np.geomspace(pool, codewords, _PRUNINGS + 1)[1:]]
@@ -100,7 +129,12 @@ def search(
     ascent.run(_SHARPEN.scaled(effort))
     if ascent.round_sensing():
         ascent.run(_SHARPEN.scaled(effort))
+    return ascent, effort
 
+
+def _settled(ascent: Ascent, effort: float, check: Samples, max_outage: float) -> list[Design]:
+    """Designs from ever finer steps, until one keeps the limit and more steps would gain little."""
+    room = 0.99 if has_rare_outages(check.scenario) else 0.9
     designs: list[Design] = []
     for _ in range(_MAX_SETTLINGS):
         ascent.run(_SETTLE.scaled(effort))
@@ -109,20 +143,16 @@ def search(
         excess = result.outage_at_most / max_outage
         # The penalty is the coverage that one more lost read would buy.
         forgone = ascent.penalty * result.reads * max_outage * (1 - excess)
-        if any(d.serves_within(max_outage) for d in designs) and (
-            len(designs) > 1 or forgone < _NEGLIGIBLE
-        ):
-            break
+        kept = any(design.serves_within(max_outage) for design in designs)
+        if kept and (len(designs) > 1 or forgone < _NEGLIGIBLE):
+            return designs
         if result.outage:  # Aim where the upper bound, not the mean, is just inside the limit.
-            ascent.target_outage = (
-                (0.99 if has_rare_outages(scenario) else 0.9) * result.outage / excess
-            )
+            ascent.target_outage = room * result.outage / excess
         if excess > 1:
             ascent.penalty *= min(excess**2, 4)
-    else:  # The last resort is the blunt one: more power for the users in every codeword.
-        last = designs[-1].beams
-        designs += [Design.checked(check, replace(last, comm=last.comm * g)) for g in _COMM_GAINS]
-    return max(designs, key=lambda design: design.score.rank(max_outage))
+    # The last resort is the blunt one: more power for the users in every codeword.
+    last = designs[-1].beams
+    return designs + [Design.checked(check, replace(last, comm=last.comm * g)) for g in _COMM_GAINS]
 
 
 def _most_useful(samples: Samples, beams: Beams, count: int) -> list[int]:
