@@ -18,7 +18,7 @@ from reader_ctl.gen2.receiver import Reply
 from reader_ctl.gen2.waveform import Array
 
 _QUICK_FRAMES = 1000
-_MOST_GUESSES = 40
+_MOST_GUESSES, _MOST_OPENINGS = 40, 2
 _LONGEST_SYMBOL_S = 250e-6
 _SETTLING_S = 15e-6
 
@@ -94,11 +94,11 @@ def decode_recording(
 
     exchanges: list[Exchange] = []
     form = _link_before_the_first_query(frames, names, silences, rate_hz)
-    first = round(_end_of_cut_command_s(pulses_s, starts_s[0]) * rate_hz)
-    opening = Silence(
-        samples[:, first : int(starts_s[0] * rate_hz)], None, rate_hz, tuple(tones_hz)
-    )
-    first_reply = _first_reply(opening, names[0] if names else None, form)
+    first_reply = None
+    for since_s, until_s in _openings_s(pulses_s, starts_s[0]):
+        span = samples[:, round(since_s * rate_hz) : int(until_s * rate_hz)]
+        opening = Silence(span, None, rate_hz, tuple(tones_hz))
+        first_reply = first_reply or _first_reply(opening, names[0] if names else None, form)
     for index, (frame, named) in enumerate(zip(frames, names, strict=True)):
         if isinstance(command := parse(frame.bits), Query):
             form = asked_for(command, frame, rate_hz)
@@ -117,14 +117,15 @@ def decode_recording(
     return Traffic(exchanges, first_reply)
 
 
-def _end_of_cut_command_s(pulses_s: Array, before_s: float) -> float:
-    """Of the dips with which a recording opens, if it began in the middle of a command."""
-    end_s = 0.0
-    for falling_s, rising_s in pulses_s[pulses_s[:, 0] < before_s].tolist():
-        if falling_s - end_s > _LONGEST_SYMBOL_S:
-            break
-        end_s = rising_s
-    return end_s + _SETTLING_S
+def _openings_s(pulses_s: Array, before_s: float) -> list[tuple[float, float]]:
+    """Where a reply may lie before the first command: in the longest stretches free of dips or,
+    as a strong reply looks like dips, anywhere after those of a command that was cut."""
+    gaps_s = np.r_[0, pulses_s[pulses_s[:, 0] < before_s].ravel(), before_s].reshape(-1, 2)
+    gaps_s = gaps_s[np.diff(gaps_s)[:, 0] > _LONGEST_SYMBOL_S]
+    longest = gaps_s[np.argsort(-np.diff(gaps_s)[:, 0])[:_MOST_OPENINGS]].tolist()
+    spans = [(since_s, before_s) for since_s in gaps_s[:1, 0].tolist()]
+    spans += [(since_s, until_s) for since_s, until_s in longest if (since_s, until_s) not in spans]
+    return [(since_s + _SETTLING_S, until_s - _SETTLING_S) for since_s, until_s in spans]
 
 
 def _first_reply(

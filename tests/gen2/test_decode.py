@@ -50,8 +50,9 @@ def test_a_recording_may_end_anywhere(cli, exchange):
         assert cli("decode", "cut.f32", "--sample-rate", "2e6", "--json").json["epcs"] == []
 
 
-def test_a_listener_with_its_own_crystal_decodes_too(cli, exchange):
-    heard = exchange * np.exp(2j * np.pi * 9e3 / 2e6 * np.arange(len(exchange)))
+@pytest.mark.parametrize("offset_hz", [9e3, -400e3])
+def test_a_listener_with_its_own_crystal_decodes_too(cli, exchange, offset_hz):
+    heard = exchange * np.exp(2j * np.pi * offset_hz / 2e6 * np.arange(len(exchange)))
     heard.astype(np.complex64).tofile("beside.cf32")
     assert cli("decode", "beside.cf32", "--sample-rate", "2e6", "--json").json["epcs"] == [EPC]
 
@@ -113,6 +114,13 @@ def test_the_epc_is_found_with_the_query_cut_off(cli, exchange, start):
     result = cli("decode", "late.f32", "--sample-rate", "2e6", "--json").json
     assert [entry["command"] for entry in result["commands"]] == ["ACK"]
     assert result["epcs"] == [EPC]
+
+
+@pytest.mark.parametrize(("start", "before", "after"), [(2700, 0, 1), (6500, 0, 1), (6500, 1, 0)])
+def test_the_carrier_may_come_or_go_beside_a_late_recording(cli, exchange, start, before, after):
+    carrier = np.repeat([0, np.median(exchange)], 3000 * before)
+    np.r_[carrier, exchange[start:], np.zeros(3000 * after)].astype(np.float32).tofile("late.f32")
+    assert epcs(cli, "late.f32") == [EPC]
 
 
 def test_a_reply_is_found_without_its_command(cli, exchange):

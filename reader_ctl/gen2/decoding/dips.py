@@ -12,10 +12,11 @@ from reader_ctl.gen2.waveform import Array, block_means
 _LEVEL_S = 4e-3
 _LEVEL_PERCENTILE = 70
 _SMOOTHING_S = 2e-6
+_MARGIN_S = 20e-6
 _DEEP = 0.7
 _LEAST_DIP_SIGMAS = 7
-_TURN_LAGS_S = (100e-6, 137.5e-6)
-_TURN_RAD = 0.03
+_TURNS_RAD = {0: 0.3, 3e-6: 0.3, 100e-6: 0.03, 137.5e-6: 0.03}
+"""By the lag in seconds. The long ones see a slow turn, and the short ones whole turns in those."""
 _STEADY = 0.3
 _WITHOUT_CRC = ("QueryRep", "QueryAdjust", "ACK", "NAK")
 _UNEVEN_TARIS = 0.2
@@ -34,7 +35,10 @@ class Modulation(NamedTuple):
 
     @classmethod
     def of(cls, envelope: Array, rate_hz: float) -> "Modulation":
-        pulses_s = low_pulses(envelope, rate_hz)
+        # A carrier that is off as the recording begins or ends then makes a pulse too.
+        margin = round(_MARGIN_S * rate_hz)
+        padded = np.pad(envelope, margin, constant_values=1)
+        pulses_s = (low_pulses(padded, rate_hz) - margin / rate_hz).clip(0)
         frames = demodulate(pulses_s)
         rising_s, widths_s = pulses_s[:, 1].copy(), np.diff(pulses_s)[:, 0]
         sure = [frame for frame in frames if _is_sure(frame, rising_s, widths_s)]
@@ -59,10 +63,10 @@ def carrier_turns(samples: Array, rate_hz: float) -> bool:
     """Whether the carrier's phase runs, as it does in a recorder that is not the reader."""
     if not np.iscomplexobj(samples):
         return False
-    lags = [round(lag_s * rate_hz) for lag_s in _TURN_LAGS_S]
+    lags = [max(round(lag_s * rate_hz), 1) for lag_s in _TURNS_RAD]
     products = np.array([sum(np.vdot(row[:-lag], row[lag:]) for row in samples) for lag in lags])
     has_carrier = np.abs(products).min() > _STEADY * np.vdot(samples, samples).real
-    return bool(has_carrier and np.abs(np.angle(products)).max() > _TURN_RAD)
+    return bool(has_carrier and (np.abs(np.angle(products)) > [*_TURNS_RAD.values()]).any())
 
 
 def find_commands(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> Modulation:

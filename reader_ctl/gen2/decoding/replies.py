@@ -28,8 +28,9 @@ _PILOT_CYCLES = 12
 _ONSETS = 3
 _ERRORS = {
     0x00: "other error", 0x01: "not supported", 0x02: "insufficient privileges",
-    0x03: "memory overrun", 0x04: "memory locked", 0x0B: "insufficient power",
-    0x0F: "non-specific error",
+    0x03: "memory overrun", 0x04: "memory locked", 0x05: "crypto suite error",
+    0x06: "command not encapsulated", 0x07: "response buffer overflow", 0x08: "security timeout",
+    0x0B: "insufficient power", 0x0F: "non-specific error",
 }  # fmt: skip
 
 _receiver = lru_cache(32)(Receiver)
