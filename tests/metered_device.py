@@ -25,6 +25,7 @@ class Settings(Section):
     gain_db: tuple[float, ...] = (0, 0, 0, 0)
     phase_deg: tuple[float, ...] = (0, 0, 0, 0)
     hop_mhz: tuple[float, ...] = ()
+    tunable_mhz: tuple[float, ...] = ()
     states_channels: bool = True
     bandwidth_khz: float | None = None
     latency_s: float = 0
@@ -53,6 +54,7 @@ class Metered(Device, FrontEnd, TagReader):
         self.clock, self.hops, self.reads = Counting(), bool(settings.hop_mhz), count()
         self.hop_hz = tuple(1e6 * mhz for mhz in settings.hop_mhz)
         self.channels_hz = self.hop_hz if settings.states_channels else ()
+        self.tunable_hz = tuple(1e6 * mhz for mhz in settings.tunable_mhz)
         self.bandwidth_hz = settings.bandwidth_khz and 1e3 * settings.bandwidth_khz
         self.antennas, self.switches_antennas = settings.antennas, settings.switches
         AIR.clear()
@@ -99,10 +101,10 @@ def eirp_dbm(burst, array):
     return 10 * np.log10(peak_w) + 30 + array.element_gain_dbi
 
 
-def longest_stretch_s(off_s):
+def longest_stretch_s(off_s, bursts=AIR):
     """On the air, with no gap as long as `off_s`."""
     longest_s, since_s, last_s = 0, 0, -np.inf
-    for burst in AIR:
+    for burst in bursts:
         if burst.start_s - last_s >= off_s - 1e-5:
             since_s = burst.start_s
         last_s = burst.end_s
@@ -110,7 +112,7 @@ def longest_stretch_s(off_s):
     return longest_s
 
 
-def most_on_a_channel_s(window_s, width_hz):
-    start, end, hz = np.array([(b.start_s, b.end_s, b.frequencies_hz[0]) for b in AIR]).T
+def most_on_a_channel_s(window_s, width_hz, bursts=AIR):
+    start, end, hz = np.array([(b.start_s, b.end_s, b.frequencies_hz[0]) for b in bursts]).T
     inside = np.minimum(end, end[:, None]) - np.maximum(start, end[:, None] - window_s)
     return (inside.clip(0) * (np.abs(hz - hz[:, None]) < width_hz - 1)).sum(axis=1).max()

@@ -178,6 +178,7 @@ class TagReader(ABC):
         shortest_dwell_s: Shorter dwells are lengthened to this, and the user is told.
         hops: It hops over the band by itself, as the jurisdiction demands of it.
         channels_hz: Every channel that it may use, if it picks them itself.
+        tunable_hz: If it can be tuned only to some channels, those. A dwell takes the nearest.
         sensitivity_dbm: The weakest reply that it could read in the last dwell, if it measures it.
         remembers: A simulator whose reads depend on earlier dwells. Resuming then replays those.
         records: It honours `Context.record_folder`.
@@ -189,6 +190,7 @@ class TagReader(ABC):
     shortest_dwell_s: float = 0.0
     hops: bool = False
     channels_hz: tuple[float, ...] = ()
+    tunable_hz: tuple[float, ...] = ()
     sensitivity_dbm: float | None = None
     remembers: bool = False
     records: bool = False

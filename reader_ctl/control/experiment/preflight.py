@@ -10,7 +10,7 @@ import numpy as np
 from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
 from reader_ctl.analysis.diagnosis.crowding import foresee_crowding
 from reader_ctl.control.experiment.plan import Plan
-from reader_ctl.control.regulation.airtime import Airtime
+from reader_ctl.control.regulation.airtime import MUTING_S, Airtime
 from reader_ctl.control.regulation.channels import (
     check_frequency,
     check_hop_sequence,
@@ -62,24 +62,53 @@ def admit_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
             "would be logged under frequencies that it never used. Leave the key out, or use a "
             "reader that can stay on one channel"
         )
+    channels = _channels_of(plan, info)
     if info.antennas and (plan.calibration or plan.calibration_tags):
         raise InputError(f"{plan.source}: {_FIXED_BEAMS}; leave the calibration out")
     highest_db = max(plan.schedule.power_offsets_db)
     for index, (name, _) in enumerate(plan.codebooks):
         beams = _as_predicted(plan, index).scaled(from_db(highest_db))
         for frequency_mhz in plan.frequencies_mhz:
+            scenario = plan.scenario.at_frequency(frequency_mhz)
             with _naming(name, highest_db):
-                check_upload(info, plan.scenario.at_frequency(frequency_mhz), beams)
+                check_upload(info, scenario, _retuned(beams, plan.scenario, scenario, info))
 
     stays, tuned_mhz = [], None
     for sweep in sweeps:
-        if plan.calibration_tags and sweep.frequency_mhz != tuned_mhz:
-            stays.append((tuned_mhz := sweep.frequency_mhz, plan.schedule.calibration_dwells))
-        stays.append((sweep.frequency_mhz, len(plan.codebooks[sweep.codebook][1])))
+        channel_mhz = channels[sweep.frequency_mhz]
+        if plan.calibration_tags and channel_mhz != tuned_mhz:
+            stays.append((tuned_mhz := channel_mhz, plan.schedule.calibration_dwells))
+        stays.append((channel_mhz, len(plan.codebooks[sweep.codebook][1])))
     dwell_s = _lengthened(plan.schedule.dwell_ms / 1000, info)
     if plan.calibration_tags:
         _check_may_stay("calibration", info)
     return _time_on_rig(stays, dwell_s, info)
+
+
+def _channels_of(plan: Plan, info: RigInfo) -> dict[float, float]:
+    """Where the rig will really be for each of the plan's frequencies, in MHz."""
+    asked: dict[float, float] = {}
+    for frequency_mhz in plan.frequencies_mhz:
+        channel_mhz = info.tuned_mhz(frequency_mhz)
+        if (other_mhz := asked.setdefault(channel_mhz, frequency_mhz)) != frequency_mhz:
+            nearby = sorted(info.tunable_hz, key=lambda hz: abs(hz - 1e6 * channel_mhz))[:4]
+            raise InputError(
+                f"{plan.source}: frequencies_mhz: the reader's nearest channel to both "
+                f"{other_mhz:g} and {frequency_mhz:g} MHz is {channel_mhz:g} MHz. List channels "
+                f"that it has, such as {', '.join(f'{hz / 1e6:g}' for hz in sorted(nearby))}"
+            )
+    return {frequency_mhz: channel_mhz for channel_mhz, frequency_mhz in asked.items()}
+
+
+def _retuned(beams: Beams, designed: Scenario, tuned: Scenario, info: RigInfo) -> Beams:
+    """A codeword that is lawful as designed is not refused on another channel, but turned down."""
+    if info.limits is None:
+        return beams
+    share = lawful_share(info.limits, info.arrays_on_air(tuned), beams)
+    if share.min() == 1:
+        return beams
+    is_lawful = lawful_share(info.limits, [designed.array], beams) > 1 - 1e-7
+    return beams.scaled(np.where(is_lawful, share, 1))
 
 
 def plan_warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
@@ -114,16 +143,17 @@ def plan_warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
             plan.scenario, strongest, plan.all_tags, dwell_s, info.shortest_dwell_s
         ):
             remedy = "--dwell-ms, or dwell_ms in a plan"
-            if crowding.dwell_ms / 1000 > _longest_dwell_s(info):
+            if crowding.dwell_ms / 1000 > _longest_dwell_s(plan, info):
                 remedy = "more than this rig may dwell, so repeat the sweep instead"
             yield f"{name}: crowded: {crowding.message} ({remedy})"
 
 
-def _longest_dwell_s(info: RigInfo) -> float:
-    limits = info.limits
-    if limits and limits.hopping and not info.hops:
-        return limits.hopping.max_channel_s
-    return limits.rest.max_on_s if limits and limits.rest else MAX_DWELL_S
+def _longest_dwell_s(plan: Plan, info: RigInfo) -> float:
+    limits, switching_s = info.limits, 2 * MUTING_S
+    if limits and limits.hopping and not info.hops:  # A whole sweep is on one channel.
+        codewords = max(len(book) for _, book in plan.codebooks)
+        return (limits.hopping.max_channel_s - switching_s) / codewords
+    return limits.rest.max_on_s - switching_s if limits and limits.rest else MAX_DWELL_S
 
 
 def check_measurement(
@@ -211,21 +241,27 @@ def sweep_beams(
     scenario = plan.scenario.at_frequency(sweep.frequency_mhz)
     share = _share(highest, calibration, scenario, info, measuring=False)
     asked = beams.scaled(share * from_db(sweep.power_offset_db))
-    note = ""
-    if info.limits and (down_db := -to_db(share.min())) > _NOTICEABLE_DB:
-        cause = (
-            "with the calibration's corrections and stated errors"
-            if calibration
-            else "with the scenario's errors"
-            if info.antennas
-            else "with the scenario's gain errors and any phases, as the array is not calibrated"
+    note, limits = "", info.limits
+    if limits and (down_db := -to_db(share.min())) > _NOTICEABLE_DB:
+        any_width = info.model_copy(update={"limits": limits.model_copy(update={"beamwidths": ()})})
+        too_wide = limits.beamwidths and any(
+            share < _share(highest, calibration, scenario, any_width, measuring=False)
         )
         note = (
             f"{np.count_nonzero(share < from_db(-_NOTICEABLE_DB))} of {len(share)} codewords are "
-            f"sent up to {down_db:.2f} dB weaker than `predict` scores them, to stay within "
-            f"the limits of {info.limits.region} {cause}"
+            f"sent up to {down_db:.2f} dB weaker than `predict` scores them, to stay within the "
+            f"limits of {limits.region} on {'beamwidth and ' if too_wide else ''}power, with "
+            f"{_allowed_for(calibration, info)}"
         )
     return SweepBeams(asked, _corrected(asked, calibration), note)
+
+
+def _allowed_for(calibration: Calibration | None, info: RigInfo) -> str:
+    if calibration:
+        return "the calibration's corrections and stated errors"
+    if info.antennas:
+        return "the scenario's errors; lower errors.gain_db if the antennas' gain is certain"
+    return "the scenario's gain errors and any phases, as the array is not calibrated"
 
 
 def measuring_beams(

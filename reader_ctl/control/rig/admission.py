@@ -43,7 +43,8 @@ def check_upload(info: RigInfo, scenario: Scenario, beams: Beams) -> None:
         )
     if (limits := info.limits) is None:
         return
-    check_frequency(limits, scenario.array.frequency_mhz, info.width_hz)
+    for frequency_mhz in (asked_mhz := scenario.array.frequency_mhz, info.tuned_mhz(asked_mhz)):
+        check_frequency(limits, frequency_mhz, info.width_hz)
     if limits.hopping and info.hops and info.separate_comm and beams.comm.any():
         raise InputError(
             f"the users' radio stays on one frequency while the reader hops, and {limits.region} "

@@ -25,6 +25,7 @@ class RigInfo(Section):
     remembers: bool = False
     devices: dict[str, Any] = {}  # noqa: RUF012
     channels_hz: tuple[float, ...] = ()
+    tunable_hz: tuple[float, ...] = ()
     bandwidth_hz: float | None = None
     antennas: tuple[int, ...] = ()
     has_probe: bool = False
@@ -47,11 +48,20 @@ class RigInfo(Section):
         unmeasured_hz = signal_width_hz(self.limits, None) if self.separate_comm else 0
         return max(signal_width_hz(self.limits, self.bandwidth_hz), unmeasured_hz)
 
+    def tuned_mhz(self, frequency_mhz: float) -> float:
+        """Where the carrier really is when this frequency is asked for."""
+        wanted_hz = frequency_mhz * 1e6
+        if not self.tunable_hz:
+            return frequency_mhz
+        return min(self.tunable_hz, key=lambda hz: abs(hz - wanted_hz)) / 1e6
+
     def arrays_on_air(self, scenario: Scenario) -> list[Array]:
         """The scenario's array, at its own frequency and at each that the reader may pick."""
         channels_mhz = tuple(hz / 1e6 for hz in self.channels_hz)
         if self.limits and self.hops and not channels_mhz:
             channels_mhz = presumed_channels_mhz(self.limits, scenario.array.frequency_mhz)
+        if self.tunable_hz:
+            channels_mhz += (self.tuned_mhz(scenario.array.frequency_mhz),)
         # Not `at_frequency`: a scenario's room may be known at one frequency only.
         array = scenario.array
         per_mhz = array.spacing_wavelengths / array.frequency_mhz

@@ -28,6 +28,7 @@ from reader_ctl.runs.records import DwellLog, Origin, Read
 _ROUNDING_DB = 0.05
 """What a converter's rounding may add to a beam that was asked for at the limit."""
 _LATE_DWELLS = 16
+_LONGEST_SOUNDING_S = 1.0
 
 
 class LocalRig:
@@ -89,6 +90,7 @@ class LocalRig:
             remembers=reader.remembers,
             devices=self.snapshot(),
             channels_hz=tuple(reader.channels_hz or stated_hz),
+            tunable_hz=() if reader.hops else reader.tunable_hz,
             bandwidth_hz=(parts.comm or parts.front_end).bandwidth_hz,
             antennas=context.antennas,
             has_probe=bool(parts.probes),
@@ -165,7 +167,17 @@ class LocalRig:
         dwell = Dwell(
             number, codeword, duration_s, self._frequency_hz, power_dbm, antenna, sounding
         )
-        log = self._timed(dwell, self._airtime) if self._airtime else self._on_air(dwell)
+        log = self._checked(dwell, info)
+        # A separate reader's carrier may have gone off before a slow probe had finished.
+        repeats = sounding and parts.probes and "reader" in parts.devices
+        while repeats and not (log.receptions or log.user_sinr_db):
+            if (duration_s := 2 * duration_s) > _LONGEST_SOUNDING_S:
+                break
+            log = self._checked(replace(dwell, duration_s=duration_s), info)
+        return log
+
+    def _checked(self, dwell: Dwell, info: RigInfo) -> DwellLog:
+        log = self._timed(dwell, self._airtime, info) if self._airtime else self._on_air(dwell)
         try:
             self._check_reads(dwell, log.reads)
         except ReaderCtlError:
@@ -173,9 +185,10 @@ class LocalRig:
             raise
         return log
 
-    def _timed(self, dwell: Dwell, airtime: Airtime) -> DwellLog:
+    def _timed(self, dwell: Dwell, airtime: Airtime, info: RigInfo) -> DwellLog:
         """Between dwells the rig is mute, so all of its time on the air is in the account."""
-        parts, clock, frequency_hz = self.parts, self._clock, dwell.frequency_hz
+        parts, clock = self.parts, self._clock
+        frequency_hz = 1e6 * info.tuned_mhz(dwell.frequency_hz / 1e6)
         if rest_s := airtime.rest_before_s(clock.now_s(), dwell.duration_s, frequency_hz):
             clock.sleep(rest_s)
         start_s, real = clock.now_s(), self.origin != "simulated"

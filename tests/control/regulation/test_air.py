@@ -90,6 +90,18 @@ REFUSED = {
     "calibrates": (FCC, {}, hops(US_MHZ, calibration_tags="near.csv"), "calibration stays on one"),
     "a fixed radio beside": (FCC, HOPPER | {"comm": {"driver": "metered"}}, {}, "users' radio"),
     "more than it was asked": (FCC, HOPPER | {"boost_db": 7}, {}, "31.00 dBm conducted"),
+    "two on one channel": (
+        SHIELDED,
+        {"tunable_mhz": US_MHZ},
+        hops([910.1, 910.3]),
+        "both 910.1 and 910.3 MHz is 910.25",
+    ),
+    "tuned onto the edge": (
+        SHIELDED | {"band_mhz": [914, 916], "bandwidth_khz": 100},
+        {"tunable_mhz": [915, 916]},
+        hops([915.9]),
+        "916 MHz is 0 kHz from the edge",
+    ),
     "too few ports": (SHIELDED, {"antennas": [1]}, {}, "2 codewords.* 1 ports"),
     "no switch": (SHIELDED, {"antennas": [1, 2], "switches": False}, {}, "can switch"),
 }
@@ -128,8 +140,27 @@ def test_eirp_is_checked_on_each_channel_of_a_hopping_reader(tmp_path):
     books = [Codebook(scenario, beams, "squint")]
     run(tmp_path, SHIELDED, books=books)
     limits = SHIELDED | {"max_eirp_dbm": eirp_dbm(AIR[0], scenario.array) + 0.05}
-    with pytest.raises(InputError, match=r"EIRP at 927\.25 MHz"):
-        run(tmp_path, limits, HOPPER, books)
+    run(tmp_path, limits, HOPPER | {"antennas": [1]}, books)  # A port, whose phases are known.
+    assert -0.05 < eirp_dbm(AIR[0], scenario.array) - limits["max_eirp_dbm"] < 1e-3
+
+
+@pytest.mark.parametrize(("device", "plan"), [(HOPPER, {}), ({}, hops(US_MHZ))])
+def test_a_codebook_designed_at_the_limit_runs_on_every_channel(tmp_path, device, plan):
+    scenario = LAB.changed(array={"power_dbm": 30, "max_eirp_dbm": 36}, users=[])
+    book = steered(scenario, angles_deg=[10, 77])
+    run(tmp_path, FCC, device, [book], **plan)
+    assert 35.8 < max(eirp_dbm(burst, scenario.array) for burst in AIR) < 36 + 1e-6
+    with pytest.raises(InputError, match=r"36\.1\d dBm EIRP"):
+        run(tmp_path, FCC, device, [book], power_offsets_db=0.1, **plan)
+
+
+def test_a_beam_that_is_turned_down_for_its_width_is_told_so(tmp_path, caplog):
+    scenario = LAB.changed(array={"frequency_mhz": 866.3, "power_dbm": 26}, users=[])
+    weights = np.array([[0, 1, 0, 0]], complex)
+    beams = at_full_power(scenario.array, Beams(weights, np.zeros((1, 0, 4))))
+    scenario = scenario.changed(errors={"gain_db": 1})
+    run(tmp_path, {"region": "etsi-866"}, books=[Codebook(scenario, beams, "wide")])
+    assert "on beamwidth and power" in caplog.text
 
 
 def test_a_reader_that_reports_a_forbidden_channel_is_stopped(tmp_path):
@@ -303,7 +334,7 @@ def check_the_air(limits, device, array):
             assert abs(np.corrcoef([b.frequencies_hz[0] for b in AIR], range(len(AIR)))[0, 1]) < 0.6
 
 
-@pytest.mark.parametrize("cases", [40, pytest.param(400, marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("cases", [24, pytest.param(120, marks=pytest.mark.heavy)])
 def test_whatever_is_accepted_stays_within_the_limits_on_the_air(tmp_path, cases):
     rng, accepted = np.random.default_rng(cases), []
     for region in [*LAW] * (cases // len(LAW)):

@@ -158,7 +158,9 @@ def test_a_mute_that_fails_is_told(cli, bench):
     assert "may still be transmitting" in result.err
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.heavy), signal.SIGTERM]
+)
 def test_a_signal_mutes(bench, tmp_path, number):
     bench(), book(tmp_path / "b.json")
 

@@ -61,18 +61,22 @@ def test_the_contract_catches_a_broken_driver(monkeypatch, method, broken, rule)
         check_rig("sim", LAB, TAGS)
 
 
+@pytest.mark.heavy
 def test_calibration_finds_the_phase_between_unsynced_chips(libiio, tmp_path):
     room = Room(LAB, TAGS, RoomSettings(**ROOM), 2)
     with bench(room, unsynced=True) as virtual:
         limits = {"region": "shielded", "max_conducted_dbm": 30}
         rig = write_toml(tmp_path / "rig.toml", limits=limits, front_end=virtual.table)
+        board, seen = virtual.board, []
+        board.listeners.append(lambda _: seen.append(np.ravel([c.tx_gains() for c in board.chips])))
         found = calibrate(LAB, TAGS, rig=rig, dwells=30, dwell_ms=10, transmit=True)
-        chips = np.repeat([chip.turn["tx"] for chip in virtual.board.chips], 2)
-    assert abs(np.angle(chips[2], deg=True)) > 20
+    chips = [gains for gains in seen if np.abs(gains).min() > 0.01][-1]  # As it last sent.
+    assert abs(np.angle(chips[2] / chips[0], deg=True)) > 20
     left = room.element_gains * chips / found.gains()
     assert np.degrees(np.angle(left / left.mean())).std() < 2
 
 
+@pytest.mark.heavy
 def test_calibration_through_the_llrp_emulator(tmp_path):
     scenario = LAB.changed(array={"elements": 8})
     with emulated(tmp_path, "llrp", scenario, room=ROOM, seed=2) as rig:

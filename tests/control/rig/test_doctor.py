@@ -38,3 +38,9 @@ def test_crowding_is_foreseen_with_a_dwell_that_ends_it(cli, tmp_path):
     assert warning in cli("doctor", "--plan", "p.toml").out
     assert warning in cli("sweep", "b.json", "--tags", "t.csv", "-o", "r.db").err
     assert "warnings" not in plan(dwell_ms=float(warning.split("a dwell of ")[-1].split()[0]))
+
+    # Where the plan must hop, a whole sweep has to fit into one stay on a channel.
+    write_toml(tmp_path / "us.toml", limits={"region": "fcc-902"}, front_end={"driver": "sim"})
+    steered("lab-915", 12).save("b.json", force=True)
+    hops = {"frequencies_mhz": (902.75 + np.arange(50) / 2).tolist(), "shuffle": True}
+    assert "more than this rig may dwell" in plan(rig="us.toml", dwell_ms=20, **hops)["warnings"][0]
