@@ -156,6 +156,12 @@ def test_a_measured_sensitivity_is_used_and_no_tag_is_blamed_for_it(swept):
     assert found["sensitivity"] == {"median_dbm": -58, "worst_dbm": -58, "scenario_dbm": -75}
 
 
+def test_a_reader_that_hears_below_its_stated_sensitivity_shows_no_fault(swept):
+    tags, book = scatter_tags(LAB.scenario, 20, 1), steered(LAB.scenario.changed(users=[]), 8)
+    better = "DELETE FROM reads WHERE rssi_dbm < -60; UPDATE dwells SET sensitivity_dbm = -55"
+    assert kinds(swept(book, tags, better, dwell_ms=150)) == []
+
+
 def test_turn_on_power_is_the_witness_where_the_run_has_it(tmp_path):
     book = steered(LAB.scenario.changed(users=[]), 4)
     tags = tags_at(*zip(np.geomspace(1.5, 7, 12), np.linspace(50, 130, 12)[::-1], strict=True))

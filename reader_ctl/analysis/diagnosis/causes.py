@@ -148,7 +148,7 @@ def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bo
         # A floor may leave most places alike, and one odd tag is no sign of a room.
         but_weakest_db = np.sort(levels.db[known])[1:]
         scatter_db = max(robust_sigma(levels.db[known]), 0.7 * but_weakest_db.std())
-        if fit and fit.is_off:
+        if fit:
             scatter_db = min(scatter_db, fit.two_way_scatter_db)
         if scatter_db > np.hypot(_LEAST_SCATTER_DB, noise_db):
             stated_db = fit.scatter_db if fit else scatter_db

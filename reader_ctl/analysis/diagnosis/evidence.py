@@ -17,6 +17,7 @@ _MOST_UPLOADS, _MOST_CELLS, _FEWEST_BEAMS, _MOST_BEAMS = 32, 600_000, 64, 1024
 _SAMPLE_UPLOADS, _SAMPLE_PLACES, _SAMPLE_BEAMS = 3, 150, 48
 _DIFFUSE_FLOOR = 0.1  # Reflections reach a tag even where an element's direct ray does not.
 _TINY_W = 1e-20
+_SOFT_DB = 2.0
 _LEAST_ERROR_RMS = 0.02
 
 
@@ -132,9 +133,14 @@ class Evidence:
 
     @cached_property
     def least_rssi_w(self) -> Floats:
-        """(K,) the reader's sensitivity, as measured if it was."""
+        """(P, K) the reader's sensitivity, as measured if it was.
+
+        A real threshold is soft, so it is lowered for a pair that was heard below it.
+        """
         desense_db = np.concatenate([air.desense_db for air in self.aired])
-        return from_db(self.aired[0].scenario.reader.sensitivity_dbm - 30 + desense_db)
+        stated_dbm = self.aired[0].scenario.reader.sensitivity_dbm + desense_db
+        heard_below = self.rssi_dbm < stated_dbm + _SOFT_DB
+        return from_db(np.where(heard_below, self.rssi_dbm - 2 * _SOFT_DB, stated_dbm) - 30)
 
     def fields(self, gains: Complexes, order: Ints) -> Fields:
         """With the weights for element m going to element `order[m]`, and times `gains[m]`."""
