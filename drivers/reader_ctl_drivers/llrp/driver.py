@@ -181,6 +181,7 @@ class LlrpReader(Device[LlrpSettings], TagReader):
         self._channels_khz = allowed_channels(
             self._table_khz, None if self.hops else context.limits
         )
+        self.tunable_hz = tuple(1e3 * khz for khz in self._channels_khz)
         self._channel(context.scenario.array.frequency_mhz * 1e6)
         warn_of_single_level(self._name, self._capabilities.power_indices)
         if not self._impinj:

@@ -133,6 +133,7 @@ class M100Reader(Device[M100Settings], TagReader):
         region = _EU if frequency_hz < 890e6 else _US
         band = self._band_khz = _CHANNELS_KHZ[region]
         self._channels_khz = allowed_channels(band, context.limits)
+        self.tunable_hz = tuple(1e3 * khz for khz in self._channels_khz)
         channel_near(self._channels_khz, frequency_hz)
         if self.hops and region == _EU:
             raise InputError(

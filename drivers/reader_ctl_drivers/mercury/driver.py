@@ -136,6 +136,7 @@ class MercuryReader(Device[MercurySettings], TagReader):
                 f"{module.name} has the region {name} but not na, so {error}"
             ) from None
         self._channels_khz = channels
+        self.tunable_hz = tuple(1e3 * khz for khz in self._channels_khz)
         if self.hops:
             self.channels_hz = tuple(1e3 * khz for khz in channels)
             if channels != told:
