@@ -2,18 +2,26 @@
 
 import math
 from collections import defaultdict, deque
+from typing import NamedTuple
 
 import numpy as np
 
 from reader_ctl.control.regulation.channels import hop_spacing_hz, must_hop
 from reader_ctl.control.regulation.limits import Limits
-from reader_ctl.errors import InputError
+from reader_ctl.errors import DeviceError, InputError
 
 MUTING_S = 0.02
 """A real rig starts to mute this long before its time is up. A dwell needs as much again."""
 
 _SLACK_S = 1e-6
 _STAYS_BEFORE_HOPPING = 3
+
+
+class _Stay(NamedTuple):
+    end_s: float
+    length_s: float
+    planned_s: float
+    frequency_hz: float
 
 
 class Airtime:
@@ -29,7 +37,7 @@ class Airtime:
         self._limits = limits
         self._hopping = None if reader_hops else limits.hopping
         self._reserve_s = 2 * MUTING_S * real
-        self._recent: deque[tuple[float, float, float]] = deque()
+        self._recent: deque[_Stay] = deque()
         self._recent_s: dict[float, float] = defaultdict(float)
         self._total_s: dict[float, float] = defaultdict(float)
         self._has_hopped = False
@@ -68,7 +76,7 @@ class Airtime:
         self._on_since_s, self._off_since_s = self._stretch_start_s(start_s), end_s
         self._overrun_s = max(end_s - start_s - planned_s, 0.99 * self._overrun_s)
         if self._hopping:
-            self._recent.append((end_s, end_s - start_s, frequency_hz))
+            self._recent.append(_Stay(end_s, end_s - start_s, planned_s, frequency_hz))
             self._recent_s[frequency_hz] += end_s - start_s
             if not self._has_hopped:
                 self._total_s[frequency_hz] += end_s - start_s
@@ -78,12 +86,21 @@ class Airtime:
     def _check_stay(self, now_s: float, duration_s: float, frequency_hz: float) -> None:
         rule, recent = self._hopping, self._recent
         assert rule is not None
-        while recent and recent[0][0] <= now_s + duration_s - rule.window_s + _SLACK_S:
-            _, length_s, earlier_hz = recent.popleft()
-            self._recent_s[earlier_hz] -= length_s
+        while recent and recent[0].end_s <= now_s + duration_s - rule.window_s + _SLACK_S:
+            stay = recent.popleft()
+            self._recent_s[stay.frequency_hz] -= stay.length_s
         channel = f"{frequency_hz / 1e6:g} MHz"
         used_s = duration_s + self._on_channel_s(self._recent_s, frequency_hz)
-        if used_s > rule.max_channel_s - self._reserve_s + _SLACK_S * (1 + len(recent)) ** 0.5:
+        allowed_s = rule.max_channel_s - self._reserve_s + _SLACK_S * (1 + len(recent)) ** 0.5
+        if used_s > allowed_s:
+            here = [s for s in recent if abs(s.frequency_hz - frequency_hz) < self._spacing_hz]
+            if duration_s + sum(stay.planned_s for stay in here) <= allowed_s and here:
+                # The plan is sound, so this is a fault that a campaign can wait out.
+                raise DeviceError(
+                    f"dwells that overran have used up the {rule.max_channel_s:g} s that "
+                    f"{self._limits.region} allows on {channel}, which is free again in "
+                    f"{here[-1].end_s + rule.window_s - now_s:.0f} s"
+                )
             muting = f" and {self._reserve_s:g} s on switching" if self._reserve_s else ""
             raise must_hop(
                 self._limits, f"this schedule would spend {used_s:.2f} s on {channel}{muting}"

@@ -231,6 +231,17 @@ def test_the_rig_itself_refuses_to_stay_on_a_channel(tmp_path):
         rig.upload(beams, 902e6)
 
 
+def test_a_channel_that_an_overrun_used_up_can_be_waited_for(tmp_path):
+    rig = prepared(tmp_path, FCC, latency_s=0.3)
+    rig.upload(steered(LAB, 2).beams, 915e6)
+    rig.dwell(0, 0, 0.05)
+    with pytest.raises(DeviceError, match="free again in 20 s"):
+        rig.dwell(1, 1, 0.05)
+    rig.parts.reader.clock.sleep(20)
+    rig.dwell(1, 1, 0.05)
+    assert most_on_a_channel_s(20, 25e3) <= 0.4
+
+
 def test_many_short_sounding_dwells_get_their_rests(tmp_path):
     rig = prepared(tmp_path, {"region": "etsi-866"})
     rig.upload(steered(LAB, 2).beams.scaled(0.1), 866.3e6)

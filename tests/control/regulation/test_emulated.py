@@ -50,5 +50,5 @@ def test_a_served_rig_enforces_its_own_limits(bench, tmp_path):
             with pytest.raises(DeviceError, match="overran"):
                 remote.dwell(0, 0, 0.05)
             assert not radiating(tmp_path)
-            with pytest.raises(InputError, match="would spend"):
+            with pytest.raises(DeviceError, match="used up"):
                 remote.dwell(1, 0, 0.05)
