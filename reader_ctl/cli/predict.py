@@ -81,7 +81,7 @@ def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: b
         between = f"{spread.p5:.3f} to {spread.p95:.3f}" if spread else ""
         column = f"{between:17}" if with_spread else ""
         # A sounded codebook's outage is too small for three decimals.
-        digits = 4 if 0 < getattr(prediction, name) < 0.001 else 3
+        digits = 5 if 0 < getattr(prediction, name) < 0.001 else 3
         lines.append(f"{name:8}{getattr(prediction, name):<8.{digits}f}{column}{meaning}")
     lines += [
         "",

@@ -1,4 +1,4 @@
-"""Seeded random scenarios, on which no design method was tuned one by one."""
+"""Seeded random scenarios, as a test of the design methods."""
 
 import numpy as np
 
