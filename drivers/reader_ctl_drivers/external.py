@@ -1,7 +1,6 @@
 """A reader that another program runs. We only steer the beams; `import` joins its log later."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
 from pydantic import Field
 
@@ -9,13 +8,10 @@ from reader_ctl.control.devices import Device, Dwell, InputError, Read, Section,
 
 
 class ExternalSettings(Section):
-    """How the other program has set the reader. `channels_mhz` lists all that it may use."""
+    """How the other program has set the reader."""
 
     power_dbm: float = Field(ge=-30, le=50)
     hops: bool = False
-    channels_mhz: tuple[Annotated[float, Field(ge=10, le=100_000)], ...] = Field(
-        (), max_length=1000
-    )
 
 
 class ExternalReader(Device[ExternalSettings], TagReader):
@@ -23,7 +19,6 @@ class ExternalReader(Device[ExternalSettings], TagReader):
 
     def open(self) -> None:
         self.hops = self.settings.hops
-        self.channels_hz = tuple(1e6 * mhz for mhz in self.settings.channels_mhz)
 
     def mute(self) -> None:
         """The reader is not ours to stop; the front end's mute cuts it off."""

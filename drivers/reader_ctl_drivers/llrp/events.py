@@ -11,15 +11,14 @@ from reader_ctl_drivers.llrp.messages import event_time_s
 # An exception event is free text with no severity. It ends a dwell if it says that the radio is
 # out of action, or if the ROSpec then ends early.
 _RADIO = re.compile(
-    r"transmit|\b(radio|rf|tx|pa)\b|amplifier|modem|inventory|antenna|reflect|temperature|therm|heat",
+    r"transmit|\b(radio|rf|tx|pa|vswr|pll)\b|amplifier|modem|inventory|antenna|reflect|temperature"
+    r"|therm|heat|hardware",
     re.I,
 )
-_OUT_OF_ACTION = re.compile(
-    r"shut|disabl|\boff\b|stopp|halt|abort|suspend|fail|fault|error|cannot|unable|too high|critical"
-    r"|over-?(heat|temp)",
-    re.I,
-)
-_ADVISORY = re.compile(r"^\W*(warning|info|notice|advisory)|continu|recover|cleared", re.I)
+_STOPPED = re.compile(r"shut|disabl|\boff\b|stopp|halt|abort|suspend|paus|inhibit", re.I)
+_FAULTY = re.compile(r"fail|fault|error|cannot|unable|too high|critical|over-?(heat|temp)", re.I)
+_WARNING = re.compile(r"^\W*(warning|info|notice|advisory)", re.I)
+_PASSED = re.compile(r"(?<!not )\b(continu(es|ing)|recovered|cleared|resumed)\b", re.I)
 
 ANTENNA_ADVICE = (
     "check the cable. An antenna behind a hub or a board may go undetected: then set "
@@ -103,8 +102,10 @@ class Events:
 
     def _exception(self, message: str) -> None:
         self.progress.remark = message
-        stops_radio = _RADIO.search(message) and _OUT_OF_ACTION.search(message)
-        if stops_radio and not _ADVISORY.search(message):
+        is_out = _STOPPED.search(message) or (
+            _FAULTY.search(message) and not _WARNING.match(message)
+        )
+        if is_out and _RADIO.search(message) and not _PASSED.search(message):
             self.trouble = f"reports: {message}"
         else:
             self._warn(f"reports: {message}")

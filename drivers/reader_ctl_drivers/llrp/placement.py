@@ -19,11 +19,14 @@ class Window:
 
     Attributes:
         wall_s: The host's date and time at `start_s`.
-        after_s: When the window before it ended.
+        after_s: From when on its beam is known to have been selected.
         offset_s: Host time less reader time, if the ROSpec's start event told.
         clock_jumped: A timestamp in it lay in the future.
         reader_end_s: The time of its end event, on the reader's clock.
         takes_reports: False once the beam may have changed with the radio still running.
+        presumed_empty: It ended with no event or report to show that the radio had run.
+        shows_lateness: False if waiting for its late reports brought none. Any that come after
+            that were held back until the next ROSpec, and a longer wait would not have helped.
     """
 
     dwell: int | None
@@ -36,6 +39,12 @@ class Window:
     clock_jumped: bool = False
     reader_end_s: float | None = None
     takes_reports: bool = True
+    presumed_empty: bool = False
+    shows_lateness: bool = True
+
+    def close(self, now_s: float, has_end_event: bool, ran: bool) -> None:
+        self.end_s = min(self.end_s, now_s)
+        self.takes_reports, self.presumed_empty = has_end_event, not ran
 
 
 class Placement:
@@ -46,9 +55,15 @@ class Placement:
         self._offset_s: float | None = None
 
     def begin(
-        self, rospec: int, dwell: int, now_s: float, wall_s: float, port: int | None = None
+        self,
+        rospec: int,
+        dwell: int,
+        now_s: float,
+        wall_s: float,
+        port: int | None = None,
+        selected_s: float = -math.inf,
     ) -> Window:
-        after_s = min(self._latest.end_s, now_s) if self._latest else -math.inf
+        after_s = max(min(self._latest.end_s, now_s), selected_s) if self._latest else -math.inf
         self._latest = self._windows[rospec] = Window(dwell, now_s, wall_s, after_s, port)
         if len(self._windows) > _REMEMBERED:
             del self._windows[next(iter(self._windows))]
@@ -72,9 +87,8 @@ class Placement:
         if window := self._windows.get(rospec):
             window.end_s, window.reader_end_s = min(window.end_s, now_s), reader_s
 
-    def port_of(self, rospec: int | None) -> int | None:
-        window = self._windows.get(rospec or 0)
-        return window.port if window and rospec else None
+    def window_of(self, rospec: int | None) -> Window | None:
+        return None if rospec is None else self._windows.get(rospec)
 
     def place(
         self, rospec: int | None, reader_s: float | None, now_s: float, port: int | None = None

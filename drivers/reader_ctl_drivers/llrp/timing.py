@@ -6,20 +6,26 @@ from collections.abc import Callable
 from reader_ctl.errors import DeviceError
 from reader_ctl_drivers.llrp.connection import Connection, Refused
 from reader_ctl_drivers.llrp.events import Events
+from reader_ctl_drivers.llrp.placement import Window
+from reader_ctl_drivers.llrp.reports import Reports
 
 # A ROSpec ends by itself this long after its dwell, should the host be gone.
 OVERRUN_S = 1.0
 # For a reader without ROSpec events: when to ask it for the state, and what counts as stopped.
 _ASK_AFTER_S, _QUIET_S = 0.25, 0.05
 _CLOCK_SLACK_S = 0.002
+# A reader whose reports trail its end event is given twice their lateness, and this much more.
+_JITTER_S = 0.01
 
 
 class DwellTimer:
     """Times each dwell from the reader's start event, and returns at its end event."""
 
-    def __init__(self, link: Connection, events: Events, warn: Callable[[str], None]) -> None:
-        self._link, self._events, self._warn = link, events, warn
-        self._slowest_start_s: float | None = None
+    def __init__(
+        self, link: Connection, events: Events, reports: Reports, warn: Callable[[str], None]
+    ) -> None:
+        self._link, self._events, self._reports, self._warn = link, events, reports, warn
+        self._first_report_wait_s = link.timeout_s / 6
 
     def start(self) -> None:
         """Returns once the radio runs."""
@@ -35,26 +41,19 @@ class DwellTimer:
             after_s = min(after_s, link.timeout_s)
             return link.listen(self._asked_s + after_s - time.monotonic(), answered)
 
-        def may_be_empty() -> bool:
-            return progress.is_listed_active and not events.has_rospec_events
-
         if not wait_until(_ASK_AFTER_S) and not events.has_rospec_events:
             link.ask_for_rospec_states()
-            slowest_s = self._slowest_start_s
-            wait_until(link.timeout_s if slowest_s is None else 2 * (_ASK_AFTER_S + slowest_s))
-        if not may_be_empty():
-            wait_until(link.timeout_s)
+        wait_until(link.timeout_s)
         self.raise_trouble()
         if progress.running_s:
-            delay_s = progress.running_s - self._asked_s
-            self._slowest_start_s = max(self._slowest_start_s or 0, delay_s)
-        elif progress.ended:
+            return
+        if progress.ended:
             raise self._failure("ended the inventory, and had sent no event for its start")
-        elif progress.has_stray_reports:
+        if progress.has_stray_reports:
             raise self._failure(
                 "sent no start event, and neither the ID nor the time of its reports fits the dwell"
             )
-        elif not may_be_empty():
+        if events.has_rospec_events or not progress.is_listed_active:
             raise self._failure(
                 f"sent no start event and no read within {link.timeout_s:g} s of START_ROSPEC, so "
                 "its radio may never have run. If it is only slow, raise reader.timeout_s"
@@ -89,8 +88,8 @@ class DwellTimer:
         self.raise_trouble()
         if not events.has_rospec_events:
             self._warn(
-                "sends no ROSpec events, so each dwell is timed from its first read, and one "
-                "without reads takes longer"
+                "sends no ROSpec events, so each dwell is timed from its first read, and counts as "
+                f"empty if none comes within {link.timeout_s:g} s (reader.timeout_s)"
             )
 
     def await_end(self) -> bool:
@@ -104,6 +103,30 @@ class DwellTimer:
                 return True
             link.listen(until_s - now_s, lambda: progress.ended)
         return progress.ended
+
+    def await_late_reports(self, window: Window, most_s: float) -> None:
+        """Some readers report after the end event, and the last dwell has no other to collect that.
+
+        Until a first report has shown how late they come, empty dwells wait too, each half as long
+        as the one before.
+        """
+        link, reports, progress = self._link, self._reports, self._events.progress
+        if not progress.ended:
+            return
+        give_up_s, count = time.monotonic() + min(most_s, link.timeout_s), reports.count
+        if not count:
+            link.listen(min(self._first_report_wait_s, most_s), lambda: reports.count > 0)
+            self._first_report_wait_s /= 2
+        if not reports.lateness_s:
+            return
+
+        def left_s() -> float:
+            until_s = min(window.end_s + 2 * reports.lateness_s + _JITTER_S, give_up_s)
+            return until_s - time.monotonic()
+
+        while (wait_s := left_s()) > 0:
+            link.listen(wait_s)
+        window.shows_lateness = reports.count > count
 
     def raise_trouble(self) -> None:
         trouble, self._events.trouble = self._events.trouble, ""

@@ -22,7 +22,7 @@ from reader_ctl.control.devices import (
     Read,
     TagReader,
 )
-from reader_ctl_drivers.m100 import protocol
+from reader_ctl_drivers.m100.commands import Module
 from reader_ctl_drivers.m100.protocol import Op
 from reader_ctl_drivers.reader_tables import (
     allowed_channels,
@@ -31,8 +31,7 @@ from reader_ctl_drivers.reader_tables import (
     warn_of_single_level,
     warn_of_single_target,
 )
-from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialLine, SerialSettings
-from reader_ctl_drivers.warn_once import WarnOnce
+from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialSettings
 
 _US, _EU = 2, 3
 _NEVER_SELECT, _ALL_CHANNELS = b"\x01", b"\x00"
@@ -43,10 +42,6 @@ _SHORTEST_ROUND_S, _SPARE_ROUNDS = 1e-3, 20
 _EMPTY_SLOT_S = 3e-4
 # Answers must span the dwell, but for this much at either end: a time, or a share if that is less.
 _SLACK_S, _SLACK_SHARE = 0.05, 0.25
-
-
-class Refused(DeviceError):
-    """The module answered with an error."""
 
 
 class M100Settings(SerialSettings):
@@ -83,42 +78,32 @@ class M100Reader(Device[M100Settings], TagReader):
     def __init__(self, settings: M100Settings, folder: Path) -> None:
         super().__init__(settings, folder)
         self.hops, self.carrier_on = settings.hop, Event()
-        self._variant = protocol.VARIANTS[settings.variant]
-        self._line: SerialLine | None = None
-        self._reading, self._warn = False, WarnOnce()
+        self._connected: Module | None = None
+        self._reading = False
         self._dwell: int | None = None
         self._frequency_hz: float | None = None
         self._reads: list[Read] = []
 
+    @property
+    def _module(self) -> Module:
+        if self._connected is None:
+            raise DeviceError("the M100 module is not open")
+        return self._connected
+
     def open(self) -> None:
         self.close()
-        device = f"{self.settings.variant.upper()} module"
-        self._line = SerialLine(self.settings, self._variant.framing, device)
+        module = self._connected = Module(self.settings, self.settings.variant, self._on_tag)
         self._stop()
-        self._command(Op.SET_CARRIER, b"\x00")  # Another program's test carrier has no end.
-        self._versions = [self._version(part) for part in (0, 1)]
-        self._line.expect_clean()
+        module.set(Op.SET_CARRIER, b"\x00")  # Another program's test carrier has no end.
+        self._versions = [module.version(part) for part in (0, 1)]
+        module.line.expect_clean()
         self._find_levels()
 
     def _find_levels(self) -> None:
         """Some modules refuse or ignore all but one or two, so each is set and read back."""
         low, high = self.settings.min_power_dbm, self.settings.max_power_dbm
-        found = {self._set_power(level) for level in range(high, low - 1, -1)}
+        found = {self._module.set_power(level) for level in range(high, low - 1, -1)}
         self._levels_dbm = sorted({level for level in found if low <= level <= high} or found)
-
-    def _set_power(self, level_dbm: float) -> float:
-        """Returns the power that it then has."""
-        with suppress(Refused):
-            self._command(Op.SET_POWER, round(100 * level_dbm).to_bytes(2))
-        return self._power_dbm()
-
-    def _power_dbm(self) -> float:
-        return int.from_bytes(self._ask(Op.GET_POWER)[:2]) / 100
-
-    def _version(self, part: int) -> str:
-        # A module also sends its version unasked, so the reply must name the part.
-        data = self._ask(Op.GET_VERSION, bytes([part]), echoes=True)
-        return "".join(c for c in data[1:].decode(errors="replace") if c.isprintable())
 
     def snapshot(self) -> Mapping[str, Any]:
         return {
@@ -141,14 +126,14 @@ class M100Reader(Device[M100Settings], TagReader):
                 "only four are for readers; leave hop out"
             )
         warn_of_single_target(settings.session)
-        warn_of_single_level(self._line_name(), self._levels_dbm)
-        self._command(Op.SET_REGION, bytes([region]))
-        self._command(Op.SET_HOPPING, b"\xff" if self.hops else b"\x00")
+        warn_of_single_level(self._module.name, self._levels_dbm)
+        self._module.set(Op.SET_REGION, bytes([region]))
+        self._module.set(Op.SET_HOPPING, b"\xff" if self.hops else b"\x00")
         if self.hops:
             self._set_hop_list()
-        self._command(Op.SET_SELECT_MODE, _NEVER_SELECT)
+        self._module.set(Op.SET_SELECT_MODE, _NEVER_SELECT)
         query = 0x1000 | settings.session << 8 | settings.q << 3
-        self._command(Op.SET_QUERY, query.to_bytes(2))
+        self._module.set(Op.SET_QUERY, query.to_bytes(2))
         self._tuned_khz: int | None = None
         self._level_dbm: float | None = None
         self._reads = []
@@ -157,28 +142,28 @@ class M100Reader(Device[M100Settings], TagReader):
         channels = self._channels_khz
         self.channels_hz = tuple(1e3 * khz for khz in channels)
         if len(channels) < len(self._band_khz):
-            self._command(
+            self._module.set(
                 Op.SET_HOP_LIST, bytes([len(channels), *map(self._band_khz.index, channels)])
             )
         else:
             with suppress(DeviceError):  # Firmware from before 2016 has no list to clear.
-                self._command(Op.SET_HOP_LIST, _ALL_CHANNELS)
+                self._module.set(Op.SET_HOP_LIST, _ALL_CHANNELS)
 
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
         gain_db = self.settings.extra_gain_db
         return level_at_most([level + gain_db for level in self._levels_dbm], wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
-        self._open_line()
+        module = self._module
         self.mute()
         channel_khz = channel_near(self._channels_khz, dwell.frequency_hz)
         if not self.hops and channel_khz != self._tuned_khz:
             self._tuned_khz = None
-            self._command(Op.SET_CHANNEL, bytes([self._band_khz.index(channel_khz)]))
+            module.set(Op.SET_CHANNEL, bytes([self._band_khz.index(channel_khz)]))
             self._tuned_khz = channel_khz
         level_dbm = round(self.nearest_power_dbm(dwell.power_dbm) - self.settings.extra_gain_db, 2)
         if level_dbm != self._level_dbm:
-            self._level_dbm = self._set_power(level_dbm)
+            self._level_dbm = module.set_power(level_dbm)
         self._check_power(level_dbm)
         try:
             self._dwell = dwell.number
@@ -190,7 +175,7 @@ class M100Reader(Device[M100Settings], TagReader):
                 if answered:
                     return self._reads
             raise NoAnswer(
-                f"{self._line_name()} is silent during an inventory, where each round should give "
+                f"{self._module.name} is silent during an inventory, where each round should give "
                 "a tag or say that there is none; check its power supply and the cable"
             )
         finally:
@@ -199,20 +184,18 @@ class M100Reader(Device[M100Settings], TagReader):
 
     def _run_rounds(self, duration_s: float) -> bool:
         """Returns whether it answered from the dwell's start to its end."""
-        line, settings = self._open_line(), self.settings
+        module, settings = self._module, self.settings
         rounds = min(int(duration_s / _SHORTEST_ROUND_S) + _SPARE_ROUNDS, 0xFFFF)
         slack_s = min(_SLACK_S, _SLACK_SHARE * duration_s)
         patience_s = _EMPTY_SLOT_S * (1 << settings.q) + settings.timeout_s / TRIES
         self._reading = True
-        line.send(self._variant.frame(Op.READ_TAGS, bytes([Op.READ_ONCE, *rounds.to_bytes(2)])))
+        module.start_rounds(rounds)
         sent_s = heard_s = time.monotonic()
         end_s = math.inf
         while heard_s < end_s:
             ends_well = heard_s + slack_s >= end_s
-            frame = line.receive(end_s if ends_well else heard_s + patience_s)
-            if frame is None:
+            if not module.answers(end_s if ends_well else heard_s + patience_s):
                 return ends_well
-            self._take(frame, Op.READ_TAGS)
             heard_s = time.monotonic()
             if end_s == math.inf:
                 end_s = max(sent_s, heard_s - slack_s) + duration_s
@@ -220,21 +203,21 @@ class M100Reader(Device[M100Settings], TagReader):
         return True
 
     def _check_power(self, level_dbm: float) -> None:
-        actual_dbm = self._level_dbm = self._power_dbm()
+        actual_dbm = self._level_dbm = self._module.power_dbm()
         if actual_dbm != level_dbm:
             self._tuned_khz = None
             raise DeviceError(
-                f"{self._line_name()} is at {actual_dbm:g} dBm, not the {level_dbm:g} it was set "
+                f"{self._module.name} is at {actual_dbm:g} dBm, not the {level_dbm:g} it was set "
                 "to, so it must have restarted; check its power supply"
             )
 
     def _stop(self) -> None:
         self.carrier_on.clear()
-        self._ask(Op.STOP_READING)
+        self._module.stop_rounds(ours=self._dwell is not None)
         self._reading = False
 
     def mute(self) -> None:
-        if self._reading and self._line:
+        if self._reading and self._connected:
             try:
                 self._stop()
             except DeviceError as error:
@@ -244,50 +227,10 @@ class M100Reader(Device[M100Settings], TagReader):
     def close(self) -> None:
         with suppress(DeviceError):
             self.mute()
-        if self._line:
-            self._line.close()
-        self._line = None
+        if self._connected:
+            self._connected.line.close()
+        self._connected = None
 
-    def _open_line(self) -> SerialLine:
-        if self._line is None:
-            raise DeviceError("the M100 module is not open")
-        return self._line
-
-    def _command(self, op: Op, value: bytes) -> None:
-        if (result := self._ask(op, value)) != b"\x00":
-            raise self._failure(op, protocol.explain(int.from_bytes(result[:1])))
-
-    def _ask(self, op: Op, data: bytes = b"", echoes: bool = False) -> bytes:
-        # By the manual, the Select mode is confirmed under the code of the Select itself.
-        codes = (op, Op.SET_SELECT) if op == Op.SET_SELECT_MODE else (op,)
-
-        def is_reply(frame: bytes) -> bool:
-            self._take(frame, op)
-            matches = frame[1] == protocol.RESPONSE and frame[2] in codes
-            return matches and (not echoes or frame[5:].startswith(data))
-
-        return self._open_line().ask(self._variant.frame(op, data), is_reply)[5:-2]
-
-    def _take(self, frame: bytes, doing: Op) -> None:
-        """Keep a tag, or raise an error."""
-        data = frame[5:-2]
-        if frame[2] == Op.ERROR:
-            # Until the stop is answered, errors may come from rounds of an earlier program.
-            ours = doing != Op.STOP_READING or self._dwell is not None
-            if ours and data[:1] != bytes([protocol.NO_TAG]):
-                raise self._failure(doing, protocol.explain(int.from_bytes(data[:1])))
-        elif frame[1] == protocol.NOTICE and frame[2] in (Op.READ_ONCE, Op.READ_TAGS):
-            if tag := protocol.tag_notice(data):
-                now_s = self.clock.now_s()
-                self._reads.append(
-                    Read(tag[0], now_s, self._dwell, tag[1], None, self._frequency_hz)
-                )
-            else:
-                self._warn(f"{self._line_name()} left out a tag with no EPC, or whose CRC fails")
-
-    def _line_name(self) -> str:
-        return self._open_line().name
-
-    def _failure(self, op: Op, cause: str) -> Refused:
-        doing = op.name.lower().replace("_", " ")
-        return Refused(f"{self._line_name()} could not {doing}: {cause}")
+    def _on_tag(self, epc: str, rssi_dbm: float) -> None:
+        now_s = self.clock.now_s()
+        self._reads.append(Read(epc, now_s, self._dwell, rssi_dbm, None, self._frequency_hz))

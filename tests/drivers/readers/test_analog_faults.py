@@ -91,7 +91,7 @@ def test_ctrl_c_within_a_dwell_leaves_reader_and_board_off(bench, eventually, mo
     if kind == "llrp":
         link, step = reader._link, "_receive"
     else:
-        link, step = reader._line if kind == "m100" else reader._module.line, "_read_waiting"
+        link, step = reader._module.line, "_read_waiting"
     undisturbed = getattr(link, step)
 
     def interrupted(*args, **kwargs):

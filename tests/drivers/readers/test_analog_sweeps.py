@@ -94,10 +94,10 @@ def test_the_air_follows_a_channel_file_and_its_users_move_once_the_run_has_begu
 
 def test_an_external_readers_stated_channels_are_held_against_the_limits(bench):
     virtual = bench("m100", limits={"band_mhz": [914, 916]})
-    external = {"driver": "external", "power_dbm": 20, "hops": True}
-    virtual.tables["reader"] = external | {"channels_mhz": [914.75, 915.25]}
+    virtual.tables["reader"] = {"driver": "external", "power_dbm": 20, "hops": True}
+    virtual.tables["limits"]["reader_channels_mhz"] = [914.75, 915.25]
     virtual.save().rig().close()
-    virtual.tables["reader"] = external | {"channels_mhz": [915.25, 916.25]}
+    virtual.tables["limits"]["reader_channels_mhz"] = [915.25, 916.25]
     with pytest.raises(InputError, match=r"916\.25 MHz is outside"):
         virtual.save().rig()
 

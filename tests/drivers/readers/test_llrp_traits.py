@@ -58,7 +58,7 @@ def test_a_dwell_that_cannot_be_trusted_fails_with_the_cause(bench, faults, comp
 
 
 def test_without_events_a_beam_with_no_tag_counts_only_after_the_radio_has_run(bench, caplog):
-    virtual = bench("llrp", "no-events", "late-start=100")
+    virtual = bench("llrp", "no-events", "late-start=100", reader={"timeout_s": 0.6})
     rig = virtual.rig()
     rig.upload(virtual.book.beams.scaled(np.array([1, 0.05, 1, 1])), 915e6)
     assert rig.dwell(0, 0, 0.04).reads
@@ -119,6 +119,12 @@ def test_the_stop_trigger_comes_back_once_the_reader_takes_it(bench, monkeypatch
         ("Transmitter shut down: temperature too high", True),
         ("RF disabled due to high reflected power", True),
         ("PA fault", True),
+        ("Warning: transmitter disabled until it has cooled", True),
+        ("Unrecoverable radio error", True),
+        ("Cannot continue: modem failure", True),
+        ("High VSWR, port 1 disabled", True),
+        ("Hardware failure", True),
+        ("Antenna hub error, inventory continues", False),
         ("Warning: temperature too high soon", False),
         ("Antenna hub 2 detected", False),
         ("NTP synchronisation failed", False),

@@ -39,7 +39,7 @@ def behind_the_drivers_back(rig, *commands):
     """Each is a code and its data in hex, as the vendor's own programs send them."""
     reader = rig.parts.reader
     is_mercury = isinstance(reader, MercuryReader)
-    ask, op = (reader._module.ask, mercury.Op) if is_mercury else (reader._ask, m100.Op)
+    ask, op = (reader._module.ask, mercury.Op) if is_mercury else (reader._module._ask, m100.Op)
     for command in map(bytes.fromhex, commands):
         ask(op(command[0]), command[1:])
 
@@ -220,7 +220,9 @@ def test_an_m100_that_would_send_more_than_asked_is_not_started(bench):
 def test_an_m100_notice_between_dwells_is_kept_and_marked(bench):
     rig = bench("m100").rig()
     rig.dwell(0, 0, 0.002)
-    rig.parts.reader._line._frames.feed(M100.frame(0x22, b"\xc9" + tag_reply(b"\x12\x34"), 2))
+    rig.parts.reader._module.line._frames.feed(
+        M100.frame(0x22, b"\xc9" + tag_reply(b"\x12\x34"), 2)
+    )
     assert ("1234", None) in [(read.epc, read.dwell) for read in rig.dwell(1, 1, 0.002).reads]
 
 

@@ -1,0 +1,83 @@
+"""What a reader sends unasked: its tag reports become reads, and its events time them."""
+
+import time
+
+from reader_ctl.control.devices import Clock, Read
+from reader_ctl_drivers.llrp import messages
+from reader_ctl_drivers.llrp.connection import ROSPEC_STATES, Fields
+from reader_ctl_drivers.llrp.events import Events
+from reader_ctl_drivers.llrp.placement import Placement, Window
+
+
+class Reports:
+    """Those of one connection. Make it just before connecting, which gives the reader's clock.
+
+    Attributes:
+        channels_khz: The reader's table, in which a report names its channel.
+        count: How many tag reports have come.
+        lateness_s: The longest that a report has come after its ROSpec's end event.
+    """
+
+    def __init__(self, events: Events, clock: Clock) -> None:
+        self.placement, self.reads = Placement(), list[Read]()
+        self.channels_khz: tuple[int, ...] = ()
+        self.count, self.lateness_s = 0, 0.0
+        self._events, self._clock, self._connecting_s = events, clock, time.monotonic()
+
+    def take(self, name: str, fields: Fields) -> None:
+        if name == ROSPEC_STATES:
+            progress = self._events.progress
+            progress.is_listed_active = progress.rospec in fields["Active"]
+        elif name == "RO_ACCESS_REPORT":
+            for sighting in messages.sightings(fields):
+                self._sighting(sighting)
+        else:
+            self._event(fields["ReaderEventNotificationData"])
+
+    def _event(self, event: Fields) -> None:
+        events, progress = self._events, self._events.progress
+        greeted, announced, ended = events.greeting, progress.announced, progress.ended
+        events.take(event)
+        reader_s, now_s = messages.event_time_s(event), time.monotonic()
+        if events.greeting != greeted and reader_s is not None:
+            self.placement.synchronise(self._connecting_s, reader_s)
+        if progress.announced != announced and reader_s is not None:
+            self.placement.started(progress.rospec, reader_s, now_s)
+        if progress.ended != ended:
+            self.placement.ended(progress.rospec, reader_s, now_s)
+
+    def _sighting(self, tag: messages.Sighting) -> None:
+        progress, now_s = self._events.progress, time.monotonic()
+        if tag.rospec == progress.rospec:
+            progress.is_running()
+        self.count += 1
+        placed = self.placement.place(tag.rospec, tag.reader_s, now_s, tag.antenna)
+        if window := self.placement.window_of(tag.rospec or (progress.rospec if placed else None)):
+            self._check(tag, window, now_s)
+        if tag.rospec is None and not self._events.has_rospec_events:
+            progress.has_stray_reports |= placed is None
+            if placed:
+                progress.is_running()
+        if not tag.epc:  # A blank tag names nobody.
+            return
+        dwell, time_s = placed or (None, self._clock.now_s())
+        hz = None
+        if tag.channel and tag.channel <= len(self.channels_khz):
+            hz = self.channels_khz[tag.channel - 1] * 1e3
+        self.reads.append(
+            Read(tag.epc, time_s, dwell, tag.rssi_dbm, tag.phase_deg, hz, tag.antenna)
+        )
+
+    def _check(self, tag: messages.Sighting, window: Window, now_s: float) -> None:
+        """What a report says of the dwell that it is from."""
+        if window.port and tag.antenna not in (None, window.port):
+            self._events.trouble = (
+                f"was told to read on port {window.port}, and reports a tag from port {tag.antenna}"
+            )
+        elif window.presumed_empty and window.dwell is not None:
+            self._events.trouble = (
+                f"sends no ROSpec events, and ran dwell {window.dwell} only after it had been "
+                "counted as empty; raise reader.timeout_s"
+            )
+        elif window.takes_reports and window.shows_lateness:
+            self.lateness_s = max(self.lateness_s, now_s - window.end_s)
