@@ -20,6 +20,8 @@ from reader_ctl.files.text import MEGABYTE
 MAX_TABLE_BYTES = 200 * MEGABYTE
 
 _LONG_HEX = re.compile("[0-9A-Fa-f]{16}")
+_UNITS = re.compile(r"(?<![a-z])units?$|(?<![A-Z])Units?$|UNITS?$")
+_MOST_NAMED = 20
 
 T = TypeVar("T")
 
@@ -192,41 +194,65 @@ class Columns:
             if (c := self.taken.get(role))
         )
 
-    def remarks(self) -> tuple[list[str], list[str]]:
-        """Warnings, and notes of what is left out for a plain reason."""
+    def remarks(self, names_all: bool) -> tuple[list[str], list[str]]:
+        """Warnings, and notes of what is left out for a plain reason.
+
+        Unless `names_all`, the notes pass over a column that is like no role's.
+        """
         warnings = [doubt for column in self.taken.values() for doubt in column.doubts]
         if self._cut_row:
             warnings.append(f"row {self._cut_row}, the last, is cut off and left out")
-        unused = []
+        unused, others = [], []
+        used = {column.index for column in self.taken.values()}
         for index, heading in enumerate(self.table.headings):
-            if any(column.index == index for column in self.taken.values()):
+            if index in used or not heading:
                 continue
-            own = [c for r in self._roles for c in self.candidates[r] if c.index == index]
-            roles = [c.role for c in own if c.role.resembles and not c.meaning.vague]
-            roles += [r for r in self._roles if r.is_resembled_by(heading)]
-            if not roles:
-                continue
-            role, why = roles[0], next((self.unfit[c] for c in own if c in self.unfit), None)
-            harmless = role.is_ruled_out_by(heading) or role.name in self._stated
-            if index in self._empty:
+            role = self._likeliest_role(index)
+            if _UNITS.search(heading) and index not in self._empty:
+                warnings.append(f"the column {heading} is left out: state units in the headings")
+            elif role is None:
+                others.append(heading)
+            elif index in self._empty:
                 unused.append(f"{heading} (empty)")
-            elif harmless or (role in self.taken and not role.strict and (why or own)):
-                unused.append(heading)
+            elif loss := self._loss(index, role):
+                warnings.append(f"the column {heading} is left out: {loss}")
             else:
-                why = why or f"it looks like {role.name}"
-                if role in self.taken:
-                    why += f", for which {self.taken[role].heading} is taken"
-                unit = f"_{next(iter(role.units))}" if role.units else ""
-                remedy = f"see --column {role.name}=HEADER{':UNIT' if unit else ''}"
-                if role.strict:  # Most commands that take a tag list have no such option.
-                    remedy = f"to use it, head it {role.name}{unit}" if not own else ""
-                warnings.append(f"the column {heading} is left out: {why}; {remedy}".rstrip("; "))
+                unused.append(heading)
+        if names_all:
+            unused += others[:_MOST_NAMED] + ["…"] * (len(others) > _MOST_NAMED)
         notes = [f"not used: {', '.join(unused)}"] if unused else []
         if self._skipped:
             notes.append(
                 f"{self._skipped:,} records have no {self._roles[0].name}, and are skipped"
             )
         return warnings, notes
+
+    def _likeliest_role(self, index: int) -> Role | None:
+        heading = self.table.headings[index]
+        named = (
+            role
+            for role in self._roles
+            if role.resembles
+            and any(c.index == index and not c.meaning.vague for c in self.candidates[role])
+        )
+        resembled = (role for role in self._roles if role.is_resembled_by(heading))
+        hinted = (r for r in self._roles if r not in self.taken and r.is_hinted_by(heading))
+        return next(chain(named, resembled, hinted), None)
+
+    def _loss(self, index: int, role: Role) -> str | None:
+        """Why a column that is like this role's is left out, and the remedy. None if harmless."""
+        own = [c for columns in self.candidates.values() for c in columns if c.index == index]
+        if role.is_ruled_out_by(self.table.headings[index]) or role.name in self._stated:
+            return None
+        if own and role in self.taken and not role.strict:
+            return None
+        why = next((self.unfit[c] for c in own if c in self.unfit), f"it looks like {role.name}")
+        if role in self.taken:
+            why += f", for which {self.taken[role].heading} is taken"
+        unit = f"_{next(iter(role.units))}" if role.units else ""
+        if role.strict:  # Most commands that take a tag list have no --column.
+            return why if own else f"{why}; to use it, head it {role.name}{unit}"
+        return f"{why}; see --column {role.name}=HEADER{':UNIT' if unit else ''}"
 
 
 def _agree(these: object, those: object) -> bool:

@@ -42,11 +42,12 @@ class Role:
         names: The phrases that name it, the best first.
         vague: Phrases that may name it, if the heading has no further word.
         neutral: Words that change nothing.
-        lesser: Words of a column that will do if there is no better.
+        lesser: Words of a column that will do if there is no better, in groups, the best first.
         never: Words that make it another quantity.
         units: Each unit's spellings.
         strict: Its values can't show a mistake, so a heading with an unknown word is not taken.
         resembles: A pattern for headings that are not passed over in silence.
+        hints: The same, but only while the role has no column.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Role:
     units: Mapping[str, str] = field(default_factory=dict)
     strict: bool = False
     resembles: str = ""
+    hints: str = ""
 
     @cached_property
     def _unit_words(self) -> dict[str, str]:
@@ -85,14 +87,15 @@ class Role:
         unit = next((self._unit_words[w] for w in reversed(units) if w in self._unit_words), None)
         harmless = {*self.neutral.split(), *_FILLERS.split(), *self._unit_words}
         exact = present <= self._vocabulary
-        lesser = not present.isdisjoint(self.lesser.split())
+        groups = enumerate(self.lesser.split(","), 1)
+        lesser = max((n for n, group in groups if present.intersection(group.split())), default=0)
         for vague, phrases in enumerate((self.names, self.vague)):
             for order, phrase in enumerate(filter(None, phrases.split(","))):
                 needed = set(phrase.split())
                 if needed <= present and (not vague or present - needed <= harmless):
                     rank = vague, not exact, lesser, order, unit is None
                     if exact or not self.strict:
-                        return Meaning(rank, unit, present, exact, bool(vague), lesser)
+                        return Meaning(rank, unit, present, exact, bool(vague), bool(lesser))
         return None
 
     @lru_cache(4096)  # noqa: B019
@@ -107,6 +110,9 @@ class Role:
             for word in words
             if word not in self._vocabulary
         )
+
+    def is_hinted_by(self, heading: str) -> bool:
+        return bool(self.hints and re.search(self.hints, " ".join(self.words(heading))))
 
     def is_ruled_out_by(self, heading: str) -> bool:
         return not set(self.words(heading)).isdisjoint(self.never.split())

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -55,7 +55,12 @@ def _length(
 
 
 X, Y = _length("x", "x", r"\bx\b"), _length("y", "y", r"\by\b")
-Z = _length("z", "z, height, elevation, altitude", r"\b[zh]\b|height|hgt|elev|\balt", "above floor")
+Z = replace(
+    _length(
+        "z", "z, height, elevation, altitude", r"\b[zh]\b|h(eigh|g)t|elev|\balt", "above floor"
+    ),
+    hints=r"\b(ht|up|vertical|level)\b|\b([cm]?m|ft)$",
+)
 RANGE = _length(
     "range",
     "range, distance, dist, radius, r",
@@ -155,7 +160,7 @@ def _read(columns: Columns, site: Scenario | float) -> list[ListedTag]:
         if len(found) > MAX_TAGS:
             raise InputError(f"{path}, row {row}: more than the limit of {MAX_TAGS:,} tags")
 
-    warnings, notes = columns.remarks()
+    warnings, notes = columns.remarks(names_all=False)
     usual = {"epc", "x_m", "y_m", "z_m", "range_m", "angle_deg", "label", "log"}
     if notes or any(column.heading.lower() not in usual for column in columns.taken.values()):
         log.info("%s: %s", path, "; ".join([columns.summary(), *notes]))
@@ -176,8 +181,17 @@ def _read(columns: Columns, site: Scenario | float) -> list[ListedTag]:
 def _measures(column: Column) -> Floats:
     """In metres or degrees."""
     values = column.numbers()
-    if column.unit is None and column.role is not ANGLE and np.nanmax(np.abs(values)) > 100:
-        column.doubts.append(f"{column.heading} is read in metres; head it with its unit if not")
+    if column.unit is None and column.role is not ANGLE:
+        beside = (role.meaning(h) for role in (X, Y, Z, RANGE) for h in column.table.headings)
+        if np.nanmax(np.abs(values)) > 100 or any(m and m.unit not in (None, "m") for m in beside):
+            column.doubts.append(
+                f"{column.heading} is read in metres; head it with its unit if not"
+            )
+    if "floor" in column.meaning.words:
+        column.doubts.append(
+            f"{column.heading} is read as the height above the array's centre; subtract the "
+            "array's own height if it is not"
+        )
     with np.errstate(over="ignore"):
         return values * _SCALES[column.unit or "m"]
 
@@ -202,6 +216,17 @@ def _points(columns: Columns, z_m: float) -> Floats:
             raise InputError(f"{columns.path}, row {columns.rows[int(rows.argmax())]}: {cause}")
 
     x, y, z, r, angle = map(take, (X, Y, Z, RANGE, ANGLE))
+    height = columns.taken.get(Z)
+    if (
+        height
+        and "elevation" in height.meaning.words
+        and ANGLE in columns.taken
+        and not height.unit
+    ):
+        raise InputError(
+            f"{columns.path}: {height.heading} could be an angle or a height; give z_m, and "
+            "as range_m the distance along the ground"
+        )
     is_log = any("rssi" in heading.lower() for heading in columns.table.headings)
     if (RANGE in columns.taken) != (ANGLE in columns.taken) and (X in columns.taken or is_log):
         lone = columns.taken.pop(RANGE if RANGE in columns.taken else ANGLE)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from reader_ctl.errors import InputError
 from reader_ctl.files.output import lock_path
+from reader_ctl.runs.schema import lacks_its_log
 
 _MARK = int.from_bytes(b"RCTK")
-_IN_WAL_MODE = b"\2\2"
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -39,10 +39,8 @@ def remove_stale_locks(run: Path) -> None:
 
 def _refuse_second_name(run: Path) -> None:
     """The lock and SQLite's log go by name, so a hard link would get past both."""
-    if run.is_file() and run.stat().st_nlink > 1 and not Path(f"{run.resolve()}-wal").exists():
-        with run.open("rb") as file:
-            if file.read(20)[18:] == _IN_WAL_MODE:
-                raise InputError(f"{run}: this run is being written under another name; use that")
+    if run.is_file() and run.stat().st_nlink > 1 and lacks_its_log(run):
+        raise InputError(f"{run}: this run is being written under another name; use that")
 
 
 @contextmanager

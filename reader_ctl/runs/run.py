@@ -1,6 +1,7 @@
 """Reading a run: one consistent view, even while it is being written."""
 
 import json
+import logging
 import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
@@ -22,7 +23,7 @@ from reader_ctl.runs.adaptations import Adaptation
 from reader_ctl.runs.lock import is_being_written, remove_stale_locks
 from reader_ctl.runs.migrations import select
 from reader_ctl.runs.records import Event, Origin, Sweep
-from reader_ctl.runs.schema import DamagedRunError, connect, is_damage
+from reader_ctl.runs.schema import DamagedRunError, connect, is_damage, lacks_its_log
 
 MAX_TIME_S = 9e9  # pandas ends in 2262.
 READ_NUMBERS = ["time_s", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz", "antenna"]
@@ -31,6 +32,8 @@ _DWELL_TYPES = {
     **dict.fromkeys(["start_s", "end_s", "power_dbm", "sensitivity_dbm"], float),
     "user_sinr_db": object,
 }
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,7 @@ class Run:
 def load_run(path: Path) -> Run:
     remove_stale_locks(path)
     running = is_being_written(path)
+    alone = not running and lacks_its_log(path)
     with closing(connect(path, "ro")) as database:
         try:
             database.execute("BEGIN")
@@ -118,6 +122,12 @@ def load_run(path: Path) -> Run:
             if isinstance(error, sqlite3.Error) and not is_damage(error):
                 raise InputError(f"{path}: cannot be read: {error}") from error
             raise DamagedRunError(path, error) from error
+    if alone and run.status == "killed":
+        log.warning(
+            "%s is unfinished. If it was copied without %s-wal, its last dwells are in that file",
+            path,
+            path.name,
+        )
     return run
 
 
@@ -141,9 +151,11 @@ def _check(run: Run) -> None:
         )
         and all(type(sweep.repeat) is type(sweep.codebook) is int for sweep in run.sweeps),
         "times": not (abs(times_s) > MAX_TIME_S).any(),
-        "reads": not (reads["antenna"] % 1 > 0).any()
+        "reads": all(e.isascii() and e.isprintable() for e in reads["epc"].cat.categories)
+        and not (reads["antenna"] % 1 > 0).any()
         and not (reads[READ_NUMBERS[1:]].abs() > 1e9).any(axis=None),
-        "tags": (abs(tag_points(run.tags)) < 1e9).all(),
+        "tags": (abs(tag_points(run.tags)) < 1e9).all()
+        and all(str(tag.epc).isprintable() for tag in run.tags),
         "events": all(isinstance(event.detail, dict) for event in run.events),
     }
     if faulty := [name for name, ok in sound.items() if not ok]:

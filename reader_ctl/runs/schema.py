@@ -1,6 +1,8 @@
 """The layout of a run file. docs/run-file.md describes each column."""
 
 import json
+import os
+import re
 import sqlite3
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
@@ -12,6 +14,9 @@ from reader_ctl.runs.records import ReadRow
 
 FORMAT = 2
 APPLICATION_ID = int.from_bytes(RUN_MARK)
+
+_IN_WAL_MODE = b"\2\2"
+_ORIGIN_ROW = re.compile(rb'origin"(hardware|emulated|simulated)"')  # As `meta` stores it.
 
 # A change here needs a step in migrations.py. New columns go last, for users' own SQL.
 SCHEMA = f"""
@@ -78,20 +83,53 @@ def format_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
-def open_database(path: Path, mode: str) -> sqlite3.Connection:
+def _open(path: Path, mode: str) -> sqlite3.Connection:
     if not path.is_file():
         raise InputError(f"{path}: no such run file")
+    real, options = path.resolve(), f"mode={mode}"
+    # A killed run needs an index of its log, which SQLite can't make in a read-only folder.
+    # With no index there, nothing is writing the run, so it can be read with no locks.
+    unshared = mode == "ro" and not os.access(real.parent, os.W_OK) and _lacks_log_index(real)
+    if unshared:
+        options += "&vfs=unix-none" if _has_log(real) else "&immutable=1"
     try:
-        uri = f"{path.resolve().as_uri()}?mode={mode}"
-        return sqlite3.connect(uri, uri=True, isolation_level=None)
+        database = sqlite3.connect(f"{real.as_uri()}?{options}", uri=True, isolation_level=None)
+        if unshared:
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")  # The index is then in memory.
     except sqlite3.Error as error:
         raise InputError(f"{path}: cannot be opened: {error}") from error
+    return database
+
+
+def _lacks_log_index(path: Path) -> bool:
+    return not Path(f"{path}-shm").exists() and _head(path)[18:20] == _IN_WAL_MODE
+
+
+def lacks_its_log(path: Path) -> bool:
+    """It is marked as keeping a log, as while it is written or after a kill, but has none."""
+    return path.is_file() and not _has_log(path) and _head(path)[18:20] == _IN_WAL_MODE
+
+
+def _head(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(65_536)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def _refusal(path: Path, cause: object, what: str) -> InputError:
+    """For a file that doesn't open as a run, and may be one with its start spoilt."""
+    kind = kind_of(path)
+    if kind == "run" or (kind is None and _ORIGIN_ROW.search(_head(path))):
+        return DamagedRunError(path, cause)
+    return InputError(f"{path}: this is {f'a {kind}, not a run file' if kind else what}")
 
 
 def connect(path: Path, mode: str) -> sqlite3.Connection:
     """Open a run file of any released format, "ro" or "rw", and check that it is a sound one."""
     with ExitStack() as stack:
-        database = stack.enter_context(closing(open_database(path, mode)))
+        database = stack.enter_context(closing(_open(path, mode)))
         try:
             _check(path, database)
         except (sqlite3.Error, UnicodeError, MemoryError) as error:
@@ -101,20 +139,17 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
                 return connect(path, mode)
             if not is_damage(error):
                 raise InputError(f"{path}: cannot be read: {error}") from error
-            if (kind := kind_of(path)) != "run":
-                what = f"a {kind}, not a run file" if kind else "not a run file, or a damaged one"
-                raise InputError(f"{path}: this is {what}") from error
-            raise DamagedRunError(path, error) from error
+            raise _refusal(path, error, "not a run file, or a damaged one") from error
         stack.pop_all()
         return database
 
 
 def _check(path: Path, database: sqlite3.Connection) -> None:
     if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        empty = not path.stat().st_size
-        raise InputError(
-            f"{path}: this is not a run file{', or a damaged one: it is empty' * empty}"
+        what = "not a run file" + ", or a damaged one: it has no header" * (
+            path.stat().st_size < 100
         )
+        raise _refusal(path, "its header is spoilt", what)
     if (version := format_of(database)) > FORMAT:
         raise InputError(
             f"{path}: run format {version}, but this release reads formats 1 to {FORMAT}; "
@@ -123,6 +158,14 @@ def _check(path: Path, database: sqlite3.Connection) -> None:
     (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
     if verdict != "ok" or version < 1:
         raise DamagedRunError(path, verdict if version >= 1 else f"format {version}")
+    # SQLite fills a last page that is cut short with zeros.
+    ((pages, size),) = database.execute("SELECT * FROM pragma_page_count, pragma_page_size")
+    if (length := path.stat().st_size) % size and length < pages * size and not _has_log(path):
+        raise DamagedRunError(path, "it is cut short")
+
+
+def _has_log(path: Path) -> bool:
+    return Path(f"{path.resolve()}-wal").exists()
 
 
 def insert_reads(

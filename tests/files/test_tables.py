@@ -76,12 +76,20 @@ def test_a_bad_row_is_refused_by_its_number(tmp_path, row, message):
         ("heigth", "1.2", 0, True),
         ("Height (yd)", "1.2", 0, True),
         ("Shelf height", "1.2", 0, True),
+        ("Hauteur (m)", "1.2", 0, True),
     ],
 )
 def test_a_height_is_taken_in_its_unit_or_told_of(tmp_path, caplog, heading, cell, z_m, warned):
     (tag,) = load(tmp_path, f"epc,x_m,y_m,{heading}\n{A},2,0,{cell}\n")
     assert tag.position_m[2] == pytest.approx(z_m)
     assert (f"{heading} is left out" in caplog.text) == warned
+
+
+def test_lengths_that_may_be_misread_are_told_of(tmp_path, caplog):
+    load(tmp_path, f"epc,x (cm),y,Height above floor (m)\n{A},80,5,1.2\n")
+    assert "y is read in metres" in caplog.text and "above the array's centre" in caplog.text
+    with pytest.raises(InputError, match="elevation could be an angle or a height"):
+        load(tmp_path, f"epc,range,azimuth,elevation\n{A},2,80,15\n")
 
 
 def test_a_list_that_we_write_keeps_its_heights(tmp_path):

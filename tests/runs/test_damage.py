@@ -35,6 +35,12 @@ def overwrite(run, start, count):
         file.write(b"\xa5" * count)
 
 
+def lose_the_root_of_the_reads(run):
+    with closing(sqlite3.connect(run)) as database:
+        ((root,),) = database.execute("SELECT rootpage FROM sqlite_master WHERE name = 'reads'")
+    overwrite(run, (root - 1) * PAGE, PAGE)
+
+
 @pytest.mark.parametrize(
     ("damage", "least"),
     [
@@ -44,6 +50,11 @@ def overwrite(run, start, count):
         (lambda run: execute(run, "UPDATE dwells SET upload = 99 WHERE id = 2"), READS),
         (lambda run: execute(run, "UPDATE reads SET rssi_dbm = 'x' WHERE rowid = 7"), READS),
         (lambda run: execute(run, "DROP TABLE events"), READS),
+        (lambda run: execute(run, "UPDATE reads SET epc = char(1) WHERE rowid = 7"), READS),
+        (lambda run: run.write_bytes(run.read_bytes()[:-1]), READS),
+        (lambda run: overwrite(run, 0, PAGE), READS),
+        (lambda run: overwrite(run, 68, 4), READS),
+        (lose_the_root_of_the_reads, READS),
     ],
 )
 def test_a_damaged_run_is_called_so_and_export_saves_the_rest(cli, run, damage, least):
@@ -71,9 +82,20 @@ def test_nothing_is_added_to_a_damaged_run(cli, run):
     assert run.read_bytes() == before
 
 
-@pytest.mark.parametrize("start", [0, 100])
-def test_a_run_with_no_first_page_gives_nothing(cli, run, start):
-    overwrite(run, start, PAGE - start)
+def test_a_run_with_only_its_first_page_gives_nothing(cli, run):
+    run.write_bytes(run.read_bytes()[:PAGE])
     result = cli("export", run, "-o", "r.csv")
     assert result.code == 2 and "damaged" in result.err
     assert not Path("r.csv").exists()
+
+
+def test_deleted_reads_stay_so_and_those_in_the_log_are_saved(cli, run):
+    with closing(sqlite3.connect(run, isolation_level=None)) as database:
+        database.executescript(
+            "PRAGMA secure_delete = OFF; DELETE FROM reads WHERE rowid > 100;"
+            "PRAGMA journal_mode = WAL; UPDATE reads SET rssi_dbm = -7; DROP TABLE events"
+        )
+        for ending in ("", "-wal"):
+            shutil.copyfile(f"{run}{ending}", f"killed.db{ending}")
+    assert cli("export", "killed.db", "-o", "r.csv").code == 2
+    assert pd.read_csv("r.csv").rssi_dbm.tolist() == [-7] * 100

@@ -1,3 +1,4 @@
+import json
 import math
 from datetime import UTC, date, datetime, time
 
@@ -68,6 +69,15 @@ def test_a_workbook_reads_as_its_text_would(tmp_path):
         ("phase", "0", "0 throughout"),
         ("Frequency", "12", "a channel's number"),
         ("channel_index", "7", "a channel's number"),
+        ("phase_mdeg", "3000", "its unit is none of"),
+        ("Phase (0.1°)", "300", "its unit is none of"),
+        ("phase/pi", "0.5", "its unit is none of"),
+        ("Pegel (dBm)", "-50", "looks like rssi"),
+        ("phi", "1.2", "looks like phase"),
+        ("Frecuencia", "866.3", "looks like frequency"),
+        ("time_ms", "35000", "not from 1970"),
+        ("Date", "2026-03-04T00:00:00", "no times of day"),
+        ("phase unit", "deg", "state units in the headings"),
         ("RSSI", "2345.6", "not a received level"),
         ("RSSI", "strong", "not a number"),
         ("myrssi", "-50", "looks like rssi"),
@@ -79,6 +89,32 @@ def test_a_column_that_does_not_fit_is_left_out_with_a_warning(read, heading, ce
     log, found = read(f"epc,{heading}\n{E},{cell}\n")
     assert np.isnan(found).all()
     assert warning in " ".join(log.warnings)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "expected"),
+    [
+        ("phase [mrad],rssi_uW", "1571,0.001", [NAN, NAN, -60, 90.01, NAN]),
+        ("Phase (Grad),Read Point", "3.5,2", [NAN, 2, NAN, 3.5, NAN]),
+        ("phase (cycles),Avg RSSI,RSSI", "0.25,-60,-55", [NAN, NAN, -55, 90, NAN]),
+        ("max rssi,mean rssi,Rx Antenna,Tx Antenna", "-50,-55,1,2", [NAN, 2, -55, NAN, NAN]),
+        ("timestamp,read_time", f"{S + 5},{S}", [S, NAN, NAN, NAN, NAN]),
+    ],
+)
+def test_the_likeliest_column_is_taken_in_its_unit(read, headings, cells, expected):
+    log, found = read(f"epc,{headings}\n{E},{cells}\n")
+    assert_same(found, expected)
+    assert not log.warnings
+
+
+@pytest.mark.parametrize("field", ["timestamp", "ts", "last_read_on"])
+def test_a_nested_reads_time_wins_over_its_batchs(read, field):
+    batch = {"timestamp": S + 5, "data": [{"epc": E, field: S}]}
+    assert read(f"event: tags\nid: 1\ndata: {json.dumps(batch)}\n")[1][0, 0] == S
+
+
+def test_every_column_that_is_not_used_is_named(read):
+    assert read(f"epc,信号强度\n{E},-50\n")[0].columns == "epc = epc; not used: 信号强度"
 
 
 def test_other_quantities_are_named_but_not_taken(read):
@@ -105,7 +141,7 @@ def test_the_user_settles_the_rest(read):
     for wrong, message in [
         ("rssi=Pegl", "did you mean Pegel"),
         ("rssi=Pegel:dBm", "-5550 is not a received level"),
-        ("phase=Winkel:grad", "The units of phase: deg, rad"),
+        ("phase=Winkel:gon", "The units of phase: deg, rad"),
         ("rsi=Pegel", "did you mean rssi"),
         ("Pegel", "ROLE=HEADER"),
     ]:
@@ -119,6 +155,8 @@ def test_the_user_settles_the_rest(read):
         (f"epc,rssi,peak_rssi\n{E},-50,-60\n", "two columns give rssi"),
         (f"epc,rssi\n{E},-50\n{E},-51\n{E},250\n", "row 4: rssi is 250"),
         (f"epc,antenna\n{E},left\n{E},right\n", "row 2: antenna is 'left'"),
+        (f"epc,antenna\n{E},Dock 1\n{E},Gate 1\n", "several names with the number 1"),
+        (f'{{"epc": ["{E}", "{E}"]}}', "not 4 to 124 hex digits"),
         ("id,epc\n1001,3.0E+23\n", "spreadsheet turned the EPC"),
         (f"epc,rssi,ant\n{E},-50,1\nepc,ant,rssi\n{E},1,-50\n", "row 3: another header"),
         (f'{{"epc": "{E}"}}\n{{"epc": \n{{"epc": "{E}"}}\n', "row 2: not valid JSON"),

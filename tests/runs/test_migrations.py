@@ -43,6 +43,23 @@ def test_reading_leaves_a_released_run_as_it_is(run):
     assert list(run.parent.iterdir()) == [run]
 
 
+@pytest.mark.parametrize("endings", [("", "-wal"), ("",)])
+def test_a_killed_run_opens_in_a_read_only_folder(run, tmp_path, monkeypatch, caplog, endings):
+    (archive := tmp_path / "archive").mkdir()
+    with closing(sqlite3.connect(run, isolation_level=None)) as database:
+        database.executescript(
+            "DELETE FROM events WHERE kind = 'end'; PRAGMA journal_mode = WAL;"
+            "UPDATE reads SET rssi_dbm = -7"
+        )
+        for ending in endings:
+            shutil.copyfile(f"{run}{ending}", archive / f"run.db{ending}")
+    monkeypatch.setattr("os.access", lambda *_: False)  # No permission stops root.
+    loaded = load_run(archive / "run.db")
+    assert len(list(archive.iterdir())) == len(endings)
+    assert loaded.reads["rssi_dbm"].eq(-7).all() == ("-wal" in endings)
+    assert ("copied without run.db-wal" in caplog.text) == ("-wal" not in endings)
+
+
 def test_a_migrated_run_has_the_layout_of_a_new_one_and_all_its_data(run):
     before = load_run(run)
     with closing(sqlite3.connect(run)) as old, closing(sqlite3.connect(":memory:")) as new:

@@ -9,7 +9,8 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.layouts.base import Source, Table
 from reader_ctl.files.layouts.records import table_of
 
-_BETWEEN = re.compile(r"(?:[\s,]|data:|(?:#|//).*)*+")  # `data:` leads each event of a web stream.
+# The labels are those of a saved stream of server-sent events.
+_BETWEEN = re.compile(r"(?:[\s,]|data:|(?:#|//|event:|id:|retry:).*)*+")
 _OPENING = re.compile(r'(?:\[\s*)*+\{\s*["}]')
 # Numbers stay text, because a time in nanoseconds has more digits than a float.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)

@@ -45,7 +45,7 @@ def _flattened(
             if any(isinstance(item, dict | list) for item in value):
                 batches.append((name, list(value)))
             else:
-                fields[name] = " ".join(map(str, value))
+                fields[name] = ", ".join(map(str, value))  # With spaces, two EPCs would be one.
         elif value is not None:
             fields[name] = sys.intern(str(value))
 

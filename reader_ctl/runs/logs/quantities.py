@@ -10,10 +10,21 @@ from reader_ctl.model.units import Floats
 
 MAX_PORT = 65_535
 
-TURNS = {"deg": 360, "rad": 2 * np.pi, "4096ths": 4096, "65536ths": 65536}
+TURNS = {
+    "deg": 360,
+    "rad": 2 * np.pi,
+    "mrad": 2000 * np.pi,
+    "turns": 1,
+    "4096ths": 4096,
+    "65536ths": 65536,
+}
+_DBM_OF_ONE = {"uW": -30, "mW": 0, "W": 30}
 _DBM = {"dBm": 1, "ddBm": 0.1, "cdBm": 0.01}
 _HZ = {"MHz": 1e6, "kHz": 1e3, "Hz": 1, "GHz": 1e9}
-_PORT = re.compile(r"(?:[^\W\d]+[ #_.:-]*){0,2}'?(\d{1,5})(?:[.,]0+)?")
+_PORT = re.compile(r"((?:[^\W\d]+[ #_.:-]*){0,2})'?(\d{1,5})(?:[.,]0+)?")
+_OTHER_SCALE = re.compile(
+    r"\b(10+|0 \d+|pi|π|tenths?|hundredths?|(milli|centi|deci|[mcd]) ?deg\w*)\b"
+)
 
 
 def _without_zeros(values: Floats) -> Floats:
@@ -60,11 +71,11 @@ def _refuse_outside(column: Column, values: Floats, low: float, high: float, wha
 
 def rssi_dbm(column: Column) -> Floats:
     values, what = _without_zeros(column.numbers()), "a received level in dBm"
-    if column.unit in ("mW", "W"):
+    if column.unit in _DBM_OF_ONE:
         if _median(values) < 0:
             raise Unfit(f"{_median(values):g} is not a power in {column.unit}")
         _refuse_outside(column, values, 0, np.inf, "a power")
-        values = 10 * np.log10(values) + 30 * (column.unit == "W")
+        values = 10 * np.log10(values) + _DBM_OF_ONE[column.unit]
     else:
         # From −1000 on it is hundredths: no reader hears a tag at −100 dBm.
         scales = _DBM if _median(values) > -1000 else dict(reversed(_DBM.items()))
@@ -91,6 +102,11 @@ def phase_deg(column: Column) -> Floats:
     peak = np.abs(known).max()
     if not peak and not column.stated and (len(known) > 1 or column.unit is None):
         raise Unfit("it is 0 throughout")
+    # Unlike an RSSI's, a phase's range doesn't show such a scale.
+    if not column.unit_is_stated and _OTHER_SCALE.search(
+        " ".join(column.role.words(column.heading))
+    ):
+        raise Unfit(f"its unit is none of {', '.join(TURNS)}")
     column.unit = unit = column.unit or _phase_unit(column, known)
     if peak > 1.003 * TURNS[unit]:  # 2π is often rounded up.
         if not column.unit_is_stated or peak > 1e9:
@@ -111,27 +127,34 @@ def _phase_unit(column: Column, known: Floats) -> str:
     beside = " ".join(column.table.headings).lower()
     if re.search("cdbm|idhex", beside):  # The events of an R700 and of a Zebra reader.
         return "deg"
+    if not (counts and (peak <= 6.3 or words & {"angle", "raw"})):
+        return "rad" if peak <= 6.3 else "deg"
+    # Whole numbers, and too few to show their range. "Phase angle" is Impinj's name.
     if peak <= 6.3:
-        return "rad"
-    if counts and "angle" in words:  # Impinj's name for it, with too few reads to show the range.
-        unit = "4096ths" if re.search("channel.?index", beside) else "deg"
-        column.doubts.append(
-            f"{column.heading} could be deg or 4096ths, and is read as {unit}; "
-            f"--column 'phase={column.heading}:UNIT' settles it"
-        )
-        return unit
-    return "deg"
+        units = "rad", "deg"
+    else:
+        units = ("4096ths", "deg") if re.search("channel.?index", beside) else ("deg", "4096ths")
+    column.doubts.append(
+        f"{column.heading} is read as {units[0]}, but could be {units[1]}; "
+        f"--column 'phase={column.heading}:UNIT' settles it"
+    )
+    return units[0]
 
 
 def ports(column: Column) -> Floats:
+    names: dict[int, str] = {}
+
     def port(written: str) -> float:
         if is_blank(written):
             return np.nan
-        if not (match := _PORT.fullmatch(written)) or int(match[1]) > MAX_PORT:
+        if not (match := _PORT.fullmatch(written)) or int(match[2]) > MAX_PORT:
             raise ValueError(
                 f"{column.heading} is {written[:40]!r}, which is not one port's number"
             )
-        return int(match[1])
+        number, name = int(match[2]), match[1][:3].lower()
+        if name and names.setdefault(number, name) != name:  # Dock 1 and Gate 1.
+            raise Unfit(f"{column.heading} has several names with the number {number}")
+        return number
 
     values = np.array(column.parsed(port), float)
     if np.nanmin(values) > 1023 and "port" in column.meaning.words and not column.stated:

@@ -22,6 +22,8 @@ from reader_ctl.runs.records import ReadRow
 
 MAX_READS = 3_000_000
 
+_SHORT_COUNT = re.compile(r"\d{0,8}([.,]\d{0,4})?")
+
 
 @dataclass(frozen=True, eq=False)
 class ReaderLog:
@@ -74,7 +76,7 @@ def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> Read
     if any(len(set(c.cells)) > 1 for c in columns.candidates[ANTENNA] if c.meaning.exact):
         columns.require(ANTENNA, "; number the ports, or merge them with --column antenna=")
     summary = columns.summary()
-    warnings, notes = columns.remarks()
+    warnings, notes = columns.remarks(names_all=True)
     if (counts > 1).any():
         warnings.append(
             f"by {columns.taken[roles.COUNT].heading}, a row may stand for several reads, but it "
@@ -131,16 +133,23 @@ def _take_stamps(columns: Columns, needed: bool) -> list[Stamp | None]:
                 "time=HEADER, or use `survey`, which needs none"
             )
         return [None] * len(columns.rows)
-    # A time that many reads share is their batch's, or that of the tag's first sighting.
     column, stamps = found[0]
     for rival, others in found[1:]:
-        own, its = len(set(column.cells)), len(set(rival.cells))
-        if its >= 2 * own and rival.meaning.exact and (own == 1 or not rival.meaning.lesser):
+        if _is_more_the_reads_own(rival, column):
             column, stamps = rival, others
     columns.taken[TIME] = column
     if date and _is_time_of_day(column):
         columns.taken[DATE] = date
     return stamps
+
+
+def _is_more_the_reads_own(rival: Column, column: Column) -> bool:
+    """A batch's time is shared by many reads, or stands in the record that holds them."""
+    own, its = len(set(column.cells)), len(set(rival.cells))
+    is_inner = rival.table.mixed and rival.heading.count(".") > column.heading.count(".")
+    if is_inner and its >= own and not rival.meaning.lesser:
+        return True
+    return its >= 2 * own and rival.meaning.exact and (own == 1 or not rival.meaning.lesser)
 
 
 def _is_time_of_day(column: Column) -> bool:
@@ -149,6 +158,10 @@ def _is_time_of_day(column: Column) -> bool:
 
 def _stamps(column: Column, date: Column | None, needed: bool) -> list[Stamp | None]:
     column.unit = column.stated.unit if column.stated else None  # Or a number's size tells it.
+    if all(cell.endswith("T00:00:00") for cell in column.cells):  # A workbook's dates.
+        raise Unfit("it has dates, but no times of day")
+    if column.meaning.unit and not column.unit and all(map(_SHORT_COUNT.fullmatch, column.cells)):
+        raise Unfit(f"it counts {column.meaning.unit}, but not from 1970")  # Nor is it serial days.
 
     def stamp(written: str) -> Stamp | None:
         try:
