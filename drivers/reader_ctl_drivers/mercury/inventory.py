@@ -41,6 +41,7 @@ class Inventory:
             return reads
         cause = f"{self._module.name} ended a read early, as {protocol.explain(status)}"
         found, fruitless = {read.epc: read for read in reads}, 0
+        first_count = len(found)
         for _ in range(_MAX_REPEATS):
             if self._clock.now_s() + duration_ms / 1e3 > (dwell.latest_end_s or math.inf):
                 raise DeviceError(f"{cause}, and the limits leave no air time to read again")
@@ -48,7 +49,13 @@ class Inventory:
             new = {read.epc: read for read in reads if read.epc not in found}
             found, fruitless = found | new, 0 if new else fruitless + len(reads)
             if status == protocol.OK or fruitless >= _SIGHTINGS_TO_SETTLE * len(found) > 0:
-                self._warn(f"{cause}; such a dwell is repeated until no new tag turns up")
+                outcome = "such a dwell is repeated until no new tag turns up"
+                if status != protocol.OK and len(found) == first_count:
+                    outcome = (
+                        f"repeats bring only the same {first_count} tags, so others may be "
+                        "missing. Wake fewer tags at once"
+                    )
+                self._warn(f"{cause}; {outcome}")
                 return list(found.values())
             if not reads:
                 break

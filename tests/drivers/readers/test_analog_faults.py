@@ -5,6 +5,8 @@ import pytest
 
 from reader_ctl import DeviceError, campaign, sweep
 from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.llrp import driver as llrp
+from reader_ctl_drivers.llrp import timing
 
 QUICK = {"reader": {"timeout_s": 0.6}, "front_end": {"timeout_s": 0.6, "watchdog_s": 0.6}}
 
@@ -18,24 +20,28 @@ def placed_rightly(run, tags):
     ("kind", "fault", "complaint"),
     [
         ("llrp", "drop", "dropped the connection"),
-        ("llrp", "silent", "silent for|did not answer"),
+        pytest.param("llrp", "silent", "silent for|did not answer", marks=pytest.mark.heavy),
         ("llrp", "corrupt", "not LLRP"),
         ("llrp", "overheat", "temperature too high"),
         ("llrp", "no-antenna", "no antenna on port 1"),
-        ("mercury", "silent", "does not answer"),
+        pytest.param("mercury", "silent", "does not answer", marks=pytest.mark.heavy),
         ("mercury", "unplug", "unplugged"),
         ("mercury", "overheat", "too hot"),
         ("mercury", "no-antenna", "finds no antenna"),
-        ("m100", "silent", "does not answer"),
-        ("m100", "unplug", "unplugged"),
-        ("mercury", "board-unplug", "board .* unplugged"),
-        ("mercury", "board-silent", "board .* does not answer"),
+        pytest.param("m100", "silent", "does not answer", marks=pytest.mark.heavy),
+        pytest.param("m100", "unplug", "unplugged", marks=pytest.mark.heavy),
+        pytest.param("mercury", "board-unplug", "board .* unplugged", marks=pytest.mark.heavy),
+        pytest.param(
+            "mercury", "board-silent", "board .* does not answer", marks=pytest.mark.heavy
+        ),
         ("mercury", "board-reset", "restarted"),
     ],
 )
 def test_a_fault_ends_a_sweep_muted_with_earlier_reads_kept(
-    bench, eventually, tmp_path, kind, fault, complaint
+    bench, eventually, monkeypatch, tmp_path, kind, fault, complaint
 ):
+    for module in (llrp, timing):  # A reader that is cut off stops this long after its dwell.
+        monkeypatch.setattr(module, "OVERRUN_S", 0.2)
     rig = bench(kind, fault, **QUICK if "silent" in fault or "board" in fault else {})
     with pytest.raises(DeviceError, match=complaint):
         sweep(rig.book, tmp_path / "run.db", rig=rig.path, sweeps=3, dwell_ms=40, transmit=True)
@@ -60,7 +66,7 @@ def test_a_fault_ends_a_sweep_muted_with_earlier_reads_kept(
     ],
 )
 def test_a_fault_that_is_ridden_out_moves_no_read(bench, kind, fault):
-    rig = bench(kind, fault)
+    rig = bench(kind, fault, **QUICK if "corrupt" in fault else {})
     logs = rig.sweep(6)
     assert all(read.dwell is not None for read in rig.check_placed(logs))
     assert logs[4].reads or logs[5].reads
@@ -69,7 +75,12 @@ def test_a_fault_that_is_ridden_out_moves_no_read(bench, kind, fault):
 
 @pytest.mark.parametrize(
     ("kind", "fault"),
-    [("llrp", "drop"), ("mercury", "overheat"), ("m100", "unplug"), ("llrp", "board-reset")],
+    [
+        ("llrp", "drop"),
+        pytest.param("mercury", "overheat", marks=pytest.mark.heavy),
+        pytest.param("m100", "unplug", marks=pytest.mark.heavy),
+        pytest.param("llrp", "board-reset", marks=pytest.mark.heavy),
+    ],
 )
 def test_a_campaign_reconnects_and_logs_every_dwell(bench, brief_faults, tmp_path, kind, fault):
     rig = bench(kind, fault)
@@ -102,13 +113,14 @@ def test_ctrl_c_within_a_dwell_leaves_reader_and_board_off(bench, eventually, mo
 
     monkeypatch.setattr(link, step, interrupted)
     with pytest.raises(KeyboardInterrupt):
-        rig.dwell(0, 0, 50)
+        rig.dwell(0, 0, 0.3 if kind == "mercury" else 50)  # Its timed read is waited out.
     assert virtual.air.board_is_open
     rig.mute()
     assert not virtual.air.board_is_open
     eventually(lambda: not virtual.air.reader_is_on)
 
 
+@pytest.mark.heavy
 def test_after_sigkill_board_and_reader_stop_by_themselves(bench, eventually, tmp_path):
     rig = bench("llrp", front_end={"watchdog_s": 0.6})
     rig.book.save(tmp_path / "book.json")

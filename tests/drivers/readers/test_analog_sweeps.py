@@ -23,7 +23,9 @@ from reader_ctl_drivers.emulators.analog import analog_rig
 KINDS = ["llrp", "mercury", "m100"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", ["m100", *(pytest.param(kind, marks=pytest.mark.heavy) for kind in ("llrp", "mercury"))]
+)
 def test_a_sweep_reads_what_the_model_predicts_for_that_rig(kind, tmp_path, caplog):
     scenario = load_scenario("lab-915")
     tags = scatter_tags(scenario, 20, seed=1)
@@ -51,6 +53,7 @@ def test_a_sweep_reads_what_the_model_predicts_for_that_rig(kind, tmp_path, capl
 
 
 @pytest.mark.skipif(not find_library("iio"), reason="libiio is not installed")
+@pytest.mark.heavy
 def test_with_an_sdr_the_user_is_served_and_its_beam_silences_tags_near_it(tmp_path):
     scenario = load_scenario("lab-915").changed(errors={"phase_deg": 0, "gain_db": 0})
     aims = steering(scenario.array, polar_points(1, np.array([100.0, 135.0])))
@@ -115,7 +118,7 @@ def test_epcs_of_any_length_are_read_under_their_own_codeword(bench, kind):
 
 @pytest.mark.parametrize(("kind", "step_db"), [("llrp", 0.25), ("mercury", 0.5), ("m100", 1)])
 def test_the_power_on_the_air_is_the_greatest_level_not_above_the_codeword(bench, kind, step_db):
-    virtual = bench(kind)
+    virtual = bench(kind, reader={"timeout_s": 0.9})
     rig = virtual.rig()
     asked = virtual.book.beams.scaled(np.array([0.15, 0.38, 0.72, 0.99]))
     made = rig.upload(asked, 915e6)

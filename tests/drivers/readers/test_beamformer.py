@@ -97,6 +97,7 @@ def test_what_does_not_fit_the_board_is_refused(bench):
         board.upload(random_beams(2049, 4), 915e6)
 
 
+@pytest.mark.heavy
 def test_the_board_stays_on_through_a_long_dwell_but_not_without_a_host(bench, eventually):
     virtual = bench("m100", front_end={"watchdog_s": 1})
     board = opened_board(virtual)

@@ -107,7 +107,7 @@ def test_llrpkits_client_runs_against_our_emulator(bench):
 
 
 def test_a_limit_on_rssi_that_another_program_left_hides_no_tag(bench):
-    virtual = bench("llrp")
+    virtual = bench("llrp", reader={"timeout_s": 0.9})
     rig = virtual.rig()
     deaf = {"AntennaID": 0, "RFReceiver": {"ReceiverSensitivity": 2}}
     rig.parts.reader._link.request("SET_READER_CONFIG", AntennaConfiguration=[deaf])
@@ -152,6 +152,7 @@ def test_a_report_of_an_unknown_rospec_or_an_earlier_run_is_not_placed():
     assert placement.place(7, None, 1.5) is None
 
 
+@pytest.mark.heavy
 def test_keepalives_carry_a_dwell_that_is_longer_than_the_timeout(bench):
     rig = bench("llrp", room={"loss_db": 50}, reader={"timeout_s": 0.9}).rig()
     assert rig.dwell(0, 0, 1.1).reads == ()

@@ -138,9 +138,12 @@ RIDDEN_OUT = {
     "busy": lambda: [refuse(kind, 3) for kind in (ADD, ENABLE, START, STOP, DELETE)],
     "refused once": lambda: [refuse(kind, 1, b"") for kind in (ADD, ENABLE, START, STOP, DELETE)],
 }
+SLOW = ("uneven lag, no events", "reports long after the end", "both events late")
 
 
-@pytest.mark.parametrize("trait", RIDDEN_OUT)
+@pytest.mark.parametrize(
+    "trait", [pytest.param(name, marks=[pytest.mark.heavy] * (name in SLOW)) for name in RIDDEN_OUT]
+)
 def test_every_tag_is_read_on_its_own_beam(bench, caplog, trait):
     virtual = bench("llrp")
     Proxy(virtual, *RIDDEN_OUT[trait]())
@@ -148,6 +151,7 @@ def test_every_tag_is_read_on_its_own_beam(bench, caplog, trait):
     assert "stop trigger" not in caplog.text
 
 
+@pytest.mark.heavy
 def test_without_events_a_radio_that_stops_late_puts_no_read_on_the_beam_before(bench):
     virtual = bench("llrp")
     # Its reads cease for a while, as they do on a beam with few tags.
@@ -161,6 +165,7 @@ def test_without_events_a_radio_that_stops_late_puts_no_read_on_the_beam_before(
     virtual.check_complete(virtual.sweep(2, 0.04))
 
 
+@pytest.mark.heavy
 def test_without_events_a_radio_that_runs_after_its_dwell_fails_the_run(bench):
     virtual = bench("llrp", reader={"timeout_s": 0.6})
     Proxy(virtual, NO_EVENTS, lag([0.9], 0.4))

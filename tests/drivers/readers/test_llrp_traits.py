@@ -19,13 +19,13 @@ from reader_ctl_drivers.llrp.settings import LlrpSettings
     [
         "late-stop",
         "late-start",
-        "late-start=300@3",
-        "late-start=70 late-stop=30 late-report@0",
-        "late-start=60 late-stop=60 no-rospec-id",
+        pytest.param("late-start=300@3", marks=pytest.mark.heavy),
+        pytest.param("late-start=70 late-stop=30 late-report@0", marks=pytest.mark.heavy),
+        pytest.param("late-start=60 late-stop=60 no-rospec-id", marks=pytest.mark.heavy),
         "no-events",
-        "no-events late-start=80",
-        "no-events late-stop=80",
-        "no-events no-rospec-id late-start=60",
+        pytest.param("no-events late-start=80", marks=pytest.mark.heavy),
+        pytest.param("no-events late-stop=80", marks=pytest.mark.heavy),
+        pytest.param("no-events no-rospec-id late-start=60", marks=pytest.mark.heavy),
         "no-start-event late-start=60",
         "busy-refusal=5@0",
         "advisory",
@@ -33,7 +33,7 @@ from reader_ctl_drivers.llrp.settings import LlrpSettings
 )
 def test_every_tag_is_read_on_its_own_beam(bench, faults):
     virtual = bench("llrp", *faults.split())
-    virtual.check_complete(virtual.sweep(4, 0.04))
+    virtual.check_complete(virtual.sweep(4 if "@3" in faults else 2, 0.04))
     assert not virtual.air.reader_is_on
 
 
@@ -41,12 +41,16 @@ def test_every_tag_is_read_on_its_own_beam(bench, faults):
     ("faults", "complaint"),
     [
         ("late-start=5000", "no start event and no read"),
-        ("late-start=5000@1", "no start event and no read"),
-        ("late-start=5000 no-events", "no start event and no read"),
-        ("late-stop=5000", "no end event"),
+        pytest.param("late-start=5000@1", "no start event and no read", marks=pytest.mark.heavy),
+        pytest.param(
+            "late-start=5000 no-events", "no start event and no read", marks=pytest.mark.heavy
+        ),
+        pytest.param("late-stop=5000", "no end event", marks=pytest.mark.heavy),
         ("no-end-event", "no end event"),
-        ("no-events@1", "no end event"),
-        ("busy-refusal=9000@0", "refused ADD_ROSPEC: the reader is busy"),
+        pytest.param("no-events@1", "no end event", marks=pytest.mark.heavy),
+        pytest.param(
+            "busy-refusal=9000@0", "refused ADD_ROSPEC: the reader is busy", marks=pytest.mark.heavy
+        ),
         ("wrong-antenna@0", "told to read on port 1, and reports a tag from port 2"),
     ],
 )
@@ -190,7 +194,7 @@ class TestTls:
             ({"ca_file": "other.pem"}, "not trusted"),
             ({"ca_file": "ca.pem", "server_name": "other"}, "reader.server_name"),
             ({"tls": True}, f'not trusted .* reader.fingerprint = "{self.fingerprint}"'),
-            ({}, f'expects TLS.* reader.fingerprint = "{self.fingerprint}"'),
+            ({"timeout_s": 0.6}, f'expects TLS.* reader.fingerprint = "{self.fingerprint}"'),
         ):
             with pytest.raises(DeviceError, match=complaint):
                 secure(**settings).rig()

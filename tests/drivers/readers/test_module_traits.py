@@ -11,12 +11,13 @@ from reader_ctl_drivers.tag_reply import tag_reply
 @pytest.mark.parametrize(
     ("kind", "fault"),
     [
-        *(("mercury", fault) for fault in ("asleep", "odd-tag", "m7e", "one-power=22.3")),
+        pytest.param("mercury", "asleep", marks=pytest.mark.heavy),
+        *(("mercury", fault) for fault in ("odd-tag", "m7e", "one-power=22.3")),
         *(("m100", fault) for fault in ("lost-command@1", "one-power", "one-power=23.5")),
     ],
 )
 def test_every_tag_is_read_on_its_own_beam(bench, kind, fault):
-    virtual = bench(kind, fault)
+    virtual = bench(kind, fault, reader={"timeout_s": 0.6} if "lost" in fault else {})
     virtual.check_complete(virtual.sweep(4, 0.06))
 
 
@@ -24,7 +25,7 @@ def test_every_tag_is_read_on_its_own_beam(bench, kind, fault):
     ("kind", "fault", "complaint"),
     [
         ("m100", "lost-command=3@0", "silent during an inventory"),
-        ("m100", "stall@0", "silent during an inventory"),
+        pytest.param("m100", "stall@0", "silent during an inventory", marks=pytest.mark.heavy),
         ("mercury", "wrong-antenna@0", "told to read on port 1"),
     ],
 )
@@ -50,6 +51,7 @@ def test_the_read_command_is_the_mercury_apis_with_the_short_one_for_old_firmwar
     assert requests == ["10 00 13 00 32 00 3e", "00 00 10 00 32", "00 00 10 00 32"]
 
 
+@pytest.mark.heavy
 def test_a_full_buffer_is_fetched_and_the_rest_of_the_tags_follow(bench, caplog):
     def epcs(*faults):
         virtual = bench("mercury", *faults, room={"stray_tags": 25})
@@ -59,6 +61,23 @@ def test_a_full_buffer_is_fetched_and_the_rest_of_the_tags_follow(bench, caplog)
     assert len(few_at_a_time) > 5
     assert sorted(few_at_a_time) == sorted(epcs())
     assert "buffer is full" in caplog.text
+
+
+def test_a_full_buffer_that_always_holds_the_same_tags_is_not_called_complete(
+    bench, monkeypatch, caplog
+):
+    store = virtual_mercury.VirtualMercury._store
+    monkeypatch.setattr(
+        virtual_mercury.VirtualMercury,
+        "_store",
+        lambda module, replies, *rest: store(module, every_tag(replies), *rest),
+    )
+
+    def every_tag(replies):
+        return [reply._replace(epc=bytes([n, n])) for reply in replies for n in range(3)]
+
+    assert len(bench("mercury", "full-buffer=2").rig().dwell(0, 1, 0.04).reads) == 2
+    assert "only the same 2 tags, so others may be missing" in caplog.text
 
 
 @pytest.mark.parametrize("odd", ["", "02", "0200", "0200 8492", "0200 8000 1234", "0000 E2F0"])

@@ -51,7 +51,9 @@ def read_and_margin(run, scenario, tags):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
-    ("scenario", "method"), [(ROOM, "ports"), (BUTLER, "dft")], ids=["room", "butler"]
+    ("scenario", "method"),
+    [(ROOM, "ports"), pytest.param(BUTLER, "dft", marks=pytest.mark.heavy)],
+    ids=["room", "butler"],
 )
 def test_each_tag_with_margin_is_read_on_its_port_and_none_without(
     tmp_path, kind, scenario, method
@@ -77,7 +79,7 @@ def test_the_ports_of_llrpkits_emulator_are_kept_apart(tmp_path):
             tmp_path / "rig.toml",
             limits={"region": "fcc-902"},
             front_end={"driver": "ports", "antennas": [4, 3, 2, 1]},
-            reader={"driver": "llrp", "host": "127.0.0.1", "port": port},
+            reader={"driver": "llrp", "host": "127.0.0.1", "port": port, "timeout_s": 0.9},
         )
         sweep(book, tmp_path / "run.db", rig=rig, dwell_ms=150, transmit=True)
 
@@ -125,7 +127,9 @@ def test_other_readers_switch_their_ports_too(bench, kind, faults):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_port_is_turned_up_by_its_cable_in_every_power_step(bench, tmp_path, kind):
-    virtual = bench(kind, ports=True, front_end={"loss_db": [0, 1, 2, 3]})
+    virtual = bench(
+        kind, ports=True, front_end={"loss_db": [0, 1, 2, 3]}, reader={"timeout_s": 0.9}
+    )
     virtual.book.save(tmp_path / "book.json")
     steps = {"power_offsets_db": [0, -6], "dwell_ms": 10, "sweeps": 1}
     plan = write_toml(tmp_path / "plan.toml", codebook="book.json", rig="rig.toml", **steps)
