@@ -223,10 +223,8 @@ def _points(columns: Columns, z_m: float) -> Floats:
         and ANGLE in columns.taken
         and not height.unit
     ):
-        raise InputError(
-            f"{columns.path}: {height.heading} could be an angle or a height; give z_m, and "
-            "as range_m the distance along the ground"
-        )
+        columns.unfit[columns.taken.pop(Z)] = "it could be an angle; head a height z_m"
+        z[:] = np.nan
     is_log = any("rssi" in heading.lower() for heading in columns.table.headings)
     if (RANGE in columns.taken) != (ANGLE in columns.taken) and (X in columns.taken or is_log):
         lone = columns.taken.pop(RANGE if RANGE in columns.taken else ANGLE)

@@ -88,8 +88,8 @@ def test_a_height_is_taken_in_its_unit_or_told_of(tmp_path, caplog, heading, cel
 def test_lengths_that_may_be_misread_are_told_of(tmp_path, caplog):
     load(tmp_path, f"epc,x (cm),y,Height above floor (m)\n{A},80,5,1.2\n")
     assert "y is read in metres" in caplog.text and "above the array's centre" in caplog.text
-    with pytest.raises(InputError, match="elevation could be an angle or a height"):
-        load(tmp_path, f"epc,range,azimuth,elevation\n{A},2,80,15\n")
+    assert load(tmp_path, f"epc,range,azimuth,elevation\n{A},2,80,15\n")[0].position_m[2] == 0
+    assert "elevation is left out: it could be an angle" in caplog.text
 
 
 def test_a_list_that_we_write_keeps_its_heights(tmp_path):

@@ -1,3 +1,4 @@
+import shutil
 import sqlite3
 from datetime import UTC, datetime, timedelta, timezone
 
@@ -12,15 +13,23 @@ TAGS = tags_at((2, 50), (3, 80), (2.5, 100))
 WEST = timezone(timedelta(hours=-3))
 
 
-@pytest.fixture
-def truth(cli, tmp_path):
-    """Reads of a sweep, beside `bare.db`: the same dwells with no read."""
-    sweep(steered("lab-915", 6), "bare.db", rig=simulator(tmp_path), tags=TAGS, sweeps=2)
-    reads = load_reads("bare.db")
-    database = sqlite3.connect("bare.db")
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    run = tmp_path_factory.mktemp("swept") / "bare.db"
+    sweep(steered("lab-915", 6), run, rig=simulator(run.parent), tags=TAGS, sweeps=2)
+    reads = load_reads(run)
+    database = sqlite3.connect(run)
     database.executescript("DELETE FROM reads")
     database.close()
-    return reads
+    return run, reads
+
+
+@pytest.fixture
+def truth(cli, swept):
+    """Reads of a sweep, beside `bare.db`: the same dwells with no read."""
+    run, reads = swept
+    shutil.copyfile(run, "bare.db")
+    return reads.copy()
 
 
 def write_log(reads, spell, late_s=0.0):
@@ -48,12 +57,12 @@ def test_reads_find_their_dwells_across_a_clock_offset(cli, truth, spell, words)
     assert done == {"reads": len(truth), "epcs": 3, "placed": len(truth)}
     columns = ["sweep", "codeword", "epc", "rssi_dbm"]
     pd.testing.assert_frame_equal(load_reads("bare.db")[columns], truth[columns])
-    assert report("bare.db")["verdict"]["tags_read"] == 3
 
 
 def test_a_log_is_not_imported_twice(cli, truth):
     write_log(truth, datetime.timestamp)
     assert cli("import", "log.csv", "--into", "bare.db").code == 0
+    assert report("bare.db")["verdict"]["tags_read"] == 3
     assert "--force" in cli("import", "log.csv", "--into", "bare.db").err
     guarded = cli("import", "log.csv", "--into", "bare.db", "--force", "--guard-ms", 10, "--json")
     reads = load_reads("bare.db")

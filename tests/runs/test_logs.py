@@ -113,6 +113,12 @@ def test_a_nested_reads_time_wins_over_its_batchs(read, field):
     assert read(f"event: tags\nid: 1\ndata: {json.dumps(batch)}\n")[1][0, 0] == S
 
 
+@pytest.mark.parametrize("names", [("left", "right"), ("Dock 1", "Gate 1")])
+def test_antennas_with_no_numbers_of_their_own_are_merged_aloud(read, names):
+    log, _ = read("epc,antenna\n" + "".join(f"{E},{name}\n" for name in names))
+    assert not log.ports and "are merged" in log.warnings[-1]
+
+
 def test_every_column_that_is_not_used_is_named(read):
     assert read(f"epc,信号强度\n{E},-50\n")[0].columns == "epc = epc; not used: 信号强度"
 
@@ -154,8 +160,6 @@ def test_the_user_settles_the_rest(read):
     [
         (f"epc,rssi,peak_rssi\n{E},-50,-60\n", "two columns give rssi"),
         (f"epc,rssi\n{E},-50\n{E},-51\n{E},250\n", "row 4: rssi is 250"),
-        (f"epc,antenna\n{E},left\n{E},right\n", "row 2: antenna is 'left'"),
-        (f"epc,antenna\n{E},Dock 1\n{E},Gate 1\n", "several names with the number 1"),
         (f'{{"epc": ["{E}", "{E}"]}}', "not 4 to 124 hex digits"),
         ("id,epc\n1001,3.0E+23\n", "spreadsheet turned the EPC"),
         (f"epc,rssi,ant\n{E},-50,1\nepc,ant,rssi\n{E},1,-50\n", "row 3: another header"),

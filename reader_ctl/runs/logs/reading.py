@@ -73,10 +73,13 @@ def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> Read
             (roles.COUNT, _or_unfit(Column.numbers)),
         )
     )
-    if any(len(set(c.cells)) > 1 for c in columns.candidates[ANTENNA] if c.meaning.exact):
-        columns.require(ANTENNA, "; number the ports, or merge them with --column antenna=")
     summary = columns.summary()
     warnings, notes = columns.remarks(names_all=True)
+    named = [c for c in columns.candidates[ANTENNA] if c.meaning.exact and len(set(c.cells)) > 1]
+    if named and ANTENNA not in columns.taken:
+        warnings.append(
+            f"the antennas under {named[0].heading} are merged; number them to tell them apart"
+        )
     if (counts > 1).any():
         warnings.append(
             f"by {columns.taken[roles.COUNT].heading}, a row may stand for several reads, but it "
