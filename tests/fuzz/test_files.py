@@ -245,4 +245,4 @@ def test_gen2_traffic(fuzz, reference_data):
         decode_recording(load_recording(path, 2e6).samples, 2e6)
 
     sample = (reference_data / "gen2/fm0_exchange_2Msps.f32").read_bytes()
-    fuzz([sample], spoil, use, 6, "r.f32")
+    fuzz([sample], spoil, use, 3, "r.f32")

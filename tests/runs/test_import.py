@@ -96,7 +96,7 @@ def test_itemtest_gives_99_reads_of_19_epcs(cli, reference_data, tmp_path):
     )
     reads = load_run(tmp_path / "r.db").reads
     assert (len(reads), reads.rssi_dbm[1], reads.frequency_mhz[1]) == (99, -54.5, 918.75)
-    assert cli("report", "r.db", "--json").json["verdict"]["tags_read"] == 19
+    assert report("r.db")["verdict"]["tags_read"] == 19
 
 
 def test_a_log_that_has_grown_does_not_double_its_first_reads(cli, truth):
