@@ -139,7 +139,9 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
                 return connect(path, mode)
             if not is_damage(error):
                 raise InputError(f"{path}: cannot be read: {error}") from error
-            raise _refusal(path, error, "not a run file, or a damaged one") from error
+            raise _refusal(
+                path, error, "not a readable run file, so damaged or of another kind"
+            ) from error
         stack.pop_all()
         return database
 

@@ -132,7 +132,7 @@ def test_force_never_replaces_an_input(cli, tmp_path):
     assert (tmp_path / "t.csv").read_text() == text
     result = cli("sweep", "b.json", "--tags", "t.csv", "-o", "r.db")
     assert result.code == 0
-    assert "the column zcm is ignored; did you mean z_m?" in result.err
+    assert "z = z_cm in cm" in result.err
 
 
 def test_a_drivers_numpy_numbers_are_stored_as_numbers(tmp_path, monkeypatch):
