@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from reader_ctl.model.array import AnalogStates, Array
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.geometry import element_axes, element_positions, polar_points, steering
-from reader_ctl.model.scenario import AnalogStates, Array
 from reader_ctl.model.units import Complexes, Floats, Ints, from_db, power, watts
 
 

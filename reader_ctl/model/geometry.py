@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reader_ctl.errors import InputError
+from reader_ctl.model.array import Array
 from reader_ctl.model.channel_table import SAME_PLACE_M
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats
 
 # Steps of the R2 and R3 sequences, which fill a square or a cube more evenly than random draws.

@@ -1,112 +1,27 @@
 """The scenario: the array, the tags' kind, the users and the region. Its keys are the file's."""
 
 import math
-from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, field_validator, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from reader_ctl.errors import InputError
-from reader_ctl.model.box import Box, Metres, Point
+from reader_ctl.model.array import MAX_ELEMENTS as MAX_ELEMENTS
+from reader_ctl.model.array import AnalogStates as AnalogStates
+from reader_ctl.model.array import Array as Array
+from reader_ctl.model.array import Degrees
+from reader_ctl.model.box import Box, Metres
 from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ, SAME_PLACE_M, ChannelTable
+from reader_ctl.model.region import Region as Region
 from reader_ctl.model.section import Section
 from reader_ctl.model.sounding import Sounding
-from reader_ctl.model.units import BOLTZMANN_J_K, LIGHT_SPEED_M_S, Floats, from_db
+from reader_ctl.model.units import BOLTZMANN_J_K, Floats, from_db
 from reader_ctl.model.validation import validate
 
-MAX_ELEMENTS = 64
 MAX_USERS = 16
 
-Degrees = Annotated[float, Field(ge=-180, le=360)]
-Tilt = Annotated[float, Field(ge=-90, le=90)]
 NoiseFigure = Annotated[float, Field(ge=0, le=60)]
-TransmitDbm = Annotated[float, Field(ge=-60, le=80)]
-StateTable = Annotated[
-    tuple[tuple[Annotated[float, Field(ge=-120, le=60)], float], ...],
-    Field(min_length=1, max_length=1024),
-]
-
-
-class AnalogStates(Section):
-    """What one channel of an analog board can do: ideal steps, or measured tables.
-
-    A table has one (gain in dB, phase in degrees) row per state, in the order of its codes.
-    """
-
-    phase_bits: int = Field(8, ge=1, le=10)
-    attenuation_step_db: float = Field(0.25, ge=0.1, le=30)
-    max_attenuation_db: float = Field(31.75, ge=0, le=100)
-    phase_states: StateTable | None = None
-    attenuation_states: StateTable | None = None
-
-
-class Array(Section):
-    """`orientations_deg` has each element's boresight: its angle, and its tilt above level."""
-
-    elements: int = Field(ge=1, le=MAX_ELEMENTS)
-    rows: int = Field(1, ge=1)
-    spacing_wavelengths: float = Field(0.5, gt=0, le=100)
-    positions_m: tuple[Point, ...] | None = None
-    orientations_deg: tuple[tuple[Degrees, Tilt], ...] | None = None
-    frequency_mhz: float = Field(ge=10, le=100_000)
-    element_gain_dbi: float = Field(0, ge=-30, le=30)
-    pattern: Literal["isotropic", "cosine", "table"] = "isotropic"
-    pattern_exponent: float = Field(1, gt=0, le=50)
-    pattern_table: tuple[tuple[float, float], ...] | None = Field(None, max_length=3601)
-    power_dbm: TransmitDbm
-    element_power_dbm: TransmitDbm | None = None
-    max_eirp_dbm: TransmitDbm | None = None
-    analog: AnalogStates | None = None
-
-    @field_validator("orientations_deg", mode="before")
-    @classmethod
-    def _level_unless_tilted(cls, value: Any) -> Any:
-        if not isinstance(value, list | tuple | np.ndarray):
-            return value
-        return [(entry, 0) if np.isscalar(entry) else entry for entry in value]
-
-    @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
-        if self.elements % self.rows:
-            raise ValueError(f"{self.elements} elements do not fill {self.rows} equal rows")
-        if self.positions_m is not None:
-            if len(self.positions_m) != self.elements:
-                raise ValueError(
-                    f"positions_m lists {len(self.positions_m)} places for {self.elements} elements"
-                )
-            if len(set(self.positions_m)) != self.elements:
-                raise ValueError("positions_m puts two elements in one place")
-        if self.orientations_deg is not None and len(self.orientations_deg) != self.elements:
-            raise ValueError(
-                f"orientations_deg lists {len(self.orientations_deg)} directions for "
-                f"{self.elements} elements"
-            )
-        if (self.pattern == "table") != (self.pattern_table is not None):
-            raise ValueError('pattern = "table" and pattern_table go together: give both')
-        if self.pattern_table is not None:
-            angles = [row[0] for row in self.pattern_table]
-            if len(angles) < 2 or any(b <= a for a, b in pairwise(angles)):
-                raise ValueError("pattern_table needs two or more rows, in rising order of angle")
-            if any(not -200 <= gain_db <= 0 for _, gain_db in self.pattern_table):
-                raise ValueError(
-                    "pattern_table gains are relative to element_gain_dbi, from -200 to 0 dB"
-                )
-        return self
-
-    @property
-    def wavelength_m(self) -> float:
-        return LIGHT_SPEED_M_S / (self.frequency_mhz * 1e6)
-
-    @property
-    def element_points(self) -> Floats:
-        """(M, 3). Element 0 is at the most negative y of the lowest row."""
-        if self.positions_m is not None:
-            return np.array(self.positions_m, float)
-        columns = self.elements // self.rows
-        row, column = np.divmod(np.arange(self.elements), columns)
-        grid = np.stack([0 * row, column - (columns - 1) / 2, row - (self.rows - 1) / 2], axis=-1)
-        return np.asarray(grid * self.spacing_wavelengths * self.wavelength_m)
 
 
 class Channel(Section):
@@ -163,72 +78,6 @@ class User(Section):
     def point(self) -> Floats:
         angle = np.radians(self.angle_deg)
         return np.array([self.range_m * np.sin(angle), -self.range_m * np.cos(angle), self.z_m])
-
-
-class Region(Section):
-    """Where tags may be: spans of range, angle and height, cut to a polygon if one is given."""
-
-    min_range_m: float = Field(0, ge=0)
-    max_range_m: float = Field(gt=0, le=1500)
-    min_angle_deg: Degrees = 0
-    max_angle_deg: Degrees = 180
-    polygon_m: tuple[tuple[Metres, Metres], ...] | None = Field(None, min_length=3, max_length=200)
-    z_m: float | tuple[float, float] = 0
-    user_keepout_m: float = Field(0, ge=0)
-    weighting: Literal["polar", "area"] = "polar"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _span_the_polygon(cls, data: Any) -> Any:
-        try:
-            corners = [(float(x), float(y)) for x, y in data["polygon_m"]]
-            angles = [math.degrees(math.atan2(abs(x), -y)) for x, y in corners if x or y]
-            if any(x < 0 for x, _ in corners):
-                angles = [-180, 180]
-            span = {
-                "max_range_m": max(math.hypot(x, y) for x, y in corners),
-                "min_angle_deg": min(angles),
-                "max_angle_deg": max(angles),
-            }
-        except (KeyError, TypeError, ValueError):
-            return data  # No polygon, or one that the field's own check will describe.
-        return span | data
-
-    @field_validator("z_m", mode="before")
-    @classmethod
-    def _is_a_height_or_a_span(cls, value: Any) -> Any:
-        # Checked here, since a union reports a fault once for each of its members.
-        is_span = isinstance(value, list | tuple | np.ndarray)
-        try:
-            low, high = (
-                math.nan if isinstance(z, bool) else float(z)
-                for z in (value if is_span else (value, value))
-            )
-        except (TypeError, ValueError, OverflowError):
-            low = high = math.nan
-        if not -1000 <= low <= high <= 1000:
-            raise ValueError("expected a height or [low, high], in metres within ±1000")
-        return low if low == high else (low, high)
-
-    @model_validator(mode="after")
-    def _is_not_empty(self) -> Self:
-        if self.min_range_m >= self.max_range_m:
-            raise ValueError("min_range_m must be below max_range_m")
-        if self.min_angle_deg >= self.max_angle_deg:
-            raise ValueError("min_angle_deg must be below max_angle_deg")
-        if self.max_angle_deg - self.min_angle_deg > 360:
-            raise ValueError("min_angle_deg and max_angle_deg are more than a full turn apart")
-        return self
-
-    @property
-    def z_span_m(self) -> tuple[float, float]:
-        """The lowest and the highest z, which are the same unless the region is a volume."""
-        return self.z_m if isinstance(self.z_m, tuple) else (self.z_m, self.z_m)
-
-    @property
-    def height_m(self) -> float:
-        """The middle height: that of a map, and of a tag that states none."""
-        return sum(self.z_span_m) / 2
 
 
 class Errors(Section):

@@ -11,10 +11,10 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from reader_ctl.model.array import Array
 from reader_ctl.model.beams import to_pairs
 from reader_ctl.model.box import Point
 from reader_ctl.model.geometry import element_gain, element_positions
-from reader_ctl.model.scenario import Array
 from reader_ctl.model.section import Section
 from reader_ctl.model.units import Complexes, Floats
 from reader_ctl.tracing.llvm import OLDEST

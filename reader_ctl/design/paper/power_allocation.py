@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reader_ctl.model.array import Array
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.constraints import SinrConstraints, as_beams, hears_through_beam
 from reader_ctl.model.front_end import as_uploaded, load, quantise
 from reader_ctl.model.link import Links
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, power
 
 _BOARD_PHASES = 16

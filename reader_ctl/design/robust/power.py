@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from reader_ctl.model.array import Array
 from reader_ctl.model.front_end import best_state_gain, cap_channels
 from reader_ctl.model.samples import Singles, squared
-from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import watts
 
 _MAX_DIRECTIONS = 1500  # The finished codebook is scaled against all of them.

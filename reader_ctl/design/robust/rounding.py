@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from reader_ctl.model.array import AnalogStates
 from reader_ctl.model.front_end import best_state_gain, nearest_gains, quantise
-from reader_ctl.model.scenario import AnalogStates
 from reader_ctl.model.units import Complexes, power
 
 # A beam's common phase and level are free, and each choice of them rounds differently.

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reader_ctl.model.array import Array
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import best_state_gain, load
 from reader_ctl.model.link import Budget
 from reader_ctl.model.propagation import channels, tag_to_user_gain, user_channels
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, watts
 
 HEADROOM = 1 + 1e-9

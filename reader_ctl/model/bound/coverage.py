@@ -3,11 +3,12 @@
 import numpy as np
 
 from reader_ctl.errors import InputError
+from reader_ctl.model.array import Array
 from reader_ctl.model.bound.constraints import SinrConstraints, total_limit_w, unit_length
 from reader_ctl.model.bound.duality import least_power
 from reader_ctl.model.geometry import steering
 from reader_ctl.model.metrics import region_points
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Floats, from_db, power, watts
 
 _WEIGHTS_PER_BLOCK = 200_000

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from reader_ctl.model.array import Array
 from reader_ctl.model.box import Box, Slab
 from reader_ctl.model.geometry import element_axes, element_positions, pattern_gain
 from reader_ctl.model.propagation.free_space import line_of_sight
 from reader_ctl.model.propagation.interface import Propagation
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, Ints
 
 _CELLS = 128  # Along each side of an octant of directions: a ray is rounded by about 0.2°.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from reader_ctl.model.array import Array
 from reader_ctl.model.geometry import element_gain, element_positions, steering
 from reader_ctl.model.propagation.interface import Propagation
-from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import Complexes, Floats
 
 

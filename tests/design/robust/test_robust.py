@@ -10,9 +10,9 @@ from reader_ctl.design.robust.search import Design
 from reader_ctl.design.scoring import Score
 from reader_ctl.design.users import sinr_margin_without_tags
 from reader_ctl.errors import DesignError
+from reader_ctl.model.array import AnalogStates
 from reader_ctl.model.front_end import as_uploaded, load, quantise
 from reader_ctl.model.metrics import coverage
-from reader_ctl.model.scenario import AnalogStates
 
 
 def judged(book):
