@@ -19,8 +19,11 @@ def command(
     from reader_ctl.files.starter import write_starter
 
     files = write_starter(folder, preset, 20, force)
-    steps = (f"cd {shlex.quote(str(folder))}", *(f"reader-ctl {step}" for step in _steps(preset)))
-    text = f"Wrote {', '.join(file.name for file in files)} to {folder}. Next:"
+    steps = [f"reader-ctl {step}" for step in _steps(preset)]
+    where = "here"
+    if folder != Path():
+        where, steps = f"to {folder}", [f"cd {shlex.quote(str(folder))}", *steps]
+    text = f"Wrote {', '.join(file.name for file in files)} {where}. Next:"
     emit(as_json, {"files": files}, "\n  ".join([text, *steps]))
 
 

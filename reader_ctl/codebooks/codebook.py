@@ -15,15 +15,19 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.documents import check_format, read_json, validate
 from reader_ctl.files.output import write_text
 from reader_ctl.files.profiles import PRESETS
-from reader_ctl.files.scenario import load_scenario
+from reader_ctl.files.scenario import ScenarioLike as ScenarioLike
+from reader_ctl.files.scenario import as_scenario as as_scenario
 from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.arguments import as_path, checked
 from reader_ctl.model.beams import Beams, from_pairs, to_pairs
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
 
 FORMAT = 2
 MAX_CODEWORDS = 4096
+MAX_BYTES = 300 * MEGABYTE
+"""Room for the most codewords, elements and users, and the largest channel file."""
 _MAX_WEIGHT = 1000  # √W: a megawatt.
 
 Progress = Callable[[int, int], None]
@@ -59,6 +63,7 @@ class Codebook:
             ],
         }
 
+    @checked
     def save(self, path: str | Path, *, force: bool = False) -> None:
         """Write the file, one codeword to a line. An existing one is kept unless `force`."""
         document = self.to_document()
@@ -67,7 +72,6 @@ class Codebook:
         write_text(Path(path), f'{head},\n "codewords": [\n{lines}\n]\n}}\n', force)
 
 
-ScenarioLike = Scenario | str | os.PathLike[str]
 CodebookLike = Codebook | str | os.PathLike[str]
 SoundingLike = Sounding | str | os.PathLike[str]
 
@@ -110,10 +114,10 @@ def codebook_from_document(data: Any, source: object) -> Codebook:
 
 def load_codebook(path: str | os.PathLike[str]) -> Codebook:
     """Read a codebook file."""
-    file = _as_path(path, "a codebook or its file")
+    file = as_path(path, "a codebook or its file")
     if not file.exists() and str(file) in (preset.stem for preset in PRESETS.glob("*.toml")):
         raise InputError(f"{path}: this is a scenario, not a codebook; run `design` first")
-    return codebook_from_document(read_json(file, 200 * MEGABYTE), path)
+    return codebook_from_document(read_json(file, MAX_BYTES), path)
 
 
 def as_codebook(codebook: CodebookLike) -> Codebook:
@@ -121,18 +125,11 @@ def as_codebook(codebook: CodebookLike) -> Codebook:
     return codebook if isinstance(codebook, Codebook) else load_codebook(codebook)
 
 
-def as_scenario(scenario: ScenarioLike) -> Scenario:
-    """A scenario itself, the one in a file, or a preset."""
-    if isinstance(scenario, Scenario):
-        return scenario
-    return load_scenario(_as_path(scenario, "a scenario, its file or a preset's name"))
-
-
 def with_sounding(scenario: Scenario, sounding: SoundingLike) -> Scenario:
     """The scenario with the users' channels as sounded. A sounding of another set-up is refused."""
     source = "sounding"
     if not isinstance(sounding, Sounding):
-        source = str(_as_path(sounding, "a sounding or its file"))
+        source = str(as_path(sounding, "a sounding or its file"))
         sounding = load_sounding(source)
     try:
         return scenario.changed(sounding=sounding)
@@ -143,9 +140,3 @@ def with_sounding(scenario: Scenario, sounding: SoundingLike) -> Scenario:
 def check_seed(seed: object) -> None:
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed is a whole number from 0 up, not {seed!r}")
-
-
-def _as_path(value: object, expected: str) -> Path:
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"expected {expected}, not {type(value).__name__}")
-    return Path(value)

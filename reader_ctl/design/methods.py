@@ -84,7 +84,7 @@ def design_codebook(
         raise InputError(
             f"the array sets the size for {method}; it takes no --codewords or --sector-deg"
         )
-    arguments = offered | size | {"seed": seed, "progress": progress}
+    arguments = offered | size | {"seed": seed, "progress": progress or None}
     assumed = assume_free_space(scenario, method) if METHODS[method].free_space else scenario
     codebook: Codebook = design(
         assumed, **{k: v for k, v in arguments.items() if k in taken and v is not None}
@@ -113,7 +113,7 @@ def _check_ranges(given: dict[str, Any]) -> None:
             raise InputError(f"{_flag(option)} is {meaning} above 0 and up to {most}, not {shown}")
     if (given["max_outage"] or 1) < MIN_OUTAGE:
         raise InputError(f"--max-outage cannot be verified below {MIN_OUTAGE:g}")
-    if (jobs := given["jobs"]) != -1 and not _whole(jobs, 1, 1024):
+    if not _whole(jobs := given["jobs"], -1, 1024) or jobs == 0:
         raise InputError(f"--jobs is from 1 to 1024, or -1 for one per core, not {jobs!r}")
 
 

@@ -11,8 +11,10 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.inputs import note_input
 from reader_ctl.files.output import claim, replacing
 from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.arguments import checked
+from reader_ctl.model.array import MAX_ELEMENTS
 from reader_ctl.model.channel_table import MAX_CHANNELS, MAX_POINTS, ChannelTable, Tabulated
-from reader_ctl.model.scenario import MAX_ELEMENTS, MAX_USERS
+from reader_ctl.model.scenario import MAX_USERS
 from reader_ctl.model.units import Complexes, Floats
 
 _MAX_BYTES = 100 * MEGABYTE
@@ -43,6 +45,7 @@ class ChannelFile:
         users = Tabulated(self.user_points_m[0], self.user_channels[0])
         return ChannelTable.of(self.frequency_mhz, tags, users)
 
+    @checked
     def save(self, path: str | Path, *, force: bool = False) -> None:
         """Write the file. An existing one is kept unless `force`."""
         claim(Path(path), force, kind="channel file")

@@ -1,5 +1,6 @@
 """Scenario files. Whatever they refer to is read in, so that a scenario then stands alone."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,18 @@ from reader_ctl.files.output import claim, write_text
 from reader_ctl.files.profiles import PRESETS, beside, profile_path, shipped
 from reader_ctl.files.table import read_rows
 from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.arguments import as_path
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.scenario import Scenario
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+
+
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    """A scenario itself, the one in a file, or a preset."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    return load_scenario(as_path(scenario, "a scenario, its file or a preset's name"))
 
 
 def load_scenario(path: str | Path) -> Scenario:
@@ -41,14 +52,12 @@ def load_scenario(path: str | Path) -> Scenario:
     return scenario
 
 
-def save_scenario(scenario: Scenario, path: str | Path, *, force: bool = False) -> None:
+def save_scenario(scenario: ScenarioLike, path: str | Path, *, force: bool = False) -> None:
     """Write a TOML file that loads back equal. An existing one is kept unless `force`.
 
     A scenario's channel file is written beside it, as NAME-channels.npz.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"save_scenario takes a Scenario first, not a {type(scenario).__name__}")
-    path = Path(path)
+    scenario, path = as_scenario(scenario), Path(path)
     claim(path, force, kind="scenario")
     data = scenario.model_dump(mode="json", exclude_none=True)
     if table := scenario.channel.file:

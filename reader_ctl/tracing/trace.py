@@ -12,17 +12,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from reader_ctl.errors import InputError, ReaderCtlError
 from reader_ctl.files.channels import ChannelFile
 from reader_ctl.files.documents import validate
-from reader_ctl.files.scenario import load_scenario
-from reader_ctl.files.tags import load_tags
+from reader_ctl.files.scenario import ScenarioLike, as_scenario
+from reader_ctl.files.tags import TagsLike, as_tags
 from reader_ctl.files.text import MEGABYTE, read_text
 from reader_ctl.model.channel_table import MAX_CHANNELS, MAX_POINTS
 from reader_ctl.model.geometry import sample_region, user_points
 from reader_ctl.model.propagation.box_room import coupling_matrix
 from reader_ctl.model.scenario import Scenario, spoken_point
+from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Complexes, Floats
 from reader_ctl.tracing import llvm
@@ -41,11 +43,19 @@ class Move(NamedTuple):
     z_m: float
 
 
+class _Request(Section):
+    """The arguments that the worker's `Job` doesn't check."""
+
+    points: int
+    moves: tuple[tuple[float, float, float, float, float], ...]
+    coupling_db: float | None = Field(ge=-100, le=-6)
+
+
 def trace(
-    scenario: Scenario | str | Path,
+    scenario: ScenarioLike,
     scene: str | Path,
     *,
-    tags: Sequence[Tag] | str | Path = (),
+    tags: TagsLike = (),
     points: int = 1000,
     moves: Sequence[Move] = (),
     origin_m: Sequence[float] = (0, 0, 0),
@@ -60,13 +70,12 @@ def trace(
 
     `origin_m` is where the array's origin stands in the scene. `rays` leave each element.
     """
-    if not isinstance(scenario, Scenario):
-        scenario = load_scenario(scenario)
-    if isinstance(tags, str | Path):
-        tags = load_tags(tags, scenario.region.height_m)
-    if coupling_db is not None and not -100 <= coupling_db <= -6:
-        raise InputError(f"trace: coupling_db must be from -100 to -6, not {coupling_db:g}")
-    array, times_s, users = scenario.array, *_user_states(scenario, moves)
+    scenario = as_scenario(scenario)
+    listed = as_tags(tags, scenario.region.height_m)
+    asked = validate(
+        _Request, {"points": points, "moves": moves, "coupling_db": coupling_db}, "trace"
+    )
+    array, times_s, users = scenario.array, *_user_states(scenario, asked.moves)
     options = {"origin_m": origin_m, "reflections": reflections, "rays": rays, "seed": seed}
     job = {
         **options,
@@ -76,11 +85,11 @@ def trace(
         "scene_folder": str(Path(scene).absolute().parent),
     }
     validate(Job, job | {"points": ()}, "trace")
-    places = _places(scenario, tags, points, seed)
+    places = _places(scenario, listed, asked.points, seed)
     job["points"] = np.vstack([users.reshape(-1, 3), places]).tolist()
 
     channels = _traced(validate(Job, job, "trace"), scene, progress)
-    channels = channels @ coupling_matrix(array, coupling_db)
+    channels = channels @ coupling_matrix(array, asked.coupling_db)
     to_users, to_tags = np.split(channels, [users.size // 3])
     to_users = to_users.reshape(*users.shape[:2], array.elements)
     _check_reached(scene, to_tags, to_users[0], users[0])
@@ -97,7 +106,7 @@ def _places(scenario: Scenario, tags: Sequence[Tag], points: int, seed: int) -> 
     return np.vstack([listed, sample_region(scenario, points, np.random.default_rng(seed))])
 
 
-def _user_states(scenario: Scenario, moves: Sequence[Move]) -> tuple[Floats, Floats]:
+def _user_states(scenario: Scenario, moves: Sequence[tuple[float, ...]]) -> tuple[Floats, Floats]:
     """Times (K,) and places (K, U, 3)."""
     states = {0.0: user_points(scenario)}
     for time_s, user, *place in sorted(moves):
@@ -105,7 +114,7 @@ def _user_states(scenario: Scenario, moves: Sequence[Move]) -> tuple[Floats, Flo
             raise InputError(
                 f"trace: a move names user {user:g}; the {len(scenario.users)} count from 0"
             )
-        if not (0 < time_s < np.inf and np.all(np.abs(place) <= 1000)):
+        if not (time_s > 0 and np.all(np.abs(place) <= 1000)):
             raise InputError("trace: a move needs a time above 0 s, and a place within ±1000 m")
         states[time_s] = states[max(states)].copy()
         states[time_s][int(user)] = place
@@ -125,7 +134,7 @@ def _check_reached(scene: object, to_tags: Complexes, to_users: Complexes, users
 
 def _traced(job: Job, scene: object, progress: Callable[[int, int], None] | None) -> Complexes:
     if not all(map(find_spec, ("sionna", "mitsuba", "drjit"))):
-        raise ReaderCtlError('trace needs Sionna RT: pip install "reader-ctl[rt]"')
+        raise ReaderCtlError('trace needs Sionna RT: pip install ".[rt]"')
     rows: list[Any] = []
     with closing(_messages(job)) as messages:
         for message in messages:

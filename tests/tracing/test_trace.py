@@ -95,8 +95,9 @@ def test_the_fit_llvm_is_found_among_older_ones(tmp_path):
         ("--points 1000000", "to 100,000"),
         ("--origin 0,0", "expected X,Y,Z"),
         ("--move 5,1,3,0,0", "names user 1"),
-        ("--move nan,0,3,0,0", "a time above 0"),
-        ("--coupling-db 15", "from -100 to -6"),
+        ("--move nan,0,3,0,0", "finite number"),
+        ("--move 0,0,3,0,0", "a time above 0"),
+        ("--coupling-db 15", "less than or equal to -6"),
         ("--polarisation circular", "'vertical' or 'horizontal'"),
     ],
 )

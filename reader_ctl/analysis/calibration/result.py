@@ -10,7 +10,8 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from reader_ctl.files.documents import check_format, read_json, validate
 from reader_ctl.files.output import write_text
 from reader_ctl.files.text import MEGABYTE
-from reader_ctl.model.scenario import MAX_ELEMENTS
+from reader_ctl.model.arguments import checked
+from reader_ctl.model.array import MAX_ELEMENTS
 from reader_ctl.model.section import Section
 from reader_ctl.model.units import Complexes
 from reader_ctl.runs.records import Origin
@@ -72,6 +73,7 @@ class Calibration(Section):
         gains = self.gains()
         return np.where(np.array(self.gain_db) < DEAD_BELOW_DB, np.abs(gains), 1) / gains
 
+    @checked
     def save(self, path: str | Path, *, force: bool = False) -> None:
         """Write the file. An existing one is kept unless `force`."""
         write_text(Path(path), self.model_dump_json(indent=1) + "\n", force)
