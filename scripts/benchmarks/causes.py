@@ -28,7 +28,7 @@ from reader_ctl.model.link import Links
 from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.runs.run import load_run
 
-FIRST_SEED = int(os.environ.get("CAUSES_SEED", "200000"))
+FIRST_SEED = int(os.environ.get("CAUSES_SEED", "300000"))
 CASES = int(os.environ.get("CAUSES_CASES", "300"))
 CLEAN_CASES = 20
 BENCHES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {

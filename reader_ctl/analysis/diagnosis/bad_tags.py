@@ -99,7 +99,10 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
     # Dwells that had time to read their tags twice over pass over no tag that is awake.
     leisurely = evidence.reads.sum(axis=0) >= 2 * evidence.hits.sum(axis=0).clip(1)
     passed_over = np.where(leisurely & no_room, _LEISURELY_MISS, 1 - state.sure_find_rate)
-    missed = (passed_over ** (evidence.dwells * sure)).prod(axis=1)
+    # That rate is an estimate from so many reads, so one miss makes further ones likelier.
+    dwells, known = evidence.dwells * sure, evidence.hits.sum(axis=0) + 4
+    again = (passed_over * known + dwells / 2) / (known + dwells / 2)
+    missed = np.where(dwells > 0, passed_over * again ** (dwells - 1).clip(0), 1).prod(axis=1)
     due = missed < _FALSE_ALARM / count
     answered = comparison.epcs[comparison.measured["tag"].unique()]
     return due & ~comparison.epcs[comparison.places.index].isin(answered), int(due.sum())
