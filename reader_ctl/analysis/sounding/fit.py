@@ -40,6 +40,14 @@ class Measurements:
     def method(self) -> Method:
         return "sinr" if self.received.ndim == 1 else "power" if self.two_paths else "amplitude"
 
+    @property
+    def is_off_scale(self) -> bool:
+        """Too few SINRs lie between the lowest and the highest one to fix the channel."""
+        if self.method != "sinr":
+            return False
+        sinr, unknowns = self.received.real, self.weights.shape[2] * (1 + self.two_paths)
+        return np.count_nonzero((sinr.min() < sinr) & (sinr < sinr.max())) < 3 * (unknowns - 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -123,8 +131,12 @@ def _onto_powers(amplitudes: Complexes, received: Complexes | Floats) -> Complex
 
 def _onto_sinr(amplitudes: Complexes, sinr: Complexes | Floats) -> Complexes:
     # Noise is left out: a sounding's sensing beam is far above it.
-    angle = np.arctan(np.sqrt(sinr.real))
+    told = np.arctan(np.sqrt(sinr.real))
     own, rest = np.abs(amplitudes[..., 0]), np.linalg.norm(amplitudes[..., 1:], axis=2)
+    # A receiver's scale has ends, so its lowest and highest readings are only bounds.
+    angle = np.arctan2(own, rest).clip(
+        np.where(told == told.min(), 0, told), np.where(told == told.max(), np.pi / 2, told)
+    )
     length = own * np.sin(angle) + rest * np.cos(angle)
     wanted = amplitudes * (length * np.cos(angle) / rest.clip(1e-300))[..., None]
     wanted[..., 0] = length * np.sin(angle) * _phase(amplitudes[..., 0])

@@ -47,13 +47,13 @@ def why_stale(
     """Why a sounding doesn't hold for such a sweep, or "" if it does."""
     for frequency_mhz in frequencies_mhz:
         if abs(frequency_mhz - sounding.frequency_mhz) > _SAME_MHZ:
-            return f"at {sounding.frequency_mhz:g} MHz, and does not hold at {frequency_mhz:g} MHz"
+            return f"at {sounding.frequency_mhz:g} MHz, and that does not hold at {frequency_mhz:g} MHz"
     if sounding.calibration == (calibration.digest() if calibration else None):
         return ""
     if sounding.calibration is None:
-        return "without a calibration, and does not hold with one"
+        return "without a calibration, and that does not hold with one"
     if calibration is None:
-        return "with a calibration, and does not hold without it"
+        return "with a calibration, and that does not hold without it"
     return "with another calibration"
 
 

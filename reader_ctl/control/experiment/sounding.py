@@ -219,6 +219,11 @@ class Sounder:
         weights = np.concatenate([sent.comm[:, [user]], sent.sensing[:, None], others], axis=1)
         repeat = np.arange(len(logs)) * REPEATS // len(logs)
         data = Measurements(weights[known], received[known], repeat[known], self.two_paths)
+        if data.is_off_scale:
+            raise SoundingError(
+                f"user {user}'s probe reported little but its lowest or highest SINR, and a sounding "
+                f"needs a scale that covers 0 to 10 dB. {remedy}"
+            )
         found = estimate_channel(data)
         if (
             not (error_db := to_db(found.relative_error)) <= _USELESS_DB

@@ -5,7 +5,7 @@ import pytest
 
 from lab import BOX, simulator, steered, tags_at, true_user_channels, write_toml
 from reader_ctl import InputError, ReaderCtlError, calibrate, campaign, load_scenario, sound, sweep
-from reader_ctl.analysis.sounding.fit import relative_difference
+from reader_ctl.analysis.sounding.fit import Measurements, estimate_channel, relative_difference
 from reader_ctl.codebooks.codebook import Codebook, with_sounding
 from reader_ctl.files.sounding import load_sounding
 from reader_ctl.model.units import to_db
@@ -111,3 +111,18 @@ def test_it_obeys_the_transmit_limits(tmp_path, monkeypatch):
     rig = write_toml(tmp_path / "b.toml", limits={"region": "fcc-902"}, front_end={"driver": "sim"})
     with pytest.raises(InputError, match="hop"):
         sound(HALL, rig=rig)
+
+
+@pytest.mark.parametrize(
+    ("scale_db", "usable"), [((0, 30), True), ((-5, 10), True), ((12, 40), False)]
+)
+def test_the_ends_of_a_receivers_scale_are_only_bounds(scale_db, usable):
+    rng = np.random.default_rng(1)
+    channel, weights = (rng.standard_normal((*n, 2)) @ [1, 1j] for n in [(8,), (96, 2, 8)])
+    own, sensing = np.abs(weights @ channel).T
+    shown_db = np.clip(20 * np.log10(own / sensing), *scale_db).round()
+    data = Measurements(weights, 10 ** (shown_db / 10), np.arange(96) // 24, False)
+    assert data.is_off_scale != usable
+    if usable:
+        found = estimate_channel(data).channels[0] * np.linalg.norm(channel)
+        assert to_db(relative_difference(channel, found)) < -28
