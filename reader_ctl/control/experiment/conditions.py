@@ -47,7 +47,8 @@ def why_stale(
     """Why a sounding doesn't hold for such a sweep, or "" if it does."""
     for frequency_mhz in frequencies_mhz:
         if abs(frequency_mhz - sounding.frequency_mhz) > _SAME_MHZ:
-            return f"at {sounding.frequency_mhz:g} MHz, and that does not hold at {frequency_mhz:g} MHz"
+            sounded_mhz = sounding.frequency_mhz
+            return f"at {sounded_mhz:g} MHz, and that does not hold at {frequency_mhz:g} MHz"
     if sounding.calibration == (calibration.digest() if calibration else None):
         return ""
     if sounding.calibration is None:

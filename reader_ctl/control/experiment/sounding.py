@@ -221,8 +221,8 @@ class Sounder:
         data = Measurements(weights[known], received[known], repeat[known], self.two_paths)
         if data.is_off_scale:
             raise SoundingError(
-                f"user {user}'s probe reported little but its lowest or highest SINR, and a sounding "
-                f"needs a scale that covers 0 to 10 dB. {remedy}"
+                f"user {user}'s probe reported little but its lowest or highest SINR, and a "
+                f"sounding needs a scale that covers 0 to 10 dB. {remedy}"
             )
         found = estimate_channel(data)
         if (
