@@ -93,8 +93,8 @@ def _verifying(settings: LlrpSettings, folder: Path) -> ssl.SSLContext:
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # The file need not hold a root.
     data = read_bytes(path, _MAX_CA_BYTES)
     try:
-        is_pem = b"-----BEGIN" in data
-        context.load_verify_locations(cadata=data.decode("ascii", "ignore") if is_pem else data)
+        pem = data.decode("ascii", "ignore").replace("\0", "")  # PowerShell saves it as UTF-16.
+        context.load_verify_locations(cadata=pem if "-----BEGIN" in pem else data)
     except (ssl.SSLError, ValueError) as error:
         raise InputError(f"ca_file: {path} holds no certificate in PEM or DER form") from error
     return context

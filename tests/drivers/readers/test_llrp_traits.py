@@ -181,8 +181,12 @@ class TestTls:
     def test_a_pinned_or_signed_reader_is_read(self, secure, tmp_path):
         der = ssl.PEM_cert_to_DER_cert((tmp_path / "ca.pem").read_text())
         (tmp_path / "ca.cer").write_bytes(der)
+        (tmp_path / "wide.pem").write_text((tmp_path / "ca.pem").read_text(), encoding="utf-16")
         pinned = "sha256 Fingerprint=" + self.fingerprint.lower()
-        for settings in ({"fingerprint": pinned}, {"ca_file": "ca.pem"}, {"ca_file": "ca.cer"}):
+        for settings in (
+            {"fingerprint": pinned},
+            *({"ca_file": name} for name in ("ca.pem", "ca.cer", "wide.pem")),
+        ):
             virtual = secure(**settings)
             virtual.check_complete(virtual.sweep(2, 0.04))
 
