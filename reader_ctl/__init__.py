@@ -77,7 +77,11 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'reader_ctl' has no attribute {name!r}")
-    return getattr(import_module(f"reader_ctl.{_HOMES[name]}"), name)
+    from reader_ctl.model.arguments import checked
+
+    function = checked(getattr(import_module(f"reader_ctl.{_HOMES[name]}"), name))
+    function.__module__ = __name__  # Where pickle will look for it.
+    return globals().setdefault(name, function)
 
 
 def __dir__() -> list[str]:

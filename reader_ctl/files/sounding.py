@@ -5,6 +5,7 @@ from pathlib import Path
 from reader_ctl.files.documents import check_format, read_json, validate
 from reader_ctl.files.output import write_text
 from reader_ctl.files.text import MEGABYTE
+from reader_ctl.model.arguments import checked
 from reader_ctl.model.sounding import Sounding
 
 FORMAT = 1
@@ -13,6 +14,7 @@ FORMAT = 1
 class SoundingFile(Sounding):
     """A sounding that can save itself."""
 
+    @checked
     def save(self, path: str | Path, *, force: bool = False) -> None:
         """Write the file. An existing one is kept unless `force`."""
         write_text(Path(path), self.model_dump_json(indent=1) + "\n", force)

@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from reader_ctl import InputError, design_codebook, load_codebook, load_scenario, trace
-from reader_ctl.control.experiment.campaign import sweep
-from reader_ctl.model.arguments import checked
+from reader_ctl import InputError, design_codebook, load_codebook, load_scenario, sweep, trace
 
 BOOK = design_codebook("lab-915", "dft")
 
@@ -23,7 +21,7 @@ BOOK = design_codebook("lab-915", "dft")
 )
 def test_the_argument_is_named(tmp_path, wrong, complaint):
     with pytest.raises(InputError, match=f"sweep: {complaint}"):
-        checked(sweep)(BOOK, **{"run": tmp_path / "run.db"} | wrong)
+        sweep(BOOK, **{"run": tmp_path / "run.db"} | wrong)
     assert not list(tmp_path.iterdir())
 
 

@@ -45,7 +45,7 @@ def show(
     force: bool = False,
 ) -> Path:
     """Write the page. A second codebook is shown at the first's places, in its own scenario."""
-    books = [_named(book) for book in (codebook, compare) if book is not None]
+    books = [_named(codebook)] if compare is None else [_named(codebook), _named(compare)]
     claim(page := Path(output), force, kind="codebook page")
     scenario = books[0][1].scenario
     heights = 3 if len(set(scenario.region.z_span_m)) > 1 else 1

@@ -115,6 +115,8 @@ def _execute(
     claim(path, force or resume, kind="run")
     if resume and not path.exists():
         log.warning("%s does not exist, so the campaign starts from its beginning", path)
+    if record_folder and record_folder.is_file():
+        raise InputError(f"{record_folder}: this is a file; name a folder for the recordings")
     if record_folder and not force and record_folder.exists() and any(record_folder.iterdir()):
         raise InputError(f"{record_folder}: not empty; choose another folder, or add --force")
     identity = plan.identity(_rig_identity(plan, rig))

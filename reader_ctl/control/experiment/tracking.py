@@ -20,6 +20,8 @@ from reader_ctl.runs.records import DwellLog, Sweep
 from reader_ctl.runs.writer import RunWriter
 
 _MOVED = 4.0  # Two soundings differ by more than this many times their errors.
+_DRIFT_DB, _DRIFT_AGAIN_DB = -30.0, -20.0
+"""A smaller change is no move. Where adapting has just failed, more is put down to drift."""
 _STEP_DB, _MAX_MARGIN_DB = (2.0, 6.0), 24.0
 _TRIES = 5
 _MAX_PAUSE_SWEEPS = 32
@@ -59,7 +61,11 @@ class Tracker:
         """Sound and adapt, where no earlier sounding can be trusted."""
         self._scenario = self._plan.scenario.at_frequency(frequency_mhz)
         self._calibration, self._sounding = calibration, None
-        self._respond(reason, dwell, np.zeros(len(self._required_db)), False)
+        nobody = np.zeros(len(self._required_db))
+        try:
+            self._respond(reason, dwell, nobody, False)
+        except SoundingError:  # One move in the middle spoils it, and need not end the run.
+            self._respond(reason, dwell, nobody, False)
 
     def follow(self, dwell: DwellLog, sweep: Sweep) -> bool:
         """Act on a user who fell short in this dwell. If True, the codebook must be uploaded."""
@@ -105,13 +111,11 @@ class Tracker:
         )
         sounding_id = self._writer.add_sounding(sounding)
         if before is not None:
-            moved = _moved(before, sounding)
-            if not again:  # What the old place needed says nothing of the new one.
-                margin_db = margin_db * ~moved
-            raised = (short_db > 0) & (again | ~moved)
-            margin_db = (margin_db + raised * (short_db + 1).clip(*_STEP_DB)).clip(
-                0, _MAX_MARGIN_DB
-            )
+            # What the old place needed says nothing of the new one. Margins given to a user who
+            # walks would also cost coverage long after that user has stopped.
+            moved = _moved(before, sounding, _DRIFT_AGAIN_DB if again else _DRIFT_DB)
+            step_db = (short_db > 0) * (short_db + 1).clip(*_STEP_DB)
+            margin_db = np.where(moved, 0, margin_db + step_db).clip(0, _MAX_MARGIN_DB)
         earlier_db = self._margin_db
         try:
             self._adapt(sounding, sounding_id, margin_db)
@@ -153,9 +157,10 @@ class Tracker:
         self._sounding, self._margin_db = sounding, margin_db
 
 
-def _moved(before: Sounding, after: Sounding) -> Bools:
+def _moved(before: Sounding, after: Sounding, drift_db: float) -> Bools:
     change = np.maximum(
         relative_difference(before.comm, after.comm),
         relative_difference(before.sensing, after.sensing),
     )
-    return np.asarray(change > _MOVED * (before.relative_error + after.relative_error))
+    errors = before.relative_error + after.relative_error
+    return np.asarray(change > np.maximum(_MOVED * errors, from_db(drift_db)))

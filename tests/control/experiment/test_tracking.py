@@ -67,6 +67,13 @@ def test_a_move_costs_one_dwell(tmp_path, settings):
     assert used == list(run.soundings.values())
 
 
+def test_a_move_during_the_first_sounding_does_not_end_the_run(tmp_path):
+    rig = moving_user(tmp_path, [0, 0.035, 0.0351, 0.0352, 0.0353])  # By 16°.
+    sweep(BOOK, tmp_path / "r.db", rig=rig, tags=TAGS, track_users=True)
+    run = load_run(tmp_path / "r.db")
+    assert (len(soundings(run)), short_dwells(run)) == (1, [])
+
+
 def test_what_a_sounding_cannot_cure_gets_more_power(tmp_path, monkeypatch):
     honest = Simulator.measure
     deafened = lambda self, dwell: {0: honest(self, dwell)[0] - 14}  # noqa: E731
@@ -80,12 +87,15 @@ def test_what_a_sounding_cannot_cure_gets_more_power(tmp_path, monkeypatch):
 
 
 def test_a_user_who_walks_does_not_stall_the_run(tmp_path, caplog):
-    rig = moving_user(tmp_path, np.arange(25) * 0.09)
+    rig = moving_user(tmp_path, np.append(0, 0.1 + np.arange(30) * 0.05))  # For 1.6 s.
     assert (
-        sweep(BOOK, tmp_path / "r.db", rig=rig, tags=TAGS, sweeps=4, track_users=True).dwells == 16
+        sweep(BOOK, tmp_path / "r.db", rig=rig, tags=TAGS, sweeps=10, track_users=True).dwells == 40
     )
     assert "not one who walks" in caplog.text
-    assert len(soundings(load_run(tmp_path / "r.db"))) < 10
+    run = load_run(tmp_path / "r.db")
+    assert len(soundings(run)) < 12
+    assert max(short_dwells(run)) < 36  # Once the user has stopped, it is served again,
+    assert soundings(run)[-1].detail["margin_db"] == [0]  # and at no lasting cost.
 
 
 def test_a_killed_run_resumes_in_the_room_as_it_is_now(tmp_path):
