@@ -51,11 +51,11 @@ def check_tags(scenario: Scenario, tags: Iterable[Tag]) -> None:
     points = tag_points(placed)
     apart_m = np.linalg.norm(nearest_covered(scenario, points) - points, axis=1)
     if len(off := np.flatnonzero(apart_m > SAME_PLACE_M)):
-        others = f", like {len(off) - 1} more" if len(off) > 1 else ""
+        others = f". In all, {len(off)} tags have this fault" if len(off) > 1 else ""
         raise InputError(
             f"tag {placed[off[0]].epc}, at {spoken_point(points[off[0]])}, "
-            f"{_model(scenario).not_covered}{others}; the nearest place with a channel is "
-            + spoken_point(nearest_covered(scenario, points[off[0]]))
+            f"{_model(scenario).not_covered}; the nearest place with a channel is "
+            f"{spoken_point(nearest_covered(scenario, points[off[0]]))}{others}"
         )
 
 
