@@ -1,5 +1,6 @@
 """Constants, array types and decibel conversions. Inside the package all values are SI."""
 
+import math
 from typing import overload
 
 import numpy as np
@@ -12,6 +13,7 @@ Ints = NDArray[np.intp]
 
 LIGHT_SPEED_M_S = 299_792_458.0
 BOLTZMANN_J_K = 1.380649e-23
+DB_PER_NEPER = 20 / math.log(10)
 
 
 @overload

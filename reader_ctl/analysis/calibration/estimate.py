@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reader_ctl.analysis.calibration.fit import DB_PER_NEPER, Fit, search, with_multipath
+from reader_ctl.analysis.calibration.fit import Fit, search, with_multipath
 from reader_ctl.analysis.calibration.observations import Observations, observe
 from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
 from reader_ctl.errors import ReaderCtlError
@@ -12,7 +12,7 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.link import Links
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
-from reader_ctl.model.units import Bools, Floats, power, to_db
+from reader_ctl.model.units import DB_PER_NEPER, Bools, Floats, power, to_db
 from reader_ctl.runs.records import Origin, Read
 
 _LOOSE_DEG, _LOOSE_DB = 5.0, 0.75

@@ -13,9 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reader_ctl.analysis.calibration.observations import Observations
-from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power
+from reader_ctl.model.units import DB_PER_NEPER, Bools, Complexes, Floats, Ints, power
 
-DB_PER_NEPER = 20 / np.log(10)
 _GAIN_PRIOR = 2.0
 _RSSI_SLOPE_PRIOR = 0.15
 _OUTLIER_SIGMAS = 3.0

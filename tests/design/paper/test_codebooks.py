@@ -35,13 +35,10 @@ def assert_keeps_its_word(book):
 
 
 # The last two columns are from an independent prototype with a greedy search, so not optima.
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("sector_deg", "least_read", "read", "served"),
-    [
-        pytest.param(5, 0.87, 0.875, 0.799, marks=pytest.mark.heavy),
-        (2, 0.90, 0.904, 0.832),
-        pytest.param(1, 0.905, 0.910, 0.841, marks=pytest.mark.heavy),
-    ],
+    [(5, 0.87, 0.875, 0.799), (2, 0.90, 0.904, 0.832), (1, 0.905, 0.910, 0.841)],
 )
 def test_the_papers_codebooks(paper, sector_deg, least_read, read, served):
     book = design_benders(paper, sector_deg=sector_deg, time_limit_s=600, jobs=1)

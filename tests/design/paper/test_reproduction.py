@@ -10,6 +10,7 @@ import tomli_w
 SCRIPTS = Path(__file__).parents[3] / "scripts"
 
 
+@pytest.mark.heavy
 def test_the_figures_are_made_for_a_changed_scenario(paper, tmp_path):
     scenario = paper.changed(region={"min_angle_deg": 85, "max_angle_deg": 90})
     (tmp_path / "narrow.toml").write_text(tomli_w.dumps(scenario.model_dump(exclude_none=True)))
