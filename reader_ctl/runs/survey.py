@@ -70,7 +70,8 @@ def survey(
     """
     site, run = as_scenario(scenario), Path(run)
     ports = _ports(antennas, site.array.elements)
-    stated = parse_stated([columns] if isinstance(columns, str) else columns, LOG_ROLES + TAG_ROLES)
+    options = columns if isinstance(columns, list | tuple) else [columns]
+    stated = parse_stated(map(str, options), LOG_ROLES + TAG_ROLES)
     of_logs = {role.name: stated.pop(role.name) for role in LOG_ROLES if role.name in stated}
     zone = None if timezone is None else parse_zone(timezone)
     paths = _log_paths(logs, tags)

@@ -46,7 +46,8 @@ class Measurements:
         if self.method != "sinr":
             return False
         sinr, unknowns = self.received.real, self.weights.shape[2] * (1 + self.two_paths)
-        return np.count_nonzero((sinr.min() < sinr) & (sinr < sinr.max())) < 3 * (unknowns - 1)
+        between = (sinr.min() < sinr) & (sinr < sinr.max())
+        return int(between.sum()) < 3 * (unknowns - 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,8 @@ from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.local import LocalRig
 from reader_ctl.control.rig.shutdown import opened
 from reader_ctl.errors import ReaderCtlError
+from reader_ctl.files.scenario import ScenarioLike, as_scenario
+from reader_ctl.files.tags import TagsLike
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import at_full_power
 from reader_ctl.model.propagation import channels
@@ -30,8 +31,8 @@ _PORTS_TRIED = 4
 
 def check_rig(
     rig: str | Path,
-    scenario: Scenario,
-    tags: Sequence[Tag] | str | Path,
+    scenario: ScenarioLike,
+    tags: TagsLike,
     *,
     transmit: bool = False,
 ) -> None:
@@ -39,6 +40,7 @@ def check_rig(
 
     The nearest of `tags` must really be there, and well within reach.
     """
+    scenario = as_scenario(scenario)
     placed = reference_tags(tags, scenario.region.height_m)
     tag = placed[np.linalg.norm(tag_points(placed), axis=1).argmin()]
     devices = load_rig(rig, transmit=transmit)
