@@ -29,7 +29,8 @@ using std::string;
 using Strings = std::vector<string>;
 using Sample = std::complex<float>;
 
-constexpr size_t PACKET_SAMPLES = 1996;
+constexpr size_t PACKET_SAMPLES = 1996, MOTHERBOARD_CHANNELS = 2;
+constexpr long long FILTER_DELAY_NS = 4000;
 const string LOOPBACK = "127.0.0.1:";
 
 long long hostNs() {
@@ -127,9 +128,14 @@ public:
     void setAntenna(int way, size_t n, const string &name) override { control.ask("set_antenna", way, n, name); }
     string getAntenna(int way, size_t n) const override { return control.ask("get", way, n, "antenna"); }
 
-    bool hasDCOffsetMode(int way, size_t) const override { return way == SOAPY_SDR_RX; }
+    // SoapyUHD looks for these on the first motherboard, and where an X310 doesn't keep them.
+    bool hasGainMode(int, size_t n) const override { return denied(n); }
+    bool hasIQBalanceMode(int, size_t n) const override { return denied(n); }
+    bool hasDCOffsetMode(int, size_t n) const override { return denied(n); }
+    bool getDCOffsetMode(int, size_t n) const override { return denied(n); }
+    bool getIQBalanceMode(int, size_t n) const override { return denied(n); }
+    void setGainMode(int, size_t, bool) override { throw std::runtime_error("it has no automatic gain"); }
     void setDCOffsetMode(int way, size_t n, bool on) override { control.ask("set_cancels_dc", way, n, on); }
-    bool getDCOffsetMode(int way, size_t n) const override { return number("get", way, n, "cancels_dc"); }
 
     SoapySDR::Range getGainRange(int way, size_t) const override {
         const Strings range = list("gain_range", way);
@@ -185,9 +191,11 @@ public:
     int activateStream(SoapySDR::Stream *handle, int flags, long long ns, size_t count) override {
         Stream &stream = of(handle);
         if (stream.way == SOAPY_SDR_TX) return 0;
-        if (count == 0 || !(flags & SOAPY_SDR_HAS_TIME)) return SOAPY_SDR_NOT_SUPPORTED;
-        stream.dueNs = std::stoll(control.ask("capture", ns, count));
-        stream.startNs = ns;
+        if (count == 0) return SOAPY_SDR_NOT_SUPPORTED;
+        const bool timed = flags & SOAPY_SDR_HAS_TIME;
+        if (!timed && stream.channels > 1) throw std::runtime_error("several channels need a start time");
+        stream.startNs = (timed ? ns : getHardwareTime("")) + FILTER_DELAY_NS;
+        stream.dueNs = std::stoll(control.ask("capture", stream.startNs, count, timed));
         stream.pending = true;
         return 0;
     }
@@ -243,6 +251,11 @@ public:
     }
 
 private:
+    static bool denied(size_t channel) {
+        if (channel >= MOTHERBOARD_CHANNELS) throw std::out_of_range("vector::_M_range_check");
+        return false;
+    }
+
     static Stream &of(SoapySDR::Stream *handle) { return *reinterpret_cast<Stream *>(handle); }
 
     template <typename... Words> double number(const Words &...words) const {

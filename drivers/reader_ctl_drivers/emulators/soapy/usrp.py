@@ -192,12 +192,12 @@ class Usrp:
         code, time_s = self._bursts.events.popleft()
         return f"{code} {round((time_s - self._epoch_s) * 1e9)}"
 
-    def do_capture(self, radio_ns: str, count: str) -> int:
+    def do_capture(self, radio_ns: str, count: str, timed: str) -> int:
         """Answers when it ends, on the host's clock."""
         if int(count) > _MAX_CAPTURE:
             raise ValueError(f"a capture has at most {_MAX_CAPTURE} samples")
         start_s = self.antennas.bursts.needed_s[self] = self._host_s(radio_ns)
-        self._capture = start_s, int(count), start_s < self.sent_s
+        self._capture = start_s, int(count), bool(int(timed)) and start_s < self.sent_s
         return round((start_s + int(count) / self._first(RX).rate_hz) * 1e9)
 
     def take_packet(self, samples: Array, radio_ns: str | None, last: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from typing import Any
@@ -117,14 +118,23 @@ class Controls:
 
     def _set_receivers(self) -> None:
         """A transmitter's carrier lies at DC, where corrections would chase every command."""
-        modes = ("GainMode", "DCOffsetMode", "IQBalanceMode") if self.transmits else ("GainMode",)
-        for mode, channel in product(modes, self.used):
-            has = self.handle(f"has{mode}", RX, channel)
-            # SoapyUHD denies a B210's IQ correction, and can turn it off all the same.
-            if has or mode == "IQBalanceMode":
-                self.handle(f"set{mode}", RX, channel, False)
-            if has and self.handle(f"get{mode}", RX, channel):
+        # SoapyUHD denies an X310's DC correction and a B210's IQ correction. Both start on, and it
+        # can turn them off. A radio with no automatic gain throws if asked to turn that off.
+        modes = ["GainMode"] if self.handle("hasGainMode", RX, 0) else []
+        for mode in modes + ["DCOffsetMode", "IQBalanceMode"] * self.transmits:
+            self._each(f"set{mode}", RX, False)
+            if True in (automatic := self._automatic(mode)):
+                channel = self.used[automatic.index(True)]
                 raise DeviceError(f"channel {channel}'s {mode} stays automatic")
+
+    def _automatic(self, mode: str) -> list[bool | None]:
+        """None where the module can't tell. SoapyUHD throws beyond the first motherboard."""
+        found: list[bool | None] = [None] * len(self.used)
+        for n, channel in enumerate(self.used):
+            with suppress(DeviceError):
+                if self.handle(f"has{mode}", RX, channel):
+                    found[n] = self.handle(f"get{mode}", RX, channel)
+        return found
 
     def gain_range(self, way: int) -> tuple[float, float, float]:
         """The least, the greatest and the step, which is 0 if the module doesn't say."""
@@ -193,8 +203,8 @@ class Controls:
                 f"{_WAYS[way]}_{key}": self._each(method, way)
                 for way, (key, method) in product(self._ways, each_way.items())
             },
-            "rx_dc_correction": self._each("getDCOffsetMode", RX),
-            "rx_iq_correction": self._each("getIQBalanceMode", RX),
+            "rx_dc_correction": self._automatic("DCOffsetMode"),
+            "rx_iq_correction": self._automatic("IQBalanceMode"),
         }
 
 

@@ -152,6 +152,8 @@ class SoapyRadio(Radio):
 
             def attempt() -> Array:
                 receiver.flush()
+                if not controls.transmits and len(controls.used) == 1:
+                    return receiver.capture(None, count)  # The array is on the air meanwhile.
                 start = self._restart(controls, count + round(2 * _GUARD_S * self.rx_rate_hz))
                 samples = receiver.capture(start.after(_GUARD_S), count)
                 self._confirm()

@@ -47,6 +47,8 @@ class RadioSettings(Section):
                 'expected a driver and one radio, as in "driver=uhd,addr=192.168.40.2" or '
                 '"driver=uhd,type=b200,serial=31A4F2C"'
             )
+        if driver == "uhd" and "type" not in given and given.keys() & {"addr1", "resource1"}:
+            raise ValueError("SoapyUHD opens several USRPs only with their type; add type=x300")
         return args.strip()
 
     @field_validator("channels")

@@ -20,6 +20,8 @@ _PATIENCE_S = 2.0
 _EVENT_S = 2e-3
 """For the radio's word of a fault to reach the host."""
 _CLOSING_SAMPLES = 16
+_FILTER_DELAY_NS = 100_000
+"""A B210 stamps its first sample as that leaves the filters, which start at the time asked for."""
 _CAUSES = {
     library.TIME_ERROR: "a late burst: its samples reached the radio after their time",
     library.UNDERFLOW: "a transmit underflow: the host did not send samples fast enough",
@@ -145,19 +147,24 @@ class Receiver:
                 pass
             self._unfinished = False
 
-    def capture(self, start: Instant, count: int) -> Array:
-        samples, done = np.empty((self._channels, count), np.complex64), 0
+    def capture(self, start: Instant | None, count: int) -> Array:
+        """With no `start`, at once. Only a single channel can do that."""
+        samples, done, origin_ns = np.empty((self._channels, count), np.complex64), 0, None
+        flags, start_ns = (HAS_TIME, start.radio_ns) if start else (0, 0)
         self._unfinished = True
-        if code := self.stream.activate(HAS_TIME | END_BURST, start.radio_ns, count):
+        if code := self.stream.activate(flags | END_BURST, start_ns, count):
             raise StreamFault(code)
         while done < count:
-            timeout_s = max(start.host_s - time.monotonic(), 0) + _PATIENCE_S
+            timeout_s = _PATIENCE_S + (max(start.host_s - time.monotonic(), 0) if start else 0)
             given, time_ns = self.stream.read(samples[:, done:], timeout_s)
             if given <= 0:
                 raise StreamFault(given or TIMEOUT)
-            expected_ns = start.after(done / self._rate_hz).radio_ns
-            if time_ns is not None and abs(time_ns - expected_ns) > 1.5e9 / self._rate_hz:
-                raise StreamFault(library.CORRUPTION)
+            if time_ns is not None:
+                first_ns = time_ns - round(done * 1e9 / self._rate_hz)
+                origin_ns = first_ns if origin_ns is None else origin_ns
+                broken = abs(first_ns - origin_ns) > 1.5e9 / self._rate_hz
+                if broken or (start and abs(first_ns - start_ns) > _FILTER_DELAY_NS):
+                    raise StreamFault(library.CORRUPTION)
             done += given
         self._unfinished = False
         return samples

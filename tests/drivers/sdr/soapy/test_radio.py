@@ -75,7 +75,8 @@ def test_the_watts_asked_for_are_on_the_air_and_the_settings_are_read_back(usrp,
     state = array.snapshot()
     assert state["tx_lo_hz"] == state["rx_lo_hz"] == [915e6] * 4
     assert state["rx_antenna"] == ["RX2"] * 4
-    assert (state["clock_source"], state["rx_dc_correction"]) == ("external", [False] * 4)
+    assert (state["clock_source"], state["rx_dc_correction"]) == ("external", [None] * 4)
+    assert not any(chain.cancels_dc for chain in usrp.radio.chains[RX])
     array.mute()
     assert antennas.radiated_w() == 0
 

@@ -37,13 +37,22 @@ def test_args_that_would_start_a_search_are_refused(args):
 
 @pytest.mark.parametrize(
     "args",
-    ["driver=uhd, addr0=a, addr1=b", "driver=uhd,type=b200,serial=1", "driver=lime,serial=1"],
+    [
+        "driver=uhd, type=x300, addr0=a, addr1=b",
+        "driver=uhd,type=b200,serial=1",
+        "driver=lime,serial=1",
+    ],
 )
 def test_one_named_radio_is_accepted_and_not_touched(args):
     array = SoapyArray(settings(args), Path())
     array.mute()
     array.close()
     assert array.radio.name == args
+
+
+def test_several_usrps_need_their_type():
+    with pytest.raises(InputError, match="add type=x300"):
+        settings("driver=uhd,addr0=a,addr1=b")
 
 
 def test_doctor_explains_a_missing_library(cli, tmp_path, monkeypatch):
