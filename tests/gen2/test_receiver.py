@@ -60,7 +60,9 @@ def test_bits_level_and_phase_come_through_the_whole_tolerance(miller, pilot, er
     assert reply.amplitudes == pytest.approx(3 * GAINS, abs=0.15)
 
 
-@pytest.mark.parametrize(("miller", "theory_db"), [(1, 7.3), (4, 9.2)])
+@pytest.mark.parametrize(
+    ("miller", "theory_db"), [pytest.param(1, 7.3, marks=pytest.mark.heavy), (4, 9.2)]
+)
 def test_few_bits_are_wrong_2_db_above_theory(miller, theory_db):
     rng, receiver, errors = np.random.default_rng(1), receiver_for(miller), 0
     gains = GAINS / np.linalg.norm(GAINS) * np.sqrt(10 ** ((theory_db + 2) / 10) / (8 * miller))

@@ -95,7 +95,7 @@ class Chip(Settings):
         for path in range(len(self.tx_gain_db)):
             gain = self._number(self.tx_gain_db, path, -89.75, 0, 0.25, "{:f} dB")
             channels += [
-                Channel(f"voltage{path}", True, sending | {"hardwaregain": gain}),
+                Channel(f"voltage{path}", True, sending | {"hardwaregain": self._awake(gain)}),
                 Channel(f"voltage{path}", False, receiving | self._gain_control(path)),
             ]
         attributes = {
@@ -111,11 +111,22 @@ class Chip(Settings):
         }
         return IioDevice(name, channels, attributes, debug)
 
+    def _awake(self, attribute: Attribute) -> Attribute:
+        def write(text: str) -> None:
+            if self._ensm_mode == "sleep":
+                raise ValueError("the chip is asleep")
+            assert attribute.write
+            attribute.write(text)
+
+        return Attribute(attribute.read, write)
+
     def _shared(self, way: str, widest_hz: float) -> dict[str, Attribute]:
         return {
             "rf_bandwidth": self._number([18e6], 0, 200e3, widest_hz),
             "rf_port_select": self._word(self._port, way, _PORTS[way]),
-            "sampling_frequency": Attribute(lambda: f"{self.rate_hz:.0f}", self._set_rate),
+            "sampling_frequency": self._awake(
+                Attribute(lambda: f"{self.rate_hz:.0f}", self._set_rate)
+            ),
         }
 
     def _relock(self, *ways: str) -> None:

@@ -81,6 +81,14 @@ _REPORTED = (
 )
 
 
+def wake(context: Any) -> dict[str, str]:
+    """A sleeping AD9361 refuses a gain, so it can't be muted. In `alert` it still sends nothing."""
+    asleep = [mode for mode in find(context, AD9361, "", "ensm_mode") if mode.holds("sleep")]
+    for mode in asleep:
+        mode.keep("alert")
+    return dict.fromkeys(map(str, asleep), "sleep")
+
+
 def restore(context: Any, rig: RadioSettings, transmits: bool) -> dict[str, str]:
     """Set them on every chip of a muted board. Returns those that differed, as they were found."""
     changed, failures = {}, []

@@ -99,11 +99,12 @@ class IioRadio(Radio):
     def connect(self) -> None:
         """All is set here, as far as it can be without a scenario, so that `doctor` tries it."""
         self._connect()
+        asleep = known_state.wake(self._sdr.ctx)
         self._silence()
         sdr, profile, self._asked_rate_hz = self._sdr, self.profile, 0
         if any(float(scale) for scale in sdr.dds_scales or ()):
             raise DeviceError("a tone generator's scale is not 0 after 0 was set")
-        self._found = known_state.restore(sdr.ctx, self._settings, self._transmits)
+        self._found = known_state.restore(sdr.ctx, self._settings, self._transmits) | asleep
         if self._found:
             self._phases_moved = True
             listed = ", ".join(f"{name} = {value}" for name, value in self._found.items())

@@ -102,12 +102,12 @@ def test_the_sensitivity_is_a_threshold_that_can_be_lifted(testbed, lab):
 
 
 def test_a_long_search_rests_as_the_region_demands(testbed, lab, monkeypatch):
-    bed, rests = testbed([TAG]), []
+    bed, rests = testbed([Tag("E280", TAG.position_m)]), []
     monkeypatch.setattr(
         Clock, "sleep", lambda _, s: rests.append((s, bed.bench.board.radiated_w()))
     )
     array = bed.array(Context(lab, max_on_s=0.2))
-    assert {read.epc for read in dwell(array)} == {TAG.epc}
+    assert {read.epc for read in dwell(array)} == {"E280"}
     assert rests.count((0.1, 0)) >= 2
 
 

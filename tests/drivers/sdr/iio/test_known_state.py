@@ -56,19 +56,25 @@ def is_right(seen, rssi_dbm):
     return reads and np.allclose(carrier, 0.2, atol=1e-3) and np.allclose(reads, rssi_dbm, atol=0.4)
 
 
-def test_what_another_program_left_spoils_the_reads_until_the_driver_connects(testbed):
+@pytest.mark.parametrize(
+    "groups",
+    [[list(LEFT)], pytest.param([[name] for name in LEFT], marks=pytest.mark.heavy)],
+    ids=["together", "each alone"],
+)
+def test_what_another_program_left_spoils_the_reads_until_the_driver_connects(testbed, groups):
     bed = testbed([TAG])
     array, path = bed.array(), bed.room.paths(915e6).tags[0]
     rssi_dbm = 20 * np.log10(np.linalg.norm(path) * abs(bed.room.reflection[0] * path.sum()) * 0.2)
     array.upload(BEAMS, 915e6)
-    for name, setting in LEFT.items():
-        leave(bed.bench.table["uri"], *setting)
-        assert not is_right(observe(bed, array), rssi_dbm + 30), name
+    for names in groups:
+        for name in names:
+            leave(bed.bench.table["uri"], *LEFT[name])
+        assert not is_right(observe(bed, array), rssi_dbm + 30), names
         array.close()
         array.open()
         array.prepare(Context(bed.room.scenario, (TAG,)))
         array.upload(BEAMS, 915e6)
-        assert is_right(observe(bed, array), rssi_dbm + 30), name
+        assert is_right(observe(bed, array), rssi_dbm + 30), names
         array.mute()
 
 
@@ -81,6 +87,16 @@ def test_a_connection_says_when_it_has_moved_the_chips_phases(testbed, caplog):
         caplog.clear()
         bed.array().close()
         assert ("an earlier calibration is void" in caplog.text) == bool(left)
+
+
+def test_a_chip_left_asleep_refuses_a_gain_and_is_woken(testbed, caplog):
+    bed = testbed()
+    uri = bed.bench.table["uri"]
+    leave(uri, "ad9361-phy-B", "", "ensm_mode", "sleep")
+    with pytest.raises(DeviceError, match="Invalid argument"):
+        leave(uri, "ad9361-phy-B", "out_voltage0", "hardwaregain", -80)
+    assert bed.array().snapshot()["ad9361-phy-B"]["ensm_mode"] == "fdd"
+    assert "left with ad9361-phy-B ensm_mode = sleep" in caplog.text
 
 
 def test_doctor_says_what_it_undid_and_shows_every_chip(cli, bed):

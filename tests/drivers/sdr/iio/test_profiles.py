@@ -165,6 +165,7 @@ def zu11eg(chips, sink=None, source=None):
     ]
 
 
+@pytest.mark.heavy
 def test_a_zu11eg_reads_a_tag_at_its_own_high_rates_within_a_stock_kernels_blocks(
     libiio, stack, lab
 ):

@@ -15,6 +15,7 @@ from reader_ctl_drivers.emulators.fmcomms5.iiod import refusal
 from reader_ctl_drivers.emulators.sdr.bench import Air
 
 SWEEP = ["sweep", "book.json", "-o", "run.db", "--rig", "rig.toml", "--tags", "tags.csv"]
+HEAVY = pytest.mark.heavy
 
 
 def wait_until(condition):
@@ -60,7 +61,10 @@ def test_a_failing_receiver_ends_the_sweep_muted(cli, bed, monkeypatch):
     assert at_least_gain(bed.bench.board)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "stop",
+    [signal.SIGINT, *(pytest.param(s, marks=HEAVY) for s in (signal.SIGTERM, signal.SIGKILL))],
+)
 def test_a_signal_leaves_the_board_silent(bed, tmp_path, stop):
     board = bed.bench.board
     with subprocess.Popen(
