@@ -17,7 +17,7 @@ from reader_ctl.runs.recordings import Recording, save_recording
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.burst import Burst, Interrogator, Slot
 from reader_ctl_drivers.sdr.radio import Radio
-from reader_ctl_drivers.sdr.roll_call import MissedSelects, RollCall, calls
+from reader_ctl_drivers.sdr.roll_call import UNPROVEN_ROUNDS, MissedSelects, RollCall, calls
 from reader_ctl_drivers.sdr.transmitter import Transmitter
 
 _TRIPS = 3
@@ -61,6 +61,7 @@ class Reader:
         self._poller, self._burst = interrogator.poller, lru_cache(4)(interrogator.burst)
         self._known = tuple(tag.epc for tag in context.tags)
         self.missed = MissedSelects()
+        self._doubtful = False  # A dwell was cut short before tags had shown that they hear well.
         self._said: set[str] = set()
         self._floors: list[float] = []
         self._captures, self._deadline_s = 0, math.inf
@@ -88,6 +89,7 @@ class Reader:
             ):
                 round_s = self._round(roll)
             self._transmitter.play(dwell.codeword)
+        self._judge_misses(roll)
         self._conclude(roll)
         reads = [
             self._read(dwell, epc, time_s, reply)
@@ -118,9 +120,24 @@ class Reader:
         )
         return reply.power * scale_w >= watts(scenario.reader.sensitivity_dbm) * rise
 
-    def _conclude(self, roll: RollCall) -> None:
+    def _judge_misses(self, roll: RollCall) -> None:
+        remedy = f"Use dwells of {UNPROVEN_ROUNDS * self.roll_call_s() * 1e3:.0f} ms or more"
+        if self.missed.seen and self._doubtful:
+            raise DeviceError(
+                "tags miss Selects, and the limit on air time left no time to poll again, so the "
+                f"dwells before this one may lack tags. {remedy}"
+            )
         if self.missed.seen:
             self._say_once("tags miss Selects, so polls are repeated and dwells take longer")
+        elif roll.cut_short and not self._doubtful:
+            log.warning(
+                "the limit on air time leaves no time to poll again, so a tag that misses a "
+                "Select goes unread in that dwell. %s",
+                remedy,
+            )
+        self._doubtful = self.missed.unproven and (self._doubtful or roll.cut_short)
+
+    def _conclude(self, roll: RollCall) -> None:
         for epc in roll.garbled:
             self._say_once(f"{epc} answers, but not in a way that decodes; two tags may share it")
         self.sensitivity_dbm = None

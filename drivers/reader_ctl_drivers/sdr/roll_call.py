@@ -25,7 +25,7 @@ Ask = Callable[[Script], list[Slot]]
 
 _PROVING_TRIALS = 50
 _FORGIVING_TRIALS = 300
-_UNPROVEN_ROUNDS = 3
+UNPROVEN_ROUNDS = 3
 _LOST_SHARE = 1e-5
 """How often a tag may miss every one of its polls in a dwell."""
 _MAX_POLLS = 20
@@ -69,7 +69,7 @@ class MissedSelects:
     def silences_needed(self) -> int:
         """How many silent polls show that a tag is not there."""
         if not self.seen:
-            return _UNPROVEN_ROUNDS
+            return UNPROVEN_ROUNDS
         return math.ceil(math.log(_LOST_SHARE) / math.log(self.share))
 
 
@@ -110,7 +110,12 @@ class RollCall:
     @property
     def wants_more(self) -> bool:
         """Until it is known whether tags miss Selects, one silent poll shows little."""
-        return self._missed.unproven and self._rounds < _UNPROVEN_ROUNDS
+        return self._missed.unproven and self._rounds < UNPROVEN_ROUNDS
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether a silent tag may only have missed its Select, had the dwell to end now."""
+        return self.wants_more and bool(self._unread.keys() - self.awake)
 
     @property
     def garbled(self) -> set[str]:

@@ -41,7 +41,7 @@ def test_a_healthy_bench_soon_polls_each_tag_once_a_dwell(lab, caplog):
     assert "Select" not in caplog.text
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.heavy) for n in (1, 2))])
 def test_missed_selects_lose_no_tag_and_invent_none(lab, seed, caplog):
     bench, array = started(lab, seed, missed_selects=0.1 + seed / 20)
     assert sweep(bench, array) == EXPECTED
@@ -167,3 +167,13 @@ def test_neither_a_search_nor_repeats_overstay(lab, caplog):
         for _ in range(9):
             bench.read(array, latest_end_s=(end_s := bench.clock.now_s() + 0.15))
     assert bench.clock.now_s() < end_s
+
+
+def test_dwells_with_no_time_to_poll_again_are_doubted_once_a_select_is_missed(lab, caplog):
+    bench, array = started(lab, 22, missed_selects=0.1)
+    reads = bench.read(array, latest_end_s=bench.clock.now_s() + 9)
+    assert {read.epc for read in reads} < EXPECTED[0]
+    assert "goes unread in that dwell" in caplog.text
+    with pytest.raises(DeviceError, match=r"miss Selects.* may lack tags. Use dwells of \d+ ms"):
+        for n in range(1, 9):
+            bench.read(array, n % 2, latest_end_s=bench.clock.now_s() + 9)
