@@ -177,9 +177,12 @@ class Comparison:
             index=pd.Index(tags, name="tag"),
         )
 
-    def path_m(self, places: Ints, codewords: Ints) -> Floats:
-        """The distance to each place from its codeword's antenna, or from the array's centre."""
-        elements = element_positions(self.run.scenario.array)
+    def path_m(self, places: Ints, codewords: Ints, order: Ints | slice = slice(None)) -> Floats:
+        """The distance to each place from its codeword's antenna, or from the array's centre.
+
+        `order` is the element that each cable goes to.
+        """
+        elements = element_positions(self.run.scenario.array)[order]
         start = elements.mean(axis=0) if self.ports is None else elements[self.ports[codewords]]
         return np.asarray(np.linalg.norm(self.points.xyz_m[places] - start, axis=1))
 

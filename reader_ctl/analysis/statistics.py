@@ -8,6 +8,7 @@ import pandas as pd
 from reader_ctl.model.units import Floats
 
 _Z_95 = 1.959964
+_LEAST_SPAN = 0.01  # Tags on an arc or a ray differ only by rounding.
 
 
 def wilson_interval(hits: Floats, trials: Floats) -> tuple[Floats, Floats]:
@@ -39,7 +40,9 @@ def residuals_by(pairs: pd.DataFrame, key: str, bins: int = 0) -> pd.DataFrame:
     """The RSSI residual's median, quartiles and count for each value or bin of `key`."""
     known = pairs.dropna(subset=["residual_db"])
     groups = known[key]
-    if bins and len(known):
+    if bins and len(known) and np.ptp(groups) < _LEAST_SPAN:
+        groups = pd.Series(groups.mean(), known.index, name=key)
+    elif bins and len(known):
         edges = np.histogram_bin_edges(groups, bins)
         index = np.digitize(groups, edges[1:-1])
         groups = pd.Series((edges[index] + edges[index + 1]) / 2, known.index, name=key)

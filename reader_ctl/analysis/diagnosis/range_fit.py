@@ -74,7 +74,7 @@ def rssi_fit(state: Hypothesis, left_out: Bools) -> RangeFit | None:
     paths = place if ports is None else place * len(state.gains) + ports[codeword]
     _, first, path = np.unique(paths, return_index=True, return_inverse=True)
     level_db = np.bincount(path, weight * residual_db[kept]) / np.bincount(path, weight)
-    range_m = evidence.comparison.path_m(place[first], codeword[first])
+    range_m = evidence.comparison.path_m(place[first], codeword[first], state.order)
     return _fit("rssi", place[first], range_m, level_db)
 
 
@@ -82,7 +82,7 @@ def turn_on_fit(state: Hypothesis, levels: Levels, left_out: Bools) -> RangeFit 
     """A point per place, at the range of the codeword that serves it best."""
     place = np.flatnonzero(~np.isnan(levels.db) & ~left_out)
     codeword = state.evidence.codewords[state.fields.sensing_w[place].argmax(axis=1)]
-    range_m = state.evidence.comparison.path_m(place, codeword)
+    range_m = state.evidence.comparison.path_m(place, codeword, state.order)
     return _fit("turn_on_power", place, range_m, levels.db[place] / 2)
 
 
