@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lab import simulator, steered, tags_at, write_toml
+from lab import BOX, simulator, steered, tags_at, write_toml
 from reader_ctl import campaign, design_codebook, load_reads, load_scenario, report
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.diagnosis.cause import ACCUSATIONS
@@ -89,6 +89,36 @@ def test_over_a_floor_a_tag_is_bad_only_beyond_the_deepest_fade(swept, detuned_d
     room = {"floor": {"depth_m": 1.2}, "detuned_db": {close.epc: detuned_db}}
     causes = diagnosed(swept(BOOK, (*TAGS, close), dwell_ms=150, **room)).causes
     assert [c.epc for c in causes if c.kind in ACCUSATIONS] == [close.epc] * is_named
+
+
+@pytest.mark.parametrize(
+    ("room", "expected"),
+    [
+        ({}, []),
+        ({"floor": {"depth_m": 0.5, "reflection": -0.7}}, ["multipath"]),
+        ({"loss_db": 3}, ["common_loss"]),
+    ],
+)
+def test_tags_at_one_range_share_a_floors_fade(swept, room, expected):
+    arc = tags_at(*((3.3, angle_deg) for angle_deg in np.linspace(50, 115, 12)))
+    book = design_codebook(LAB.scenario.changed(users=[]), "dft")
+    found = report(swept(book, arc, sweeps=2, **room))
+    assert [cause["kind"] for cause in found["causes"]] == expected
+    assert all("one range" in cause["message"] for cause in found["causes"])
+    assert [row["range_m"] for row in found["residuals"]["range_m"]] == [3.3]
+
+
+def test_gross_phase_errors_in_a_room_are_no_dead_element(swept):
+    book = steered(load_scenario("hall-915").changed(users=[]), 8)
+    room = {"box": BOX, "errors": {"phase_deg": 50, "gain_db": 2}}
+    run = swept(book, scatter_tags(book.scenario, 30, 1), sweeps=1, dwell_ms=150, **room)
+    assert kinds(run) == ["unexplained"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_listed_tags_lost_in_a_crowd_are_not_blamed(swept, seed):
+    tags = scatter_tags(LAB.scenario, 8, seed)
+    assert kinds(swept(LAB, tags, sweeps=1, dwell_ms=50, stray_tags=300)) == ["crowded"]
 
 
 def test_the_ray_traced_warehouse_blames_nothing(swept, reference_data):
@@ -186,8 +216,11 @@ def test_faults_of_separate_antennas_are_told_in_their_terms(swept, room, messag
     book = design_codebook("four-ports", "ports")
     ports = "UPDATE events SET detail = json_set(detail, '$.rig.antennas', json('[5, 6, 7, 8]'))"
     run = swept(book, scatter_tags(book.scenario, 40, 0), ports, sweeps=1, dwell_ms=50, **room)
-    (cause,) = [cause for cause in diagnosed(run).causes if cause.kind in ACCUSATIONS]
+    found = diagnosed(run)
+    (cause,) = [cause for cause in found.causes if cause.kind in ACCUSATIONS]
     assert message in cause.message
+    assert found.fit.slope_db_per_decade == pytest.approx(40, abs=2)
+    assert found.fit.scatter_db < 1
 
 
 def test_one_weak_antenna_is_named(swept):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lab import simulator, steered, tags_at
-from reader_ctl import design_codebook, load_scenario, report, sweep
+from reader_ctl import load_scenario, report, sweep
 from reader_ctl.analysis.report.build import build_report
 from reader_ctl.model.propagation import channels, user_channels
 
@@ -45,7 +45,7 @@ def test_a_tracked_run_is_predicted_from_its_soundings_and_shows_their_cost(tmp_
         user_points_m=[[s.users[0].point] for s in places],
         user_channels=[user_channels(room.changed(users=list(s.users))) for s in places],
     )
-    book, run = design_codebook(SCENARIO, codewords=4), tmp_path / "r.db"
+    book, run = steered(SCENARIO, 4, angles_deg=[60, 75, 90, 105]), tmp_path / "r.db"
     rig = simulator(tmp_path, channel_file="moves.npz")
     sweep(book, run, rig=rig, tags=TAGS, sweeps=15, track_users=True)
     found = build_report([run], tmp_path / "r.html", None, False)

@@ -10,16 +10,18 @@ from itertools import combinations
 import numpy as np
 
 from reader_ctl.analysis.diagnosis.cause import Cause
-from reader_ctl.analysis.diagnosis.evidence import DB_PER_NEPER, Evidence
+from reader_ctl.analysis.diagnosis.evidence import Evidence
 from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
+from reader_ctl.analysis.diagnosis.losses import at_one_range
 from reader_ctl.analysis.phase import best_by_phase
-from reader_ctl.model.units import Floats, Ints
+from reader_ctl.model.units import DB_PER_NEPER, Floats, Ints
 
 _LEAST_SAVING, _LEAST_CLEAN_SAVING = 10.0, 7.0
 _LEAST_T = 3.2
 _SCREENING_DIFFUSE = 0.15
 _MOST_SWAPPED_PORTS = 8
 _COST_PER_ELEMENT = 1.3
+_GROSS_SPREAD = 0.5  # In radians and nepers. Rooms and coupling mimic up to about 0.35.
 _SEARCH = ((0.33, 60, 0), (0.23, 30, 0), (0.16, 20, 2), (0.11, 10, 0), (0.07, 5, 1))
 """Each pass's diffuse part, and its steps of phase in degrees and of gain in dB."""
 
@@ -41,6 +43,7 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
     beyond_errors = spread > 0.1 + 2 * errors
     # Unequal gains fill nulls as fading does, so a modest saving proves nothing.
     distinct = free.is_clean or free.diffuse < min(0.4 * healthy.diffuse, 0.12 + errors)
+    distinct = distinct or spread > _GROSS_SPREAD + errors
     unrivalled = free.cost + price < best.cost or not state[1]
     if beyond_errors and distinct and unrivalled and _is_believed(free, healthy, price):
         message = (
@@ -62,6 +65,8 @@ def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bo
         return bool(savings.sum() > _LEAST_CLEAN_SAVING + price and beyond_one_tag > 3)
     if beyond_one_tag < _LEAST_SAVING + 2 * price:
         return False
+    if price and fault.diffuse <= evidence.error_rms:  # No room would leave the beams so true.
+        return True
     ports = evidence.comparison.ports
     if ports is not None and not fault.gains.all():  # Reflections don't silence a whole antenna.
         return not evidence.read[:, fault.gains[ports[evidence.codewords]] == 0].any()
@@ -139,6 +144,8 @@ def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
     support = min(unchanged.wake_cost(weak.common_db - db).sum() for db in (0, 1, 2))
     support -= weak.wake_cost(weak.common_db).sum()
     if support < 2 or each_way_db < 1 + 3 * evidence.errors.gain_db + 6 * weak.diffuse:
+        return []
+    if not weak.is_clean and at_one_range(evidence.heard_range_m[elements == weakest]):
         return []
     message = (
         f"On the antenna of {comparison.antenna_name(weakest)}, tags are about "

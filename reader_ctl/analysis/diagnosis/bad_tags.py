@@ -99,6 +99,8 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
     # Dwells that had time to read their tags twice over pass over no tag that is awake.
     leisurely = evidence.reads.sum(axis=0) >= 2 * evidence.hits.sum(axis=0).clip(1)
     passed_over = np.where(leisurely & no_room, _LEISURELY_MISS, 1 - state.sure_find_rate)
+    # Only tags that answered went into that rate, which flatters it amid a crowd of unknown size.
+    passed_over = np.where(leisurely, passed_over, np.maximum(passed_over, evidence.unplaced_share))
     # That rate is an estimate from so many reads, so one miss makes further ones likelier.
     dwells, known = evidence.dwells * sure, evidence.hits.sum(axis=0) + 4
     again = (passed_over * known + dwells / 2) / (known + dwells / 2)

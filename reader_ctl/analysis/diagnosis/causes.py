@@ -56,9 +56,10 @@ def diagnose(comparison: Comparison) -> Diagnosis:
     fit = (turn_on_fit(state, turn_on, weak) if turn_on else None) or by_rssi
     if fit and fit.is_off:
         causes.append(_range_slope(fit))
-    causes += _multipath(state, fit, turn_on or state.levels, weak)
-    causes += [fault] if fault else []
-    causes += losses.common_loss(state, turn_on)
+    level = losses.common_level(state, turn_on)
+    if not (level and level.kind == "multipath"):
+        causes += _multipath(state, fit, turn_on or state.levels, weak)
+    causes += filter(None, (fault, level))
     epcs = comparison.epcs[comparison.places.index]
     for place, loss_db in weaker_db.items():
         message = (
@@ -138,7 +139,7 @@ def _range_slope(fit: RangeFit) -> Cause:
 
 
 def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bools) -> list[Cause]:
-    errors = state.evidence.error_rms
+    errors, is_array = state.evidence.error_rms, state.evidence.comparison.ports is None
     if state.evidence.read.any(axis=1).sum() < _FEWEST_FOR_SCATTER:
         return []
     signs = []
@@ -153,14 +154,17 @@ def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bo
         if scatter_db > np.hypot(_LEAST_SCATTER_DB, noise_db):
             stated_db = fit.scatter_db if fit else scatter_db
             signs.append(f"Levels scatter by {stated_db:.1f} dB from place to place.")
-    if state.diffuse > 0.1 + 1.5 * errors:
-        signs.append("The beams miss their prediction in another way at each place.")
+    if misshapen := state.diffuse > 0.1 + 1.5 * errors:
+        beams = "beams" if is_array else "antennas"
+        signs.append(f"The {beams} miss their prediction in another way at each place.")
     if not signs:
         return []
     message = (
-        f"{' '.join(signs)} No fault of the array explains that. Reflections do, as do tags that "
-        "differ or face other ways, so a weak or missed tag may just lie in a fade."
+        f"{' '.join(signs)} Reflections do that, as do tags that differ or face other ways, so a "
+        "weak or missed tag may just lie in a fade."
     )
+    if misshapen and is_array:
+        message += " Element errors can hide behind it; `calibrate` measures them."
     return [Cause("multipath", message)]
 
 

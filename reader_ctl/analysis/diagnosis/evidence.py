@@ -10,9 +10,8 @@ from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.on_air import OnAir, evenly
 from reader_ctl.model.link import Budget, passes_of
 from reader_ctl.model.scenario import Errors
-from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db, power
+from reader_ctl.model.units import DB_PER_NEPER, Bools, Complexes, Floats, Ints, from_db, power
 
-DB_PER_NEPER = 20 / np.log(10)
 _MOST_UPLOADS, _MOST_CELLS, _FEWEST_BEAMS, _MOST_BEAMS = 32, 600_000, 64, 1024
 _SAMPLE_UPLOADS, _SAMPLE_PLACES, _SAMPLE_BEAMS = 3, 150, 48
 _DIFFUSE_FLOOR = 0.1  # Reflections reach a tag even where an element's direct ray does not.
@@ -94,6 +93,11 @@ class Evidence:
         """The rows and columns that have an RSSI."""
         return np.nonzero(~np.isnan(self.rssi_dbm))
 
+    @property
+    def heard_range_m(self) -> Floats:
+        row, column = self.heard
+        return self.comparison.path_m(self.places[row], self.codewords[column])
+
     @cached_property
     def codewords(self) -> Ints:
         """(K,)."""
@@ -112,6 +116,12 @@ class Evidence:
             np.isin(air.codewords, codewords[rows_of.get(air.upload, [])]) for air in self.aired
         ]
         return np.asarray(~np.concatenate(busy) & ~once)
+
+    @property
+    def unplaced_share(self) -> float:
+        """Of the hits, those of tags that are not listed with a place."""
+        measured = self.comparison.measured
+        return float(measured.loc[measured["place"] < 0, "hits"].sum() / measured["hits"].sum())
 
     @property
     def errors(self) -> Errors:

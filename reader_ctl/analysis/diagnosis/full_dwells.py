@@ -35,12 +35,13 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     if not full.any() or dwell_s > _SLOWEST_READ_S * (capacity + 1):
         return []
     hits, tries = _by_prediction(state) if state else _by_recapture(comparison)
-    if tries.sum() < _FEWEST_TRIES:
-        return []
-    share, missed = hits.sum() / tries.sum(), tries - hits
-    full_share = dwells.assign(full=full).groupby("codeword")["full"].mean()
     # Fades lose a few reads too, so a mild loss counts only at a usual reader's full speed.
     is_slow = dwell_s > 1.5 * READ_S * (capacity + 1)
+    if tries.sum() < _FEWEST_TRIES:
+        saturated = not is_slow and full.mean() > 0.7 and dwell_s > 0.7 * READ_S * capacity
+        return _by_unlisted(comparison, dwell_s, float(tags[full].mean())) if saturated else []
+    share, missed = hits.sum() / tries.sum(), tries - hits
+    full_share = dwells.assign(full=full).groupby("codeword")["full"].mean()
     unsure = wilson_interval(hits.sum(), tries.sum())[1] > (0.75 if is_slow else 0.93)
     missed_while_full = missed[full_share.index] @ full_share
     if share >= CROWDED_BELOW or unsure or missed_while_full < 0.7 * missed.sum():
@@ -54,6 +55,20 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
         f"The beams wake more tags than a dwell can read: {dwell_s * 1000:.0f} ms reads about "
         f"{per_dwell:.0f}, which is {100 * share:.2g}% of those awake. Use a dwell of at least "
         f"{dwell_ms:g} ms, or more sweeps. A tag that was missed need not be faulty."
+    )
+    return [Cause("crowded", message, dwell_ms=dwell_ms)]
+
+
+def _by_unlisted(comparison: Comparison, dwell_s: float, per_dwell: float) -> list[Cause]:
+    """Full dwells, and too few known tags among them to tell what share they read."""
+    heard = comparison.measured.groupby("tag")["place"].first()
+    if (heard < 0).mean() < 0.5 or len(heard) < 2 * per_dwell:
+        return []
+    dwell_ms = sufficient_dwell_ms(len(heard))
+    message = (
+        f"The dwells are full: {dwell_s * 1000:.0f} ms reads about {per_dwell:.0f} tags, with no "
+        f"time to read them again, and {len(heard):,} answered in all. There may be many more. Try "
+        f"a dwell of {dwell_ms:g} ms, or more sweeps. A tag that was missed need not be faulty."
     )
     return [Cause("crowded", message, dwell_ms=dwell_ms)]
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reader_ctl.analysis.diagnosis.evidence import DB_PER_NEPER, Evidence, Fields
+from reader_ctl.analysis.diagnosis.evidence import Evidence, Fields
 from reader_ctl.analysis.statistics import robust_sigma
-from reader_ctl.model.units import Complexes, Floats, Ints, to_db
+from reader_ctl.model.units import DB_PER_NEPER, Complexes, Floats, Ints, to_db
 
 SURE = 0.95
 _DIFFUSE = (0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.33, 0.47, 0.7)

@@ -9,6 +9,7 @@ import numpy as np
 from reader_ctl.analysis.diagnosis.cause import Cause
 from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels
 from reader_ctl.analysis.statistics import robust_sigma
+from reader_ctl.model.units import Floats
 
 FEWEST_TAGS, ENOUGH_TAGS = 3, 10
 WAKE_EVIDENCE = 4.0
@@ -18,6 +19,8 @@ _MOST_PER_TAG = 3.0
 _LEAST_LOSS_DB = 2.0
 _TRIED_DB = np.arange(-24, 12.25, 0.5)
 _KNOWN_WITHIN_DB = 2.0
+_LEAST_RANGE_RATIO = 1.5
+_MOST_FLOOR_GAIN_DB = 12.0  # Twice the amplitude, each way.
 
 
 def turn_on_levels(state: Hypothesis) -> Levels | None:
@@ -41,15 +44,35 @@ def turn_on_levels(state: Hypothesis) -> Levels | None:
     return Levels(np.where(known, 2 * level_db, np.nan), 2 * error_db, costs.min(axis=0))
 
 
-def common_loss(state: Hypothesis, turn_on: Levels | None) -> list[Cause]:
-    if (loss_db := _loss_db(state, turn_on)) is None:
-        return []
-    message = (
-        f"All tags are about {abs(loss_db):.1f} dB {'weaker' if loss_db > 0 else 'stronger'} than "
-        f"predicted, or {abs(loss_db) / 2:.1f} dB each way, and they wake accordingly. Check "
-        "cables, amplifiers, polarisation and the scenario's element gain."
+def at_one_range(range_m: Floats) -> bool:
+    """A floor's fade depends on range alone, so it may be the same for all of these."""
+    return len(range_m) > 0 and bool(
+        np.quantile(range_m, 0.9) < _LEAST_RANGE_RATIO * np.quantile(range_m, 0.1)
     )
-    return [Cause("common_loss", message, loss_db=round(loss_db, 2))]
+
+
+def common_level(state: Hypothesis, turn_on: Levels | None) -> Cause | None:
+    """A `common_loss`, or `multipath` where a floor is the likelier cause of the same."""
+    if (loss_db := _loss_db(state, turn_on)) is None:
+        return None
+    found = (
+        f"All tags are about {abs(loss_db):.1f} dB {'weaker' if loss_db > 0 else 'stronger'} than "
+        f"predicted, or {abs(loss_db) / 2:.1f} dB each way, and they wake accordingly."
+    )
+    advice = "Check cables, amplifiers, polarisation and the scenario's element gain."
+    if at_one_range(state.evidence.heard_range_m):
+        floor = (
+            "The tags stand at about one range, where the floor's reflection can do that to all "
+            "alike; others, nearer and farther, would tell."
+        )
+        uneven = not state.is_clean or state.scatter_db > 0.3 + 10 * state.evidence.error_rms
+        if -_MOST_FLOOR_GAIN_DB < loss_db < 0:
+            return Cause("multipath", f"{found} {floor}")
+        if loss_db > 0 and uneven:
+            return Cause("multipath", f"{found} {floor} If they agree, check the cables.")
+        if loss_db > 0:
+            advice += f" {floor}"
+    return Cause("common_loss", f"{found} {advice}", loss_db=round(loss_db, 2))
 
 
 def _loss_db(state: Hypothesis, turn_on: Levels | None) -> float | None:

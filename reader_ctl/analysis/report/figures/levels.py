@@ -70,7 +70,9 @@ def rssi(findings: Findings) -> Drawn | None:
     axes.axline((pairs["rssi_dbm"].median(),) * 2, slope=1, color=GREY, lw=1)
     axes.set(xlabel="predicted RSSI, dBm", ylabel="measured RSSI, dBm")
     axes.locator_params(nbins=6)
-    return Drawn(figure, "The mean RSSI of each tag under each codeword, against the prediction.")
+    each = "on each port" if findings.comparison.antennas else "under each codeword"
+    caption = f"The mean RSSI of each tag {each}. On the grey line it equals the prediction."
+    return Drawn(figure, caption)
 
 
 def bearing(findings: Findings) -> Drawn | None:

@@ -20,6 +20,10 @@ from reader_ctl.analysis.report.figures.canvas import (
 _MOST_LABELS, _MOST_CELLS, _MOST_DOTS, _MOST_DOTTED_TAGS = 40, 600, 4000, 150
 
 
+def _beam(findings: Findings) -> str:
+    return "port" if findings.comparison.antennas else "codeword"
+
+
 def _grid(
     findings: Findings, table: pd.DataFrame, key: str, label: str, **look: Any
 ) -> tuple[Figure, pd.Index]:
@@ -64,7 +68,7 @@ def read_rates(findings: Findings) -> Drawn | None:
     if rates.empty:
         return None
     figure, tags = _grid(findings, rates, "rate", "read rate", cmap="Blues", vmin=0, vmax=1)
-    caption = "The share of dwells in which each codeword read each tag."
+    caption = f"The share of dwells in which each {_beam(findings)} read each tag."
     due = rates[rates["predicted"]]
     if 0 < len(due) <= _MOST_DOTS and len(tags) <= _MOST_DOTTED_TAGS:
         colours = np.where(due["hits"] > 0, np.where(due["rate"] > 0.5, "white", INK), RED)
@@ -80,4 +84,4 @@ def turn_on_power(findings: Findings) -> Drawn | None:
         return None
     least = findings.turn_on.groupby(["tag", "codeword"])["turn_on_dbm"].min().reset_index()
     figure, _ = _grid(findings, least, "turn_on_dbm", "turn-on power, dBm", cmap="viridis")
-    return Drawn(figure, "The least power at which each codeword reads each tag.")
+    return Drawn(figure, f"The least power at which each {_beam(findings)} reads each tag.")
