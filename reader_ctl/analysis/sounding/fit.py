@@ -47,7 +47,7 @@ class Measurements:
             return False
         sinr, unknowns = self.received.real, self.weights.shape[2] * (1 + self.two_paths)
         between = (sinr.min() < sinr) & (sinr < sinr.max())
-        return int(between.sum()) < 3 * (unknowns - 1)
+        return bool(between.sum() < 3 * (unknowns - 1))
 
 
 @dataclass(frozen=True, eq=False)
