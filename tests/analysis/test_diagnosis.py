@@ -136,6 +136,12 @@ def test_rssi_alone_convicts_no_cable_and_no_tag_that_wakes_as_predicted(swept, 
     assert kinds(run) == []
 
 
+def test_replies_too_weak_to_hear_convict_no_cable(swept):
+    faint = "UPDATE reads SET rssi_dbm = rssi_dbm - 18; DELETE FROM reads WHERE rssi_dbm < -75"
+    run = swept(LAB, scatter_tags(LAB.scenario, 20, 1), faint, sweeps=2, dwell_ms=120)
+    assert not set(kinds(run)) & set(ACCUSATIONS)
+
+
 @pytest.mark.parametrize(
     ("room", "expected"), [({"mirrored": True}, ["mirrored_array"]), ({"loss_db": 2.5}, [])]
 )

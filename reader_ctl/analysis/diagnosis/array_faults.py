@@ -12,7 +12,7 @@ import numpy as np
 from reader_ctl.analysis.diagnosis.cause import Cause
 from reader_ctl.analysis.diagnosis.evidence import Evidence
 from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
-from reader_ctl.analysis.diagnosis.losses import at_one_range
+from reader_ctl.analysis.diagnosis.losses import ENOUGH_TAGS, at_one_range
 from reader_ctl.analysis.phase import best_by_phase
 from reader_ctl.model.units import DB_PER_NEPER, Floats, Ints
 
@@ -61,12 +61,14 @@ def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bo
     if len(savings) < 2:
         return False
     beyond_one_tag = savings.sum() - savings.max()
-    if fault.is_clean:
-        return bool(savings.sum() > _LEAST_CLEAN_SAVING + price and beyond_one_tag > 3)
+    is_many = len(savings) >= ENOUGH_TAGS
+    if fault.is_clean:  # Free gains can mimic the multipath of a few places.
+        least = _LEAST_CLEAN_SAVING + price * (1 if is_many else 2)
+        return bool(savings.sum() > least and beyond_one_tag > 3)
     if beyond_one_tag < _LEAST_SAVING + 2 * price:
         return False
-    if price and fault.diffuse <= evidence.error_rms:  # No room would leave the beams so true.
-        return True
+    if price and fault.diffuse <= evidence.error_rms and is_many:
+        return True  # No room would leave the beams so true at so many places.
     ports = evidence.comparison.ports
     if ports is not None and not fault.gains.all():  # Reflections don't silence a whole antenna.
         return not evidence.read[:, fault.gains[ports[evidence.codewords]] == 0].any()

@@ -172,12 +172,18 @@ class Hypothesis:
         reverse_db = to_db(rssi_w / self.evidence.least_rssi_w)
         return forward_db, reverse_db - self.compression * forward_db.clip(0), sigma_db, clean
 
-    def awake(self, level_db: Floats | float, doubt_db: Floats | float = 0.0) -> Floats:
-        """(P, K) the chance that a beam can read a tag whose power is changed so, one way."""
+    def awake(
+        self, level_db: Floats | float, doubt_db: Floats | float = 0.0, reply_db: float = 0.0
+    ) -> Floats:
+        """(P, K) the chance that a beam can read a tag whose power is changed so, one way.
+
+        `reply_db` is a further change, in the same measure, of its reply alone.
+        """
         forward_db, reverse_db, sigma_db, clean = self._margins
         level_db, doubt_db = (np.reshape(db, (-1, 1)) for db in (level_db, doubt_db))
-        margin_db = np.minimum(forward_db, reverse_db / (2 - self.compression)) + level_db
-        return clean * _chance(margin_db / np.sqrt(_LEAST_SIGMA_DB**2 + sigma_db**2 + doubt_db**2))
+        margin_db = np.minimum(forward_db, reverse_db / (2 - self.compression) + reply_db)
+        sigma_db = np.sqrt(_LEAST_SIGMA_DB**2 + sigma_db**2 + doubt_db**2)
+        return clean * _chance((margin_db + level_db) / sigma_db)
 
     @cached_property
     def own_levels(self) -> tuple[Floats, Floats]:
@@ -190,10 +196,10 @@ class Hypothesis:
         # A tag may reflect more or less than others and still wake like them.
         return own_db, np.where(known, np.abs(own_db) / 2, robust_sigma(own_db[known]))
 
-    def wake_cost(self, common_db: float) -> Floats:
+    def wake_cost(self, common_db: float, reply_db: float = 0.0) -> Floats:
         """(P,) of which beams read each tag and which did not."""
         own_db, doubt_db = self.own_levels
-        awake = self.awake(common_db + own_db, doubt_db)
+        awake = self.awake(common_db + own_db, doubt_db, reply_db)
         cost = self.read_cost(awake, self.find_rate(awake**2))
         return np.where(self.evidence.read.any(axis=1), cost, np.minimum(cost, _ABSENT_TAG_COST))
 

@@ -87,9 +87,10 @@ def _loss_db(state: Hypothesis, turn_on: Levels | None) -> float | None:
         spread_db = max(spread_db, float(levels_db.std()))
     spread_db *= 1 + 16 / len(levels_db) ** 2  # A few places may agree by chance.
     if not turn_on:
-        # The loss is as much of the RSSI's offset as the tags' waking bears out.
+        # The loss is as much of the RSSI's offset as the tags' waking bears out. A reply that is
+        # too weak to hear is lost whatever made it so, and proves nothing.
         tried_db = level_db * np.linspace(0, 1, 9)
-        costs = np.array([state.wake_cost(db / 2) for db in tried_db.tolist()])
+        costs = np.array([state.wake_cost(db / 2, (level_db - db) / 2) for db in tried_db.tolist()])
         totals = costs.sum(axis=1)
         best = np.flatnonzero(totals <= totals.min() + 2)[-1]
         support = (costs[0] - costs[best]).clip(max=_MOST_PER_TAG).sum()
