@@ -11,6 +11,7 @@ from reader_ctl.gen2.waveform import Array
 
 _DIRECTIONS = 256
 _UNLUCKY_SHARE = 0.1
+_ITERATIONS = 4
 
 
 def rails(samples: Array) -> Array:
@@ -54,6 +55,26 @@ class Noise:
         half = len(self.of_rails) // 2
         (ii, iq), (qi, qq) = self.of_rails.reshape(2, half, 2, half).swapaxes(1, 2)
         return np.asarray(ii + qq + 1j * (qi - iq))
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        powers, directions = np.linalg.eigh(self.of_rails)
+        return powers, directions.T
+
+    def signal_power(self, amplitudes: Array, samples: int) -> float:
+        """The likeliest power behind (M,) amplitudes that were each fitted to this many samples.
+
+        Phase noise fills a few directions, so a reply can be read in the others and yet be smaller
+        than the noise in its own amplitudes. A noisy direction is taken to hold an even share.
+        """
+        powers, directions = self._modes
+        noise, seen = powers / samples, (directions @ rails(amplitudes[:, None]))[:, 0] ** 2
+        share = seen.mean()
+        for _ in range(_ITERATIONS):
+            weights = (share + noise) ** -2
+            share = max(weights @ (seen - noise) / weights.sum(), noise[0])
+        trust = share / (share + noise)
+        return float(trust @ (trust * seen + noise))
 
     @property
     def power(self) -> float:

@@ -198,9 +198,11 @@ class RollCall:
         self.awake.add(epc)
         if slot.heard == Heard.STRONG:
             self._strong.add(epc)
-        if slot.reply:
+        if reply := slot.reply:
             self._latest[epc] = slot
-            as_received = replace(slot.reply, amplitudes=slot.reply.amplitudes * slot.drift)
+            power = slot.detection.noise.signal_power(reply.amplitudes, slot.window.shape[1])
+            scale = slot.drift * math.sqrt(power / max(reply.power, 1e-300))
+            as_received = replace(reply, amplitudes=reply.amplitudes * scale)
             self.replies.append((epc, slot.time_s, as_received))
 
     def _polls(self, epcs: Collection[str], guarded: bool) -> Iterator[tuple[str, Slot]]:

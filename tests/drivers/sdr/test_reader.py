@@ -147,6 +147,19 @@ def test_the_stated_sensitivity_is_the_real_one(lab, isolation_db):
     assert not replies(efficiency / 8)[0]
 
 
+def test_phase_noise_is_not_counted_as_a_weak_replys_rssi(lab):
+    tags = [Tag(f"{n:04X}", (5.5 + n / 10, n / 7 - 0.5, 0)) for n in range(8)]
+
+    def rssi_dbm(**impairments):
+        bench, array = started(lab, 0, None, {"apply_sensitivity": False}, tags, **impairments)
+        array.upload(Beams(BEAMS.sensing, 0 * BEAMS.comm), 915e6)
+        return {read.epc: read.rssi_dbm for read in bench.read(array)}
+
+    quiet, noisy = rssi_dbm(isolation_db=50), rssi_dbm(isolation_db=30, phase_noise_deg=1.5)
+    assert len(noisy) >= 6
+    assert abs(np.mean([dbm - quiet[epc] for epc, dbm in noisy.items()])) < 1.5
+
+
 def test_a_poor_bench_is_warned_of_and_a_good_one_states_the_scenarios_sensitivity(lab, caplog):
     bench, array = started(lab, isolation_db=50)
     bench.read(array)
