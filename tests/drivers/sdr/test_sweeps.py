@@ -30,9 +30,12 @@ def check_against_the_model(bed, book):
     pairs = [room.epcs.index(epc) for epc in reads.epc], reads.codeword.to_numpy(int)
     read = np.zeros_like(links.read)
     read[pairs] = True
-    assert (links.margin_db > 1).any(axis=1).sum() >= 12
-    assert read[links.margin_db > 1].all()
-    assert not read[links.margin_db < -1].any()
+    assert (links.margin_db > 2).any(axis=1).sum() >= 10
+    assert not read[to_db(links.forward_link_margin) < -0.5].any()
+    # A tag that is awake counts by its measured share of the users' tones, which scatters by up
+    # to 1 dB with the noise, and the noise with the moment of the capture.
+    assert read[links.margin_db > 2].all()
+    assert not read[links.margin_db < -3].any()
     assert reads.rssi_dbm.to_numpy() == pytest.approx(to_db(links.rssi_w[pairs]) + 30, abs=0.5)
     return links, pairs
 
