@@ -93,14 +93,6 @@ class ListedTag:
     row: int
 
 
-def load_tags(path: str | Path, z_m: float = 0.0) -> tuple[Tag, ...]:
-    """Read a tag list. A reader's log will do: it gives each EPC once, with no place.
-
-    `z_m` is the height of the tags that state none.
-    """
-    return as_tags(Path(path), z_m)
-
-
 def as_tags(tags: TagsLike, site: Scenario | float = 0.0) -> tuple[Tag, ...]:
     """The tags themselves, or those of a tag list's file or DataFrame.
 

@@ -55,12 +55,6 @@ class Traffic(NamedTuple):
     first_reply: Heard | None
 
 
-def decode_traffic(
-    samples: Array, rate_hz: float, tones_hz: Sequence[float] = ()
-) -> list[Exchange]:
-    return decode_recording(samples, rate_hz, tones_hz).exchanges
-
-
 def decode_recording(
     samples: Array,
     rate_hz: float,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from reader_ctl import InputError
-from reader_ctl.files.tags import load_tags, tags_csv
+from reader_ctl.files.tags import as_tags, tags_csv
 from reader_ctl.files.times import parse_stamp, parse_zone
 from reader_ctl.model.tags import Tag, tag_points
 
@@ -13,7 +13,7 @@ A, B = "300833B2DDD9014000000004", "E2801160600002054CC2096F"
 
 def load(tmp_path, text, encoding="utf-8"):
     (tmp_path / "tags.csv").write_bytes(text.encode(encoding))
-    return load_tags(tmp_path / "tags.csv")
+    return as_tags(tmp_path / "tags.csv")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -101,15 +101,15 @@ def test_a_list_that_we_write_keeps_its_heights(tmp_path):
 
 def test_the_reference_tag_lists(reference_data, caplog):
     folder = reference_data / "logs/layouts"
-    assert load_tags(folder / "tags_height.csv")[0].position_m == (2, 0.5, 1.2)
-    assert load_tags(folder / "tags_tag_xy.csv")[0].position_m == (1, 1.5, 0)
+    assert as_tags(folder / "tags_height.csv")[0].position_m == (2, 0.5, 1.2)
+    assert as_tags(folder / "tags_tag_xy.csv")[0].position_m == (1, 1.5, 0)
     assert "behind" not in caplog.text
-    load_tags(folder / "tags_boresight.csv")
+    as_tags(folder / "tags_boresight.csv")
     assert "beside or behind the array" in caplog.text and "broadside is 90°" in caplog.text
 
 
 def test_a_vendors_log_serves_as_a_list_without_places(reference_data):
-    tags = load_tags(reference_data / "logs/itemtest.csv")
+    tags = as_tags(reference_data / "logs/itemtest.csv")
     assert len(tags) == 19
     assert not any(tag.position_m for tag in tags)
 

@@ -24,7 +24,7 @@ from reader_ctl.files.channels import ChannelFile, load_channels
 from reader_ctl.files.kinds import kind_of
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS, PRESETS
 from reader_ctl.files.sounding import load_sounding
-from reader_ctl.files.tags import load_tags
+from reader_ctl.files.tags import as_tags
 from reader_ctl.gen2.traffic import decode_recording
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.runs.export import export_reads
@@ -63,7 +63,7 @@ def test_logs(fuzz):
 def test_tag_lists(fuzz):
     by_hand = f"Tags\nlog;EPC;X (cm);Y (cm);Height;Name\na;{E};250;-10,5;1,2;left\nb;AAAA;1;1;;\n"
     samples = [released("tags.csv"), by_hand.encode(), by_hand.encode("utf-16")]
-    fuzz(samples, of_text, load_tags, 60, "tags.csv")
+    fuzz(samples, of_text, as_tags, 60, "tags.csv")
 
 
 def test_workbooks(fuzz):

@@ -11,7 +11,7 @@ from reader_ctl.gen2.commands import CHOOSE, SEL_SL, SL, Query, Select
 from reader_ctl.gen2.decoding.catalogue import identify
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate, rising_edges_s
-from reader_ctl.gen2.traffic import decode_traffic
+from reader_ctl.gen2.traffic import decode_recording
 from reader_ctl.gen2.waveform import sample_steps
 
 EPC = "E28011700000020F1234ABCD"
@@ -90,7 +90,7 @@ def record(link, steps, rate_hz=2e6, clock=1.02, paths=None):
 def test_every_command_is_named_with_its_reply(link, with_query):
     steps = [(query(link), None, 0)] * with_query + [step[1:] for step in SESSION]
     rate_hz = 4e6 if link.blf_hz > 300e3 else 2e6
-    traffic = decode_traffic(record(link, steps, rate_hz), rate_hz)[with_query:]
+    traffic = decode_recording(record(link, steps, rate_hz), rate_hz).exchanges[with_query:]
     assert [exchange.named.name for exchange in traffic] == [step[0] for step in SESSION]
     assert [e.reply and e.reply.bits for e in traffic] == [step[2] for step in SESSION]
     assert [e.epc for e in traffic if e.epc] == [EPC]
@@ -107,14 +107,16 @@ def test_every_command_is_named_with_its_reply(link, with_query):
 @pytest.mark.parametrize("link", QUICK_OR_HEAVY)
 def test_the_link_is_found_from_rn16s_alone(link):
     words = [None, RN16, "0" * 16, None, COVER]
-    traffic = decode_traffic(record(link, [("0000", bits, 0) for bits in words], 4e6, 0.97), 4e6)
+    traffic = decode_recording(
+        record(link, [("0000", bits, 0) for bits in words], 4e6, 0.97), 4e6
+    ).exchanges
     assert [e.reply and e.reply.bits for e in traffic] == words
 
 
 def test_a_truncated_epc_is_not_given_as_an_epc():
     link = Link()
     steps = [(query(link), RN16, 0), ("01" + RN16, sealed("00000", "101" * 9), 0)]
-    ack = decode_traffic(record(link, steps), 2e6)[1]
+    ack = decode_recording(record(link, steps), 2e6).exchanges[1]
     assert (ack.epc, ack.heard.fields) == (None, {"truncated_epc_bits": "101" * 9})
 
 
@@ -136,7 +138,11 @@ def test_a_poll_names_its_epc_only_if_that_tag_answered(action, target_b):
         steps += [(Select(0, action, 32, hex_to_bits(epc)), None, 0), ask]
 
     def named(steps, *paths):
-        return [e.epc for e in decode_traffic(record(link, steps, paths=paths), 2e6) if e.epc]
+        return [
+            e.epc
+            for e in decode_recording(record(link, steps, paths=paths), 2e6).exchanges
+            if e.epc
+        ]
 
     assert named(steps, 0.02, 0.02j, -0.03) == epcs
     assert named(steps, 0.02, 0.02, -0.03) == ["AAAA", "CCCC"]  # The first missed a Select.

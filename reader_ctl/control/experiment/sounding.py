@@ -148,10 +148,12 @@ class Sounder:
         size = codewords_per_pass(scenario, self.method, self.two_paths)
         passes: list[Beams] = []
         logs: list[DwellLog] = []
+        air_time_s = 0.0  # The array stays on between the dwells of a pass.
         for _ in range(REPEATS):
             beams = sounding_beams(scenario, size, self.two_paths, rng)
             made, heard = self._send(beams, scenario, calibration, first + len(logs))
             passes.append(made)
+            air_time_s += heard[-1].end_s - heard[0].start_s
             logs += heard
             if progress:
                 progress(len(passes), REPEATS)
@@ -170,6 +172,7 @@ class Sounder:
                     beams = strength_beams(scenario, channels[user, 0], user)
                     made, heard = self._send(beams, scenario, calibration, first + len(logs))
                     logs += heard
+                    air_time_s += heard[-1].end_s - heard[0].start_s
                     gain = strength(scenario, channels[user, 0], user, made, _sinr(heard, user))
                 if gain is None:
                     warnings.append(
@@ -188,7 +191,7 @@ class Sounder:
                 "sensing_channels": to_pairs(channels[:, 1]) if self.two_paths else None,
                 "error_db": np.round(errors_db, 1).tolist(),
                 "method": self.method,
-                "air_time_s": round(sum(dwell.end_s - dwell.start_s for dwell in logs), 4),
+                "air_time_s": round(air_time_s, 4),
                 "conditions": conditions,
                 "warnings": warnings,
             }

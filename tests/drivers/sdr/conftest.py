@@ -8,7 +8,7 @@ import tomli_w
 from reader_ctl.control.devices import Context
 from reader_ctl.design.methods import design_codebook
 from reader_ctl.files.scenario import load_scenario
-from reader_ctl.files.tags import load_tags, tags_csv
+from reader_ctl.files.tags import as_tags, tags_csv
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl_drivers.emulators.fmcomms5 import Bench, bench
 from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
@@ -72,7 +72,7 @@ def testbed(libiio, lab, stack):
 def bed(testbed, lab, book, tmp_path):
     """Twenty tags, and book.json, tags.csv and rig.toml in the test's folder."""
     (tmp_path / "tags.csv").write_text(tags_csv(scatter_tags(lab, 20, 1)))
-    started = testbed(load_tags(tmp_path / "tags.csv"))
+    started = testbed(as_tags(tmp_path / "tags.csv"))
     rig = {
         "emulated": True,
         "limits": {"region": "shielded", "max_conducted_dbm": 30},

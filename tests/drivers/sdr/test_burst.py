@@ -4,7 +4,7 @@ import numpy as np
 
 from reader_ctl.gen2.commands import Query, Select
 from reader_ctl.gen2.link import Link
-from reader_ctl.gen2.traffic import decode_traffic
+from reader_ctl.gen2.traffic import decode_recording
 from reader_ctl_drivers.sdr.burst import Interrogator
 
 
@@ -18,7 +18,7 @@ def test_a_capture_holds_every_poll_whole_wherever_in_the_loop_it_starts():
         capture = np.resize(np.roll(burst.envelope, -start), (1, count))
         whole = {
             select.command.mask
-            for select, query in pairwise(decode_traffic(capture, rate_hz))
+            for select, query in pairwise(decode_recording(capture, rate_hz).exchanges)
             if isinstance(select.command, Select) and isinstance(query.command, Query)
             if query.frame.end_s + link.t1_s + link.reply_s(16) < count / rate_hz
         }

@@ -9,7 +9,7 @@ import pytest
 from reader_ctl.gen2.commands import Ack, Query
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate
-from reader_ctl.gen2.traffic import decode_traffic
+from reader_ctl.gen2.traffic import decode_recording
 from reader_ctl.model.tags import Tag
 from reader_ctl_drivers.emulators.fmcomms5 import dma
 
@@ -120,7 +120,7 @@ def test_tags_answer_a_query_but_not_a_guessed_ack(script):
     for name in ("bb_dc_offset_tracking_en", "rf_dc_offset_tracking_en"):
         sdr.ctx.find_device("ad9361-phy").find_channel("voltage0").attrs[name].value = "0"
     sdr.rx_buffer_size = 64_000
-    traffic = decode_traffic(sdr.rx()[None], 2e6)
+    traffic = decode_recording(sdr.rx()[None], 2e6).exchanges
     rn16 = [e.reply.bits for e in traffic[:-1] if e.command == query]
     assert len(set(rn16)) == len(rn16) >= 3
     assert not any(e.reply for e in traffic if e.command == Ack(1))
