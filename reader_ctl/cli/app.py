@@ -1,6 +1,9 @@
 """The `reader-ctl` program: its commands, its exit codes and how errors are shown."""
 
+import atexit
+import gc
 import logging
+import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -59,7 +62,11 @@ _HANDLER = _Warnings()
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 for bad input, 1 for a failed run and 130 when interrupted."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # The process is ours.
+        arguments = sys.argv[1:]
+        # Threads only wait for each other on our small matrices, and starting them takes time.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        atexit.register(gc.freeze)  # Spares the search for garbage among the libraries' objects.
     debug = "--debug" in arguments  # Accepted anywhere, as it is mostly added to a failed line.
     for package in ("reader_ctl", "reader_ctl_drivers"):
         logging.getLogger(package).addHandler(_HANDLER)
