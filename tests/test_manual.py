@@ -59,13 +59,14 @@ PROMISED = {
     "guide-testbed.md": "(emulated, completed)",
     "remote.md": "run.db (simulated)",
 }
+QUICK = "api.md", "guide-dry-run.md", "remote.md"
 PAGES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if script_of(page)]
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(name, marks=() if name in PROMISED else pytest.mark.heavy)
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.heavy)
         for name in PAGES
         if name != "drivers.md"  # Its blocks are files, which the next test installs.
     ],
@@ -90,6 +91,7 @@ def test_the_notebook_runs(tmp_path):
     assert free_db < 10 <= sounded_db
 
 
+@pytest.mark.heavy
 def test_the_guides_driver_installs_and_keeps_the_contract(tmp_path):
     for block in blocks("drivers.md", "(?:python|toml)"):
         (tmp_path / block.split()[1]).write_text(block)
@@ -100,6 +102,7 @@ def test_the_guides_driver_installs_and_keeps_the_contract(tmp_path):
     assert "1 passed" in run(tmp_path, *pytest_words, PYTHONPATH="site")
 
 
+@pytest.mark.heavy
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     run(tmp_path, sys.executable, "-m", "build", "--no-isolation", "--wheel", "-o", "dist", ROOT)
     (wheel,) = (tmp_path / "dist").iterdir()

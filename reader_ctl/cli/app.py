@@ -66,7 +66,9 @@ def main(arguments: list[str] | None = None) -> None:
         arguments = sys.argv[1:]
         # Threads only wait for each other on our small matrices, and starting them takes time.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        atexit.register(gc.freeze)  # Spares the search for garbage among the libraries' objects.
+        # Importing and ending would spend a tenth of a short command in a search for garbage.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     debug = "--debug" in arguments  # Accepted anywhere, as it is mostly added to a failed line.
     for package in ("reader_ctl", "reader_ctl_drivers"):
         logging.getLogger(package).addHandler(_HANDLER)
