@@ -65,6 +65,11 @@ class Beams:
         return Beams(self.sensing * element_gains, self.comm * element_gains, self.drive_w)
 
 
+def by_codeword(beams: Beams) -> Complexes:
+    """(N, 1 + U, M): each codeword's sensing beam, then its users'."""
+    return np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
+
+
 def to_pairs(values: Complexes) -> list[object]:
     """Nested lists that end in [re, im], as files and messages hold complex numbers."""
     return list(np.stack([values.real, values.imag], axis=-1).tolist())

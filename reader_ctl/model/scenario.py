@@ -240,6 +240,11 @@ class Scenario(Section):
         return self.changed(array=array, sounding=sounding)
 
 
+def unsounded(scenario: Scenario) -> Scenario:
+    """With the users' channels as modelled."""
+    return scenario.model_copy(update={"sounding": None})
+
+
 def _changed_users(users: tuple[dict[str, Any], ...], changes: dict[Any, Any]) -> list[Any]:
     for index, keys in changes.items():
         if isinstance(index, str) or not isinstance(keys, dict):

@@ -13,7 +13,7 @@ from reader_ctl.files.profiles import beside
 from reader_ctl.model.box import Box
 from reader_ctl.model.geometry import element_gain, element_positions, user_points
 from reader_ctl.model.propagation import channels, nearest_covered, user_channels
-from reader_ctl.model.scenario import Channel, Scenario
+from reader_ctl.model.scenario import Channel, Scenario, unsounded
 from reader_ctl.model.tags import Tag, scatter_tags
 from reader_ctl.model.units import LIGHT_SPEED_M_S, Complexes, Floats
 
@@ -88,7 +88,7 @@ def load_site(
     scenario: Scenario, model: str | None, box: Box | None, file: str | None, folder: Path
 ) -> Site:
     """The scenario's own room, unless a free-space `model`, a `box` or a `file` replaces it."""
-    scenario = scenario.model_copy(update={"sounding": None})
+    scenario = unsounded(scenario)
     if file is not None:
         return _from_file(scenario, beside(folder, file))
     if box:

@@ -18,6 +18,7 @@ from reader_ctl.codebooks.coverage_map import (
 from reader_ctl.errors import InputError
 from reader_ctl.files.inputs import guarding_inputs
 from reader_ctl.files.output import claim, write_text
+from reader_ctl.model.beams import by_codeword
 from reader_ctl.model.front_end import peak_eirp_w
 from reader_ctl.model.geometry import (
     element_positions,
@@ -113,7 +114,7 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
         "angles_deg": angles_deg.tolist(),
         "peak_dbm": to_db(float(peak_eirp_w(scenario.array, beams).max())) + 30,
         "steering": _singles(steering(scenario.array, polar_points(1, angles_deg))),
-        "weights": _singles(np.concatenate([beams.sensing[:, None], beams.comm], axis=1)),
+        "weights": _singles(by_codeword(beams)),
         "links": [_packed(found) for found in maps],
     }
 

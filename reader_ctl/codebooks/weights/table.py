@@ -12,7 +12,7 @@ from reader_ctl.codebooks.codebook import MAX_CODEWORDS
 from reader_ctl.errors import InputError
 from reader_ctl.files.table import Row, read_rows
 from reader_ctl.files.text import MEGABYTE
-from reader_ctl.model.beams import Beams
+from reader_ctl.model.beams import Beams, by_codeword
 from reader_ctl.model.scenario import MAX_ELEMENTS, MAX_USERS
 from reader_ctl.model.units import Complexes, to_db
 
@@ -34,7 +34,7 @@ _SENSING = -1
 def write_table(path: Path, beams: Beams, convention: str) -> None:
     """The convention stands in a column, so that the header stays the first line."""
     names = ["sensing", *(f"user {user}" for user in range(beams.comm.shape[1]))]
-    weights = np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
+    weights = by_codeword(beams)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(name for name in _COLUMNS if name not in ("amplitude", "phase_rad"))

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from reader_ctl.analysis.calibration.result import Calibration, load_calibration
 from reader_ctl.errors import InputError
+from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
-
-_SAME_MHZ = 1e-3
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +34,7 @@ def check_calibration(calibration: Calibration | None, scenario: Scenario, sourc
             f"{source}: has {len(calibration.gain_db)} elements, and the scenario "
             f"{scenario.array.elements}"
         )
-    if abs(calibration.frequency_mhz - scenario.array.frequency_mhz) > _SAME_MHZ:
+    if abs(calibration.frequency_mhz - scenario.array.frequency_mhz) > SAME_FREQUENCY_MHZ:
         log.warning(
             "%s was made at %g MHz, and a retune may void it", source, calibration.frequency_mhz
         )
@@ -46,7 +45,7 @@ def why_stale(
 ) -> str:
     """Why a sounding doesn't hold for such a sweep, or "" if it does."""
     for frequency_mhz in frequencies_mhz:
-        if abs(frequency_mhz - sounding.frequency_mhz) > _SAME_MHZ:
+        if abs(frequency_mhz - sounding.frequency_mhz) > SAME_FREQUENCY_MHZ:
             sounded_mhz = sounding.frequency_mhz
             return f"at {sounded_mhz:g} MHz, and that does not hold at {frequency_mhz:g} MHz"
     if sounding.calibration == (calibration.digest() if calibration else None):

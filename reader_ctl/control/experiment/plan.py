@@ -21,7 +21,7 @@ from reader_ctl.files.documents import read_toml, validate
 from reader_ctl.files.profiles import beside
 from reader_ctl.files.tags import TagsLike, as_tags
 from reader_ctl.model.propagation import check_tags
-from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.scenario import Scenario, unsounded
 from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag
 from reader_ctl.runs.records import Sweep
@@ -94,7 +94,7 @@ class Plan:
                 raise InputError(
                     f"{self.source}: codebook: {name} and {first} differ in elements or users"
                 )
-            if _unsounded(book.scenario) != self.scenario:
+            if unsounded(book.scenario) != self.scenario:
                 log.warning("%s has another scenario than %s, whose scenario is used", name, first)
         if self.calibration and len(self.calibration.gain_db) != elements:
             raise InputError(
@@ -129,7 +129,7 @@ class Plan:
     @cached_property
     def scenario(self) -> Scenario:
         """The first codebook's. Each codebook keeps a sounding of its own."""
-        return _unsounded(self.codebooks[0][1].scenario)
+        return unsounded(self.codebooks[0][1].scenario)
 
     @property
     def conditions(self) -> dict[str, float]:
@@ -180,10 +180,6 @@ class Plan:
             "calibration_tags": _digest([astuple(tag)[:2] for tag in self.calibration_tags]),
             "rig": _digest(rig),
         }
-
-
-def _unsounded(scenario: Scenario) -> Scenario:
-    return scenario.model_copy(update={"sounding": None})
 
 
 def _digest(value: object) -> str:

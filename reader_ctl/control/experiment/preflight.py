@@ -22,6 +22,7 @@ from reader_ctl.control.rig.admission import check_sounding, check_upload
 from reader_ctl.control.rig.interface import MAX_DWELL_S, Rig, RigInfo
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ
 from reader_ctl.model.front_end import load
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
@@ -116,7 +117,9 @@ def plan_warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
     if highest_db > 0:
         yield f"a power offset of {highest_db:+g} dB goes above the scenario's power limit"
     if calibration := plan.calibration:
-        if any(abs(f - calibration.frequency_mhz) > 1e-3 for f in plan.frequencies_mhz):
+        if any(
+            abs(f - calibration.frequency_mhz) > SAME_FREQUENCY_MHZ for f in plan.frequencies_mhz
+        ):
             yield (
                 f"the calibration was made at {calibration.frequency_mhz:g} MHz, and a retune may "
                 "void it; a plan with calibration_tags calibrates after each tuning"
@@ -328,7 +331,7 @@ def _uncertainty(
         # A dead element's estimate is all error, and it radiates next to nothing.
         return np.where(np.array(calibration.gain_db) < DEAD_BELOW_DB, otherwise, known)
 
-    retuned = abs(scenario.array.frequency_mhz - calibration.frequency_mhz) > 1e-3
+    retuned = abs(scenario.array.frequency_mhz - calibration.frequency_mhz) > SAME_FREQUENCY_MHZ
     holds = not retuned and calibration.origin == info.origin
     phase_deg = (
         left(calibration.phase_error_deg, stated.phase_deg) if holds and not measuring else None

@@ -32,7 +32,7 @@ from reader_ctl.errors import InputError, ReaderCtlError
 from reader_ctl.files.sounding import SoundingFile
 from reader_ctl.model.beams import Beams, to_pairs
 from reader_ctl.model.propagation import user_channels
-from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.scenario import Scenario, unsounded
 from reader_ctl.model.sounding import REPEATS
 from reader_ctl.model.units import Floats, from_db, power, to_db
 from reader_ctl.runs.records import DwellLog
@@ -162,7 +162,7 @@ class Sounder:
         channels = np.array([estimate.channels for estimate in found])  # (U, paths, M)
         errors_db = [max(to_db(estimate.relative_error), _LEAST_ERROR_DB) for estimate in found]
 
-        modelled = power(user_channels(scenario.model_copy(update={"sounding": None}))).sum(axis=1)
+        modelled = power(user_channels(unsounded(scenario))).sum(axis=1)
         warnings = []
         for user, direct in enumerate(self.direct):
             if not direct:

@@ -8,7 +8,7 @@ import numpy as np
 
 from reader_ctl.control.regulation.limits import Beamwidth, Limits
 from reader_ctl.errors import InputError
-from reader_ctl.model.beams import Beams
+from reader_ctl.model.beams import Beams, by_codeword
 from reader_ctl.model.front_end import peak_eirp_w, peak_element_gain, radiated_w
 from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.scenario import Array
@@ -132,7 +132,7 @@ def _levels(
 
 def _highest_eirp_w(array: Array, beams: Beams, ideal_w: Floats, errors: Uncertainty) -> Floats:
     """The ideal peak and what the errors may add to it, but no more than all elements in phase."""
-    weights = np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
+    weights = by_codeword(beams)
     fields = np.abs(weights) * math.sqrt(peak_element_gain(array))
     gain_spread = errors.gain_db * _NEPERS_PER_DB
     coherent_w = np.asarray((_highest_sum(fields, gain_spread) ** 2).sum(axis=1))

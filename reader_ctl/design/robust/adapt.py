@@ -19,7 +19,7 @@ from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.metrics import region_positions
 from reader_ctl.model.samples import Samples, stacked, unstacked
-from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.scenario import Scenario, unsounded
 from reader_ctl.model.sounding import Sounding
 
 _RECOVER = Stage(100, sharpness=(3, 14), step_size=(0.4, 0.015), penalty_gain=0.005)
@@ -46,7 +46,7 @@ def adapt(
     check_users(aimed_for)
     max_outage, rng = _max_outage(codebook), design_rng(seed)
     # Without the sounding, the scenario and the tables of its room stay the same from call to call.
-    positions = region_positions(scenario.model_copy(update={"sounding": None}), _POSITIONS, rng)
+    positions = region_positions(unsounded(scenario), _POSITIONS, rng)
     positions = with_multipath(positions.within(aimed_for), rng)
     samples = Samples.draw(positions, 256, 16, rng)
 

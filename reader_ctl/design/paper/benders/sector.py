@@ -17,6 +17,7 @@ from reader_ctl.design.paper.power_allocation import (
     uploadable,
 )
 from reader_ctl.design.paper.single_tag.joint import joint
+from reader_ctl.model.beams import by_codeword
 from reader_ctl.model.bound.constraints import SinrConstraints, hears_through_beam, total_limit_w
 from reader_ctl.model.geometry import range_and_angle
 from reader_ctl.model.scenario import Scenario
@@ -80,7 +81,7 @@ def design_sector(
 def _seed(scenario: Scenario, constraints: SinrConstraints, grid: Grid) -> Candidate | None:
     """The best of the single-tag designs for the rays' ends, to have a codeword from the start."""
     beams = joint(scenario, grid.points[np.diff(grid.ray, append=-1) != 0]).beams
-    weights = np.concatenate([beams.sensing[:, None], beams.comm], axis=1)
+    weights = by_codeword(beams)
     return best_of(*(allocate(scenario, constraints, each[:, None]) for each in weights))
 
 
