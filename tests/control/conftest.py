@@ -14,7 +14,8 @@ def bench(tmp_path, monkeypatch):
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: bench\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[reader_ctl.drivers]\nbench = bench_device:Bench\n")
     monkeypatch.syspath_prepend(info.parent)
-    monkeypatch.setenv("PYTHONPATH", f"{info.parent}{os.pathsep}{Path(__file__).parents[1]}")
+    for folder in (Path(__file__).parents[1] / "support", info.parent):
+        monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
     def rig(limits=None, **settings):
         limits = limits or {"region": "shielded", "max_conducted_dbm": 30}

@@ -12,8 +12,8 @@ import pytest
 import tomli_w
 from scipy.io import savemat
 
-from fuzz.mutations import of_archive, of_array, of_bytes, of_database, of_json, of_text
 from lab import BOX
+from mutations import of_archive, of_array, of_bytes, of_database, of_json, of_text
 from reader_ctl import InputError, campaign, load_codebook, load_scenario, report
 from reader_ctl.analysis.calibration.result import load_calibration
 from reader_ctl.codebooks.weights import codebook_from_weights, export_weights

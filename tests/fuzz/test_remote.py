@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from fuzz.mutations import of_json
+from mutations import of_json
 from reader_ctl.cli.watch import _view
 from reader_ctl.control.remote.client import RemoteRig, RemoteSettings
 from reader_ctl.control.remote.messages import as_request, decode

@@ -4,7 +4,7 @@ from binascii import crc_hqx
 
 import pytest
 
-from fuzz.mutations import of_bytes
+from mutations import of_bytes
 from reader_ctl_drivers.beamformer import protocol as beamformer
 from reader_ctl_drivers.emulators.llrp.wire import Message, P, message, pack, status, string
 from reader_ctl_drivers.llrp import messages

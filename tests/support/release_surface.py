@@ -22,7 +22,7 @@ import reader_ctl
 from reader_ctl.cli.app import app, main
 from reader_ctl.control import devices
 
-FORMAT_1 = Path(__file__).parent / "files/format-1"
+FORMAT_1 = Path(__file__).parents[1] / "files/format-1"
 BOOK, TAGS = FORMAT_1 / "book.json", FORMAT_1 / "tags.csv"
 
 
