@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from threading import Event
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import DeviceError, InputError
@@ -18,7 +18,7 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag
-from reader_ctl.runs.records import Read, Reception
+from reader_ctl.runs.records import Frames, Pilot, Read, Reception
 
 __all__ = [
     "Beams",
@@ -27,16 +27,38 @@ __all__ = [
     "Device",
     "DeviceError",
     "Dwell",
+    "Frames",
     "FrontEnd",
     "InputError",
+    "Pilot",
     "Read",
+    "ReaderTraits",
     "Reception",
     "Section",
+    "Singulation",
     "TagReader",
     "UserProbe",
 ]
 
 SettingsT = TypeVar("SettingsT", bound=Section)
+
+
+@dataclass(frozen=True)
+class Singulation:
+    """Which tags take part in Gen2's inventory rounds. None leaves a choice to the rig file.
+
+    Attributes:
+        session: Gen2's session, 0 to 3.
+        target: The inventoried flag that a Query addresses. `dual` alternates between A and B.
+        epc_prefix: Upper-case hex. A Select keeps tags whose EPC starts otherwise silent.
+        reset: Before this dwell's rounds, a Select sets the session's flag back to A in every
+            tag that hears it.
+    """
+
+    session: Literal[0, 1, 2, 3] | None = None
+    target: Literal["A", "B", "dual"] | None = None
+    epc_prefix: str = ""
+    reset: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +75,7 @@ class Context:
         conditions: Settings to hold, as `FrontEnd.conditions` gave them for the calibration or
             the sounding in use.
         antennas: The reader's ports that will be used, if the front end is those ports.
+        singulation: What the plan asks for. `prepare` refuses what the reader can't do.
     """
 
     scenario: Scenario
@@ -65,6 +88,7 @@ class Context:
     limits: Limits | None = None
     conditions: Mapping[str, float] = field(default_factory=dict)
     antennas: tuple[int, ...] = ()
+    singulation: Singulation = Singulation()
 
 
 @dataclass(frozen=True)
@@ -76,6 +100,7 @@ class Dwell:
     `antenna` is the reader's port for this codeword, if the front end is those ports.
     In a `sounding` dwell only the users' receivers matter.
     Where air time is limited, the rig breaks into a dwell that lasts beyond `latest_end_s`.
+    `singulation` is the context's, unless an inventory changes it from dwell to dwell.
     """
 
     number: int
@@ -86,6 +111,7 @@ class Dwell:
     antenna: int | None = None
     sounding: bool = False
     latest_end_s: float | None = None
+    singulation: Singulation = Singulation()
 
 
 class Clock:
@@ -147,10 +173,14 @@ class FrontEnd(ABC):
         antennas: If it is a reader's own ports, the one for each codeword.
         bandwidth_hz: The 20 dB bandwidth of what it sends, if it makes the signal itself. It
             counts from `prepare` on.
+        comm_crest: The peak amplitude of a user's signal over its rms amplitude, likewise.
+        steers: It has `steer`.
     """
 
     antennas: tuple[int, ...] = ()
     bandwidth_hz: float | None = None
+    comm_crest: float = 1.0
+    steers: bool = False
 
     @abstractmethod
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
@@ -163,6 +193,13 @@ class FrontEnd(ABC):
     def select(self, codeword: int) -> None:
         """Put a codeword on the air. It stays there until the next `select` or `mute`."""
 
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        """Replace one uploaded codeword, from its next `select` on, and return it as it is made.
+
+        `beams` holds that codeword alone. Whatever is on the air stays there.
+        """
+        raise NotImplementedError
+
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""
 
@@ -171,34 +208,66 @@ class FrontEnd(ABC):
         return {}
 
 
-class TagReader(ABC):
-    """Reads tags. The attributes count from `prepare` on.
+@dataclass(frozen=True)
+class ReaderTraits:
+    """What a prepared reader declares of itself. The run stores it.
 
     Attributes:
         shortest_dwell_s: Shorter dwells are lengthened to this, and the user is told.
         hops: It hops over the band by itself, as the jurisdiction demands of it.
         channels_hz: Every channel that it may use, if it picks them itself.
         tunable_hz: If it can be tuned only to some channels, those. A dwell takes the nearest.
-        sensitivity_dbm: The weakest reply that it could read in the last dwell, if it measures it.
         remembers: A simulator whose reads depend on earlier dwells. Resuming then replays those.
         records: It honours `Context.record_folder`.
         rests: It keeps to `Context.max_on_s` by itself, however long a dwell lasts.
         switches_antennas: It reads on `Dwell.antenna`.
-        carrier_on: If it can tell: set while `read` has the carrier on.
+        singulates: It honours `Dwell.singulation`, or refuses in `prepare` what it can't do.
+        phase_rises_with_range: The sign of `Read.phase_deg`. A delay makes a phase fall, and
+            Impinj's readers report the opposite.
     """
 
     shortest_dwell_s: float = 0.0
     hops: bool = False
     channels_hz: tuple[float, ...] = ()
     tunable_hz: tuple[float, ...] = ()
-    sensitivity_dbm: float | None = None
     remembers: bool = False
     records: bool = False
     rests: bool = False
     switches_antennas: bool = False
+    singulates: bool = False
+    phase_rises_with_range: bool = False
+
+
+class _TraitAttributes:
+    """Released drivers declare these traits as attributes, and `TagReader.traits` maps them."""
+
+    shortest_dwell_s: float = 0.0
+    hops: bool = False
+    channels_hz: tuple[float, ...] = ()
+    tunable_hz: tuple[float, ...] = ()
+    remembers: bool = False
+    records: bool = False
+    rests: bool = False
+    switches_antennas: bool = False
+
+
+class TagReader(_TraitAttributes, ABC):
+    """Reads tags.
+
+    Attributes:
+        sensitivity_dbm: The weakest reply that it could read in the last dwell, if it measures it.
+        carrier_on: If it can tell: set while `read` has the carrier on.
+    """
+
+    sensitivity_dbm: float | None = None
     carrier_on: Event | None = None
 
-    def check_antennas(self, antennas: Sequence[int]) -> None:  # noqa: B027
+    def traits(self) -> ReaderTraits:
+        """Asked after `prepare`, and for `switches_antennas` also before it."""
+        names = _TraitAttributes.__annotations__
+        return ReaderTraits(**{name: getattr(self, name) for name in names})
+
+    def check_antennas(self, antennas: Sequence[int]) -> None:
         """When open: refuse ports that it can't read on, or with none given, its own port."""
 
     def nearest_power_dbm(self, wanted_dbm: float) -> float:
@@ -211,7 +280,16 @@ class TagReader(ABC):
 
 
 class UserProbe(ABC):
-    """Measures what the communication users receive."""
+    """Measures what the communication users receive.
+
+    Attributes:
+        gives_pilots: `pilots` gives its users' channels in every dwell. It counts from `prepare`.
+    """
+
+    gives_pilots: bool = False
+
+    def begin(self, dwell: Dwell) -> None:  # noqa: B027
+        """The codeword is on the air, and the reader is about to start. `measure` follows."""
 
     @abstractmethod
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
@@ -219,4 +297,12 @@ class UserProbe(ABC):
 
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
         """The amplitudes behind that SINR, for a sounding. Without them it uses `measure`."""
+        return {}
+
+    def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
+        """After `measure` or `receive`: each user's channel estimates not yet given, in order."""
+        return {}
+
+    def frames(self, dwell: Dwell) -> Mapping[int, Frames]:
+        """After `measure`: what came of each user's data frames in this dwell."""
         return {}

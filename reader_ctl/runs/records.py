@@ -50,6 +50,20 @@ class Read(_ReadFields):
         fields: dict[str, Any] = self._asdict() | {"antenna": self.antenna} | changes
         return type(self)(**fields)
 
+    def __repr__(self) -> str:
+        six = super().__repr__()
+        return six if self.antenna is None else f"{six[:-1]}, antenna={self.antenna!r})"
+
+    def __eq__(self, other: object) -> bool:
+        """Two antennas must agree. A read that names none, or a plain tuple, matches any."""
+        antennas = {self.antenna, getattr(other, "antenna", None)} - {None}
+        return len(antennas) < 2 and super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = _ReadFields.__hash__
+
 
 ReadRow = tuple[
     str, float | None, float | None, float | None, float | None, float | None, float | None
@@ -67,6 +81,44 @@ class Reception(NamedTuple):
     own: complex
 
 
+class Pilot(NamedTuple):
+    """A user's channel, estimated from the pilots of one instant.
+
+    Attributes:
+        time_s: When the pilots were on the air, on the rig's clock.
+        channel: One value per element. The user receives `channel @ weights`, times a phase that
+            is unknown and new in each estimate.
+        error_db: The estimate's mean square error, relative to the channel's power.
+    """
+
+    time_s: float
+    channel: tuple[complex, ...]
+    error_db: float
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The data frames for one user in one dwell.
+
+    Attributes:
+        received: Those of the `sent` whose CRC was right.
+        payload_bits: In the received frames together.
+        evm_db: The error vector magnitude, or None if no frame was found.
+        cancellation_db: How much of the sensing signal the receiver removed, if it tried.
+        symbols: A sample of at most 64 equalised data symbols, of unit mean power.
+        modelled: Worked out from the SINR by a simulator, and not demodulated.
+    """
+
+    sent: int
+    received: int
+    payload_bits: int
+    modulation: Literal["qpsk", "16-qam"]
+    evm_db: float | None = None
+    cancellation_db: float | None = None
+    symbols: tuple[complex, ...] = ()
+    modelled: bool = False
+
+
 @dataclass(frozen=True)
 class DwellLog:
     """What came of one dwell.
@@ -75,6 +127,8 @@ class DwellLog:
         user_sinr_db: An entry per user, or none without a probe.
         receptions: Likewise in a sounding, from the probes that can measure them.
         sensitivity_dbm: The weakest reply that the reader could have read, if it measured that.
+        pilots: For each user, the estimates that have reached the host since the last dwell.
+        frames: For each user, from the probes that receive data.
     """
 
     number: int
@@ -86,6 +140,8 @@ class DwellLog:
     user_sinr_db: tuple[float | None, ...] = ()
     receptions: tuple[Reception | None, ...] = ()
     sensitivity_dbm: float | None = None
+    pilots: tuple[tuple[Pilot, ...], ...] = ()
+    frames: tuple[Frames | None, ...] = ()
 
 
 class Sweep(NamedTuple):

@@ -10,14 +10,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-COMMIT = "9d12352"
 _ROOT = Path(__file__).resolve().parents[2]
 
 
 @contextmanager
-def released() -> Iterator[dict[str, str]]:
+def released(commit: str = "9d12352") -> Iterator[dict[str, str]]:
     """An environment in which `python -P` imports the release, and finds its drivers."""
-    archive = subprocess.check_output(["git", "archive", COMMIT], cwd=_ROOT)
+    archive = subprocess.check_output(["git", "archive", commit], cwd=_ROOT)
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tree = Path(name)
         tar.extractall(tree, filter="data")

@@ -22,6 +22,7 @@ from reader_ctl.control.devices import (
     Read,
     TagReader,
 )
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.heartbeat import Heartbeat
 from reader_ctl_drivers.llrp import messages, transport
 from reader_ctl_drivers.llrp.connection import (
@@ -42,7 +43,6 @@ from reader_ctl_drivers.reader_tables import (
     warn_of_single_level,
     warn_of_single_target,
 )
-from reader_ctl_drivers.warn_once import WarnOnce
 
 __all__ = ["LlrpReader", "LlrpSettings"]
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from reader_ctl.errors import DeviceError
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.m100 import protocol
 from reader_ctl_drivers.m100.protocol import Op
 from reader_ctl_drivers.serial_line import SerialLine, SerialSettings
-from reader_ctl_drivers.warn_once import WarnOnce
 
 
 class Refused(DeviceError):

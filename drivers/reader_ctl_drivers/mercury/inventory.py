@@ -7,11 +7,11 @@ from contextlib import suppress
 from threading import Event
 
 from reader_ctl.control.devices import Clock, DeviceError, Dwell, Read
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.mercury import protocol
 from reader_ctl_drivers.mercury.commands import Module, Refused
 from reader_ctl_drivers.mercury.protocol import Op
 from reader_ctl_drivers.serial_line import TRIES, NoAnswer
-from reader_ctl_drivers.warn_once import WarnOnce
 
 _WITH_METADATA, _WIDE_COUNT, _LISTED_ANTENNAS = 0x10, 0x0010, 0x0003
 _MAX_BUFFER_TAGS = 1 << 16

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import zmq
 from pydantic import Field, model_validator
 
-from reader_ctl.control.devices import Context
+from reader_ctl.control.devices import Context, Singulation
 from reader_ctl.control.remote.addresses import endpoint
 from reader_ctl.control.remote.keys import Z85_KEY, read_key
 from reader_ctl.control.remote.messages import BEAT_S, MAX_BYTES, REVISION, decode, encode
@@ -162,15 +162,31 @@ class RemoteRig:
             frequency_hz=frequency_hz,
         )
 
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        require_permission(self.origin, self._transmit)
+        return self._call(
+            "steer",
+            lambda made: beams_from_json(made, *self._shape),
+            beams={"sensing": to_pairs(beams.sensing), "comm": to_pairs(beams.comm)},
+            codeword=codeword,
+        )
+
     def conditions(self) -> dict[str, float]:
         return self._call("conditions", dict) if self._revision > 1 else {}
 
     def dwell(
-        self, number: int, codeword: int, duration_s: float, sounding: bool = False
+        self,
+        number: int,
+        codeword: int,
+        duration_s: float,
+        sounding: bool = False,
+        singulation: Singulation | None = None,
     ) -> DwellLog:
-        fields = {"number": number, "codeword": codeword, "duration_s": duration_s}
+        fields: dict[str, Any] = {"number": number, "codeword": codeword, "duration_s": duration_s}
         if sounding:
             fields["sounding"] = True
+        if singulation:
+            fields["singulation"] = vars(singulation)
         self._on_air = self.origin != "simulated"
         return self._call("dwell", dwell_from_json, **fields)
 

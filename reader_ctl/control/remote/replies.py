@@ -42,6 +42,7 @@ _DWELL = TypeAdapter(_Dwell)
 
 def dwell_to_json(log: DwellLog, revision: int) -> dict[str, Any]:
     fields = dict(vars(log))
+    del fields["pilots"], fields["frames"]
     if revision == 1:
         del fields["receptions"], fields["sensitivity_dbm"]
         return fields

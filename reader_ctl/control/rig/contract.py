@@ -87,7 +87,7 @@ def _check_steering(
         "select must change the beam: the tag was as strong in a null as in the main lobe",
     )
 
-    if isinstance(rig, LocalRig) and "reader" in rig.parts.devices:
+    if isinstance(rig, LocalRig) and rig.parts.separate_reader:
         rig.dwell(first + 4, 0, _DWELL_S)
         rig.mute()
         frequency_hz = scenario.array.frequency_mhz * 1e6

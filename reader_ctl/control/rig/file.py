@@ -42,6 +42,11 @@ class Parts:
     limits: Limits | None
     origin: Origin
 
+    @property
+    def separate_reader(self) -> bool:
+        """The reader is a device of its own, whose carrier is on only while it reads."""
+        return id(self.reader) != id(self.front_end)
+
 
 def read_rig_file(rig: str | Path) -> RigFile:
     if str(rig).lower() == "sim":

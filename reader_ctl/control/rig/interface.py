@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from reader_ctl.control.devices import Context
+from reader_ctl.control.devices import Context, Singulation
 from reader_ctl.control.regulation.channels import presumed_channels_mhz, signal_width_hz
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import InputError
@@ -30,6 +30,11 @@ class RigInfo(Section):
     antennas: tuple[int, ...] = ()
     has_probe: bool = False
     separate_comm: bool = False
+    comm_crest: float = 1.0
+    steers: bool = False
+    gives_pilots: bool = False
+    singulates: bool = False
+    phase_rises_with_range: bool | None = None
 
     @property
     def time_is_limited(self) -> bool:
@@ -85,12 +90,21 @@ class Rig(Protocol):
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         """Returns the weights that will really be on the air."""
 
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        """If `RigInfo.steers`: replace one codeword without muting, and return it as it is made."""
+
     def conditions(self) -> dict[str, float]:
         """After an upload: the settings that a calibration or a sounding depends on."""
 
     def dwell(
-        self, number: int, codeword: int, duration_s: float, sounding: bool = False
-    ) -> DwellLog: ...
+        self,
+        number: int,
+        codeword: int,
+        duration_s: float,
+        sounding: bool = False,
+        singulation: Singulation | None = None,
+    ) -> DwellLog:
+        """Without `singulation`, the context's holds."""
 
     def mute(self) -> None: ...
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.control.devices import Context, Device, Dwell
+from reader_ctl.control.devices import Context, Device, Dwell, ReaderTraits, Singulation
 from reader_ctl.control.regulation.airtime import MUTING_S, Airtime
 from reader_ctl.control.regulation.channels import misplaced
 from reader_ctl.control.regulation.power import check_beams, lawful_share
@@ -39,6 +39,8 @@ class LocalRig:
         self._prepared: tuple[Context, RigInfo] | None = None
         self._airtime: Airtime | None = None
         self._ports: deque[tuple[int, int]] = deque(maxlen=_LATE_DWELLS)
+        self._traits = ReaderTraits()
+        self._arrays: list[Array] = []
         self._frequency_hz = 0.0
         self._power_dbm: list[float] = []
 
@@ -63,8 +65,8 @@ class LocalRig:
 
     def prepare(self, context: Context) -> RigInfo:
         parts = self.parts
-        limits, reader = parts.limits, parts.reader
-        if parts.front_end.antennas and not reader.switches_antennas:
+        limits = parts.limits
+        if parts.front_end.antennas and not parts.reader.traits().switches_antennas:
             raise InputError(
                 'front_end.driver = "ports" needs a reader that can switch its antenna ports, '
                 "such as llrp or mercury"
@@ -78,6 +80,8 @@ class LocalRig:
         self._power_dbm, self._prepared = [], None
         for device in parts.devices.values():
             device.prepare(context)
+        self._traits = reader = parts.reader.traits()
+        self._check_singulation(context.singulation)
         if context.record_folder and not reader.records:
             raise InputError("this rig's reader gives no samples to record; leave out --record")
         stated_hz = [1e6 * f for f in limits.reader_channels_mhz] if limits and reader.hops else []
@@ -95,6 +99,11 @@ class LocalRig:
             antennas=context.antennas,
             has_probe=bool(parts.probes),
             separate_comm=parts.comm is not None,
+            comm_crest=(parts.comm or parts.front_end).comm_crest,
+            steers=parts.front_end.steers and not (parts.comm or parts.separate_reader),
+            gives_pilots=bool(parts.probes) and all(p.gives_pilots for p in parts.probes),
+            singulates=reader.singulates,
+            phase_rises_with_range=reader.phase_rises_with_range,
         )
         check_rig_setup(info, context)
         if limits and info.time_is_limited:
@@ -104,6 +113,13 @@ class LocalRig:
             self._airtime.width_hz = info.width_hz
         self._prepared = context, info
         return info
+
+    def _check_singulation(self, singulation: Singulation) -> None:
+        if singulation != Singulation() and not self._traits.singulates:
+            raise InputError(
+                "this rig's reader can't be told a session, a target or an EPC prefix, and so "
+                "can't take an inventory either. Leave those out, or use another reader"
+            )
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         require_permission(self.origin, self._transmit)
@@ -124,8 +140,30 @@ class LocalRig:
         if parts.limits:
             check_beams(parts.limits, arrays, made, _ROUNDING_DB)
         port_w = power(made.sensing).sum(axis=1) if made.drive_w is None else made.drive_w
-        self._frequency_hz, self._power_dbm = frequency_hz, (to_db(port_w) + 30).tolist()
+        self._frequency_hz = frequency_hz
+        self._arrays = arrays
+        self._power_dbm = (to_db(port_w) + 30).tolist()
         return made
+
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        _, info = self._uploaded(codeword)
+        if not info.steers:
+            raise InputError("this rig can't change a codeword without a new upload")
+        if len(beams) != 1:
+            raise InputError(f"one codeword is steered at a time, and not {len(beams)}")
+        # Unless the new beams pass, the front end may hold them but no dwell can select them.
+        power_dbm, self._power_dbm = self._power_dbm, []
+        made = self.parts.front_end.steer(codeword, beams)
+        if self.parts.limits:
+            check_beams(self.parts.limits, self._arrays, made, _ROUNDING_DB)
+        power_dbm[codeword] = float(to_db(power(made.sensing).sum()) + 30)
+        self._power_dbm = power_dbm
+        return made
+
+    def _uploaded(self, codeword: int) -> tuple[Context, RigInfo]:
+        if self._prepared is None or not 0 <= codeword < len(self._power_dbm):
+            raise InputError(f"codeword {codeword} has not been uploaded")
+        return self._prepared
 
     def _driven(self, arrays: list[Array], asked: Beams, made: Beams, drive_w: Floats) -> Beams:
         """`made` at a power that the reader has, and with no more sensing power than asked."""
@@ -151,26 +189,37 @@ class LocalRig:
         return {key: float(value) for f in front_ends for key, value in f.conditions().items()}
 
     def dwell(
-        self, number: int, codeword: int, duration_s: float, sounding: bool = False
+        self,
+        number: int,
+        codeword: int,
+        duration_s: float,
+        sounding: bool = False,
+        singulation: Singulation | None = None,
     ) -> DwellLog:
-        if self._prepared is None or not 0 <= codeword < len(self._power_dbm):
-            raise InputError(f"codeword {codeword} has not been uploaded")
+        context, info = self._uploaded(codeword)
+        singulation = singulation or context.singulation
+        self._check_singulation(singulation)
         if not 0 < duration_s <= MAX_DWELL_S:
             raise InputError(f"a dwell must last more than 0 and at most {MAX_DWELL_S:g} s")
-        parts, (_, info) = self.parts, self._prepared
+        parts = self.parts
         if sounding:
             check_sounding(info)
-        if not sounding or "reader" in parts.devices:
-            duration_s = max(duration_s, parts.reader.shortest_dwell_s)
-        antenna = info.antennas[codeword] if info.antennas else None
-        power_dbm = self._power_dbm[codeword]
+        if not sounding or parts.separate_reader:
+            duration_s = max(duration_s, parts.reader.traits().shortest_dwell_s)
         dwell = Dwell(
-            number, codeword, duration_s, self._frequency_hz, power_dbm, antenna, sounding
+            number=number,
+            codeword=codeword,
+            duration_s=duration_s,
+            frequency_hz=self._frequency_hz,
+            power_dbm=self._power_dbm[codeword],
+            antenna=info.antennas[codeword] if info.antennas else None,
+            sounding=sounding,
+            singulation=singulation,
         )
         log = self._checked(dwell, info)
         # A separate reader's carrier may have gone off before a slow probe had finished.
-        repeats = sounding and parts.probes and "reader" in parts.devices
-        while repeats and not (log.receptions or log.user_sinr_db):
+        repeats = sounding and parts.probes and parts.separate_reader
+        while repeats and not (log.receptions or log.user_sinr_db or log.pilots):
             if (duration_s := 2 * duration_s) > _LONGEST_SOUNDING_S:
                 break
             log = self._checked(replace(dwell, duration_s=duration_s), info)
@@ -192,7 +241,7 @@ class LocalRig:
         if rest_s := airtime.rest_before_s(clock.now_s(), dwell.duration_s, frequency_hz):
             clock.sleep(rest_s)
         start_s, real = clock.now_s(), self.origin != "simulated"
-        left_s = airtime.left_s(start_s, frequency_hz, parts.reader.rests and not parts.comm)
+        left_s = airtime.left_s(start_s, frequency_hz, self._traits.rests and not parts.comm)
         allowed_s = left_s - MUTING_S * real
         if math.isfinite(left_s):
             dwell = replace(dwell, latest_end_s=start_s + allowed_s)
