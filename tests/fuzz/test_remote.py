@@ -14,7 +14,7 @@ from reader_ctl.control.remote.watching import Watched
 from reader_ctl.control.rig.interface import RigInfo
 from reader_ctl.model.beams import beams_from_json
 
-RECORDED = json.loads((Path(__file__).parents[1] / "release/released.json").read_text())
+RECORDED = json.loads((Path(__file__).parents[1] / "release/9d12352.json").read_text())
 REQUESTS, REPLIES = RECORDED["remote"]["requests"], RECORDED["remote"]["replies"]
 PARSERS = {
     "prepare": RigInfo.model_validate,

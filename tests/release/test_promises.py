@@ -1,4 +1,4 @@
-"""A program written against the first release keeps working."""
+"""A program written against any release keeps working."""
 
 import json
 import subprocess
@@ -15,16 +15,23 @@ from reader_ctl import check_rig, load_reads, load_scenario, sweep
 from reader_ctl.control.devices import Read
 
 HERE = Path(__file__).parent
-THEN = json.loads((HERE / "released.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
 
 
-@pytest.mark.parametrize("name", THEN["functions"])
-def test_a_released_call_still_fits(name):
-    old, new = THEN["functions"][name], now.functions()[name]
+@pytest.fixture(params=RELEASES)
+def then(request):
+    return RELEASES[request.param]
+
+
+@pytest.mark.parametrize(
+    ("commit", "name"), [(c, name) for c, then in RELEASES.items() for name in then["functions"]]
+)
+def test_a_released_call_still_fits(commit, name):
+    old, new = RELEASES[commit]["functions"][name], now.functions()[name]
     positional = [p[0] for p in old if p[1] != "KEYWORD_ONLY"]
     assert [p[0] for p in new if p[1] != "KEYWORD_ONLY"][: len(positional)] == positional
     defaults = {key: default for key, _, default in new}
-    if name == "design_codebook":
+    if (commit, name) == ("9d12352", "design_codebook"):
         # None is the old limit, unless there is a sounding.
         defaults["max_outage"] = defaults["max_outage"].replace("None", "0.01")
     assert all(key in defaults for key, *_ in old)
@@ -38,43 +45,58 @@ def test_a_read_still_unpacks_into_six():
     assert read._replace(dwell=2).antenna == 3
 
 
-def test_a_driver_needs_no_new_method():
-    assert now.abstract_methods() == THEN["abstract_methods"]
+def test_a_read_compares_and_prints_its_antenna_and_still_equals_its_six_items():
+    read = Read("E2", 1.0, 0, antenna=3)
+    assert read != read._replace(antenna=4)
+    assert read == read._replace() == Read("E2", 1.0, 0) == tuple(read)
+    assert read in {tuple(read)}
+    assert repr(read).endswith("frequency_hz=None, antenna=3)")
 
 
-def test_every_flag_is_kept_and_no_new_one_is_required():
+def test_a_driver_needs_no_new_method(then):
+    assert now.abstract_methods() == then["abstract_methods"]
+
+
+def test_every_flag_is_kept_and_no_new_one_is_required(then):
     flags = now.flags()
-    for command, old in THEN["flags"].items():
+    for command, old in then["flags"].items():
         assert old.keys() <= flags[command].keys(), command
         assert all(old.get(flag) for flag, required in flags[command].items() if required), command
 
 
-@pytest.mark.parametrize("part", [now.plugins, now.rig_keys, now.json_keys])
+@pytest.mark.parametrize(
+    "part", [now.plugins, now.rig_keys, now.json_keys, now.attributes, now.scenario_keys]
+)
 def test_names_and_keys_are_kept(part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = part()
-    for name, old in THEN[part.__name__].items():
-        assert set(old) - set(found[name]) == set(), name
-    if part is now.json_keys:
-        columns = THEN["json_keys"]["columns"]
-        assert found["columns"][: len(columns)] == columns
+    pinned = [then[part.__name__] for then in RELEASES.values() if part.__name__ in then]
+    assert pinned
+    for kept in pinned:
+        for name, old in kept.items():
+            assert set(old) - set(found[name]) == set(), name
+        if part is now.json_keys:
+            assert found["columns"][: len(kept["columns"])] == kept["columns"]
 
 
 def test_a_seed_gives_the_reads_that_it_gave(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert now.seeded_reads() == THEN["seeded_reads"]
+    found = now.seeded_reads()
+    for then in RELEASES.values():
+        assert {rig: found[rig] for rig in then["seeded_reads"]} == then["seeded_reads"]
 
 
 def test_live_messages_keep_their_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = now.live_messages()
-    for kind, old in THEN["live_messages"].items():
-        assert now.keys_of(old) <= now.keys_of(found[kind])
-        assert found[kind]["version"] == 1
+    for then in RELEASES.values():
+        for kind, old in then["live_messages"].items():
+            assert now.keys_of(old) <= now.keys_of(found[kind])
+            assert found[kind]["version"] == 1
 
 
-def test_a_recorded_client_gets_the_replies_that_it_got(tmp_path):
-    recorded, remote = THEN["remote"], tmp_path / "remote.toml"
+def test_a_recorded_client_gets_the_replies_that_it_got(then, tmp_path):
+    recorded, remote = then["remote"], tmp_path / "remote.toml"
     (rig := tmp_path / "rig.toml").write_text(recorded["rig"])
     with running("serve", "--rig", rig, "--listen", 0, "--rig-out", remote) as server:
         await_ready(server)
@@ -101,12 +123,13 @@ def test_the_released_guides_driver_keeps_the_contract(tmp_path, monkeypatch):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("old_side", ["client", "server"])
-def test_the_release_itself_talks_to_this_one(tmp_path, old_side):
-    (tmp_path / "rig.toml").write_text(THEN["remote"]["rig"])
+@pytest.mark.parametrize("commit", RELEASES)
+def test_the_release_itself_talks_to_this_one(tmp_path, commit, old_side):
+    (tmp_path / "rig.toml").write_text(RELEASES[commit]["remote"]["rig"])
     program = [sys.executable, "-P", "-m", "reader_ctl"]
     serve = "serve --rig rig.toml --listen 0 --rig-out remote.toml"
     client = ["sweep", now.BOOK, "--tags", now.TAGS, "--rig", "remote.toml", "-o", "remote.db"]
-    with released() as old:
+    with released(commit) as old:
         server_env, client_env = (
             old if side == old_side else None for side in ("server", "client")
         )

@@ -1,6 +1,6 @@
 """What programs can see of reader-ctl, found through its public names alone.
 
-Run against commit 9d12352, this wrote `release/released.json`. That file is never written again.
+Run against a released commit, this wrote `release/COMMIT.json`, which is never written again.
 """
 
 import contextlib
@@ -24,6 +24,7 @@ from reader_ctl.control import devices
 
 FORMAT_1 = Path(__file__).parents[1] / "files/format-1"
 BOOK, TAGS = FORMAT_1 / "book.json", FORMAT_1 / "tags.csv"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 
 
 def signature(function):
@@ -67,8 +68,19 @@ def plugins():
 
 def rig_keys():
     drivers = entry_points(group="reader_ctl.drivers")
-    names = "sim", "external", "iio", "iio-probe", "llrp", "mercury", "m100", "beamformer"
-    return {name: sorted(drivers[name].load().settings_type.model_fields) for name in names}
+    return {driver.name: sorted(driver.load().settings_type.model_fields) for driver in drivers}
+
+
+def attributes():
+    kinds = {name: getattr(devices, name) for name in devices.__all__ if name != "Section"}
+    return {name: [key for key in dir(kind) if key[0] != "_"] for name, kind in kinds.items()}
+
+
+def scenario_keys():
+    scenario = reader_ctl.load_codebook(FORMAT_2 / "book.json").scenario
+    tables = {name: getattr(scenario, name) for name in type(scenario).model_fields}
+    tables |= {"users": scenario.users[0], "room": scenario.channel.room}
+    return {name: sorted(type(t).model_fields) for name, t in tables.items() if hasattr(t, "json")}
 
 
 def keys_of(value, path=""):
@@ -102,8 +114,12 @@ def json_keys():
         ("export", "run.db", "-o", "reads.csv"),
         ("doctor", "--plan", FORMAT_1 / "plan.toml"),
         ("keys", "laptop"),
+        ("sound", "lab-915", "-o", "sounding.json"),
+        ("show", BOOK, "-o", "book.html"),
     ]
     found = {words[0]: sorted(keys_of(printed(*words))) for words in lines}
+    tracked = printed("report", FORMAT_2 / "run.db", "--compare", "run.db", "-o", "tracked.html")
+    found["tracked report"] = sorted(keys_of(tracked))
     return found | {"columns": Path("reads.csv").read_text().partition("\n")[0].split(",")}
 
 
@@ -113,8 +129,13 @@ def seeded_reads():
         '[front_end]\ndriver = "sim"\nsession = 1\n[front_end.room]\nfading_k_db = 10\n'
         "floor = { depth_m = 1.2 }\nstray_tags = 3\nrssi_spread_db = 2\n"
     )
+    Path("box.toml").write_text(
+        '[front_end]\ndriver = "sim"\nsession = 2\ntarget = "single"\n[front_end.room]\n'
+        'box = { min_m = [-1, -8, -1.5], max_m = [9, 9, 2], floor = "wood", coupling_db = -15 }\n'
+        "floor = { depth_m = 1, reflection = -0.2 }\nrssi_db_per_db = 0.7\n"
+    )
     found = {}
-    for rig in ("sim", "faded.toml"):
+    for rig in ("sim", "faded.toml", "box.toml"):
         reader_ctl.sweep(BOOK, "seeded.db", rig=rig, tags=TAGS, dwell_ms=20, seed=3, force=True)
         reads = reader_ctl.load_reads("seeded.db")
         found[rig] = [f"{r.dwell} {r.epc} {r.rssi_dbm} {r.phase_deg}" for r in reads.itertuples()]
@@ -159,5 +180,6 @@ def live_messages():
 
 
 if __name__ == "__main__":
-    parts = functions, abstract_methods, flags, plugins, rig_keys, json_keys, seeded_reads
-    json.dump({part.__name__: part() for part in (*parts, live_messages)}, sys.stdout)
+    names = functions, abstract_methods, attributes, flags, plugins, rig_keys, scenario_keys
+    results = json_keys, seeded_reads, live_messages
+    json.dump({part.__name__: part() for part in (*names, *results)}, sys.stdout)
