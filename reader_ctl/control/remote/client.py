@@ -1,11 +1,12 @@
 """A rig behind `serve`, with the same interface as a local one."""
 
+import logging
+import re
 import secrets
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -25,6 +26,10 @@ from reader_ctl.model.section import Section
 from reader_ctl.runs.records import DwellLog, Origin
 
 _RETRY_S = 1.0
+_UNKNOWN_KEY = re.compile(r"malformed request: prepare\.(\S+): (?:Extra inputs|Unexpected keyword)")
+_KEYS_OF_REVISION_2 = "revision", "elapsed_s", "conditions"
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -133,42 +138,55 @@ class RemoteRig:
         if context.record_folder:
             raise InputError("--record needs the SDR on this host; run the sweep there")
         self._shape = context.scenario.array.elements, len(context.scenario.users)
-        prepare = partial(
-            self._call,
-            "prepare",
-            RigInfo.model_validate,
-            scenario=context.scenario.model_dump(mode="json", exclude_defaults=True),
-            tags=[vars(tag) for tag in context.tags],
-            seed=context.seed,
-            start_s=context.start_s,
-        )
-        try:
-            conditions = dict(context.conditions)
-            info = prepare(revision=REVISION, elapsed_s=context.elapsed_s, conditions=conditions)
-            self._revision = REVISION
-        except InputError as error:
-            if "Extra inputs are not permitted" not in str(error):
-                raise
-            info, self._revision = prepare(), 1  # A server of the first release.
+        fields: dict[str, Any] = {
+            "scenario": context.scenario.model_dump(mode="json", exclude_defaults=True),
+            "tags": [
+                {key: value for key, value in vars(tag).items() if value is not None}
+                for tag in context.tags
+            ],
+            "seed": context.seed,
+            "start_s": context.start_s,
+            "revision": REVISION,
+            "elapsed_s": context.elapsed_s,
+            "conditions": dict(context.conditions),
+        }
+        if context.singulation != Singulation():
+            fields["singulation"] = vars(context.singulation)
+        info = self._prepare_any_release(fields)
+        self._revision = fields.get("revision", 1)
         self.origin = info.origin
         return info
 
+    def _prepare_any_release(self, fields: dict[str, Any]) -> RigInfo:
+        """An older server names a key that it doesn't know. Some can be taken out of `fields`."""
+        while True:
+            try:
+                return self._call("prepare", RigInfo.model_validate, **fields)
+            except InputError as error:
+                if not (refusal := _UNKNOWN_KEY.search(str(error))):
+                    raise
+                key = refusal[1]
+                older = f"{self._where.url} runs an older reader-ctl, which doesn't know {key}"
+                reader = fields["scenario"].get("reader", {})
+                if key in _KEYS_OF_REVISION_2 and key in fields:
+                    del fields[key]
+                elif key == "scenario.reader.min_sinr_db" and "min_sinr_db" in reader:
+                    del reader["min_sinr_db"]  # The presets have it, and must go on working.
+                    log.warning("%s, and so its rig reads by the paper's rule", older)
+                else:
+                    raise InputError(f"{older}; install this release there too") from error
+
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
-        require_permission(self.origin, self._transmit)
-        return self._call(
-            "upload",
-            lambda made: beams_from_json(made, *self._shape),
-            beams={"sensing": to_pairs(beams.sensing), "comm": to_pairs(beams.comm)},
-            frequency_hz=frequency_hz,
-        )
+        return self._send_beams("upload", beams, frequency_hz=frequency_hz)
 
     def steer(self, codeword: int, beams: Beams) -> Beams:
+        return self._send_beams("steer", beams, codeword=codeword)
+
+    def _send_beams(self, op: str, beams: Beams, **fields: Any) -> Beams:
         require_permission(self.origin, self._transmit)
+        weights = {"sensing": to_pairs(beams.sensing), "comm": to_pairs(beams.comm)}
         return self._call(
-            "steer",
-            lambda made: beams_from_json(made, *self._shape),
-            beams={"sensing": to_pairs(beams.sensing), "comm": to_pairs(beams.comm)},
-            codeword=codeword,
+            op, lambda made: beams_from_json(made, *self._shape), beams=weights, **fields
         )
 
     def conditions(self) -> dict[str, float]:

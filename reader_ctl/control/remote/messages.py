@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from reader_ctl.codebooks.codebook import MAX_CODEWORDS
+from reader_ctl.control.devices import Singulation
 from reader_ctl.errors import InputError
 from reader_ctl.files.tags import MAX_TAGS
 from reader_ctl.model.scenario import Scenario
@@ -13,7 +14,7 @@ from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag
 
 VERSION = 1
-REVISION = 2
+REVISION = 3
 """Rises when keys are added. A client states the one that it knows in `prepare`."""
 MAX_BYTES = 16_000_000
 BEAT_S = 0.25
@@ -45,6 +46,7 @@ class Prepare(_Request):
     revision: int = Field(1, ge=1)
     elapsed_s: float = Field(0, ge=0)
     conditions: dict[str, float] = Field({}, max_length=64)
+    singulation: Singulation = Singulation()
 
 
 class Weights(Section):
@@ -58,15 +60,22 @@ class Upload(_Request):
     frequency_hz: float = Field(ge=1e7, le=1e11)
 
 
+class Steer(_Request):
+    op: Literal["steer"]
+    codeword: int
+    beams: Weights
+
+
 class RunDwell(_Request):
     op: Literal["dwell"]
     number: int = Field(ge=0, lt=2**31)
     codeword: int
     duration_s: float
     sounding: bool = False
+    singulation: Singulation | None = None
 
 
-Request = Plain | Prepare | Upload | RunDwell
+Request = Plain | Prepare | Upload | Steer | RunDwell
 _REQUEST: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

@@ -23,7 +23,7 @@ from reader_ctl.control.remote.sessions import Order, Sessions, refusal
 from reader_ctl.control.rig.interface import Rig, require_permission
 from reader_ctl.control.rig.shutdown import opened, shut_down
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
-from reader_ctl.model.beams import beams_from_json, beams_to_json
+from reader_ctl.model.beams import Beams, beams_from_json, beams_to_json
 
 _DOMAIN = "reader-ctl"
 
@@ -144,6 +144,13 @@ class _Worker:
         except ReaderCtlError as error:
             log.warning("could not mute, so the rig may still be transmitting: %s", error)
 
+    def _beams(self, weights: messages.Weights) -> Beams:
+        require_permission(self._rig.origin, self._transmit, " to `serve`")
+        try:
+            return beams_from_json(dict(weights), *self._shape)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise InputError(f"malformed request: beams: {error}") from error
+
     def _carry_out(self, request: messages.Request) -> object:
         rig = self._rig
         match request:
@@ -152,18 +159,19 @@ class _Worker:
                 try:
                     self.break_in()  # It may have been called off while it queued.
                     done = rig.dwell(
-                        request.number, request.codeword, request.duration_s, request.sounding
+                        request.number,
+                        request.codeword,
+                        request.duration_s,
+                        request.sounding,
+                        request.singulation,
                     )
                 finally:
                     self._dwelling = None
                 return dwell_to_json(done, self._revision)
             case messages.Upload():
-                require_permission(rig.origin, self._transmit, " to `serve`")
-                try:
-                    beams = beams_from_json(dict(request.beams), *self._shape)
-                except (ValueError, TypeError, OverflowError) as error:
-                    raise InputError(f"malformed request: beams: {error}") from error
-                return beams_to_json(rig.upload(beams, request.frequency_hz))
+                return beams_to_json(rig.upload(self._beams(request.beams), request.frequency_hz))
+            case messages.Steer():
+                return beams_to_json(rig.steer(request.codeword, self._beams(request.beams)))
             case messages.Prepare(scenario=scenario):
                 self._shape = scenario.array.elements, len(scenario.users)
                 rig.mute()
@@ -175,6 +183,7 @@ class _Worker:
                         request.start_s,
                         elapsed_s=request.elapsed_s,
                         conditions=request.conditions,
+                        singulation=request.singulation,
                     )
                 )
                 self._revision = request.revision
@@ -184,7 +193,7 @@ class _Worker:
                     raise DeviceError(trouble)
                 return None
             case messages.Plain(op="snapshot" | "conditions"):
-                rig.mute()  # The gate takes every request but a dwell to leave the rig mute.
+                rig.mute()  # The gate takes these to leave the rig mute.
                 return getattr(rig, request.op)()
             case _:
                 return getattr(rig, request.op)()

@@ -95,7 +95,8 @@ class Sessions:
         if holder.reply is None:  # The controller was interrupted, and wants something else now.
             self._drop_work()
         holder.peer, holder.last_id, holder.reply = peer, request.id, None
-        holder.closing, holder.muted = request.op == "close", request.op != "dwell"
+        holder.closing = request.op == "close"
+        holder.muted = request.op not in ("dwell", "steer")
         self.awaited = request
         self.orders.put(request)
         return None
