@@ -41,7 +41,8 @@ def test_a_tracked_run_opens_with_its_soundings_and_is_left_as_it_is(tmp_path):
     run = load_run(path)
     assert (len(run.dwells), len(run.reads)) == (16, 90)
     assert len({upload.sounding.channels for upload in run.uploads.values()}) == 2
-    assert reader_ctl.report(path, tmp_path / "run.html")["origin"] == "simulated"
+    reader_ctl.report(path, tmp_path / "run.html")
+    assert "simulated" in (tmp_path / "run.html").read_text()
     assert path.read_bytes() == (FORMAT_2 / "run.db").read_bytes()
 
 
