@@ -1,8 +1,11 @@
 """Tag lists."""
 
+import csv
+import io
 import logging
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,14 +13,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.cells import Column
+from reader_ctl.files.cells import Column, is_blank
 from reader_ctl.files.columns import Columns
 from reader_ctl.files.epcs import EPC, take_epcs
 from reader_ctl.files.headings import Role, Stated
 from reader_ctl.files.layouts.base import Table
+from reader_ctl.model.dipole import Axis, as_axis
 from reader_ctl.model.geometry import polar_points, range_and_angle
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.tags import FIGURES, Tag, tag_points
 from reader_ctl.model.units import Bools, Floats
 
 if TYPE_CHECKING:
@@ -79,7 +83,17 @@ ANGLE = Role(
 )
 LABEL = Role("label", "label, name", strict=True)
 LOG = Role("log", "log", vague="file", neutral="file name", strict=True)
-TAG_ROLES = EPC, X, Y, Z, RANGE, ANGLE, LABEL, LOG
+SENSITIVITY = Role("sensitivity", "sensitivity", units={"dbm": ""}, strict=True)
+MIN_SIR = Role("min_sir", "min sir, minimum sir", units={"db": ""}, strict=True)
+EFFICIENCY = Role("backscatter_efficiency", "backscatter efficiency", strict=True)
+AXIS = Role("axis", "axis", vague="orientation", neutral="dipole", strict=True)
+TAG_ROLES = EPC, X, Y, Z, RANGE, ANGLE, LABEL, LOG, SENSITIVITY, MIN_SIR, EFFICIENCY, AXIS
+
+# The limits of the same keys in a scenario's [tag].
+_FIGURE_LIMITS = {SENSITIVITY: (-100, 20), MIN_SIR: (-20, 100), EFFICIENCY: (1e-9, 1)}
+# What `characterise` and `locate` write beside their results, to say how good those are.
+_UNCERTAINTY = re.compile(r"(^|_)(error|note)(_|$)|^radius_m$", re.IGNORECASE)
+_MOST_NAMED = 10
 
 log = logging.getLogger(__name__)
 
@@ -141,23 +155,22 @@ def _read(columns: Columns, site: Scenario | float) -> list[ListedTag]:
     )
     points = _points(columns, site.region.height_m if isinstance(site, Scenario) else site)
     found: dict[tuple[str, str], ListedTag] = {}
-    for row, epc, name, label, (x, y, z) in zip(
-        columns.rows, epcs, logs, labels, points.tolist(), strict=True
+    figures = zip(*(_figures(columns, role) for role in _FIGURE_LIMITS), strict=True)
+    axes = columns.take(AXIS, _axes) or [None] * len(epcs)
+    columns.require(AXIS)
+    for row, epc, name, label, (x, y, z), own, axis in zip(
+        columns.rows, epcs, logs, labels, points.tolist(), figures, axes, strict=True
     ):
         place = None if math.isnan(x) else (x, y, z)
         if (epc, name) not in found:
-            found[epc, name] = ListedTag(Tag(epc, place, label), name, row)
+            tag = Tag(epc, place, label, axis=axis, **dict(zip(FIGURES, own, strict=True)))
+            found[epc, name] = ListedTag(tag, name, row)
         if found[epc, name].tag.position_m != place:
             raise InputError(f"{path}, row {row}: {epc} is listed earlier at another place")
         if len(found) > MAX_TAGS:
             raise InputError(f"{path}, row {row}: more than the limit of {MAX_TAGS:,} tags")
 
-    warnings, notes = columns.remarks(names_all=False)
-    usual = {"epc", "x_m", "y_m", "z_m", "range_m", "angle_deg", "label", "log"}
-    if notes or any(column.heading.lower() not in usual for column in columns.taken.values()):
-        log.info("%s: %s", path, "; ".join([columns.summary(), *notes]))
-    for warning in warnings:
-        log.warning("%s: %s", path, warning)
+    _remark_on(columns)
     placed = tag_points(listed.tag for listed in found.values())
     if not len(placed):
         log.warning(
@@ -168,6 +181,60 @@ def _read(columns: Columns, site: Scenario | float) -> list[ListedTag]:
     elif not (isinstance(site, Scenario) and site.array.orientations_deg):
         _warn_if_not_in_front(path, placed)
     return list(found.values())
+
+
+def _remark_on(columns: Columns) -> None:
+    """Say which column was taken for what, unless that is plain, and warn of those left out."""
+    warnings, notes = columns.remarks(names_all=False)
+    known = {heading for heading in columns.table.headings if _UNCERTAINTY.search(heading)}
+    warnings = [w for w in warnings if not any(f"column {h} is left" in w for h in known)]
+    known |= {column.heading for column in columns.taken.values()}
+    for candidates in columns.candidates.values():
+        known |= {column.heading for column in candidates if all(map(is_blank, column.cells))}
+    unused = [
+        heading
+        for heading in columns.table.headings
+        if heading and heading not in known and not any(f"column {heading} " in w for w in warnings)
+    ]
+    if unused and not _is_log(columns):
+        more = ", …" if len(unused) > _MOST_NAMED else ""
+        warnings.append(
+            f"not used: {', '.join(unused[:_MOST_NAMED])}{more}. A tag list's columns are epc, "
+            f"label, its place, {', '.join(FIGURES)} and axis"
+        )
+    usual = {"epc", "x_m", "y_m", "z_m", "range_m", "angle_deg", "label", "log", "axis", *FIGURES}
+    notes = [note for note in notes if not note.startswith("not used")]
+    if notes or any(column.heading.lower() not in usual for column in columns.taken.values()):
+        log.info("%s: %s", columns.path, "; ".join([columns.summary(), *notes]))
+    for warning in warnings:
+        log.warning("%s: %s", columns.path, warning)
+
+
+def _is_log(columns: Columns) -> bool:
+    """Whether a reader's log stands in for the list."""
+    return any("rssi" in heading.lower() for heading in columns.table.headings)
+
+
+def _figures(columns: Columns, role: Role) -> list[float | None]:
+    low, high = _FIGURE_LIMITS[role]
+
+    def parse(column: Column) -> Floats:
+        values = column.numbers()
+        if (outside := (values < low) | (values > high)).any():
+            place = int(outside.argmax())
+            limits = f"{round(low)} to {high}"
+            raise column.refuse(place, f"{column.heading} is {values[place]:g}, outside {limits}")
+        return values
+
+    values = columns.take(role, parse)
+    columns.require(role)
+    if values is None:
+        return [None] * len(columns.rows)
+    return [None if math.isnan(value) else value for value in values.tolist()]
+
+
+def _axes(column: Column) -> list[Axis | None]:
+    return column.parsed(lambda cell: None if is_blank(cell) else as_axis(cell))
 
 
 def _measures(column: Column) -> Floats:
@@ -217,8 +284,8 @@ def _points(columns: Columns, z_m: float) -> Floats:
     ):
         columns.unfit[columns.taken.pop(Z)] = "it could be an angle; head a height z_m"
         z[:] = np.nan
-    is_log = any("rssi" in heading.lower() for heading in columns.table.headings)
-    if (RANGE in columns.taken) != (ANGLE in columns.taken) and (X in columns.taken or is_log):
+    is_half_polar = (RANGE in columns.taken) != (ANGLE in columns.taken)
+    if is_half_polar and (X in columns.taken or _is_log(columns)):
         lone = columns.taken.pop(RANGE if RANGE in columns.taken else ANGLE)
         columns.unfit[lone] = "a place needs both a range and an angle"
         r[:] = angle[:] = np.nan
@@ -262,3 +329,26 @@ def tags_csv(tags: Iterable[Tag]) -> str:
     rows = zip(placed, *range_and_angle(points), heights, strict=True)
     header = "epc,range_m,angle_deg" + (",z_m" if any(heights) else "")
     return f"{header}\n" + "".join(f"{t.epc},{r:.2f},{a:.1f}{z}\n" for t, r, a, z in rows)
+
+
+def full_tags_csv(tags: Sequence[Tag], more: Mapping[str, Sequence[object]] | None = None) -> str:
+    """A tag list with all that the tags state, and `more` columns by heading. None is blank."""
+    columns: dict[str, Sequence[object]] = {"epc": [tag.epc for tag in tags]}
+    for index, heading in enumerate(("x_m", "y_m", "z_m")):
+        columns[heading] = [t.position_m[index] if t.position_m else None for t in tags]
+    columns["label"] = [_as_text(tag.label) or None for tag in tags]
+    columns |= {name: [getattr(tag, name) for tag in tags] for name in FIGURES}
+    columns["axis"] = ["[{:g} {:g} {:g}]".format(*t.axis) if t.axis else None for t in tags]
+    stated = {name: cells for name, cells in columns.items() if set(cells) != {None}}
+    stated |= more or {}
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(stated)
+    for row in zip(*stated.values(), strict=True):
+        writer.writerow(f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row)
+    return text.getvalue()
+
+
+def _as_text(label: str) -> str:
+    """So that a spreadsheet doesn't take it for a formula."""
+    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label

@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from reader_ctl.model.box import Point
-from reader_ctl.model.section import Section
+from reader_ctl.model.section import Section, optional_key
 from reader_ctl.model.units import LIGHT_SPEED_M_S, Floats
 
 MAX_ELEMENTS = 64
 
+Polarisation = Literal["vertical", "horizontal", "rhcp", "lhcp"]
 Degrees = Annotated[float, Field(ge=-180, le=360)]
 Tilt = Annotated[float, Field(ge=-90, le=90)]
 TransmitDbm = Annotated[float, Field(ge=-60, le=80)]
@@ -47,6 +48,7 @@ class Array(Section):
     pattern: Literal["isotropic", "cosine", "table"] = "isotropic"
     pattern_exponent: float = Field(1, gt=0, le=50)
     pattern_table: tuple[tuple[float, float], ...] | None = Field(None, max_length=3601)
+    polarisation: Polarisation | None = optional_key(None)
     power_dbm: TransmitDbm
     element_power_dbm: TransmitDbm | None = None
     max_eirp_dbm: TransmitDbm | None = None
@@ -58,6 +60,11 @@ class Array(Section):
         if not isinstance(value, list | tuple | np.ndarray):
             return value
         return [(entry, 0) if np.isscalar(entry) else entry for entry in value]
+
+    @field_validator("polarisation", mode="before")
+    @classmethod
+    def _circular_is_right_handed(cls, value: Any) -> Any:
+        return "rhcp" if isinstance(value, str) and value.strip().lower() == "circular" else value
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

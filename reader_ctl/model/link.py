@@ -1,49 +1,78 @@
 """The link budget: whether a tag wakes, whether it is heard, and what the users are left with."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.propagation import UserChannels, channels, tag_to_user_gain, user_paths
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.tags import Tag, tag_axes
 from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db, watts
+
+PerTag: TypeAlias = Any
+"""A float, or a column (T, 1) in a budget for listed tags."""
 
 
 class Threshold(NamedTuple):
     """A least sensing power: `slope` times the communication power at the tag, plus a floor."""
 
-    slope: float
-    floor_w: float
+    slope: PerTag
+    floor_w: PerTag
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
     """A scenario's noise powers and thresholds, linear and in SI. Users' values are (U,).
 
-    It holds the tag's rules. A tag is awake when its sensing power meets every one of `wake`, and
-    read when that also meets `sensing_to_be_heard_w`.
+    It is the one home of the read rule. A tag is awake when its sensing power meets every one of
+    `wake`, and read when that also meets every one of `hear`.
+
+    Attributes:
+        reader_sinr: The least SINR of a reply.
+        reader_sensitivity_w: The least power of a reply.
+        paper_rule: Whether `reader_sinr` is the sensitivity over the noise, and so implies it.
+        user_residual: The share of the sensing beam's power that each user's receiver leaves.
     """
 
     power_w: float
     tag_noise_w: float
-    tag_sensitivity_w: float
-    tag_sinr: float
-    tag_sir: float
-    backscatter: float
+    tag_sensitivity_w: PerTag
+    tag_sinr: PerTag
+    tag_sir: PerTag
+    backscatter: PerTag
     reader_noise_w: float
     reader_sinr: float
     user_noise_w: Floats
     user_sinr: Floats
     wake: tuple[Threshold, ...]
+    reader_sensitivity_w: float
+    paper_rule: bool
+    user_residual: Floats
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Budget":
-        noise_w, tag, reader = scenario.noise.power_w, scenario.tag, scenario.reader
-        sensitivity_w = watts(tag.sensitivity_dbm)
-        sinr, sir = sensitivity_w / noise_w(tag.noise_figure_db), from_db(tag.min_sir_db)
+    def of(cls, scenario: Scenario, tags: Sequence[Tag] | None = None) -> "Budget":
+        """With `tags`, each has its own figures, in columns (T, 1) to broadcast over codewords."""
+        noise_w = scenario.noise.power_w
+        tag = scenario.tag
+        reader = scenario.reader
+
+        def figure(name: str) -> PerTag:
+            if tags is None:
+                return getattr(tag, name)
+            own = np.array([getattr(each, name) for each in tags], float)[:, None]
+            return np.where(np.isnan(own), getattr(tag, name), own)
+
+        sensitivity_w = watts(figure("sensitivity_dbm"))
+        sinr = sensitivity_w / noise_w(tag.noise_figure_db)
+        sir = from_db(figure("min_sir_db"))
+        if reader.min_sinr_db is None:
+            reader_sinr = watts(reader.sensitivity_dbm) / noise_w(reader.noise_figure_db)
+        else:
+            reader_sinr = from_db(reader.min_sinr_db)
         wake = {
             "sinr": (Threshold(sinr, sensitivity_w),),
             "envelope": (Threshold(0.0, sensitivity_w), Threshold(sir, 0.0)),
@@ -54,29 +83,48 @@ class Budget:
             tag_sensitivity_w=sensitivity_w,
             tag_sinr=sinr,
             tag_sir=sir,
-            backscatter=tag.backscatter_efficiency,
+            backscatter=figure("backscatter_efficiency"),
             reader_noise_w=noise_w(reader.noise_figure_db),
-            reader_sinr=watts(reader.sensitivity_dbm) / noise_w(reader.noise_figure_db),
+            reader_sinr=reader_sinr,
             user_noise_w=np.array([noise_w(u.noise_figure_db) for u in scenario.users]),
             user_sinr=np.array([from_db(u.sinr_db) for u in scenario.users]),
             wake=wake[tag.model],
+            reader_sensitivity_w=watts(reader.sensitivity_dbm),
+            paper_rule=reader.min_sinr_db is None,
+            user_residual=np.array([from_db(-u.cancellation_db) for u in scenario.users]),
         )
 
     def sensing_to_wake_w(self, comm_w: Floats) -> Floats:
         """The least sensing power that wakes a tag on which this communication power falls."""
-        return reduce(np.maximum, (slope * comm_w + floor_w for slope, floor_w in self.wake))
+        return _highest(self.wake, comm_w)
+
+    def hear(self, receive_gain: Floats) -> tuple[Threshold, ...]:
+        """What the reader asks, with this power gain from tag to receiver. Its SINR is the last."""
+        return_gain = np.maximum(self.backscatter * receive_gain, 1e-200)
+        noise_at_tag_w = self.tag_noise_w + self.reader_noise_w / return_gain
+        sinr = Threshold(self.reader_sinr, self.reader_sinr * noise_at_tag_w)
+        if self.paper_rule:
+            return (sinr,)
+        return Threshold(0.0, self.reader_sensitivity_w / return_gain), sinr
 
     def sensing_to_be_heard_w(self, comm_w: Floats | float, receive_gain: Floats) -> Floats:
-        """The least at which the reader hears it, with this power gain from tag to receiver.
+        """The least at which the reader hears it, with this power gain from tag to receiver."""
+        return _highest(self.hear(receive_gain), comm_w)
 
-        Its slope in `comm_w` is `reader_sinr`.
-        """
-        return_gain = np.maximum(self.backscatter * receive_gain, 1e-200)
-        return self.reader_sinr * (comm_w + (self.tag_noise_w + self.reader_noise_w / return_gain))
+    @property
+    def least_reply_w(self) -> float:
+        """The weakest reply that the reader hears, with nothing but its own noise beside it."""
+        return max(self.reader_sensitivity_w, self.reader_sinr * self.reader_noise_w)
 
     def scattered_w(self, incident_w: Floats) -> Floats:
         """What a tag sends towards the users, of all the beams that fall on it."""
-        return self.backscatter * (incident_w + self.tag_noise_w)
+        return np.asarray(self.backscatter * (incident_w + self.tag_noise_w))
+
+
+def _highest(thresholds: Sequence[Threshold], comm_w: Floats | float) -> Floats:
+    return np.asarray(
+        reduce(np.maximum, (slope * comm_w + floor_w for slope, floor_w in thresholds))
+    )
 
 
 def passes_of(scenario: Scenario, beams: Beams) -> int:
@@ -89,7 +137,8 @@ class Links:
 
     `errors` (M,) multiplies each element's channel, on the way out and on the way back. It leaves
     sounded users alone. `users` (U, M) replaces the users' channels, errors included, and
-    `tag_channels` (P, M) saves working out `channels(scenario, points)` again.
+    `tag_channels` (P, M) saves working out `channels(scenario, points)` again. `tags`, one for
+    each point, gives each its own figures and axis.
     """
 
     def __init__(
@@ -101,12 +150,13 @@ class Links:
         *,
         users: UserChannels | None = None,
         tag_channels: Complexes | None = None,
+        tags: Sequence[Tag] | None = None,
     ) -> None:
         self._scenario, self._beams, self._points = scenario, beams, points
-        self._budget = Budget.of(scenario)
+        self._budget = Budget.of(scenario, tags)
         self._errors, self._users = errors, users
         if tag_channels is None:
-            tag_channels = channels(scenario, points)
+            tag_channels = channels(scenario, points, None if tags is None else tag_axes(tags))
         if errors is not None:
             tag_channels = tag_channels * errors
         self.sensing_w: Floats = power(tag_channels @ beams.sensing.T)
@@ -123,7 +173,7 @@ class Links:
     @property
     def rssi_w(self) -> Floats:
         """The backscattered sensing power after the combiner."""
-        return self._budget.backscatter * self._receive_gain * self.sensing_w
+        return np.asarray(self._budget.backscatter * self._receive_gain * self.sensing_w)
 
     @cached_property
     def forward_link_margin(self) -> Floats:
@@ -132,7 +182,7 @@ class Links:
 
     @cached_property
     def reverse_link_margin(self) -> Floats:
-        """The reader's SINR over its threshold."""
+        """By what ratio the reply passes the stricter of the reader's sensitivity and SINR."""
         return self.sensing_w / self._budget.sensing_to_be_heard_w(self.comm_w, self._receive_gain)
 
     @property
@@ -166,9 +216,14 @@ def user_powers(
     *,
     users: UserChannels | None = None,
 ) -> tuple[Floats, Floats]:
-    """Each user's own signal, and its noise plus the other beams, with no tag about. (N, U)."""
+    """Each user's own signal, and its noise plus the other beams, with no tag about. (N, U).
+
+    The sensing beam counts by what the user's cancellation leaves of it.
+    """
+    budget = Budget.of(scenario)
     sensing, comm = users or user_paths(scenario, errors)
     received_w = power(beams.comm @ comm.T)  # (N, beam, user)
     own = np.eye(len(comm), dtype=bool)
-    others_w = np.where(own, 0, received_w).sum(axis=1) + power(beams.sensing @ sensing.T)
-    return received_w[:, own], others_w + Budget.of(scenario).user_noise_w
+    others_w = np.where(own, 0, received_w).sum(axis=1)
+    sensing_w = budget.user_residual * power(beams.sensing @ sensing.T)
+    return received_w[:, own], others_w + sensing_w + budget.user_noise_w

@@ -77,7 +77,8 @@ class Samples:
     Attributes:
         index: (K, D) into the positions.
         errors: (M, D) of the elements, as the tags see them.
-        user_sensing: (M, U, D) channels of the sensing beam, scaled so that a user's noise is 1.
+        user_sensing: (M, U, D) channels of the sensing beam, after the user's cancellation,
+            scaled so that a user's noise is 1.
         user_comm: The same for the users' beams.
     """
 
@@ -114,6 +115,8 @@ class Samples:
             return paths.T.astype(np.complex64, order="C")
 
         index = (first + np.arange(each)[:, None] + each * np.arange(len(errors))) % len(positions)
+        if (positions.budget.user_residual < 1).any():
+            sensing = sensing * np.sqrt(positions.budget.user_residual)[:, None]
         user_comm = scaled(comm)
         user_sensing = user_comm if sensing is comm else scaled(sensing)
         return cls(positions, index, errors.T.astype(np.complex64), user_sensing, user_comm)
@@ -179,8 +182,8 @@ class Margins:
 
     Attributes:
         thresholds: The slope against the communication power and the value of each least sensing
-            power: `Budget.wake`, then the reader's.
-        reader_noise: The part of the reader's that its own noise makes.
+            power: `Budget.wake`, then `Budget.hear`.
+        reader_noise: The part of the reader's SINR threshold that its own noise makes.
         signal: (U, N, D) of each user.
         disturbance: (U, N, K, D) each user's noise, interference and backscatter.
     """
@@ -196,18 +199,19 @@ class Margins:
         comm = powers[1] if len(powers) == 2 else powers[1:].sum(axis=0)
 
         self.through_beam = fed_w is not None
-        # The reader's threshold is a constant plus a term that falls with the receive gain.
-        heard, at_unit_gain = budget.sensing_to_be_heard_w(0.0, np.array([np.inf, unit_w])) / unit_w
-        self.reader_noise = min(float(at_unit_gain - heard), _HUGE) / (
-            squared(samples.tags).sum(axis=0) + _TINY
-            if fed_w is None
-            else self.sensing / fed_w.astype(np.float32).clip(_TINY)[:, None, None]
-        )
-        lines = [(slope, least_w / unit_w) for slope, least_w in budget.wake]
-        self.thresholds = [
-            (slope, slope * comm + least)
-            for slope, least in [*lines, (budget.reader_sinr, self.reader_noise + float(heard))]
-        ]
+        if fed_w is None:
+            receive_gain = squared(samples.tags).sum(axis=0) + _TINY
+        else:
+            receive_gain = self.sensing / fed_w.astype(np.float32).clip(_TINY)[:, None, None]
+        lines = [(slope, floor_w / unit_w) for slope, floor_w in budget.wake]
+        # Each of the reader's floors is a constant plus a term that falls with the receive gain.
+        self._return_terms = []
+        for slope, floors_w in budget.hear(np.array([np.inf, unit_w])):
+            constant, at_unit_gain = (floors_w / unit_w).tolist()
+            self._return_terms.append(min(at_unit_gain - constant, _HUGE) / receive_gain)
+            lines.append((slope, self._return_terms[-1] + constant))
+        self.reader_noise = self._return_terms[-1]
+        self.thresholds = [(slope, slope * comm + floor) for slope, floor in lines]
         self.threshold = reduce(np.maximum, (value for _, value in self.thresholds))
         self.read = self.sensing / self.threshold
 
@@ -231,3 +235,13 @@ class Margins:
         self.users = (
             self.each_user[0] if len(user) == 1 else self.each_user.min(axis=0, initial=_HUGE)
         )
+
+    @property
+    def return_term(self) -> Singles:
+        """The part of `threshold` that is inversely proportional to the receive gain."""
+        readers = self.thresholds[-len(self._return_terms) :]
+        terms = [
+            term * (value == self.threshold)
+            for term, (_, value) in zip(self._return_terms, readers, strict=True)
+        ]
+        return np.asarray(reduce(np.maximum, terms))

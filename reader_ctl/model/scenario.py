@@ -4,17 +4,18 @@ import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, field_validator, model_validator
 
 from reader_ctl.errors import InputError
 from reader_ctl.model.array import MAX_ELEMENTS as MAX_ELEMENTS
 from reader_ctl.model.array import AnalogStates as AnalogStates
 from reader_ctl.model.array import Array as Array
-from reader_ctl.model.array import Degrees
+from reader_ctl.model.array import Degrees, Polarisation
 from reader_ctl.model.box import Box, Metres
 from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ, SAME_PLACE_M, ChannelTable
+from reader_ctl.model.dipole import Axis, as_axis
 from reader_ctl.model.region import Region as Region
-from reader_ctl.model.section import Section
+from reader_ctl.model.section import Section, optional_key
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import BOLTZMANN_J_K, Floats, from_db
 from reader_ctl.model.validation import validate
@@ -54,15 +55,34 @@ class Noise(Section):
 
 
 class TagModel(Section):
+    """`orientation` is a dipole's axis, "random", or "matched": isotropic and co-polarised."""
+
     model: Literal["sinr", "envelope"] = "envelope"
     min_sir_db: float = Field(15, ge=-20, le=100)
     sensitivity_dbm: float = Field(ge=-100, le=20)
     noise_figure_db: NoiseFigure = 0
     backscatter_efficiency: float = Field(gt=0, le=1)
+    orientation: Literal["matched", "random"] | Axis = optional_key("matched")
+
+    @field_validator("orientation", mode="before")
+    @classmethod
+    def _is_a_kind_or_an_axis(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in ("matched", "random"):
+            return value.strip().lower()
+        try:
+            return as_axis(value)
+        except ValueError as error:
+            raise ValueError(
+                'expected "matched", "random", or the axis of fixed tags: "x", "y", "z" or a '
+                "direction such as [0, 1, 1]"
+            ) from error
 
 
 class Reader(Section):
+    """Without `min_sinr_db`, the paper's rule holds: an SINR of the sensitivity over the noise."""
+
     sensitivity_dbm: float = Field(ge=-160, le=0)
+    min_sinr_db: float | None = optional_key(None, ge=-30, le=100)
     noise_figure_db: NoiseFigure = 7
     combiner: Literal["mrc", "transmit"] = "mrc"
 
@@ -73,6 +93,7 @@ class User(Section):
     z_m: Metres = 0
     sinr_db: float = Field(ge=-30, le=100)
     noise_figure_db: NoiseFigure = 7
+    cancellation_db: float = optional_key(0, ge=0, le=100)
 
     @property
     def point(self) -> Floats:
@@ -180,9 +201,31 @@ class Scenario(Section):
                 f"{self.array.frequency_mhz:.7g} MHz; make one for that frequency"
             )
 
+    @model_validator(mode="after")
+    def _has_one_polarisation(self) -> Self:
+        box = self.channel.room
+        if box and box.polarisation == "horizontal" and self.polarisation != "horizontal":
+            raise ValueError(
+                "array.polarisation and the room's polarisation differ; remove the room's"
+            )
+        return self
+
+    @property
+    def polarisation(self) -> Polarisation:
+        """That of the array's antennas, which a box room may also state."""
+        box = self.channel.room
+        return self.array.polarisation or (box.polarisation if box else "vertical")
+
     @property
     def file_format(self) -> int:
         """The oldest codebook format that can hold this scenario."""
+        if (
+            self.reader.min_sinr_db is not None
+            or self.tag.orientation != "matched"
+            or self.array.polarisation
+            or any(user.cancellation_db for user in self.users)
+        ):
+            return 3
         is_volume = isinstance(self.region.z_m, tuple)
         newer = self.sounding or self.array.orientations_deg or is_volume
         return 2 if newer or not self.channel.is_free_space else 1
@@ -207,7 +250,17 @@ class Scenario(Section):
         copy = validate(Scenario, data, "the changed scenario")
         if "sounding" in sections:
             return copy
-        return copy.model_copy(update={"sounding": self._sounding_for(copy)})
+        return copy.with_sounding(self._sounding_for(copy))
+
+    def with_sounding(self, sounding: Sounding | None) -> "Scenario":
+        """A copy with this sounding, or with the users' channels as modelled if it is None.
+
+        Unlike `changed(sounding=...)`, it doesn't check that the sounding fits the scenario.
+
+        Args:
+            sounding: The users' measured channels.
+        """
+        return self.model_copy(update={"sounding": sounding})
 
     def _sounding_for(self, other: "Scenario") -> Sounding | None:
         if self.sounding is None:
@@ -242,7 +295,7 @@ class Scenario(Section):
 
 def unsounded(scenario: Scenario) -> Scenario:
     """With the users' channels as modelled."""
-    return scenario.model_copy(update={"sounding": None})
+    return scenario.with_sounding(None)
 
 
 def _changed_users(users: tuple[dict[str, Any], ...], changes: dict[Any, Any]) -> list[Any]:

@@ -2,7 +2,12 @@
 
 from typing import Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+
+
+def optional_key(default: Any, **limits: Any) -> Any:
+    """A field that is written only if it is not at its default, so that older programs read on."""
+    return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
 class Section(BaseModel):

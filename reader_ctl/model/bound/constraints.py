@@ -23,7 +23,7 @@ class SinrConstraints:
     """For a lone tag at each of P points, with every channel scaled to unit length.
 
     Let s and c be the sensing and the summed communication power along `tag`. The tag is read
-    when s ≥ slope·c + min_power on each of K lines, of which the last is the reader's. A user keeps
+    when s ≥ slope·c + min_power on each of K lines: `Budget.wake`, then `Budget.hear`. A user keeps
     its link when signal / sinr ≥ the other beams + coupling·(s + c) + noise, along its own channel.
 
     Attributes:
@@ -55,7 +55,8 @@ class SinrConstraints:
         budget = Budget.of(scenario)
         tag, tag_gain = unit_length(channels(scenario, points))
         users, user_gain = unit_length(user_channels(scenario))
-        slopes, min_powers_w = np.array([*budget.wake, (budget.reader_sinr, 0.0)]).T
+        readers = [(line.slope, 0.0) for line in budget.hear(tag_gain)]
+        slopes, min_powers_w = np.array([*budget.wake, *readers]).T
         scatter = budget.backscatter * tag_to_user_gain(scenario, points)
         return cls(
             tag,
@@ -77,11 +78,9 @@ class SinrConstraints:
         """With a combiner that collects this share (P,) of what maximum-ratio combining would."""
         budget = self.budget
         receive_gain = self.board_gain * self.tag_gain * np.maximum(efficiency, 1e-30)
-        heard_w = budget.sensing_to_be_heard_w(0.0, receive_gain)
-        reader_min_power_w = heard_w * HEADROOM / self.tag_gain
-        return replace(
-            self, min_power_w=np.column_stack([self.min_power_w[:, :-1], reader_min_power_w])
-        )
+        heard_w = [line.floor_w * HEADROOM / self.tag_gain for line in budget.hear(receive_gain)]
+        wake_w = self.min_power_w[:, : len(budget.wake)]
+        return replace(self, min_power_w=np.column_stack([wake_w, *heard_w]))
 
     def take(self, points: Ints | Bools) -> "SinrConstraints":
         fields = ("tag", "tag_gain", "min_power_w", "backscatter_coupling", "noise_w")
@@ -96,7 +95,12 @@ class SinrConstraints:
     @property
     def reader_limited(self) -> Bools:
         """Where hearing the tag takes more sensing power than waking it, with no leakage."""
-        return np.asarray(self.min_power_w[:, -1] > self.min_power_w[:, :-1].max(axis=1))
+        return np.asarray(self.to_hear_w > self.min_power_w[:, : len(self.budget.wake)].max(axis=1))
+
+    @property
+    def to_hear_w(self) -> Floats:
+        """(P,) the sensing power at which the reader hears the tag, with no leakage."""
+        return np.asarray(self.min_power_w[:, len(self.budget.wake) :].max(axis=1))
 
     def shortfall(self, sensing_w: Floats, comm_w: Floats) -> Floats:
         """(P,) by what ratio all beams must grow for the tag to be read; infinite if none does."""

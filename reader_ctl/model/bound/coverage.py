@@ -29,6 +29,8 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
     limit_w = total_limit_w(array)
     points = region_points(scenario, positions, np.random.default_rng(seed))
     scenario = single_path(scenario)
+    if any(user.cancellation_db for user in scenario.users):  # That parts the paths as well.
+        scenario = _without_users(scenario)
     block = _WEIGHTS_PER_BLOCK // (array.elements * (1 + len(scenario.users)))
     possible = 0
     for start in range(0, len(points), block):
@@ -47,8 +49,12 @@ def single_path(scenario: Scenario) -> Scenario:
     Duality needs one channel per user, and leaving them out can only raise a bound.
     """
     if scenario.sounding and scenario.sounding.sensing_channels:
-        return scenario.model_copy(update={"users": (), "sounding": None})
+        return _without_users(scenario)
     return scenario
+
+
+def _without_users(scenario: Scenario) -> Scenario:
+    return scenario.with_sounding(None).model_copy(update={"users": ()})
 
 
 def _most_at_tag_w(array: Array, constraints: SinrConstraints, points: Floats) -> Floats:

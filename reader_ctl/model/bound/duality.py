@@ -1,7 +1,7 @@
 """The joint design of least total power, by uplink-downlink duality, for many points at once.
 
 With one line for the tag this is a downlink power minimisation, whose Lagrange multipliers are
-the fixed point of an increasing map. The tag has two or three lines, and what they allow is a
+the fixed point of an increasing map. The tag has two to four lines, and what they allow is a
 convex set, so one of its tangents gives the same optimum: bisection on the slope finds it.
 """
 

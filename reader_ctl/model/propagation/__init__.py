@@ -34,8 +34,12 @@ def _model(scenario: Scenario) -> Propagation:
     return kinds[scenario.channel.model](scenario)
 
 
-def channels(scenario: Scenario, points: Floats) -> Complexes:
-    """(..., M) from each element to each point (..., 3). A channel file refuses other points."""
+def channels(scenario: Scenario, points: Floats, axes: Floats | None = None) -> Complexes:
+    """(..., M) from each element to a tag at each point (..., 3).
+
+    `axes` (..., 3) are the tags' own; where one is NaN the scenario's orientation holds. A channel
+    file refuses other points than its own.
+    """
     found = _model(scenario).channels(points.reshape(-1, 3))
     return found.reshape(*points.shape[:-1], scenario.array.elements)
 
