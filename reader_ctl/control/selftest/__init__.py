@@ -1,0 +1,1 @@
+"""`selftest`: measuring the bench itself, and the bundle that holds the evidence."""
