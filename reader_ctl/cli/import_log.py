@@ -10,7 +10,8 @@ Columns = Annotated[
     typer.Option(
         "--column",
         metavar="ROLE=HEADER[:UNIT]",
-        help="Say what a column is, such as phase=Angle:rad; repeatable.",
+        help="Say what a column is, by its heading or its place from 1, such as phase=Angle:rad "
+        "or epc=6; repeatable.",
     ),
 ]
 Timezone = Annotated[

@@ -1,7 +1,7 @@
 """The columns of a log or tag list, found by what their headings mean."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
@@ -14,7 +14,7 @@ from reader_ctl.files.cells import Column, Unfit, is_blank
 from reader_ctl.files.documents import suggestion
 from reader_ctl.files.headings import Meaning, Role, Stated
 from reader_ctl.files.layouts import open_table
-from reader_ctl.files.layouts.base import Header, Table, plain
+from reader_ctl.files.layouts.base import Header, NoKeyColumn, Table, is_epc, plain
 from reader_ctl.files.text import MEGABYTE
 
 MAX_TABLE_BYTES = 200 * MEGABYTE
@@ -45,21 +45,28 @@ class Columns:
         if key in stated:
             need = f"{stated[key].heading!r}, which --column gives for {key}"
         if isinstance(source, Path):
-            source = open_table(source, Header(self._judge, need), MAX_TABLE_BYTES)
+            place = stated[key].place if key in stated else None
+            header = Header(self._judge, need, has_epcs=key == "epc", key_place=place)
+            source = open_table(source, header, MAX_TABLE_BYTES)
         self.table, self.path = self._with_units(source), source.path
         found = {role: self._meanings(role, self.table.headings) for role in roles}
         for role in roles:
             if (said := stated.get(role.name)) and said.heading and not found[role]:
+                if said.place is not None:
+                    raise InputError(
+                        f"{self.path}: --column {role.name}={said.heading}: its rows have only "
+                        f"{len(self.table.headings)} cells"
+                    )
                 units = f". The units of {role.name}: {', '.join(role.units)}" if role.units else ""
                 raise InputError(
                     f"{self.path}: no column is headed {said.heading!r}; "
                     f"{suggestion(said.heading, self.table.headings[:60])}{units}"
                 )
         if not found[roles[0]]:
-            raise InputError(f"{self.path}: no field names {need}")
+            raise NoKeyColumn(f"{self.path}: no field names {need}")
         cells = self._gather({i for m in found.values() for i, _ in m}, found[roles[0]], may_be_cut)
         if not self.rows and not found[roles[0]][0][1].exact:
-            raise InputError(f"{self.path}: no header names {need}")
+            raise NoKeyColumn(f"{self.path}: no header names {need}")
         self.candidates: dict[Role, list[Column]] = {role: [] for role in roles}
         for role, meanings in found.items():
             for i, meaning in meanings:
@@ -86,28 +93,29 @@ class Columns:
         )
 
     def _meanings(self, role: Role, headings: Sequence[str]) -> list[tuple[int, Meaning]]:
-        def is_headed(heading: str, said: Stated) -> bool:
-            wanted = plain(said.heading)
-            forms = heading, heading.rpartition(".")[2], heading.partition(" [")[0]
-            return bool(wanted) and wanted in map(plain, forms)
-
         found = []
-        for index, heading in enumerate(headings):
-            if said := self._stated.get(role.name):
-                if is_headed(heading, said):
-                    own = role.meaning(f"{role.name} {heading}")
-                    unit = said.unit or (own.unit if own else None)
-                    words, rank = frozenset(role.words(heading)), (heading != said.heading,)
-                    found.append((index, Meaning(rank, unit, words, exact=True, vague=False)))
-            elif (meaning := role.meaning(heading)) and not any(
-                is_headed(heading, other) for other in self._stated.values()
-            ):
-                found.append((index, meaning))
+        if said := self._stated.get(role.name):
+            for index in _stated_places(said, headings):
+                heading = headings[index]
+                own = role.meaning(f"{role.name} {heading}")
+                unit = said.unit or (own.unit if own else None)
+                words, rank = frozenset(role.words(heading)), (heading != said.heading,)
+                found.append((index, Meaning(rank, unit, words, exact=True, vague=False)))
+        else:
+            taken = {i for other in self._stated.values() for i in _stated_places(other, headings)}
+            for index, heading in enumerate(headings):
+                if index not in taken and (meaning := role.meaning(heading)):
+                    found.append((index, meaning))
         return sorted(found, key=lambda entry: entry[1].rank)
 
     def _judge(self, headings: Sequence[str]) -> tuple[int, int] | None:
-        if any(map(_LONG_HEX.search, headings)):  # A row of data.
+        if any(_LONG_HEX.search(cell) or is_epc(cell) for cell in headings):  # A row of data.
             return None
+        said = self._stated.get(self._roles[0].name)
+        if said and said.place is not None:  # Only a header that holds this very number counts.
+            is_data = any(is_epc(cell, 4) for cell in headings[said.place : said.place + 1])
+            if is_data or said.heading not in headings:
+                return None
         if not (keys := self._meanings(self._roles[0], headings)):
             return None
         best = [found[0] for role in self._roles if (found := self._meanings(role, headings))]
@@ -119,6 +127,7 @@ class Columns:
         self, wanted: set[int], keys: Sequence[tuple[int, Meaning]], may_be_cut: bool
     ) -> dict[int, list[str]]:
         self.rows: list[int] = []
+        self.first_cells: Sequence[str] = ()
         self._cut_row = self._skipped = fewest = 0
         is_short = False
         cells: dict[int, list[str]] = {index: [] for index in wanted}
@@ -131,6 +140,7 @@ class Columns:
             is_short = len(row) < fewest
             fewest = min(fewest or len(row), len(row))
             self.rows.append(number)
+            self.first_cells = self.first_cells or row
             if len(seen) > 100_000:
                 seen.clear()
             for index, texts in cells.items():
@@ -253,6 +263,19 @@ class Columns:
         if role.strict:  # Most commands that take a tag list have no --column.
             return why if own else f"{why}; to use it, head it {role.name}{unit}"
         return f"{why}; see --column {role.name}=HEADER{':UNIT' if unit else ''}"
+
+
+def _stated_places(said: Stated, headings: Sequence[str]) -> list[int]:
+    """The columns with that heading. If there is none, a number is a column's place."""
+
+    def forms(heading: str) -> Iterator[str]:
+        return map(plain, (heading, heading.rpartition(".")[2], heading.partition(" [")[0]))
+
+    wanted = plain(said.heading)
+    headed = [i for i, heading in enumerate(headings) if wanted and wanted in forms(heading)]
+    if not headed and said.place is not None and said.place < len(headings):
+        return [said.place]
+    return headed
 
 
 def _agree(these: object, those: object) -> bool:

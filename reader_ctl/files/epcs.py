@@ -2,6 +2,7 @@
 
 import base64
 import re
+from binascii import crc_hqx
 
 from reader_ctl.errors import InputError
 from reader_ctl.files.cells import Column
@@ -20,6 +21,7 @@ EPC = Role(
 )
 
 _WRAPPED = re.compile(r"""(?:[bB]|=)?(['"])(.*)\1|'(.*)""")
+_CRC_RESIDUE = 0x1D0F
 _RETYPE = "format the column as text, then enter or import the EPCs again"
 
 
@@ -79,4 +81,13 @@ def _from_hex(written: str) -> str:
             f"the EPC {written} has {len(epc)} digits, but EPCs come in groups of 4; "
             f"if a spreadsheet dropped leading zeros, {_RETYPE}"
         )
-    return epc
+    return _without_pc_and_crc(epc)
+
+
+def _without_pc_and_crc(digits: str) -> str:
+    """Some readers log a tag's whole reply. The PC's length and the CRC must both fit."""
+    reply = bytes.fromhex(digits)
+    words = reply[0] >> 3
+    if words and len(reply) == 2 * words + 4 and crc_hqx(reply, 0xFFFF) == _CRC_RESIDUE:
+        return digits[4:-4]
+    return digits

@@ -125,9 +125,15 @@ class Stated:
     heading: str
     unit: str | None
 
+    @property
+    def place(self) -> int | None:
+        """From 0, if the heading may be a column's number."""
+        is_number = re.fullmatch("[1-9][0-9]{0,3}", self.heading)
+        return int(self.heading) - 1 if is_number else None
+
 
 def parse_stated(options: Iterable[str], roles: Sequence[Role]) -> dict[str, Stated]:
-    """Each option is ROLE=HEADER[:UNIT]."""
+    """Each option is ROLE=HEADER[:UNIT] or ROLE=NUMBER[:UNIT]."""
     stated = {}
     for option in options:
         name, equals, heading = (part.strip() for part in option.partition("="))

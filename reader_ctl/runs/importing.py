@@ -18,6 +18,7 @@ from reader_ctl.runs.lock import writing
 from reader_ctl.runs.logs.clock import times_meeting
 from reader_ctl.runs.logs.reading import ReaderLog, read_log
 from reader_ctl.runs.logs.roles import LOG_ROLES
+from reader_ctl.runs.run import load_run
 from reader_ctl.runs.writer import RunWriter
 
 log = logging.getLogger(__name__)
@@ -47,7 +48,8 @@ def import_log(
     if not (abs(offset_s) < 2e9 and math.isfinite(guard_s)):
         raise InputError("--offset-s and --guard-ms must be ordinary numbers")
     named_zone = None if zone is None else parse_zone(zone)
-    logged = read_log(path, parse_stated(columns, LOG_ROLES), needs_time=True)
+    stated = parse_stated(columns, LOG_ROLES)
+    logged = read_log(path, stated, True, lambda: (tag.epc for tag in load_run(run).tags))
     if not logged.epcs:
         raise InputError(f"{path}: holds no reads")
     log.info("%s: %s", path, logged.columns)

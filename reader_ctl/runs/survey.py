@@ -83,7 +83,7 @@ def survey(
     )
     check_tags(site, [tag for tag, _ in placed_tags])
 
-    logged = read_logs(paths, of_logs)
+    logged = read_logs(paths, of_logs, lambda: (row.tag.epc for row in listed))
     elements = [_elements(one, ports) for one in logged]
     epcs = {epc for one in logged for epc in one.epcs}
     warnings += _check_ports(logged, ports)

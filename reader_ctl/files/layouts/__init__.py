@@ -6,8 +6,7 @@ Each has `read(source: Source) -> Table | None`, and gives None for a file that 
 from importlib import import_module
 from pathlib import Path
 
-from reader_ctl.errors import InputError
-from reader_ctl.files.layouts.base import HEADER_WITHIN_ROWS, Header, Source, Table
+from reader_ctl.files.layouts.base import HEADER_WITHIN_ROWS, Header, NoKeyColumn, Source, Table
 from reader_ctl.files.text import read_bytes
 
 _LAYOUTS = ("workbook", "json_records", "xml_records", "sllurp_console", "labelled", "delimited")
@@ -19,6 +18,6 @@ def open_table(path: Path, header: Header, max_bytes: int) -> Table:
         table: Table | None = import_module(f"{__name__}.{name}").read(source)
         if table:
             return table
-    raise InputError(
+    raise NoKeyColumn(
         f"{path}: no header in the first {HEADER_WITHIN_ROWS} lines names {header.need}"
     )

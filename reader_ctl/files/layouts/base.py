@@ -19,6 +19,10 @@ Rows = Iterable[tuple[int, Sequence[str]]]
 """Each row's number in the file, and its cells."""
 
 
+class NoKeyColumn(InputError):
+    """Nothing names the column that every row must fill."""
+
+
 class NumberCell(str):
     """A cell that a spreadsheet holds as a number, so that it has lost any leading zeros."""
 
@@ -33,10 +37,14 @@ class Header:
         judge: For a row that could be the header, how much it is like one, and the index of the
             column that every row must fill. Otherwise None.
         need: What a header must name, and the remedy, as the end of a message.
+        has_epcs: Every row has an EPC, by which it is known even under no header.
+        key_place: The EPC's column, from 0, if the user has given it by its place.
     """
 
     judge: Callable[[Sequence[str]], tuple[int, int] | None]
     need: str
+    has_epcs: bool = False
+    key_place: int | None = None
 
 
 @dataclass(frozen=True)
@@ -75,14 +83,26 @@ def plain(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower().replace("°", "deg"))
 
 
+def is_epc(cell: str, least_digits: int = 16) -> bool:
+    """Hex, perhaps in groups. By default it must be too long to be a time or a count."""
+    digits = re.sub(r"^b?['\"]|^0x|['\"]$|[ :-]", "", cell.strip(), flags=re.IGNORECASE)
+    is_hex = len(digits) >= least_digits and re.fullmatch("(?:[0-9A-Fa-f]{4})+", digits)
+    return bool(is_hex) and not (digits.isdigit() and least_digits > 4 and len(digits) < 24)
+
+
+def place_heading(index: int) -> str:
+    """For a column that has none."""
+    return f"column {index + 1}"
+
+
 def data_rows(
     path: Path, headings: Sequence[str], key: int, rows: Rows
 ) -> Iterator[tuple[int, Sequence[str]]]:
-    """Without empty rows, comments, and the header where files were joined."""
+    """Without empty rows, rows of dashes, comments, and the header where files were joined."""
     named = [plain(heading) for heading in headings if plain(heading)]
     key_heading, length = plain(headings[key]), len(headings[key].strip())
     for number, cells in rows:
-        if not "".join(cells).strip() or _is_comment(cells, key == 0):
+        if not "".join(cells).strip().strip(" -–—=") or _is_comment(cells, key == 0):
             continue
         keyed = cells[key].strip() if key < len(cells) else ""
         if len(keyed) == length and plain(keyed) == key_heading:

@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from reader_ctl.errors import InputError
 from reader_ctl.files.layouts.base import Source, Table
@@ -21,7 +21,22 @@ log = logging.getLogger(__name__)
 def read(source: Source) -> Table | None:
     if not _OPENING.match(source.text, _next(source.text, 0)):
         return None
-    return table_of(source.path, _records(source))
+    return table_of(source.path, _with_rounds_joined(_records(source)))
+
+
+def _with_rounds_joined(records: Iterable[tuple[int, object]]) -> Iterator[tuple[int, object]]:
+    """In a stream of MAC events, a read's channel stands in the event that began its round."""
+    began: dict[str, object] = {}
+    for row, record in records:
+        if isinstance(record, dict) and record.get("type") == "RoundStart":
+            began = record
+        elif isinstance(record, dict) and record.get("type") == "TagReadData":
+            record["epc"] = record.pop("data", None)
+            if isinstance(levels := record.get("rssi"), list):  # One for each receiver.
+                record["rssi"] = next(iter(levels), None)
+            if record.get("round") == began.get("round"):
+                record.setdefault("freq_MHz", began.get("freq_MHz"))
+        yield row, record
 
 
 def _next(text: str, place: int) -> int:

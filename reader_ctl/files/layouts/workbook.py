@@ -12,7 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from reader_ctl.errors import InputError
-from reader_ctl.files.layouts.base import HEADER_WITHIN_ROWS, NumberCell, Source, Table, data_rows
+from reader_ctl.files.layouts import numbered
+from reader_ctl.files.layouts.base import (
+    HEADER_WITHIN_ROWS,
+    NoKeyColumn,
+    NumberCell,
+    Source,
+    Table,
+    data_rows,
+)
 from reader_ctl.files.text import MEGABYTE
 
 _MAX_ROWS = 1_048_576  # Excel's own limit.
@@ -38,8 +46,13 @@ def read(source: Source) -> Table | None:
             if judged := source.header.judge(cells):
                 rank = -judged[0], order, number
                 found.append((rank, sheet.title, judged[1], cells, chain(top[number:], rows)))
+    for sheet in () if found else sheets[:1]:
+        rows = _rows(path, sheet)
+        top = list(islice(rows, HEADER_WITHIN_ROWS))
+        if (first := numbered.first_data_row(source, top)) is not None:
+            return numbered.table_of(source, top, first, rows)
     if not found:
-        raise InputError(f"{path}: no sheet has a header that names {source.header.need}")
+        raise NoKeyColumn(f"{path}: no sheet has a header that names {source.header.need}")
     (_, _, number), title, key, headings, body = min(found, key=lambda entry: entry[0])
     if others := dict.fromkeys(entry[1] for entry in found if entry[1] != title):
         log.warning("%s: only the sheet %s is read, and not %s", path, title, ", ".join(others))

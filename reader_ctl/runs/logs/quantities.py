@@ -17,7 +17,12 @@ TURNS = {
     "turns": 1,
     "4096ths": 4096,
     "65536ths": 65536,
+    "4096ths/100": 40.96,
 }
+NARROW_DEG = 41
+NARROW_PHASE = f"stays under {NARROW_DEG}"
+_LONG_LOG_READS = 20
+"""With fewer reads, phases in degrees may well all lie in one ninth of a turn."""
 _DBM_OF_ONE = {"uW": -30, "mW": 0, "W": 30}
 _DBM = {"dBm": 1, "ddBm": 0.1, "cdBm": 0.01}
 _HZ = {"MHz": 1e6, "kHz": 1e3, "Hz": 1, "GHz": 1e9}
@@ -84,11 +89,24 @@ def rssi_dbm(column: Column) -> Floats:
     return values
 
 
+def channel_index(column: Column) -> Floats:
+    """A place in the reader's hop table, which need not rise with the frequency."""
+    values = column.numbers(decimal_comma=True)
+    known = values[~np.isnan(values)]
+    if not _are_indices(column, known) or not known.any():
+        raise Unfit("it holds no channels' numbers")
+    return values
+
+
+def _are_indices(column: Column, known: Floats) -> bool:
+    return bool(known.max() < 400 and not (known % 1).any() and column.unit != "GHz")
+
+
 def frequency_hz(column: Column) -> Floats:
     # Whether its comma marks decimals or thousands, 915,250 is the same channel.
     values = _without_zeros(column.numbers(decimal_comma=True))
     known = values[~np.isnan(values)]
-    if known.max() < 400 and not (known % 1).any() and column.unit != "GHz":
+    if _are_indices(column, known):
         raise Unfit(f"{known[0]:g} is a channel's number, and not its frequency")
     what = "a UHF channel in MHz, kHz or Hz"
     values = _scaled(column, values, _HZ, (4e8, 1e10), what)
@@ -116,6 +134,16 @@ def phase_deg(column: Column) -> Floats:
         )
     elif unit == "deg" and peak < 6.3 and len(set(known)) > 5 and not column.unit_is_stated:
         column.doubts.append(f"{column.heading} is read in degrees, but stays within ±2π")
+    elif (
+        unit == "deg"
+        and peak < NARROW_DEG
+        and len(known) >= _LONG_LOG_READS
+        and not column.meaning.unit
+    ):
+        column.doubts.append(
+            f"{column.heading} is read in degrees, but {NARROW_PHASE}. If these are 4096ths of a "
+            f"turn over 100, add --column 'phase={column.heading}:4096ths/100'"
+        )
     return values if unit == "deg" else np.asarray(values / TURNS[unit] * 360)
 
 

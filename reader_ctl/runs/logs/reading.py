@@ -1,7 +1,8 @@
 """The reads in a log, from whichever columns give them."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import filterfalse
@@ -12,8 +13,9 @@ import numpy as np
 from reader_ctl.errors import InputError
 from reader_ctl.files.cells import Column, Unfit, is_blank
 from reader_ctl.files.columns import Columns
-from reader_ctl.files.epcs import take_epcs
+from reader_ctl.files.epcs import EPC, take_epcs
 from reader_ctl.files.headings import Stated
+from reader_ctl.files.layouts.base import NoKeyColumn, is_epc
 from reader_ctl.files.times import Stamp, parse_stamp
 from reader_ctl.model.units import Bools, Floats
 from reader_ctl.runs.logs import quantities, roles
@@ -21,6 +23,8 @@ from reader_ctl.runs.logs.roles import ANTENNA, DATE, LOG_ROLES, TIME
 from reader_ctl.runs.records import ReadRow
 
 MAX_READS = 3_000_000
+
+Listed = Callable[[], Iterable[str]]
 
 _SHORT_COUNT = re.compile(r"\d{0,8}([.,]\d{0,4})?")
 
@@ -30,6 +34,7 @@ class ReaderLog:
     """An entry per read, which is NaN or None where the log doesn't tell.
 
     Attributes:
+        channel: The index in the reader's hop table, where the log gives no frequency.
         columns: Which column was taken for what.
         phase_guess: The header, and the phase's heading and unit, if only its values told that.
     """
@@ -41,6 +46,7 @@ class ReaderLog:
     rssi_dbm: Floats
     phase_deg: Floats
     frequency_hz: Floats
+    channel: Floats
     power_dbm: Floats
     columns: str
     warnings: list[str]
@@ -58,9 +64,15 @@ class ReaderLog:
         return zip(*(values[wanted].tolist() for values in (epcs, *numbers)), strict=True)
 
 
-def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> ReaderLog:
-    columns = Columns(path, LOG_ROLES, stated, may_be_cut=True)
-    epcs = take_epcs(columns)
+def read_log(
+    path: Path, stated: Mapping[str, Stated], needs_time: bool, listed: Listed = tuple
+) -> ReaderLog:
+    """`listed` is asked for the listed tags' EPCs if the log has none."""
+    try:
+        columns = Columns(path, LOG_ROLES, stated, may_be_cut=True)
+        epcs = take_epcs(columns)
+    except NoKeyColumn as refusal:
+        columns, epcs = _of_the_listed_tag(path, stated, listed, refusal)
     stamps = _take_stamps(columns, needs_time)
     antenna, rssi_dbm, phase_deg, frequency_hz, power_dbm, counts = (
         np.full(len(epcs), np.nan) if (values := columns.take(role, parse)) is None else values
@@ -73,8 +85,11 @@ def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> Read
             (roles.COUNT, _or_unfit(Column.numbers)),
         )
     )
+    channel = _take_channels(columns)
     summary = columns.summary()
     warnings, notes = columns.remarks(names_all=True)
+    if EPC not in columns.taken and epcs:
+        warnings.append(f"it has no EPCs, so all of its reads count for the listed tag, {epcs[0]}")
     named = [c for c in columns.candidates[ANTENNA] if c.meaning.exact and len(set(c.cells)) > 1]
     if named and ANTENNA not in columns.taken:
         warnings.append(
@@ -91,25 +106,57 @@ def read_log(path: Path, stated: Mapping[str, Stated], needs_time: bool) -> Read
                 f"{column.heading} names {len(readers)} readers, such as {readers[0][:40]} and "
                 f"{readers[1][:40]}, whose ports are not told apart; split the log by reader"
             )
-    measured = antenna, rssi_dbm, phase_deg, frequency_hz, power_dbm
+    measured = antenna, rssi_dbm, phase_deg, frequency_hz, channel, power_dbm
     phase, guess = columns.taken.get(roles.PHASE), None
     if phase and not phase.meaning.unit:
         guess = tuple(columns.table.headings), Stated(phase.heading, phase.unit)
     return ReaderLog(path, epcs, stamps, *measured, "; ".join([summary, *notes]), warnings, guess)
 
 
-def read_logs(paths: Sequence[Path], stated: Mapping[str, Stated]) -> list[ReaderLog]:
+def _of_the_listed_tag(
+    path: Path, stated: Mapping[str, Stated], listed: Listed, refusal: NoKeyColumn
+) -> tuple[Columns, list[str]]:
+    """A log of one tag's reads, with no EPC in any column. Otherwise `refusal` stands."""
+    others = [role for role in LOG_ROLES if role is not roles.RSSI]
+    try:
+        columns = Columns(path, [roles.RSSI, *others], stated, may_be_cut=True)
+    except InputError:
+        raise refusal from None
+    if EPC.name in stated or any(map(is_epc, columns.first_cells)):
+        raise refusal
+    if len(epcs := set(listed())) != 1:
+        raise InputError(
+            f"{path}: no column gives the EPC. Such a log is taken to be of one tag, but "
+            f"{len(epcs)} are listed; list only that tag, or see --column epc=HEADER"
+        )
+    return columns, [*epcs] * len(columns.rows)
+
+
+def _take_channels(columns: Columns) -> Floats:
+    for column in () if roles.FREQUENCY in columns.taken else columns.candidates[roles.FREQUENCY]:
+        if column in columns.unfit:
+            with suppress(Unfit, InputError):
+                return quantities.channel_index(column)
+    return np.full(len(columns.rows), np.nan)
+
+
+def read_logs(
+    paths: Sequence[Path], stated: Mapping[str, Stated], listed: Listed
+) -> list[ReaderLog]:
     """Logs with one header get one unit of phase: that of a tag at rest may lie in any's range."""
     logs, reads = [], 0
     for path in paths:
-        logs.append(read_log(path, stated, needs_time=False))
+        logs.append(read_log(path, stated, False, listed))
         if (reads := reads + len(logs[-1].epcs)) > MAX_READS:
             raise InputError(f"{path}: with this log there are over {MAX_READS:,} reads, the limit")
     guesses = [log.phase_guess for log in logs if log.phase_guess]
     widest = dict(sorted(guesses, key=lambda guess: quantities.TURNS[guess[1].unit or "deg"]))
     for number, log in enumerate(logs):
         if log.phase_guess and (unit := widest[log.phase_guess[0]]) != log.phase_guess[1]:
-            logs[number] = read_log(log.path, {**stated, "phase": unit}, needs_time=False)
+            logs[number] = read_log(log.path, {**stated, "phase": unit}, False, listed)
+    if any((abs(log.phase_deg) > quantities.NARROW_DEG).any() for log in logs):
+        for log in logs:
+            log.warnings[:] = [w for w in log.warnings if quantities.NARROW_PHASE not in w]
     return logs
 
 

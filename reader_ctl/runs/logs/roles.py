@@ -59,6 +59,7 @@ PHASE = Role(
         "turns": "turn cycles",
         "4096ths": "4096 4096th",
         "65536ths": "65536",
+        "4096ths/100": "",
     },
     resembles=r"phase|^(rf )?angle( deg| rad| degrees| radians)?$",
     hints=r"\b(ph|phi|phs|fase|φ|deg|rad)\b",
@@ -75,11 +76,12 @@ FREQUENCY = Role(
     hints=r"\b(fre[ck]|f[cq]\b|carrier)",
 )
 
-# These are only checked, and go into no read.
-COUNT = Role("count", "count, reads", neutral="read seen", strict=True)
-READER = Role("reader", "reader, hostname, host", neutral="name id ip address", strict=True)
 POWER = Role(
     "power", "power", neutral="tx transmit read", units={"dBm": "", "cdBm": ""}, strict=True
 )
+
+# These are only checked, and go into no read.
+COUNT = Role("count", "count, reads", neutral="read seen", strict=True)
+READER = Role("reader", "reader, hostname, host", neutral="name id ip address", strict=True)
 
 LOG_ROLES = EPC, TIME, DATE, ANTENNA, RSSI, PHASE, FREQUENCY, COUNT, READER, POWER
