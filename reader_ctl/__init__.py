@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from reader_ctl.control.experiment.campaign import campaign, sweep
     from reader_ctl.control.experiment.sounding import sound
     from reader_ctl.control.rig.contract import check_rig
+    from reader_ctl.control.selftest.run import selftest
     from reader_ctl.design.methods import design_codebook
     from reader_ctl.files.scenario import load_scenario, save_scenario
     from reader_ctl.runs.export import load_reads
@@ -43,6 +44,7 @@ __all__ = [
     "predict",
     "report",
     "save_scenario",
+    "selftest",
     "show",
     "sound",
     "survey",
@@ -66,6 +68,7 @@ _HOMES = {
     "predict": "codebooks.prediction",
     "report": "analysis.report.build",
     "save_scenario": "files.scenario",
+    "selftest": "control.selftest.run",
     "show": "codebooks.page",
     "sound": "control.experiment.sounding",
     "survey": "runs.survey",

@@ -11,7 +11,7 @@ from reader_ctl.files.text import MEGABYTE, decode_head
 Kind = Literal[
     "run", "codebook", "calibration", "sounding", "channel file", "report", "codebook page",
     "table of reads", "file of weights", "figure", "recording", "key file", "scenario", "plan",
-    "tag list", "rig file", "generated rig file",
+    "tag list", "rig file", "generated rig file", "bundle",
 ]  # fmt: skip
 
 RUN_MARK = b"RCTL"
@@ -63,6 +63,8 @@ def _kind(path: Path, head: bytes) -> Kind | None:
             file.seek(max(path.stat().st_size - 10 * MEGABYTE, 0))  # A PDF names its maker last.
             return "figure" if b"Matplotlib" in head + file.read() else None
     if (names := _array_names(path, head)) is not None:
+        if "selftest.json" in names:
+            return "bundle"
         if names & {"tag_channels", "user_channels"}:
             return "channel file"
         if names >= _READ_COLUMNS:
