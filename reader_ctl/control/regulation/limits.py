@@ -86,6 +86,11 @@ class Limits(StatedLimits):
     max_bandwidth_khz: float | None = None
     mask: Mask | None = None
 
+    @property
+    def applies_to_peaks(self) -> bool:
+        """47 CFR 15.247(b) limits a hopping system's peak power, and not its mean."""
+        return self.hopping is not None
+
 
 def resolve_limits(stated: StatedLimits, source: object) -> Limits:
     try:
