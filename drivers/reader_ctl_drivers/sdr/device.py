@@ -19,7 +19,11 @@ class RadioDevice(Device[SettingsT]):
         """From `settings` and `folder`, touching nothing."""
 
     def open(self) -> None:
+        self.radio.clock = self.clock
         self.radio.connect()
+
+    def off_by(self, time_s: float) -> None:
+        self.radio.off_by(time_s)
 
     def mute(self) -> None:
         self.radio.mute()
