@@ -75,11 +75,11 @@ def bearings(
     of the tags `scale_by`, by default all that have a place. The bearings use no listed place.
     """
     found = pd.DataFrame(columns=_COLUMNS, index=pd.Index([], int, name="tag"), dtype=float)
-    uploads = comparison.main_uploads[:_MOST_UPLOADS]
-    seen = comparison.measured[comparison.measured["upload"].isin(uploads)].dropna()
-    if seen.empty or comparison.ports is not None or not comparison.is_compact:
+    uploads = comparison.sent.main_uploads[:_MOST_UPLOADS]
+    seen = comparison.received.by_beam[comparison.received.by_beam["upload"].isin(uploads)].dropna()
+    if seen.empty or comparison.antennas.elements is not None or not comparison.antennas.is_compact:
         return found
-    if len(comparison.shown[1]) < 2:
+    if len(comparison.sent.shown[1]) < 2:
         return found
     tags, signatures = _signatures(comparison, uploads, seen, compression)
     sample = signatures.of(evenly(len(tags), _SAMPLE_TAGS))
@@ -90,7 +90,7 @@ def bearings(
     sigma_db, width = max(_SIGMAS_DB, key=evidence), len(_ANGLES_DEG) * _MOST_SILENT // 4
     rows = [_estimate(signatures.of(block).cost(sigma_db)) for block in blocks(len(tags), width)]
     found = pd.DataFrame(np.vstack(rows), pd.Index(tags, name="tag"), _COLUMNS)
-    places = comparison.places if scale_by is None else comparison.places.loc[scale_by]
+    places = comparison.tags.places if scale_by is None else comparison.tags.places.loc[scale_by]
     sigmas = ((found["bearing_deg"] - places["angle_deg"]) / found["bearing_error_deg"]).dropna()
     if len(sigmas) >= _FEWEST_TO_SCALE:
         scaled = found["bearing_error_deg"] * max(sigmas.abs().quantile(_ONE_SIGMA), 0.4)
@@ -105,9 +105,9 @@ def _signatures(
     patterns, can_read, beam = [], [], np.zeros(len(seen), int)
     dwells: list[Ints] = []
     ring = polar_points(region.max_range_m / 2, _ANGLES_DEG)
-    for air in (comparison.on_air[upload] for upload in uploads):
+    for air in (comparison.sent.on_air[upload] for upload in uploads):
         own = (seen["upload"] == air.upload).to_numpy()
-        beam[own] = sum(map(len, dwells)) + air.codewords.searchsorted(seen["codeword"][own])
+        beam[own] = sum(map(len, dwells)) + air.numbers.searchsorted(seen["beam"][own])
         scenario = air.scenario
         if not scenario.channel.is_free_space:
             scenario = scenario.changed(channel={"model": "spherical"})

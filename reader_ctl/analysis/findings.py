@@ -46,11 +46,11 @@ class Findings:
         comparison, diagnosis = self.comparison, self.diagnosis
         tables = {name: getattr(self, name) for name in _TABLES}
         left_out = {name: len(t) - MOST_ROWS for name, t in tables.items() if len(t) > MOST_ROWS}
-        if not comparison.lists_unread_pairs:
+        if not comparison.predicted.lists_unread:
             left_out["unread_pairs"] = comparison.predicted.unread
         return {
             "name": self.name,
-            "power_offset_db": comparison.main_offset_db,
+            "power_offset_db": comparison.sent.main_offset_db,
             "verdict": self.verdict,
             "predicted": self.predicted,
             "causes": [asdict(cause) for cause in diagnosis.causes],
@@ -117,8 +117,8 @@ def _named(comparison: Comparison, table: pd.DataFrame) -> pd.DataFrame:
     tags, table = table["tag"].to_numpy(int), table.copy()
     if comparison.run.is_survey:
         logs = np.array([*comparison.run.meta["survey"]["logs"], None])
-        table.insert(0, "log", logs[comparison.tag_sweeps[tags]])
-    table.insert(0, "epc", comparison.epcs[tags])
+        table.insert(0, "log", logs[comparison.tags.sweeps[tags]])
+    table.insert(0, "epc", comparison.tags.epcs[tags])
     return table
 
 
@@ -126,7 +126,7 @@ def _verdict(
     comparison: Comparison, tags: pd.DataFrame, unexpected: int, summaries: list[dict[str, Any]]
 ) -> dict[str, Any]:
     status, kept = tags["status"], {user["kept"] for user in summaries}
-    read = comparison.measured["tag"].unique()
+    read = comparison.received.answered
     tags_read = int((tags["reads"] > 0).sum())
     return {
         "tags_listed": len(tags),
@@ -147,14 +147,14 @@ def _read_rate(comparison: Comparison) -> float | None:
     """Over the dwells of all predicted pairs, read or not; with none, over the pairs read."""
     if dwells := comparison.predicted.dwells:
         pairs = comparison.pairs
-        due = pairs["predicted"] & pairs["upload"].isin(comparison.main_uploads)
+        due = pairs["predicted"] & pairs["upload"].isin(comparison.sent.main_uploads)
         return round(float(pairs.loc[due, "hits"].sum() / dwells), 3)
     pairs = comparison.main_pairs
     return round(float(pairs["hits"].sum() / pairs["dwells"].sum()), 3) if len(pairs) else None
 
 
 def _over_the_region(comparison: Comparison) -> dict[str, float]:
-    scenario, beams = comparison.shown
+    scenario, beams = comparison.sent.shown
     pairs = len(beams) * (1 + len(scenario.users))
     positions = int(np.clip(_COVERAGE_PAIRS // pairs, _FEWEST_POSITIONS, _POSITIONS))
     region = coverage(scenario, beams, positions=positions, draws=_COVERAGE_DRAWS)
@@ -162,7 +162,7 @@ def _over_the_region(comparison: Comparison) -> dict[str, float]:
 
 
 def _sensitivity(comparison: Comparison) -> dict[str, Any] | None:
-    measured_dbm = comparison.main_dwells["sensitivity_dbm"].dropna()
+    measured_dbm = comparison.sent.main_dwells["sensitivity_dbm"].dropna()
     if measured_dbm.empty:
         return None
     return {
@@ -181,13 +181,13 @@ def _by_codeword(comparison: Comparison) -> pd.DataFrame:
         "tags_read": listed & read,
         "tags_missed": pairs["predicted"] & ~read,
     }
-    table = comparison.main_dwells.groupby("codeword").size().to_frame("dwells")
+    table = comparison.sent.main_dwells.groupby("codeword").size().to_frame("dwells")
     table = table.join(pd.DataFrame(counts).groupby(pairs["codeword"]).sum()).fillna(0).astype(int)
     residual_db = pairs["rssi_dbm"] - pairs["predicted_rssi_dbm"]
     return table.assign(
-        tags_missed=table["tags_missed"] if comparison.lists_unread_pairs else np.nan,
+        tags_missed=table["tags_missed"] if comparison.predicted.lists_unread else np.nan,
         residual_db=residual_db.groupby(pairs["codeword"]).median(),
-        antenna=pd.Series(comparison.antennas, dtype="Int64"),
+        antenna=pd.Series(comparison.antennas.ports, dtype="Int64"),
     ).reset_index()
 
 
@@ -205,8 +205,8 @@ def _best_of_each_tag(rates: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFrame:
 
 def _listed(comparison: Comparison, measured: pd.DataFrame) -> pd.DataFrame:
     """One row per row of the tag list."""
-    places = comparison.places.drop(columns="place").assign(
-        **dict(zip(("x_m", "y_m", "z_m"), comparison.points.xyz_m.T, strict=True)),
+    places = comparison.tags.places.drop(columns="place").assign(
+        **dict(zip(("x_m", "y_m", "z_m"), comparison.tags.points.xyz_m.T, strict=True)),
         chance=comparison.chance,
         predicted_margin_db=comparison.predicted.best_margin_db,
     )
@@ -225,9 +225,9 @@ def _listed(comparison: Comparison, measured: pd.DataFrame) -> pd.DataFrame:
 def _unlisted(comparison: Comparison, measured: pd.DataFrame) -> pd.DataFrame:
     """One row per EPC that was read but not listed, at any power or in no dwell."""
     reads, listed = comparison.run.reads, len(comparison.run.tags)
-    own = reads[reads["dwell"].isin(comparison.dwells["id"]) | (reads["dwell"] < 0)]
+    own = reads[reads["dwell"].isin(comparison.sent.dwells["id"]) | (reads["dwell"] < 0)]
     counts = (own["epc"].cat.codes.astype(int) + listed).value_counts()
-    counts = counts[~comparison.epcs[counts.index].isin(comparison.epcs[:listed])]
+    counts = counts[~comparison.tags.epcs[counts.index].isin(comparison.tags.epcs[:listed])]
     table = counts.to_frame("reads").join(measured.drop(columns=["reads", "predicted_rssi_dbm"]))
     table = _named(comparison, table.rename_axis("tag").reset_index())
     return table.drop(columns="log", errors="ignore")

@@ -50,11 +50,12 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class OnAir:
-    """Those K codewords of one upload that had a dwell.
+    """Those K beams of one upload that had a dwell.
 
     Attributes:
         scenario: At the upload's frequency, and with its sounding.
-        codewords: (K,) their numbers in the codebook, rising.
+        numbers: (K,) the beams' numbers in `Transmitted`, rising.
+        codewords: (K,) the codeword of each.
         dwells: (S + 1, K) how many each had in each sweep of a survey, and last in all.
         desense_db: (K,) by how much the reader's measured sensitivity is worse than the scenario's.
     """
@@ -62,6 +63,7 @@ class OnAir:
     upload: int
     scenario: Scenario
     beams: Beams
+    numbers: Ints
     codewords: Ints
     dwells: Ints
     desense_db: Floats
@@ -73,13 +75,16 @@ class OnAir:
         return replace(
             self,
             beams=self.beams.take(columns),
+            numbers=self.numbers[columns],
             codewords=self.codewords[columns],
             dwells=self.dwells[:, columns],
             desense_db=self.desense_db[columns],
         )
 
-    def links(self, xyz_m: Floats, tag_channels: Complexes) -> Links:
-        return Links(self.scenario, self.beams, xyz_m, tag_channels=tag_channels)
+    def links(self, points: Points, rows: Ints | slice, gains: Complexes | float = 1.0) -> Links:
+        """To these of the points, with each element's channel times `gains`."""
+        tag_channels = points.channels(self.scenario)[rows] * gains
+        return Links(self.scenario, self.beams, points.xyz_m[rows], tag_channels=tag_channels)
 
     def margin(self, links: Links) -> Floats:
         """(P, K) the weaker link's margin as a ratio, with the sensitivity that the reader had."""
@@ -107,13 +112,13 @@ def read_chance(
     """
     unread: Bools = np.ones((len(errors), len(points)), bool)
     for whole in aired:
-        tag_channels, parts = points.channels(whole.scenario), -(-len(whole) // _CODEWORDS_AT_ONCE)
+        parts = -(-len(whole) // _CODEWORDS_AT_ONCE)
         # Each part spans the codebook, so the first leaves few points for the others.
         for air in (whole.take(slice(part, None, parts)) for part in range(parts)):
             draws, left = np.nonzero(unread)
             for block in blocks(len(left), len(air)):
                 draw, point = draws[block], left[block]
-                links = air.links(points.xyz_m[point], tag_channels[point] * errors[draw])
+                links = air.links(points, point, errors[draw])
                 read = air.margin(links) >= 1
                 if sweeps is not None:
                     read &= air.dwells[sweeps[point]] > 0

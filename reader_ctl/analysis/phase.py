@@ -20,16 +20,20 @@ _CLEARLY_BETTER = 0.7
 
 
 def _phases(comparison: Comparison) -> pd.DataFrame:
-    """The mean doubled phase as a unit vector `turn`, by upload, codeword, place and channel."""
-    reads = comparison.reads.dropna(subset=["phase_deg"])
-    wanted = reads["upload"].isin(comparison.main_uploads[:_MOST_UPLOADS])
-    reads = reads[wanted].join(comparison.places["place"], on="tag", how="inner")
-    reads = reads.iloc[evenly(len(reads), _MOST_READS)]
+    """The mean doubled phase as a unit vector `turn`, by beam, place and channel."""
+    tags, reads, dwells = comparison.tags, comparison.run.reads, comparison.sent.dwells
+    wanted = dwells["upload"].isin(comparison.sent.main_uploads[:_MOST_UPLOADS])
+    dwells = dwells[wanted & (dwells["beam"] >= 0)]
+    usable = reads["dwell"].isin(dwells["id"]) & reads["tag"].isin(tags.places.index)
+    rows = np.flatnonzero(usable & reads["phase_deg"].notna())
+    reads = reads.iloc[rows[evenly(len(rows), _MOST_READS)]]
+    reads = reads.join(tags.places["place"], on="tag")
+    reads = reads.join(dwells[["upload", "codeword", "beam"]], on="dwell")
     doubled = np.radians(2 * reads["phase_deg"])
     reads = reads.assign(
         cos=np.cos(doubled), sin=np.sin(doubled), mhz=reads["frequency_mhz"].fillna(0).round(2)
     )
-    keys = ["upload", "codeword", "place", "mhz"]
+    keys = ["upload", "codeword", "beam", "place", "mhz"]
     table = reads.groupby(keys)[["cos", "sin"]].mean().reset_index()
     return table.assign(turn=np.exp(1j * np.arctan2(table["sin"], table["cos"])))
 
@@ -38,23 +42,25 @@ def _beam_phase(comparison: Comparison, table: pd.DataFrame, gains: Complexes) -
     """For each row, the part of the reply's phase that depends on the codeword."""
     phase = np.zeros(len(table))
     for upload, rows in table.groupby("upload").indices.items():
-        scenario, beams = comparison.on_air[upload].scenario, comparison.uploads[upload].beams
-        place, codeword = (table[key].to_numpy()[rows] for key in ("place", "codeword"))
-        field = (comparison.points.channels(scenario)[place] * beams.sensing[codeword]) @ gains
-        phase[rows] = passes_of(scenario, beams) * np.angle(field)
+        air = comparison.sent.on_air[upload]
+        place, beam = (table[key].to_numpy()[rows] for key in ("place", "beam"))
+        weights = air.beams.sensing[air.numbers.searchsorted(beam)]
+        field = (comparison.tags.points.channels(air.scenario)[place] * weights) @ gains
+        phase[rows] = passes_of(air.scenario, air.beams) * np.angle(field)
     return phase
 
 
 def best_by_phase(comparison: Comparison, candidates: Complexes) -> int:
     """Which of the elements' gains (C, M) the phase follows best from beam to beam.
 
-    Reversing the sign can mimic the mirror twin exactly. The driver's usual sign then decides.
+    Reversing the sign can mimic the mirror twin exactly. The sign that the driver declares then decides.
     """
     table = _phases(comparison)
     if table.empty:
         return 0
     track = table.groupby(["upload", "place", "mhz"]).ngroup().to_numpy()
-    usual, misfits = _usual_sign(comparison), []
+    usual = -1 if comparison.rig["phase_rises_with_range"] else 1
+    misfits = []
     for gains in candidates:
         phase, by_sign = _beam_phase(comparison, table, gains), []
         for sign, handicap in ((usual, 1), (-usual, 1 / _CLEARLY_BETTER)):
@@ -65,24 +71,22 @@ def best_by_phase(comparison: Comparison, candidates: Complexes) -> int:
     return int(np.argmin(misfits))
 
 
-def _usual_sign(comparison: Comparison) -> int:
-    """Over LLRP only Impinj's extension carries a phase, and it rises with distance."""
-    reader = comparison.rig.get("devices", {}).get("reader", {})
-    return -1 if reader.get("driver") == "LlrpReader" else 1
-
-
 def phase_with_distance(comparison: Comparison) -> dict[str, Any] | None:
     """Whether the phase falls or rises with distance, or None if the run can't tell.
 
     Each tag adds a constant of its own, so it takes one tag at several places, as in a survey.
     """
-    if (comparison.place_sweeps < 0).all() or (table := _phases(comparison)).empty:
+    if (comparison.tags.place_sweeps < 0).all() or (table := _phases(comparison)).empty:
         return None
     place, codeword = (table[key].to_numpy() for key in ("place", "codeword"))
-    mhz = table["mhz"].where(table["mhz"] > 0, comparison.shown[0].array.frequency_mhz).to_numpy()
-    path_m = comparison.path_m(place, codeword)
+    mhz = (
+        table["mhz"]
+        .where(table["mhz"] > 0, comparison.sent.shown[0].array.frequency_mhz)
+        .to_numpy()
+    )
+    path_m = comparison.antennas.range_m(comparison.tags.points.xyz_m[place], codeword)
     table = table.assign(
-        epc=comparison.epcs[comparison.places.index[place]],
+        epc=comparison.tags.place_epcs[place],
         path_m=path_m,
         predicted=-4 * np.pi * path_m * mhz * 1e6 / LIGHT_SPEED_M_S,
     )

@@ -23,7 +23,7 @@ Basis = Literal["sounding", "room", "free_space"]
 
 def basis(comparison: Comparison) -> Basis:
     """Where the prediction has the users' channels from."""
-    scenario = comparison.shown[0]
+    scenario = comparison.sent.shown[0]
     if scenario.sounding:
         return "sounding"
     return "free_space" if scenario.channel.is_free_space else "room"
@@ -31,8 +31,8 @@ def basis(comparison: Comparison) -> Basis:
 
 def _drawn_sinr(comparison: Comparison, air: OnAir, draws: int, tags: int, seed: int) -> Floats:
     """(draws, K, U) beside the worst listed tag that is awake."""
-    scenario, xyz_m = air.scenario, comparison.points.xyz_m
-    tag_channels = comparison.points.channels(scenario)
+    scenario, xyz_m = air.scenario, comparison.tags.points.xyz_m
+    tag_channels = comparison.tags.points.channels(scenario)
     loudness = power(tag_channels).sum(axis=1) * tag_to_user_gain(scenario, xyz_m).max(axis=1)
     loudest = np.argsort(-loudness)[:tags]
     errors = np.resize(error_draws(scenario, seed + draws)[-draws:], (draws, tag_channels.shape[1]))
@@ -57,21 +57,21 @@ def _drawn_sinr(comparison: Comparison, air: OnAir, draws: int, tags: int, seed:
 
 def _predicted_db(comparison: Comparison) -> Floats:
     """(3, N, U) the 5th, 50th and 95th percentiles. Each upload counts by its dwells."""
-    scenario, beams = comparison.shown
+    scenario, beams = comparison.sent.shown
     users = len(scenario.users)
     size = len(beams) * users
     tags = int(np.clip(_MOST_VALUES // (size * _MOST_DRAWS), _FEWEST_TAGS, _MOST_TAGS))
     draws = int(np.clip(_MOST_VALUES // (size * tags), _FEWEST_DRAWS, _MOST_DRAWS))
-    uploads = comparison.main_dwells["upload"].to_numpy()
+    uploads = comparison.sent.main_dwells["upload"].to_numpy()
     uploads = np.sort(uploads)[np.linspace(0, len(uploads) - 1, draws).round().astype(int)]
     drawn, first = np.full((draws, len(beams), users), np.nan), 0
     for upload, count in zip(*np.unique(uploads, return_counts=True), strict=True):
-        air = comparison.on_air[upload]
+        air = comparison.sent.on_air[upload]
         drawn[first : first + count, air.codewords] = _drawn_sinr(
             comparison, air, count, tags, first
         )
         first += count
-    for air in comparison.main_on_air:  # A codeword that only a brief upload had on the air.
+    for air in comparison.sent.main_on_air:  # A codeword that only a brief upload had on the air.
         if len(left := np.flatnonzero(np.isnan(drawn[:, air.codewords, 0]).all(axis=0))):
             rest = air.take(left)
             drawn[:, rest.codewords] = _drawn_sinr(comparison, rest, draws, tags, 0)
@@ -84,7 +84,7 @@ def user_sinr(comparison: Comparison) -> pd.DataFrame:
     """By user and codeword, at the main power."""
     if not (users := comparison.run.scenario.users):
         return pd.DataFrame()
-    dwells, predicted_db, tables = comparison.main_dwells, _predicted_db(comparison), []
+    dwells, predicted_db, tables = comparison.sent.main_dwells, _predicted_db(comparison), []
     for index, user in enumerate(users):
         sinr_db = pd.Series(comparison.run.user_sinr_db[dwells["id"], index], dwells["codeword"])
         groups = sinr_db.groupby("codeword")
@@ -104,7 +104,7 @@ def user_sinr(comparison: Comparison) -> pd.DataFrame:
 
 
 def user_summaries(comparison: Comparison, by_codeword: pd.DataFrame) -> list[dict[str, Any]]:
-    scenario, beams = comparison.shown
+    scenario, beams = comparison.sent.shown
     users = []
     for index, user in enumerate(scenario.users):
         own = by_codeword[by_codeword["user"] == index]
@@ -129,12 +129,13 @@ def user_summaries(comparison: Comparison, by_codeword: pd.DataFrame) -> list[di
 
 def tags_served(comparison: Comparison) -> int | None:
     """The listed tags read in a dwell in which every user kept its SINR, if all have a probe."""
-    run, dwells = comparison.run, comparison.main_dwells["id"].to_numpy()
+    run, dwells = comparison.run, comparison.sent.main_dwells["id"].to_numpy()
     sinr_db = run.user_sinr_db[dwells]
     if not sinr_db.size or np.isnan(sinr_db).all(axis=0).any():
         return None
     kept = dwells[(sinr_db >= [user.sinr_db for user in run.scenario.users]).all(axis=1)]
-    tags = comparison.reads.loc[comparison.reads["dwell"].isin(kept), "tag"]
+    hits = comparison.received.hits
+    tags = hits.loc[hits["dwell"].isin(kept), "tag"]
     return int(tags[tags < len(run.tags)].nunique())
 
 
@@ -166,7 +167,7 @@ def tracking(run: Run) -> dict[str, Any] | None:
 
 def sinr_in_time(comparison: Comparison, user: int, most: int) -> tuple[Floats, Floats]:
     """Seconds and SINR of the dwells at the main power. Of too many, the least of each stretch."""
-    dwells = comparison.main_dwells
+    dwells = comparison.sent.main_dwells
     sinr_db = comparison.run.user_sinr_db[dwells["id"], user]
     known = ~np.isnan(sinr_db)
     time_s = dwells["start_s"].to_numpy()[known] - start_s(comparison.run)

@@ -70,7 +70,7 @@ class Case:
         sweep(
             book(self.bench), run, rig=rig, tags=self.tags, seed=self.seed, force=True, **schedule
         )
-        return Comparison(load_run(run), 0)
+        return Comparison.of(load_run(run))
 
     def faults(self) -> Iterator[tuple[str, dict[str, Any], Blame]]:
         """The faulty tag is any with 10 dB to spare, or else the best placed one."""
@@ -162,8 +162,8 @@ def _score(title: str, cases: list[Case], run: Path, planted_in: int) -> None:
         comparison = case.swept(run, {})
         false_kinds.update([named[0][0]] if (named := blamed(comparison)) else [])
         # Half of the tags scale the stated errors, and the other half test them.
-        own = bearings(comparison, scale_by=comparison.places.index[::2])
-        own = own.join(comparison.places.iloc[1::2], how="inner")
+        own = bearings(comparison, scale_by=comparison.tags.places.index[::2])
+        own = own.join(comparison.tags.places.iloc[1::2], how="inner")
         real_deg = (own["bearing_deg"] - own["angle_deg"]).abs()
         bearing_deg += list(zip(real_deg, own["bearing_error_deg"], strict=True))
         for name, fault, expected in case.faults() if number < planted_in else ():

@@ -25,7 +25,7 @@ HALL = {"min_m": [-1, -18, -1.5], "max_m": [18, 19, 2.5], "walls": "concrete"}
 
 
 def diagnosed(run):
-    return diagnose(Comparison(load_run(run), 0))
+    return diagnose(Comparison.of(load_run(run)))
 
 
 def kinds(run):
@@ -50,11 +50,18 @@ def test_a_planted_cause_is_named_alone(swept, room, expected):
     assert {key: getattr(cause, key) for key in expected} == expected
 
 
-@pytest.mark.parametrize("element", [1, 6])
-def test_a_dead_element_is_told_from_its_twin_with_impinjs_phase(swept, element):
-    impinj = """
+@pytest.mark.parametrize(
+    ("element", "stored"),
+    [
+        (1, "'$.rig.phase_rises_with_range', json('true')"),
+        (6, "'$.rig.phase_rises_with_range', NULL, '$.rig.devices.reader.driver', 'LlrpReader'"),
+    ],
+    ids=["declared", "released run"],
+)
+def test_a_dead_element_is_told_from_its_twin_with_impinjs_phase(swept, element, stored):
+    impinj = f"""
         UPDATE reads SET phase_deg = 360 - phase_deg - 180 * (rowid % 6 = 0);
-        UPDATE events SET detail = json_set(detail, '$.rig.devices.reader.driver', 'LlrpReader')
+        UPDATE events SET detail = json_set(detail, {stored})
     """
     (cause,) = diagnosed(swept(BOOK, TAGS, impinj, dead_elements=[element])).causes
     assert (cause.kind, cause.element) == ("dead_element", element)
@@ -247,7 +254,7 @@ def test_one_weak_antenna_is_named(swept):
 def test_the_soft_read_rule_is_the_link_budgets(swept, preset):
     scenario = load_scenario(preset).changed(errors={"phase_deg": 0, "gain_db": 0})
     book, tags = steered(scenario, 8), scatter_tags(scenario, 60, 0)
-    comparison = Comparison(load_run(swept(book, tags, sweeps=1, dwell_ms=10)), 0)
+    comparison = Comparison.of(load_run(swept(book, tags, sweeps=1, dwell_ms=10)))
     nominal = Hypothesis.nominal(Evidence.of(comparison))
     exact = Hypothesis(nominal.evidence, nominal.gains, nominal.order, nominal.fields, 1e-9)
     margin_db = Links(scenario, book.beams, tag_points(tags)).margin_db

@@ -36,7 +36,7 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
     best, cause = min(faults, key=lambda pair: pair[0].cost)
     state = (best, cause) if _is_believed(best, healthy) else (healthy, None)
     errors = evidence.error_rms
-    if evidence.comparison.ports is not None or state[0].diffuse < errors + 0.05:
+    if evidence.comparison.antennas.elements is not None or state[0].diffuse < errors + 0.05:
         return state
     free, price = _free_gains(healthy), _COST_PER_ELEMENT * len(healthy.gains)
     spread = float(np.std(np.log(free.gains / free.gains.mean())))
@@ -69,7 +69,7 @@ def _is_believed(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bo
         return False
     if price and fault.diffuse <= evidence.error_rms and is_many:
         return True  # No room would leave the beams so true at so many places.
-    ports = evidence.comparison.ports
+    ports = evidence.comparison.antennas.elements
     if ports is not None and not fault.gains.all():  # Reflections don't silence a whole antenna.
         return not evidence.read[:, fault.gains[ports[evidence.codewords]] == 0].any()
     return _t_value(savings - price / len(savings)) > _LEAST_T
@@ -82,7 +82,7 @@ def _t_value(savings: Floats) -> float:
 
 def _miswired(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
     comparison, straight = screen.evidence.comparison, screen.order
-    if comparison.ports is None:
+    if comparison.antennas.elements is None:
         message = (
             "The reads fit the mirror image of the array, with θ and 180° − θ swapped. Reverse the "
             "order of the element cables: element 0 belongs at the most negative y."
@@ -95,7 +95,7 @@ def _miswired(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
     orders = {"the antennas in reverse order": straight[::-1]}
     if len(straight) <= _MOST_SWAPPED_PORTS:
         for a, b in combinations(range(len(straight)), 2):
-            names = " and ".join(map(comparison.antenna_name, (a, b)))
+            names = " and ".join(map(comparison.antennas.name, (a, b)))
             orders[f"the antennas of {names} swapped"] = swapped(a, b)
     name = min(orders, key=lambda name: screen.but(order=orders[name]).cost)
     message = f"The reads fit {name}. Check which port feeds which antenna, and the list of ports."
@@ -108,9 +108,9 @@ def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
     likeliest = np.argsort([screen.but(gains=gains).cost for gains in all_gains])[:2].tolist()
     dead = {m: screen.but(gains=all_gains[m]).fitted() for m in likeliest}
     first, second = sorted(dead, key=lambda m: dead[m].cost)
-    if comparison.ports is not None:
+    if comparison.antennas.elements is not None:
         message = (
-            f"The antenna of {comparison.antenna_name(first)} read none of the tags that it "
+            f"The antenna of {comparison.antennas.name(first)} read none of the tags that it "
             "should. Check its cable and which way it faces."
         )
         return dead[first], Cause("dead_element", message, element=first)
@@ -130,9 +130,9 @@ def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
 def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
     """Of separate antennas the one with the lowest RSSI, if tags also wake less readily on it."""
     evidence, comparison = healthy.evidence, healthy.evidence.comparison
-    if comparison.ports is None:
+    if comparison.antennas.elements is None:
         return []
-    elements = comparison.ports[evidence.codewords[evidence.heard[1]]]
+    elements = comparison.antennas.elements[evidence.codewords[evidence.heard[1]]]
     residual_db, _ = healthy.residuals
     medians_db = {m: np.median(residual_db[elements == m]) for m in np.unique(elements).tolist()}
     if len(medians_db) < 2:
@@ -150,7 +150,7 @@ def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
     if not weak.is_clean and at_one_range(evidence.heard_range_m[elements == weakest]):
         return []
     message = (
-        f"On the antenna of {comparison.antenna_name(weakest)}, tags are about "
+        f"On the antenna of {comparison.antennas.name(weakest)}, tags are about "
         f"{2 * each_way_db:.1f} dB weaker than on the others, or {each_way_db:.1f} dB each way, "
         "and they wake accordingly. Check its cable and which way it faces."
     )

@@ -27,7 +27,7 @@ def weak_tags(state: Hypothesis, turn_on: Levels | None) -> dict[int, float]:
             for db in (0 * weaker_db, weaker_db)
         ]
         # A tag that wakes where one so weak could not is only a poor reflector.
-        accused = (weaker_db > 0) & (costs[1] < costs[0] + 1) & (comparison.place_sweeps < 0)
+        accused = (weaker_db > 0) & (costs[1] < costs[0] + 1) & (comparison.tags.place_sweeps < 0)
         found |= {int(place): float(weaker_db[place]) for place in np.flatnonzero(accused)}
     return found
 
@@ -106,5 +106,5 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
     again = (passed_over * known + dwells / 2) / (known + dwells / 2)
     missed = np.where(dwells > 0, passed_over * again ** (dwells - 1).clip(0), 1).prod(axis=1)
     due = missed < _FALSE_ALARM / count
-    answered = comparison.epcs[comparison.measured["tag"].unique()]
-    return due & ~comparison.epcs[comparison.places.index].isin(answered), int(due.sum())
+    answered = comparison.tags.epcs[comparison.received.answered]
+    return due & ~comparison.tags.place_epcs.isin(answered), int(due.sum())

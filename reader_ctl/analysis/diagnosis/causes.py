@@ -37,9 +37,9 @@ class Diagnosis:
 
 
 def diagnose(comparison: Comparison) -> Diagnosis:
-    if len(comparison.places) < losses.FEWEST_TAGS:
+    if len(comparison.tags.places) < losses.FEWEST_TAGS:
         return Diagnosis(crowded(comparison, None))
-    if not (comparison.measured["place"] >= 0).any():
+    if not (comparison.received.by_beam["place"] >= 0).any():
         return Diagnosis(crowded(comparison, None) or _no_reads(comparison))
     evidence = Evidence.of(comparison)
     state, fault = array_state(evidence.sample())
@@ -60,7 +60,7 @@ def diagnose(comparison: Comparison) -> Diagnosis:
     if not (level and level.kind == "multipath"):
         causes += _multipath(state, fit, turn_on or state.levels, weak)
     causes += filter(None, (fault, level))
-    epcs = comparison.epcs[comparison.places.index]
+    epcs = comparison.tags.place_epcs
     for place, loss_db in weaker_db.items():
         message = (
             f"Tag {epcs[place]} is {loss_db:.1f} dB weaker than the other tags would have it, far "
@@ -74,19 +74,19 @@ def diagnose(comparison: Comparison) -> Diagnosis:
 def _no_reads(comparison: Comparison) -> list[Cause]:
     if comparison.chance.sum() < losses.FEWEST_TAGS:
         return []
-    dwells = comparison.main_dwells
+    dwells = comparison.sent.main_dwells
     if (dwell_s := (dwells["end_s"] - dwells["start_s"]).median()) < 2 * READ_S:
         dwell_ms = sufficient_dwell_ms(most_awake(comparison.predicted.best_margin_db[:, None]))
         message = (
             f"A dwell of {dwell_s * 1000:.1f} ms is too short to read a tag. Use {dwell_ms:g} ms."
         )
         return [Cause("crowded", message, dwell_ms=dwell_ms)]
-    if (comparison.run.reads["dwell"] < 0).any() and comparison.measured.empty:
+    if (comparison.run.reads["dwell"] < 0).any() and comparison.received.by_beam.empty:
         message = (
             "Tags were read, but no read lies in a dwell. Check the reader's clock, or the time "
             "offset of an imported log."
         )
-    elif len(comparison.measured):
+    elif len(comparison.received.by_beam):
         message = "No tag that has a place was read, although others were. Check the tag list."
     else:
         message = (
@@ -99,7 +99,9 @@ def _no_reads(comparison: Comparison) -> list[Cause]:
 
 def _few_reads(comparison: Comparison) -> list[Cause]:
     """Too few tags answered to weigh any explanation."""
-    read = comparison.measured.loc[comparison.measured["place"] >= 0, "tag"].nunique()
+    read = comparison.received.by_beam.loc[
+        comparison.received.by_beam["place"] >= 0, "tag"
+    ].nunique()
     expected = int((comparison.chance >= 0.5).sum())
     if expected < max(3 * read, 2 * losses.FEWEST_TAGS):
         return []
@@ -139,7 +141,7 @@ def _range_slope(fit: RangeFit) -> Cause:
 
 
 def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bools) -> list[Cause]:
-    errors, is_array = state.evidence.error_rms, state.evidence.comparison.ports is None
+    errors, is_array = state.evidence.error_rms, state.evidence.comparison.antennas.elements is None
     if state.evidence.read.any(axis=1).sum() < _FEWEST_FOR_SCATTER:
         return []
     signs = []
@@ -171,7 +173,7 @@ def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bo
 def _silent(state: Hypothesis, weak: Bools) -> list[Cause]:
     comparison = state.evidence.comparison
     silent, due = silent_tags(state, weak)
-    epcs = comparison.epcs[comparison.places.index][silent].unique()
+    epcs = comparison.tags.place_epcs[silent].unique()
     if len(epcs) > max(2, due // 4):
         message = (
             f"{len(epcs)} of the {due} tags with a clear margin were never read. Check the tag "

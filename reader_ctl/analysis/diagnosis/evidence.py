@@ -8,6 +8,7 @@ import numpy as np
 
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.on_air import OnAir, evenly
+from reader_ctl.model.beams import Beams
 from reader_ctl.model.link import Budget, passes_of
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.units import DB_PER_NEPER, Bools, Complexes, Floats, Ints, from_db, power
@@ -51,18 +52,18 @@ class Evidence:
 
     @classmethod
     def of(cls, comparison: Comparison) -> "Evidence":
-        aired, count = _chosen_uploads(comparison), len(comparison.points)
+        aired, count = _chosen_uploads(comparison), len(comparison.tags.points)
         most = np.clip(_MOST_CELLS // max(count, 1), _FEWEST_BEAMS, _MOST_BEAMS) // len(aired)
         aired = [air.take(evenly(len(air), most)) for air in aired]
-        measured = comparison.measured[comparison.measured["place"] >= 0]
+        measured = comparison.received.by_beam[comparison.received.by_beam["place"] >= 0]
         rows_of, parts = measured.groupby("upload").indices, []
-        table = measured[["place", "codeword", "hits", "reads", "rssi_dbm"]].to_numpy(float)
+        table = measured[["place", "beam", "hits", "reads", "rssi_dbm"]].to_numpy(float)
         for air in aired:
             own = table[rows_of.get(air.upload, [])]
-            own = own[np.isin(own[:, 1], air.codewords)]
+            own = own[np.isin(own[:, 1], air.numbers)]
             part = np.zeros((4, count, len(air)))
-            part[0], part[3] = air.dwells[comparison.place_sweeps], np.nan
-            part[1:, own[:, 0].astype(int), air.codewords.searchsorted(own[:, 1])] = own[:, 2:].T
+            part[0], part[3] = air.dwells[comparison.tags.place_sweeps], np.nan
+            part[1:, own[:, 0].astype(int), air.numbers.searchsorted(own[:, 1])] = own[:, 2:].T
             parts.append(part)
         return cls(comparison, aired, np.arange(count), *np.concatenate(parts, axis=2))
 
@@ -94,9 +95,13 @@ class Evidence:
         return np.nonzero(~np.isnan(self.rssi_dbm))
 
     @property
+    def xyz_m(self) -> Floats:
+        return np.asarray(self.comparison.tags.points.xyz_m[self.places])
+
+    @property
     def heard_range_m(self) -> Floats:
         row, column = self.heard
-        return self.comparison.path_m(self.places[row], self.codewords[column])
+        return self.comparison.antennas.range_m(self.xyz_m[row], self.codewords[column])
 
     @cached_property
     def codewords(self) -> Ints:
@@ -109,18 +114,15 @@ class Evidence:
 
         A reader that takes each tag only once, as in session 2, leaves beams idle by itself.
         """
-        measured = self.comparison.measured
+        measured = self.comparison.received.by_beam
         once = (measured.groupby("tag")["hits"].sum() == 1).mean() > 0.7
-        rows_of, codewords = measured.groupby("upload").indices, measured["codeword"].to_numpy()
-        busy = [
-            np.isin(air.codewords, codewords[rows_of.get(air.upload, [])]) for air in self.aired
-        ]
-        return np.asarray(~np.concatenate(busy) & ~once)
+        busy = np.isin(np.concatenate([air.numbers for air in self.aired]), measured["beam"])
+        return np.asarray(~busy & ~once)
 
     @property
     def unplaced_share(self) -> float:
         """Of the hits, those of tags that are not listed with a place."""
-        measured = self.comparison.measured
+        measured = self.comparison.received.by_beam
         return float(measured.loc[measured["place"] < 0, "hits"].sum() / measured["hits"].sum())
 
     @property
@@ -154,13 +156,16 @@ class Evidence:
 
     def fields(self, gains: Complexes, order: Ints) -> Fields:
         """With the weights for element m going to element `order[m]`, and times `gains[m]`."""
-        parts, points = [], self.comparison.points
+        parts, points = [], self.comparison.tags.points
         for air in self.aired:
-            tag_channels = points.channels(air.scenario)[self.places][:, order]
-            gain = power(tag_channels)
+            gain = power(points.channels(air.scenario)[self.places][:, order])
             gain = np.maximum(gain, _DIFFUSE_FLOOR * gain.mean(axis=1, keepdims=True))
             gain *= power(gains)
-            links = air.links(points.xyz_m[self.places], tag_channels * gains)
+            cable = np.argsort(order)
+            wired = Beams(
+                air.beams.sensing[:, cable], air.beams.comm[..., cable], air.beams.drive_w
+            )
+            links = replace(air, beams=wired).links(points, self.places, gains[cable])
             sensing_w = links.sensing_w + _TINY_W
             parts.append(
                 (
@@ -177,10 +182,10 @@ class Evidence:
 def _chosen_uploads(comparison: Comparison) -> list[OnAir]:
     """The most swept at the main power, one for each other power step, then more of the first."""
     by_step: dict[float, int] = {}
-    for number, upload in comparison.uploads.items():
+    for number, upload in comparison.sent.uploads.items():
         by_step.setdefault(upload.power_offset_db, number)
-    steps = [by_step[offset_db] for offset_db in comparison.offsets_db]
+    steps = [by_step[offset_db] for offset_db in comparison.sent.offsets_db]
     spread = [steps[i] for i in evenly(len(steps), _MOST_UPLOADS - _SAMPLE_UPLOADS)]
-    main = comparison.main_uploads
+    main = comparison.sent.main_uploads
     numbers = dict.fromkeys([*main[:_SAMPLE_UPLOADS], *spread, *main])
-    return [comparison.on_air[number] for number in list(numbers)[:_MOST_UPLOADS]]
+    return [comparison.sent.on_air[number] for number in list(numbers)[:_MOST_UPLOADS]]

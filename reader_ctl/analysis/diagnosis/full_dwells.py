@@ -22,9 +22,9 @@ _FEWEST_TRIES = 10
 
 def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     """`state` is None if there are too few places to tell which tags are awake."""
-    dwells = comparison.main_dwells
+    dwells = comparison.sent.main_dwells
     dwell_s = float((dwells["end_s"] - dwells["start_s"]).median())
-    counts = comparison.reads.groupby("dwell")["tag"].agg(["size", "nunique"])
+    counts = comparison.received.hits.groupby("dwell")["reads"].agg(["sum", "size"])
     reads, tags = counts.reindex(dwells["id"], fill_value=0).to_numpy().T
     polled = polls_each_tag(comparison.rig.get("shortest_dwell_s", 0), len(comparison.run.tags))
     if np.isnan(dwell_s) or polled or not tags.any():
@@ -61,7 +61,7 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
 
 def _by_unlisted(comparison: Comparison, dwell_s: float, per_dwell: float) -> list[Cause]:
     """Full dwells, and too few known tags among them to tell what share they read."""
-    heard = comparison.measured.groupby("tag")["place"].first()
+    heard = comparison.received.by_beam.groupby("tag")["place"].first()
     if (heard < 0).mean() < 0.5 or len(heard) < 2 * per_dwell:
         return []
     dwell_ms = sufficient_dwell_ms(len(heard))
@@ -78,12 +78,12 @@ def _by_prediction(state: Hypothesis) -> tuple[Floats, Floats]:
     evidence, (own_db, doubt_db) = state.evidence, state.own_levels
     comparison = evidence.comparison
     main = np.concatenate(
-        [np.full(len(air), air.upload in comparison.main_uploads) for air in evidence.aired]
+        [np.full(len(air), air.upload in comparison.sent.main_uploads) for air in evidence.aired]
     )
     awake = state.awake(state.common_db + own_db, doubt_db) * main
     sure = awake > 0.85
     hits, tries = (
-        np.bincount(evidence.codewords, (counts * sure).sum(axis=0), len(comparison.shown[1]))
+        np.bincount(evidence.codewords, (counts * sure).sum(axis=0), len(comparison.sent.shown[1]))
         for counts in (evidence.hits, evidence.dwells * awake)
     )
     if tries.sum() < _FEWEST_TRIES:
@@ -95,7 +95,9 @@ def _by_recapture(comparison: Comparison) -> tuple[Floats, Floats]:
     """The same from repeated sweeps: a beam that read a tag in one dwell could in the others."""
     pairs = comparison.main_pairs
     hits, tries = (
-        np.bincount(pairs["codeword"], pairs["hits"] * (pairs[key] - 1), len(comparison.shown[1]))
+        np.bincount(
+            pairs["codeword"], pairs["hits"] * (pairs[key] - 1), len(comparison.sent.shown[1])
+        )
         for key in ("hits", "dwells")
     )
     return hits.astype(float), tries.astype(float)

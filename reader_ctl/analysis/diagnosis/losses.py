@@ -28,7 +28,7 @@ def turn_on_levels(state: Hypothesis) -> Levels | None:
 
     Doubled, it compares with a level of RSSI, which has the path in it twice.
     """
-    if len(state.evidence.comparison.offsets_db) < 2:
+    if len(state.evidence.comparison.sent.offsets_db) < 2:
         return None
     rate = state.sure_find_rate
     costs = np.array([state.read_cost(state.awake(db), rate) for db in _TRIED_DB.tolist()])

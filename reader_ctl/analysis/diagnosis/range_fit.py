@@ -65,7 +65,7 @@ class RangeFit:
 def rssi_fit(state: Hypothesis, left_out: Bools) -> RangeFit | None:
     """A point per place, or with separate antennas per place and antenna."""
     evidence = state.evidence
-    ports, (place, beam) = evidence.comparison.ports, evidence.heard
+    ports, (place, beam) = evidence.comparison.antennas.elements, evidence.heard
     residual_db, sigma_db = replace(state, compression=0.0).residuals
     # Near a null the prediction is too unsure to say anything about range.
     clear = state.fields.sensing_w > 0.3 * state.fields.incoherent_sensing_w
@@ -74,7 +74,9 @@ def rssi_fit(state: Hypothesis, left_out: Bools) -> RangeFit | None:
     paths = place if ports is None else place * len(state.gains) + ports[codeword]
     _, first, path = np.unique(paths, return_index=True, return_inverse=True)
     level_db = np.bincount(path, weight * residual_db[kept]) / np.bincount(path, weight)
-    range_m = evidence.comparison.path_m(place[first], codeword[first], state.order)
+    range_m = evidence.comparison.antennas.range_m(
+        evidence.xyz_m[place[first]], codeword[first], state.order
+    )
     return _fit("rssi", place[first], range_m, level_db)
 
 
@@ -82,7 +84,9 @@ def turn_on_fit(state: Hypothesis, levels: Levels, left_out: Bools) -> RangeFit 
     """A point per place, at the range of the codeword that serves it best."""
     place = np.flatnonzero(~np.isnan(levels.db) & ~left_out)
     codeword = state.evidence.codewords[state.fields.sensing_w[place].argmax(axis=1)]
-    range_m = state.evidence.comparison.path_m(place, codeword, state.order)
+    range_m = state.evidence.comparison.antennas.range_m(
+        state.evidence.xyz_m[place], codeword, state.order
+    )
     return _fit("turn_on_power", place, range_m, levels.db[place] / 2)
 
 

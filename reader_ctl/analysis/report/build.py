@@ -73,8 +73,8 @@ def build_report(
     for run in runs:
         if run.dwells.empty:
             raise InputError(f"{run.path}: holds no dwell to report on (it is {run.status})")
-    comparisons = [Comparison(run, i) for run in runs for i in range(len(run.codebooks))]
-    comparisons = [comparison for comparison in comparisons if len(comparison.dwells)]
+    comparisons = [Comparison.of(run, i) for run in runs for i in range(len(run.codebooks))]
+    comparisons = [comparison for comparison in comparisons if len(comparison.sent.dwells)]
     _check_size(comparisons)
     # The products are small, and a second thread only spins.
     with threadpool_limits(1):
@@ -107,10 +107,10 @@ def _check_size(comparisons: Sequence[Comparison]) -> None:
     links, seconds = 0, 0.0
     for comparison in comparisons:
         scenario = comparison.run.scenario
-        own = len(comparison.points) * len(comparison.dwell_totals) * (1 + len(scenario.users))
+        own = len(comparison.tags.points) * len(comparison.sent.beams) * (1 + len(scenario.users))
         links += own
         seconds += own * (_LINK_S + _LINK_ELEMENT_S * scenario.array.elements) + _CODEBOOK_S
-        seconds += _READ_S * len(comparison.run.reads) + _UPLOAD_S * len(comparison.uploads)
+        seconds += _READ_S * len(comparison.run.reads) + _UPLOAD_S * len(comparison.sent.uploads)
     if links > MAX_LINKS:
         raise InputError(
             f"{path}: tags × codewords of all uploads × beams per codeword is {links:,}, and a "

@@ -37,7 +37,7 @@ def tag_sentences(findings: Findings) -> list[str]:
             "There is no tag list, so nothing was predicted for them.",
             *_power_step(findings, "Read rates and SINR count"),
         ]
-    if comparison.places.empty:
+    if comparison.tags.places.empty:
         lines = [
             f"{read:,} of {counted(listed, 'listed tag')} read.",
             "The list gives no places, so nothing was predicted for them.",
@@ -81,10 +81,10 @@ def _agreement(findings: Findings, noun: str) -> str:
 
 def _power_step(findings: Findings, opening: str) -> list[str]:
     comparison = findings.comparison
-    offsets_db, main_db = comparison.offsets_db, comparison.main_offset_db
+    offsets_db, main_db = comparison.sent.offsets_db, comparison.sent.main_offset_db
     if offsets_db == [0]:
         return []
-    power_dbm = comparison.main_dwells["power_dbm"].max()
+    power_dbm = comparison.sent.main_dwells["power_dbm"].max()
     text = f"{opening} the power step of {main_db:g} dB ({power_dbm:.1f} dBm)"
     if len(offsets_db) > 1:
         text += f", one of {len(offsets_db)} from {offsets_db[0]:g} to {offsets_db[-1]:g} dB"

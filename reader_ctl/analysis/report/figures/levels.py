@@ -70,7 +70,7 @@ def rssi(findings: Findings) -> Drawn | None:
     axes.axline((pairs["rssi_dbm"].median(),) * 2, slope=1, color=GREY, lw=1)
     axes.set(xlabel="predicted RSSI, dBm", ylabel="measured RSSI, dBm")
     axes.locator_params(nbins=6)
-    each = "on each port" if findings.comparison.antennas else "under each codeword"
+    each = "on each port" if findings.comparison.antennas.ports else "under each codeword"
     caption = f"The mean RSSI of each tag {each}. On the grey line it equals the prediction."
     return Drawn(figure, caption)
 
@@ -97,7 +97,7 @@ def bearing(findings: Findings) -> Drawn | None:
 def residuals(findings: Findings) -> Drawn | None:
     if findings.residuals["epc"].empty:
         return None
-    keys = list(_RESIDUAL_AXES)[0 if findings.comparison.is_compact else 2 :]
+    keys = list(_RESIDUAL_AXES)[0 if findings.comparison.antennas.is_compact else 2 :]
     figure, panels = canvas(9, 2.8, 1, len(keys), sharey=True)
     for axes, key in zip(panels, keys, strict=True):
         table = thinned(findings.residuals[key].sort_values("median_db"))
@@ -113,7 +113,7 @@ def residuals(findings: Findings) -> Drawn | None:
         axes.plot(at, table["median_db"], **look)
         axes.set(xlabel=_RESIDUAL_AXES[key])
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=key == "epc", min_n_ticks=1))
-    codeword_axis(panels[-2].xaxis, findings.comparison.antennas, 4)
+    codeword_axis(panels[-2].xaxis, findings.comparison.antennas.ports, 4)
     panels[0].set_ylabel("residual, dB")
     panels[0].locator_params("y", nbins=5)
     return Drawn(figure, "Measured less predicted RSSI: medians, with bars between the quartiles.")

@@ -56,9 +56,9 @@ _MOST_TABULATED, _MOST_PATTERNS = 3000, 256
 
 def coverage_map(findings: Findings) -> Drawn:
     comparison = findings.comparison
-    scenario = comparison.shown[0]
+    scenario = comparison.sent.shown[0]
     figure, (axes,) = canvas(9, 4.8, right=1.0, top=0.4)
-    view = _ARRAY_VIEW if comparison.is_compact else _FLOOR_PLAN
+    view = _ARRAY_VIEW if comparison.antennas.is_compact else _FLOOR_PLAN
     colour_bar(figure, _shade(comparison, axes, view), "predicted chance of a read")
     size = 7 if len(findings.tags) <= 300 else 3.5
     for status, (label, mark) in _MARKS.items():
@@ -74,7 +74,7 @@ def coverage_map(findings: Findings) -> Drawn:
         walls = np.array([[x0, x0, x1, x1, x0], [y0, y1, y1, y0, y0]])
         axes.plot(*walls[view], color=GREY, lw=1.5)
     axes.set(aspect="equal", xlabel="x, m", ylabel="y, m")
-    if comparison.is_compact:
+    if comparison.antennas.is_compact:
         axes.set(xlabel="y, m (0° at the right, 180° at the left)", ylabel="x, m")
         axes.invert_xaxis()
     axes.locator_params(nbins=7)
@@ -82,7 +82,7 @@ def coverage_map(findings: Findings) -> Drawn:
     axes.margins(0.04)
     legend_above(figure, axes)
 
-    subject = "The tags over the" if len(comparison.places) else "The"
+    subject = "The tags over the" if len(comparison.tags.places) else "The"
     low_m, high_m = scenario.region.z_span_m
     where = f", at the middle height of {scenario.region.height_m:g} m" if low_m < high_m else ""
     where = ", at the channel file's points" if scenario.channel.file else where
@@ -90,7 +90,7 @@ def coverage_map(findings: Findings) -> Drawn:
 
 
 def _shade(comparison: Comparison, axes: Axes, view: list[int]) -> ScalarMappable:
-    air = comparison.main_on_air[0]
+    air = comparison.sent.main_on_air[0]
     scenario = air.scenario
 
     def chance(xyz_m: Floats) -> Floats:
@@ -124,13 +124,13 @@ def _cell_corners(region: Region) -> Floats:
 
 def _antennas(comparison: Comparison, axes: Axes, view: list[int]) -> None:
     array = comparison.run.scenario.array
-    if comparison.is_compact and comparison.ports is None:
+    if comparison.antennas.is_compact and comparison.antennas.elements is None:
         axes.plot(0, 0, "^", ms=10, color=INK, label="array")
         return
     positions = element_positions(array)
-    label = "element" if comparison.port_of(0) is None else "port"
+    label = "element" if comparison.antennas.port_of(0) is None else "port"
     axes.plot(*positions.T[view], "s", ms=6, color=INK, label=label)
-    mirror = np.array([-1 if comparison.is_compact else 1, 1])
+    mirror = np.array([-1 if comparison.antennas.is_compact else 1, 1])
     for element, (position, facing) in enumerate(
         zip(positions, element_axes(array)[0], strict=True)
     ):
@@ -139,15 +139,15 @@ def _antennas(comparison: Comparison, axes: Axes, view: list[int]) -> None:
         arrow = {"arrowstyle": "<-", "color": INK, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", at, tuple(20 * ahead), arrowprops=arrow, **look)
         beside = 11 * np.array([ahead[1], -ahead[0]]) if ahead.any() else (11, 0)
-        name = comparison.antenna_name(element).split()[-1]
+        name = comparison.antennas.name(element).split()[-1]
         axes.annotate(name, at, (beside[0], beside[1]), ha="center", va="center", **look)
 
 
 def beam_patterns(findings: Findings) -> Drawn | None:
     """Antennas that stand apart have no pattern in common."""
-    if not findings.comparison.is_compact:
+    if not findings.comparison.antennas.is_compact:
         return None
-    scenario, beams = findings.comparison.shown
+    scenario, beams = findings.comparison.sent.shown
     count, beams = len(beams), beams.take(evenly(len(beams), _MOST_PATTERNS))
     response = steering(scenario.array, polar_points(1, np.linspace(0, 180, 361))).T
     patterns = {"sensing beam": to_db(power(beams.sensing @ response)) + 30}
@@ -164,7 +164,7 @@ def beam_patterns(findings: Findings) -> Drawn | None:
         for user in scenario.users:
             axes.axvline(user.angle_deg, color=RED, lw=0.8, ls="--")
         axes.set(title=title, xlabel="angle, degrees", xticks=range(0, 181, 45), xlim=(0, 180))
-    codeword_axis(panels[0].yaxis, findings.comparison.antennas)
+    codeword_axis(panels[0].yaxis, findings.comparison.antennas.ports)
     colour_bar(figure, image, "EIRP, dBm")
     users = " Red lines mark the users." if scenario.users else ""
     return Drawn(figure, f"The EIRP of each codeword in the horizontal plane.{users}")

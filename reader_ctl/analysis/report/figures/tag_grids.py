@@ -21,7 +21,7 @@ _MOST_LABELS, _MOST_CELLS, _MOST_DOTS, _MOST_DOTTED_TAGS = 40, 600, 4000, 150
 
 
 def _beam(findings: Findings) -> str:
-    return "port" if findings.comparison.antennas else "codeword"
+    return "port" if findings.comparison.antennas.ports else "codeword"
 
 
 def _grid(
@@ -29,10 +29,10 @@ def _grid(
 ) -> tuple[Figure, pd.Index]:
     """Also returns the tag of each row. Where rows must share a pixel, it shows their mean."""
     comparison, listed = findings.comparison, findings.tags
-    by_angle = comparison.is_compact and len(comparison.places)
+    by_angle = comparison.antennas.is_compact and len(comparison.tags.places)
     tags = pd.Index((listed.sort_values("angle_deg") if by_angle else listed)["tag"])
     tags = tags.append(pd.Index(table["tag"].unique()).difference(tags))
-    rows, columns = len(tags), len(comparison.shown[1])
+    rows, columns = len(tags), len(comparison.sent.shown[1])
     shape = min(rows, _MOST_CELLS), min(columns, _MOST_CELLS)
     cell = tags.get_indexer(table["tag"]) * shape[0] // rows * shape[1]
     cell += table["codeword"].to_numpy() * shape[1] // columns
@@ -49,11 +49,11 @@ def _grid(
     unlisted = ", then unlisted" if rows > len(listed) else ""
     order = f"by angle{unlisted}" if by_angle else f"as listed{unlisted}"
     axes.set(ylabel=f"tags {order}" if len(listed) else "EPCs, as first read")
-    codeword_axis(axes.xaxis, comparison.antennas)
+    codeword_axis(axes.xaxis, comparison.antennas.ports)
     if labelled:
-        names = [f"{epc[:4]}…{epc[-4:]}" for epc in comparison.epcs[tags]]
-        for row in np.flatnonzero(comparison.tag_sweeps[tags] >= 0).tolist():
-            names[row] += f" log {comparison.tag_sweeps[tags[row]]}"
+        names = [f"{epc[:4]}…{epc[-4:]}" for epc in comparison.tags.epcs[tags]]
+        for row in np.flatnonzero(comparison.tags.sweeps[tags] >= 0).tolist():
+            names[row] += f" log {comparison.tags.sweeps[tags[row]]}"
         # Plain text, as a tick costs ten times as much to draw.
         axes.set_yticks([])
         axes.yaxis.set_label_coords(-0.16, 0.5)

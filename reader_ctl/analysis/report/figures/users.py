@@ -51,7 +51,7 @@ def user_sinr(findings: Findings) -> Drawn | None:
         if user["dwells"]:
             axes.vlines(at, own["least_db"], own["median_db"], color=BLUE, lw=1, **bitmap)
             axes.plot(at, own["median_db"], label="measured median, down to the least", **look)
-        codeword_axis(axes.xaxis, findings.comparison.antennas)
+        codeword_axis(axes.xaxis, findings.comparison.antennas.ports)
     legend_above(figure, max(panels, key=lambda axes: len(axes.lines)))
     errors = "sounding's" if basis(findings.comparison) == "sounding" else "scenario's"
     caption = f"Each user's SINR under each codeword. Grey bars span 90% of the {errors} errors."
