@@ -7,9 +7,10 @@ import numpy as np
 
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.element_errors import draw_errors
-from reader_ctl.model.link import Links
+from reader_ctl.model.link import Budget, Links
 from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.tags import Tag, own_values, tag_axes
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db
 
 _BLOCK_PAIRS = 200_000
@@ -29,11 +30,19 @@ def evenly(count: int, most: int) -> Ints:
 
 
 class Points:
-    """Points (P, 3) that keep their channels, which are slow to work out in a room."""
+    """Points (P, 3) that keep their channels, which are slow to work out in a room.
 
-    def __init__(self, xyz_m: Floats) -> None:
+    `tags`, one for each point, gives each its own figures and axis.
+    """
+
+    def __init__(self, xyz_m: Floats, tags: Sequence[Tag] = ()) -> None:
         self.xyz_m = xyz_m
+        self._tags = np.array(tags, object) if any(map(own_values, tags)) else None
         self._by_frequency: dict[float, Complexes] = {}
+
+    def tags(self, rows: Ints | slice) -> list[Tag] | None:
+        """None if the scenario's figures hold for all, which is quicker to work with."""
+        return None if self._tags is None else list(self._tags[rows])
 
     def __len__(self) -> int:
         return len(self.xyz_m)
@@ -44,7 +53,8 @@ class Points:
         if mhz not in kept:
             if sum(found.size for found in kept.values()) > _CACHED_CHANNELS:
                 kept.clear()
-            kept[mhz] = channels(scenario, self.xyz_m)
+            axes = None if self._tags is None else tag_axes(self._tags)
+            kept[mhz] = channels(scenario, self.xyz_m, axes)
         return kept[mhz]
 
 
@@ -84,16 +94,23 @@ class OnAir:
     def links(self, points: Points, rows: Ints | slice, gains: Complexes | float = 1.0) -> Links:
         """To these of the points, with each element's channel times `gains`."""
         tag_channels = points.channels(self.scenario)[rows] * gains
-        return Links(self.scenario, self.beams, points.xyz_m[rows], tag_channels=tag_channels)
+        return Links(
+            self.scenario,
+            self.beams,
+            points.xyz_m[rows],
+            tag_channels=tag_channels,
+            tags=points.tags(rows),
+        )
 
     def margin(self, links: Links) -> Floats:
         """(P, K) the weaker link's margin as a ratio, with the sensitivity that the reader had."""
         reverse = links.reverse_link_margin
         if self.desense_db.any():
-            # A noisy receiver raises the least RSSI, and leaves the other beams' clutter as it is.
-            least_w = from_db(self.scenario.reader.sensitivity_dbm - 30)
-            extra = least_w * (from_db(self.desense_db) - 1) / np.maximum(links.rssi_w, 1e-200)
-            reverse = 1 / np.maximum(1 / np.maximum(reverse, 1e-200) + extra, 1e-30)
+            # A noisy receiver raises the least RSSI, and leaves the users' beams' clutter as it is.
+            least_w = from_db(self.scenario.reader.sensitivity_dbm + self.desense_db - 30)
+            clutter = Budget.of(self.scenario).reader_sinr * links.comm_w
+            needed = least_w / links.rssi_w.clip(1e-200) + clutter / links.sensing_w.clip(1e-200)
+            reverse = np.where(self.desense_db != 0, 1 / needed, reverse)
         return np.minimum(links.forward_link_margin, reverse)
 
 

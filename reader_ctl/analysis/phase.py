@@ -53,7 +53,7 @@ def _beam_phase(comparison: Comparison, table: pd.DataFrame, gains: Complexes) -
 def best_by_phase(comparison: Comparison, candidates: Complexes) -> int:
     """Which of the elements' gains (C, M) the phase follows best from beam to beam.
 
-    Reversing the sign can mimic the mirror twin exactly. The sign that the driver declares then decides.
+    Reversing the sign can mimic the mirror twin exactly. The reader's declared sign then decides.
     """
     table = _phases(comparison)
     if table.empty:

@@ -45,7 +45,7 @@ class TagIndex:
 
     @cached_property
     def points(self) -> Points:
-        return Points(tag_points(self.run.tags))
+        return Points(tag_points(self.run.tags), [t for t in self.run.tags if t.position_m])
 
     @cached_property
     def places(self) -> pd.DataFrame:

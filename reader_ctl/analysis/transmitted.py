@@ -68,7 +68,7 @@ class Transmitted:
     def on_air(self) -> dict[int, OnAir]:
         """By upload, the weights of its beams and the scenario that predicts them."""
         designed = self.run.codebooks[self.codebook][1].scenario.sounding
-        site = self.run.scenario.model_copy(update={"sounding": designed})
+        site = self.run.scenario.with_sounding(designed)
         frequencies_mhz = {upload.frequency_mhz for upload in self.uploads.values()}
         tuned = {mhz: site.at_frequency(mhz) for mhz in frequencies_mhz}
         found = {}
@@ -76,7 +76,7 @@ class Transmitted:
             upload = self.uploads[number]
             scenario = tuned[upload.frequency_mhz]
             if upload.sounding:
-                scenario = scenario.model_copy(update={"sounding": upload.sounding})
+                scenario = scenario.with_sounding(upload.sounding)
             codewords = beams["codeword"].to_numpy(int)
             desense_db = beams["sensitivity_dbm"].to_numpy() - scenario.reader.sensitivity_dbm
             found[number] = OnAir(

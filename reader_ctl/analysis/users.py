@@ -48,6 +48,7 @@ def _drawn_sinr(comparison: Comparison, air: OnAir, draws: int, tags: int, seed:
             own,
             users=users,
             tag_channels=tag_channels[loudest],
+            tags=comparison.tags.points.tags(loudest),
         )
         beside_tags = np.where((links.forward_link_margin >= 1)[..., None], links.user_sinr, np.inf)
         alone = np.divide(*user_powers(scenario, air.beams, users=users))

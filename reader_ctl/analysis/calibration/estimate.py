@@ -169,7 +169,7 @@ def _common_gain(
         # The reads fix the shape of a tag's multipath. Its level is this tag's error.
         shape = 1 + fit.estimate.multipath[tag]
         gains = scale * fit.gains * shape / np.sqrt(power(shape).mean())
-        links = Links(scenario, beams, tag_points([tags[tag]]), gains)
+        links = Links(scenario, beams, tag_points([tags[tag]]), gains, tags=[tags[tag]])
         short_db = -np.minimum(
             to_db(links.forward_link_margin), to_db(links.reverse_link_margin) / 2
         )

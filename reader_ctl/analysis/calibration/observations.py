@@ -10,7 +10,7 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.link import passes_of
 from reader_ctl.model.propagation import channels
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.tags import Tag, tag_axes, tag_points
 from reader_ctl.model.units import Complexes, Floats, Ints, power, to_db
 from reader_ctl.runs.records import Read
 
@@ -66,7 +66,7 @@ def observe(
     for mhz, same in rows.groupby("mhz").indices.items():  # A hopping reader's beams squint.
         # A channel file has one frequency. What that misses counts as multipath.
         tuned = scenario if scenario.channel.file else scenario.at_frequency(mhz)
-        terms[same] *= channels(tuned, tag_points(tags))[tag[same]]
+        terms[same] *= channels(tuned, tag_points(tags), tag_axes(tags))[tag[same]]
     passes = passes_of(scenario, beams)
     fed_w = power(beams.sensing).sum(axis=1) if beams.drive_w is None else beams.drive_w
     turn = np.nan_to_num(rows["cos"].to_numpy() + 1j * rows["sin"].to_numpy())

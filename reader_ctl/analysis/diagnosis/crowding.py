@@ -66,7 +66,8 @@ def foresee_crowding(
     if len(points) <= capacity or polls_each_tag(shortest_dwell_s, len(tags)):
         return None
     stride = 1 + len(points) * len(beams) // _MOST_PAIRS
-    margins_db = Links(scenario, beams, points[::stride]).margin_db
+    placed = [tag for tag in tags if tag.position_m]
+    margins_db = Links(scenario, beams, points[::stride], tags=placed[::stride]).margin_db
     awake = stride * (margins_db >= 0).sum(axis=0)
     if not awake.any():
         return None

@@ -11,7 +11,16 @@ from reader_ctl.analysis.on_air import OnAir, evenly
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.link import Budget, passes_of
 from reader_ctl.model.scenario import Errors
-from reader_ctl.model.units import DB_PER_NEPER, Bools, Complexes, Floats, Ints, from_db, power
+from reader_ctl.model.units import (
+    DB_PER_NEPER,
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    from_db,
+    power,
+    to_db,
+)
 
 _MOST_UPLOADS, _MOST_CELLS, _FEWEST_BEAMS, _MOST_BEAMS = 32, 600_000, 64, 1024
 _SAMPLE_UPLOADS, _SAMPLE_PLACES, _SAMPLE_BEAMS = 3, 150, 48
@@ -137,7 +146,7 @@ class Evidence:
 
     @cached_property
     def budget(self) -> Budget:
-        return Budget.of(self.aired[0].scenario)
+        return Budget.of(self.aired[0].scenario, self.comparison.tags.points.tags(self.places))
 
     @cached_property
     def passes(self) -> int:
@@ -150,7 +159,8 @@ class Evidence:
         A real threshold is soft, so it is lowered for a pair that was heard below it.
         """
         desense_db = np.concatenate([air.desense_db for air in self.aired])
-        stated_dbm = self.aired[0].scenario.reader.sensitivity_dbm + desense_db
+        measured_dbm = self.aired[0].scenario.reader.sensitivity_dbm + desense_db
+        stated_dbm = np.where(desense_db != 0, measured_dbm, to_db(self.budget.least_reply_w) + 30)
         heard_below = self.rssi_dbm < stated_dbm + _SOFT_DB
         return from_db(np.where(heard_below, self.rssi_dbm - 2 * _SOFT_DB, stated_dbm) - 30)
 

@@ -6,7 +6,7 @@ likelihoods in nats, with heavy tails so that no single oddity counts for much.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +125,8 @@ class Hypothesis:
         """Measured less predicted RSSI and its sigma in dB, for the pairs that were heard."""
         evidence, heard = self.evidence, self.evidence.heard
         sensing_w, rssi_w, sigma_db = self._filled(heard)
-        spare_db = to_db(sensing_w / evidence.budget.tag_sensitivity_w)
+        needed_w = np.broadcast_to(evidence.budget.tag_sensitivity_w, evidence.hits.shape)
+        spare_db = to_db(sensing_w / needed_w[heard])
         residual_db = evidence.rssi_dbm[heard] - 30 - to_db(rssi_w) + self.compression * spare_db
         noise_db2 = _LEAST_SIGMA_DB**2 + 0.7 / evidence.reads[heard]
         return residual_db, np.sqrt((evidence.passes * sigma_db) ** 2 + noise_db2)
@@ -164,7 +165,7 @@ class Hypothesis:
         fields, budget = self.fields, self.evidence.budget
         sensing_w, rssi_w, sigma_db = self._filled(slice(None))
         leaked_w = self.diffuse**2 * fields.incoherent_comm_w
-        least_sir = max(budget.reader_sinr, *(threshold.slope for threshold in budget.wake))
+        least_sir = reduce(np.maximum, (line.slope for line in budget.wake), budget.reader_sinr)
         sir_db = to_db(sensing_w / (least_sir * np.hypot(fields.comm_w, _NULL_FILL * leaked_w)))
         sir_db2 = _DB_PER_ERROR**2 * leaked_w / (fields.comm_w + leaked_w)
         clean = _chance(sir_db / np.sqrt(_LEAST_SIGMA_DB**2 + sigma_db**2 + sir_db2))
