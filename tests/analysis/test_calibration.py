@@ -207,8 +207,9 @@ def test_a_lone_tag_does_not_claim_to_be_exact(tmp_path):
 
 def test_fading_is_not_taken_for_a_common_gain(tmp_path):
     found, *_ = calibrated_in(tmp_path, HALL, NEAR, fading_k_db=10)
-    assert "common loss" not in " ".join(found.warnings)
-    assert abs(found.level_db or 0) < 0.5
+    assert ["something that moves" in warning for warning in found.warnings] == [True]
+    true_db = to_db(np.abs(Room(HALL, NEAR, RoomSettings(**ROOM), 0).element_gains) ** 2)
+    assert np.mean(found.gain_db) == pytest.approx(true_db.mean(), abs=0.5)
 
 
 def test_a_mirrored_array_is_told_from_multipath(tmp_path):

@@ -19,6 +19,7 @@ _LOOSE_DEG, _LOOSE_DB = 5.0, 0.75
 _CREDIBLE_SIGMAS = 4.0
 _NOTABLE_LEVEL_DB = 1.5
 _NOTABLE_MULTIPATH, _STRONG_MULTIPATH = np.radians(3), np.radians(15)
+_NOTABLE_FADING_DB = 1.0  # A still room leaves a few tenths, from RSSI that is rounded.
 _ODD_TAG_RATIO = 5.0
 _MEDIAN_ERROR = 1.25  # A median's standard error over a mean's.
 
@@ -95,6 +96,11 @@ def _rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
+def _fading_db(data: Observations, fit: Fit) -> float:
+    """The rms of what the fit leaves over, beyond the reads' own noise."""
+    return float(np.sqrt(max(_rms(fit.residual_db) ** 2 - _rms(data.noise_db) ** 2, 0)))
+
+
 def _standard_errors(fit: Fit, live: Bools) -> tuple[Floats, Floats]:
     """Of each gain in dB and each phase in degrees, against the live elements' mean."""
     against_mean = (np.eye(len(live)) - live / live.sum()) / fit.gains
@@ -121,7 +127,7 @@ def _misfits(
         yield "one tag can't tell a wrong place or a reflection from element errors; use several"
 
     multipath, misfit_db = fit.typical_multipath_rms, _rms(fit.residual_db)
-    scattered = misfit_db > 1 + 1.5 * _rms(data.noise_db)
+    scattered = _fading_db(data, fit) > max(_NOTABLE_FADING_DB, _rms(data.noise_db))
     if scattered or multipath > _STRONG_MULTIPATH:
         turned = observe(scenario, tags, beams.mirrored(), reads)
         mirror = with_multipath(turned, search(turned, np.random.default_rng(0)))
@@ -185,7 +191,7 @@ def _common_gain(
     scatter_db = np.std(found_db, ddof=1) if len(found_db) > 1 else 0
     scatter_db = max(float(scatter_db), DB_PER_NEPER * fit.typical_multipath_rms)
     # Fading wakes each tag on its luckiest dwells, which no number of tags averages out.
-    fading_db = np.sqrt(max(_rms(fit.residual_db) ** 2 - _rms(data.noise_db) ** 2, 0))
+    fading_db = _fading_db(data, fit)
     error_db = np.hypot(_MEDIAN_ERROR * scatter_db / np.sqrt(len(found_db)), 2 * fading_db)
     return float(np.median(found_db)), float(error_db)
 
