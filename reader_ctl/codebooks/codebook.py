@@ -24,7 +24,7 @@ from reader_ctl.model.beams import Beams, from_pairs, to_pairs
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
 
-FORMAT = 2
+FORMAT = 3
 MAX_CODEWORDS = 4096
 MAX_BYTES = 300 * MEGABYTE
 """Room for the most codewords, elements and users, and the largest channel file."""

@@ -18,6 +18,7 @@ from reader_ctl.control.devices import (
     Dwell,
     FrontEnd,
     InputError,
+    Pilot,
     Read,
     Reception,
     Section,
@@ -27,10 +28,12 @@ from reader_ctl.control.devices import (
 from reader_ctl.gen2.inventory import POWER_UP_S, Population
 from reader_ctl.gen2.link import Link
 from reader_ctl.model.element_errors import draw_errors
+from reader_ctl.model.frame import PILOT_SHARE
 from reader_ctl.model.front_end import quantise
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.sounding import REPEATS
 from reader_ctl.model.units import Complexes, from_db, power, to_db
+from reader_ctl_drivers.sim.pilots import PilotFeed
 from reader_ctl_drivers.sim.room import Illumination, Room, RoomSettings
 
 _UNLISTED_TAGS = 50
@@ -45,6 +48,11 @@ class SimSettings(Section):
     miller: int = 4
     real_time: bool = False
     probe: Literal["amplitude", "sinr"] = "amplitude"
+    pilots: bool = True
+    pilot_error_db: float = Field(-35, ge=-200, le=-3)
+    pilot_interval_ms: float = Field(10, ge=0.5, le=10_000)
+    pilot_power_db: float = Field(float(to_db(PILOT_SHARE)), ge=-60, le=-3)
+    latency_ms: float = Field(20, ge=0, le=10_000)
     comm_errors: Errors | None = None
     room: RoomSettings = RoomSettings()
 
@@ -61,7 +69,19 @@ class CountingClock(Clock):
     """Counts from zero, so that the reads don't depend on the rounding of today's date."""
 
     def __init__(self, real_time: bool) -> None:
-        self.epoch_s, self.elapsed_s, self._real_time = time.time(), 0.0, real_time
+        self._real_time = real_time
+        self.restart(time.time())
+
+    def restart(self, epoch_s: float) -> None:
+        self.epoch_s = epoch_s
+        self.elapsed_s = 0.0
+        self._woke_s = time.monotonic()
+
+    def count_host_time(self) -> None:
+        """In real time, add what has passed outside `sleep`."""
+        if self._real_time:
+            slept_until_s, self._woke_s = self._woke_s, time.monotonic()
+            self.elapsed_s += self._woke_s - slept_until_s
 
     def now_s(self) -> float:
         return self.epoch_s + self.elapsed_s
@@ -69,7 +89,8 @@ class CountingClock(Clock):
     def sleep(self, seconds: float) -> None:
         self.elapsed_s += seconds
         if self._real_time:
-            time.sleep(seconds)
+            time.sleep(max(self._woke_s + seconds - time.monotonic(), 0))
+            self._woke_s += seconds
 
 
 class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
@@ -92,13 +113,21 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         if not context.tags and not room.stray_tags:
             room = room.model_copy(update={"stray_tags": _UNLISTED_TAGS})
         self.room = Room(context.scenario, context.tags, room, context.seed, self.folder)
-        before_s = 0.0 if self.remembers else context.elapsed_s  # A replay starts from the top.
-        self.room.elapsed_s = lambda: before_s + self.clock.elapsed_s
+        self._resumed_at_s = 0.0 if self.remembers else context.elapsed_s  # A replay starts at 0.
+        self.room.elapsed_s = lambda: self._resumed_at_s + self.clock.elapsed_s
         self._comm_gains = self._draw_comm_gains(context)
         self._seed = context.seed
         self._population = Population([4 * len(e) for e in self.room.epcs], Random(context.seed))
         self.shortest_dwell_s = POWER_UP_S
-        self.clock.epoch_s, self.clock.elapsed_s = context.start_s or time.time(), 0.0
+        self.clock.restart(context.start_s or time.time())
+
+        settings = self.settings
+        self.steers = not context.scenario.array.analog
+        self.gives_pilots = self.steers and settings.pilots and settings.probe == "amplitude"
+        self._feed = PilotFeed(
+            settings.pilot_interval_ms / 1e3, settings.latency_ms / 1e3, settings.pilot_error_db
+        )
+        self._sounding_arrives_s = 0.0
 
     def _draw_comm_gains(self, context: Context) -> Complexes:
         """(M,) by which the users' path differs from the board's."""
@@ -115,13 +144,45 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         if states := self.room.scenario.array.analog:
             made = quantise(states, beams.sensing)
             beams = Beams(made.weights, beams.comm, made.drive_w)
-        self._beams, self._frequency_hz = beams, frequency_hz
-        self._lit: dict[tuple[int, int], Illumination] = {}
+        self._frequency_hz = frequency_hz
+        self._lit: dict[int, Illumination] = {}
+        self._pilot_w = np.zeros(len(beams))
         self._first_sounding: int | None = None
+        self._await_sounding()
+        self._beams = Beams(beams.sensing.copy(), beams.comm.copy(), beams.drive_w)
         return beams
 
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        """A steered codeword carries pilots, whose power comes out of its beams'."""
+        self._await_sounding()
+        if self.gives_pilots:
+            self._pilot_w[codeword] = self._pilot_share_w(float(beams.total_power_w[0]))
+            beams = beams.scaled(1 - from_db(self.settings.pilot_power_db))
+        self._beams.sensing[codeword] = beams.sensing[0]
+        self._beams.comm[codeword] = beams.comm[0]
+        self._lit.pop(codeword, None)
+        return beams
+
+    def _pilot_share_w(self, total_w: float) -> float:
+        """For each element."""
+        return total_w * from_db(self.settings.pilot_power_db) / self.room.scenario.array.elements
+
+    def _await_sounding(self) -> None:
+        """Beams that follow a sounding can't leave before its results have reached the host."""
+        wait_s = self._sounding_arrives_s - self.room.elapsed_s()
+        if wait_s > 0 and not self.room.site.is_still:
+            self.clock.sleep(wait_s)
+
     def select(self, codeword: int) -> None:
+        if not self.room.site.is_still:
+            self.clock.count_host_time()
         self._selected = codeword
+        self._start_dwell()
+
+    def _start_dwell(self) -> None:
+        self._start_s = self.room.elapsed_s()
+        if not self.room.site.is_still or self.room.settings.fading_k_db is not None:
+            self._lit.clear()
 
     def mute(self) -> None:
         self._selected = None
@@ -130,6 +191,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         self.mute()
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
+        self._start_dwell()
         if dwell.sounding:
             self.clock.sleep(dwell.duration_s)
             return []
@@ -160,7 +222,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         if dwell.sounding:
             sensing, comm = self._sounded(dwell)
-            sinr = self.room.user_sinr(sensing, comm, scattered_w=np.zeros(len(sensing)))
+            sinr = self.room.user_sinr(sensing, comm, np.zeros(len(sensing)), cancel=False)
         else:
             sinr = self._on_air(dwell).user_sinr
         return dict(enumerate(to_db(sinr).tolist()))
@@ -173,6 +235,26 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         pairs = np.column_stack([sensing, comm.diagonal()]) * np.exp(2j * np.pi * turns)
         return {user: Reception(*pair) for user, pair in enumerate(pairs.tolist())}
 
+    def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
+        if not self.gives_pilots:
+            return {}
+        room, codeword = self.room, self._codeword()
+        end_s = self._start_s + dwell.duration_s
+        pilot_w = self._pilot_w[codeword]
+        if dwell.sounding and not pilot_w:
+            pilot_w = self._pilot_share_w(float(self._beams.take([codeword]).total_power_w[0]))
+        if pilot_w and len(times_s := self._feed.instants_s(self._start_s, end_s)):
+            noise = room.scenario.noise
+            noise_w = np.array([noise.power_w(u.noise_figure_db) for u in room.scenario.users])
+            self._feed.send(
+                times_s,
+                room.user_channels(self._frequency_hz, times_s, dwell.number),
+                snr_hz=pilot_w / noise_w * noise.bandwidth_mhz * 1e6,
+                epoch_s=self.clock.epoch_s - self._resumed_at_s,
+                rng=np.random.default_rng([self._seed, 10, dwell.number]),
+            )
+        return self._feed.arrived(end_s)
+
     def _sounded(self, dwell: Dwell) -> tuple[Complexes, Complexes]:
         """What each user gets of the sensing beam (U,) and of the users' beams (U, beam).
 
@@ -181,7 +263,8 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         codeword, room, beams = self._codeword(), self.room, self._beams
         if self._first_sounding is None:
             self._first_sounding = dwell.number
-        true = room.paths(self._frequency_hz, dwell.number).users
+        self._sounding_arrives_s = self._start_s + dwell.duration_s + self.settings.latency_ms / 1e3
+        true = room.user_channels(self._frequency_hz, np.array([self._start_s]), dwell.number)[0]
         variance = REPEATS * from_db(room.settings.sounding_error_db) * power(true).mean(axis=1)
         rng = np.random.default_rng([self._seed, 8, self._first_sounding])
         noise = rng.standard_normal((2, *true.shape, 2)) @ [1, 1j]
@@ -197,19 +280,20 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
     def _on_air(self, dwell: Dwell) -> Illumination:
         codeword, room = self._codeword(), self.room
-        key = codeword, room.user_state
-        if key not in self._lit or room.settings.fading_k_db is not None:
+        if codeword not in self._lit:
             sensing = self._beams.sensing[codeword]
             receive = None
             if self._beams.drive_w is not None:
                 receive = sensing / max(self._beams.drive_w[codeword], 1e-300) ** 0.5
             elif room.scenario.reader.combiner == "transmit":
                 receive = sensing / max(float(np.linalg.norm(sensing)), 1e-150)
-            self._lit[key] = room.illuminate(
+            self._lit[codeword] = room.illuminate(
                 sensing,
                 self._beams.comm[codeword] * self._comm_gains,
                 self._frequency_hz,
                 receive=receive,
                 moment=dwell.number,
+                span_s=(self._start_s, self._start_s + dwell.duration_s),
+                pilot_w=self._pilot_w[codeword],
             )
-        return self._lit[key]
+        return self._lit[codeword]

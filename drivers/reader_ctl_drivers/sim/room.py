@@ -23,6 +23,7 @@ from reader_ctl.model.scenario import Errors, Scenario
 from reader_ctl.model.section import Section
 from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import (
+    LIGHT_SPEED_M_S,
     Bools,
     Complexes,
     Floats,
@@ -31,6 +32,9 @@ from reader_ctl.model.units import (
     watts,
 )
 from reader_ctl_drivers.sim.site import load_site, wave
+from reader_ctl_drivers.sim.walks import MAX_WALKERS, Person, UserWalk
+
+_INSTANTS_AT_ONCE = 256  # Bounds the memory that a long dwell takes.
 
 Loss = Annotated[float, Field(ge=-30, le=100)]
 
@@ -47,6 +51,8 @@ class RoomSettings(Section):
     channel: Literal["plane", "spherical"] | None = None
     box: Box | None = None
     channel_file: str | None = None
+    people: tuple[Person, ...] = Field((), max_length=MAX_WALKERS)
+    walks: tuple[UserWalk, ...] = Field((), max_length=MAX_WALKERS)
     errors: Errors | None = None
     floor: Floor | None = None
     fading_k_db: float | None = Field(None, ge=-30, le=100)
@@ -113,7 +119,7 @@ class Room:
         self.scenario, self.settings, self._seed = scenario, settings, seed
         self.site = load_site(
             scenario, settings.channel, settings.box, settings.channel_file, folder
-        )
+        ).with_walkers(settings.walks, settings.people)
         check_tags(self.site.scenario, tags)
         made_s = time.monotonic()
         self.elapsed_s: Callable[[], float] = lambda: time.monotonic() - made_s
@@ -143,8 +149,9 @@ class Room:
         self.reflection: Complexes = np.sqrt(
             scenario.tag.backscatter_efficiency * strength
         ) * np.exp(2j * np.pi * rng.random(count))
+        self._tag_points = tag_points(self.tags)
         self._to_tags: dict[float, Complexes] = {}
-        self._steady = lru_cache(maxsize=64)(self._trace)  # Enough for a hopping reader's channels.
+        self._traced = lru_cache(maxsize=64)(self._trace)  # Enough for a hopping reader's channels.
 
     @classmethod
     def of(cls, emulation: Emulation) -> Self:
@@ -153,42 +160,74 @@ class Room:
 
     @property
     def user_state(self) -> int:
-        """How often the users have moved by now."""
-        return self.site.user_state(self.elapsed_s())
+        """Which of the channel file's states holds now."""
+        return int(self.site.user_states(np.array([self.elapsed_s()]))[0])
 
-    def paths(self, frequency_hz: float, moment: int = 0) -> Paths:
-        """The channels, errors included. Fading, if any, is drawn anew for each `moment`."""
-        steady = self._steady(frequency_hz, self.user_state)
+    def paths(self, frequency_hz: float, moment: int = 0, at_s: float | None = None) -> Paths:
+        """The channels now, or at `at_s` on the room's clock, with the elements' errors.
+
+        Fading, if any, is drawn anew for each `moment`.
+        """
+        if self.site.is_still:
+            steady = self._traced(frequency_hz, 0.0)
+        else:
+            steady = self._trace(frequency_hz, self.elapsed_s() if at_s is None else at_s)
         if self.settings.fading_k_db is None:
             return steady
-        rng, k = np.random.default_rng([self._seed, 3, moment]), from_db(self.settings.fading_k_db)
+        at_tags, at_users = self._fading(moment)
+        return Paths(steady.tags * at_tags, steady.users * at_users, steady.tag_to_user)
 
-        def faded(direct: Complexes) -> Complexes:
-            scatter = rng.standard_normal((*direct.shape, 2)) @ [1, 1j] / np.sqrt(2)
-            return np.asarray(direct * (np.sqrt(k) + scatter) / np.sqrt(k + 1))
+    def user_channels(self, frequency_hz: float, times_s: Floats, moment: int = 0) -> Complexes:
+        """(K, U, M) as `paths` gives them, at times (K,) on the room's clock."""
+        if self.site.is_still:
+            steady = self._traced(frequency_hz, 0.0).users[None].repeat(len(times_s), axis=0)
+        else:
+            steady = self._to_users(frequency_hz, times_s, self.site.user_points(times_s))
+        return steady if self.settings.fading_k_db is None else steady * self._fading(moment)[1]
 
-        return Paths(faded(steady.tags), faded(steady.users), steady.tag_to_user)
+    def _fading(self, moment: int) -> tuple[Complexes, Complexes]:
+        """Rician factors on the tags' channels (T, M) and the users' (U, M)."""
+        assert self.settings.fading_k_db is not None
+        k = from_db(self.settings.fading_k_db)
+        shape = len(self.tags) + len(self.scenario.users), self.scenario.array.elements, 2
+        scatter = np.random.default_rng([self._seed, 3, moment]).standard_normal(shape) @ [1, 1j]
+        factors = (np.sqrt(k) + scatter / np.sqrt(2)) / np.sqrt(k + 1)
+        return factors[: len(self.tags)], factors[len(self.tags) :]
 
-    def _trace(self, frequency_hz: float, state: int) -> Paths:
-        site, tags = self.site, tag_points(self.tags)
-        users = site.user_points(state)
-        if frequency_hz not in self._to_tags:
-            to_tags = site.tag_channels(tags, frequency_hz)
-            self._to_tags[frequency_hz] = self._from_ports(to_tags, tags, frequency_hz)
-        to_users = self._from_ports(site.user_channels(state, frequency_hz), users, frequency_hz)
-        between_m = np.linalg.norm(tags[:, None] - users, axis=2)
+    def _trace(self, frequency_hz: float, at_s: float) -> Paths:
+        site, tags = self.site, self._tag_points
+        times_s = np.array([at_s])
         tuning = self._tuning[:, None]
+        if frequency_hz not in self._to_tags:
+            field = site.tag_channels(tags, frequency_hz)
+            self._to_tags[frequency_hz] = self._from_ports(field, tags, frequency_hz) * tuning
+        to_tags = self._to_tags[frequency_hz]
+        if site.people:
+            scattered = site.scattered(times_s, tags[None], frequency_hz)[0]
+            to_tags = to_tags + self._through_cables(scattered) * tuning
+        users = site.user_points(times_s)
+        between_m = np.linalg.norm(tags[:, None] - users[0], axis=2)
         return Paths(
-            self._to_tags[frequency_hz] * tuning,
-            to_users,
+            to_tags,
+            self._to_users(frequency_hz, times_s, users)[0],
             wave(between_m, between_m, frequency_hz) * tuning,
         )
+
+    def _to_users(self, frequency_hz: float, times_s: Floats, points: Floats) -> Complexes:
+        field = self.site.user_channels(times_s, points, frequency_hz)
+        if self.site.people:
+            field = field + self.site.scattered(times_s, points, frequency_hz)
+        flat = field.reshape(-1, field.shape[-1])
+        return self._from_ports(flat, points.reshape(-1, 3), frequency_hz).reshape(field.shape)
 
     def _from_ports(self, field: Complexes, points: Floats, frequency_hz: float) -> Complexes:
         """The site's channels (P, M), with the floor, the cabling and the elements' errors."""
         if floor := self.settings.floor:
             images = points * [1, 1, -1] - [0, 0, 2 * floor.depth_m]
             field = field + floor.reflection * self.site.direct_ray(images, frequency_hz)
+        return self._through_cables(field)
+
+    def _through_cables(self, field: Complexes) -> Complexes:
         feed = self.element_gains * 10 ** (-self.settings.loss_db / 20)
         return np.asarray(field[:, :: -1 if self.settings.mirrored else 1] * feed)
 
@@ -214,16 +253,23 @@ class Room:
         *,
         receive: Complexes | None = None,
         moment: int = 0,
+        span_s: tuple[float, float] | None = None,
+        pilot_w: float = 0.0,
     ) -> Illumination:
         """Send weights (M,) and (U, M), and listen.
 
         An analog array listens through the gains `receive` (M,). Without them the elements are
-        combined ideally, and the phase is that at element 0.
+        combined ideally, and the phase is that at element 0. Over a `span_s` on the room's clock,
+        the tags have the channels of its middle, and each user has its least SINR. `pilot_w` is
+        what each element sends as pilots.
         """
-        scenario, paths = self.scenario, self.paths(frequency_hz, moment)
+        scenario = self.scenario
+        paths = self.paths(frequency_hz, moment, None if span_s is None else sum(span_s) / 2)
         noise_w = scenario.noise.power_w
         incident = paths.tags @ sensing
         sensing_w, comm_w = power(incident), power(paths.tags @ comm.T).sum(axis=1)
+        if pilot_w:
+            comm_w += pilot_w * power(paths.tags).sum(axis=1)
         awake = self.awake(sensing_w, comm_w)
 
         if receive is None:
@@ -241,20 +287,50 @@ class Room:
         heard = power(return_path * incident) >= needed_w
 
         scattered_w = power(reflection) * (sensing_w + unwanted_w) * awake
-        worst_tag_w = (scattered_w[:, None] * power(paths.tag_to_user)).max(axis=0, initial=0)
-        user_sinr = self.user_sinr(paths.users @ sensing, paths.users @ comm.T, worst_tag_w)
+        if span_s is None or self.site.is_still:
+            worst_tag_w = (scattered_w[:, None] * power(paths.tag_to_user)).max(axis=0, initial=0)
+            user_sinr = self.user_sinr(paths.users @ sensing, paths.users @ comm.T, worst_tag_w)
+        else:
+            user_sinr = np.full(len(scenario.users), np.inf)
+            instants_s = self.site.instants_s(*span_s)
+            for first in range(0, len(instants_s), _INSTANTS_AT_ONCE):
+                times_s = instants_s[first : first + _INSTANTS_AT_ONCE]
+                users = self.user_channels(frequency_hz, times_s, moment)
+                worst_tag_w = self._worst_backscatter_w(scattered_w, frequency_hz, times_s)
+                sinr = self.user_sinr(users @ sensing, users @ comm.T, worst_tag_w)
+                user_sinr = np.minimum(user_sinr, sinr.min(axis=0))
 
         powered = sensing_w + comm_w >= watts(scenario.tag.sensitivity_dbm)
         return Illumination(powered, awake & heard, return_path * incident, user_sinr)
 
-    def user_sinr(self, sensing: Complexes, comm: Complexes, scattered_w: Floats) -> Floats:
-        """(U,) from what each user gets of the sensing beam (U,), the users' beams and the tags."""
-        sinr = np.zeros(len(self.scenario.users))
-        for u, (user, beams_w) in enumerate(zip(self.scenario.users, power(comm), strict=True)):
-            others_w = np.delete(beams_w, slice(u, u + 1)).sum() + abs(sensing[u]) ** 2
-            noise_w = self.scenario.noise.power_w(user.noise_figure_db)
-            sinr[u] = beams_w[u : u + 1].sum() / (others_w + scattered_w[u] + noise_w)
-        return sinr
+    def _worst_backscatter_w(
+        self, scattered_w: Floats, frequency_hz: float, times_s: Floats
+    ) -> Floats:
+        """(K, U) the most that a user receives of what one tag scatters (T,)."""
+        awake = np.flatnonzero(scattered_w)
+        tags, users = self._tag_points[awake], self.site.user_points(times_s)
+        squared_m2 = (users**2).sum(axis=2)[..., None] + (tags**2).sum(axis=1) - 2 * users @ tags.T
+        unit_gain_m2 = (LIGHT_SPEED_M_S / frequency_hz / (4 * np.pi)) ** 2
+        gain = unit_gain_m2 / squared_m2.clip(unit_gain_m2)
+        return np.asarray((gain * (scattered_w * self._tuning**2)[awake]).max(axis=2, initial=0))
+
+    def user_sinr(
+        self, sensing: Complexes, comm: Complexes, scattered_w: Floats, cancel: bool = True
+    ) -> Floats:
+        """(..., U) from what each user gets of the sensing beam, the users' beams and the tags.
+
+        Those are (..., U), (..., U, beam) and (..., U). A receiver that cancels removes part of
+        the sensing beam, and none of the backscatter.
+        """
+        users = self.scenario.users
+        noise_w = np.array([self.scenario.noise.power_w(user.noise_figure_db) for user in users])
+        sensing_w = power(sensing)
+        if cancel:
+            sensing_w = sensing_w / from_db(np.array([user.cancellation_db for user in users]))
+        is_own = np.eye(len(users), comm.shape[-1], dtype=bool)
+        own_w = power(comm).sum(axis=-1, where=is_own)
+        others_w = power(comm).sum(axis=-1, where=~is_own)
+        return np.asarray(own_w / (others_w + sensing_w + scattered_w + noise_w))
 
     def measured(self, replies: Complexes, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """RSSI in dBm and phase in degrees, 0 to 360, as a receiver reports them: with noise."""

@@ -1,6 +1,9 @@
 """The true channels from ideal antennas: in free space, in a box, or from a channel file."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +16,14 @@ from reader_ctl.files.profiles import beside
 from reader_ctl.model.box import Box
 from reader_ctl.model.geometry import element_gain, element_positions, user_points
 from reader_ctl.model.propagation import channels, nearest_covered, user_channels
-from reader_ctl.model.scenario import Channel, Scenario, unsounded
+from reader_ctl.model.scenario import Channel, Scenario, spoken_point, unsounded
 from reader_ctl.model.tags import Tag, scatter_tags
-from reader_ctl.model.units import LIGHT_SPEED_M_S, Complexes, Floats
+from reader_ctl.model.units import LIGHT_SPEED_M_S, Complexes, Floats, Ints
+from reader_ctl_drivers.sim.walks import Person, Trajectory, UserWalk
 
-_CLOCK_ROUNDING_S = 1e-5  # A resumed run adds up its time in another order.
+CLOCK_ROUNDING_S = 1e-5  # A resumed run adds up its time in another order.
+_WALK_STEP_S = 0.002  # At 1.5 m/s and 915 MHz, a hundredth of a wavelength.
+_BODY_RADIUS_M = 0.3  # Nearer than this, a person's scattered field stops rising.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +37,47 @@ class Moves:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`scenario` has the true channel model and no sounding. `moves` comes with a channel file."""
+    """`scenario` has the true channel model and no sounding.
+
+    Attributes:
+        moves: The users' states, if the channels come from a file.
+        walks: Those of the users who walk, by their index.
+        people: Each one's radar cross-section in m², and walk.
+    """
 
     scenario: Scenario
     moves: Moves | None = None
+    walks: Mapping[int, Trajectory] = field(default_factory=dict)
+    people: tuple[tuple[float, Trajectory], ...] = ()
 
-    def user_state(self, elapsed_s: float) -> int:
-        if self.moves is None:
-            return 0
-        return int(np.searchsorted(self.moves.times_s[1:], elapsed_s + _CLOCK_ROUNDING_S))
+    @property
+    def is_still(self) -> bool:
+        has_states = self.moves is not None and len(self.moves.times_s) > 1
+        return not (has_states or self.walks or self.people)
 
-    def user_points(self, state: int) -> Floats:
-        return self.moves.points[state] if self.moves else user_points(self.scenario)
+    def user_states(self, times_s: Floats) -> Ints:
+        """(K,) which of the channel file's states holds at each time."""
+        changes_s = self.moves.times_s[1:] if self.moves else np.zeros(0)
+        return np.searchsorted(changes_s, times_s + CLOCK_ROUNDING_S)
+
+    def instants_s(self, start_s: float, end_s: float) -> Floats:
+        """Enough times to show all that the users' channels do in a span."""
+        if self.moves:
+            last_s = max(end_s - 2 * CLOCK_ROUNDING_S, start_s)
+            first, last = self.user_states(np.array([start_s, last_s]))
+            return np.append(start_s, self.moves.times_s[first + 1 : last + 1])
+        if self.is_still:
+            return np.array([start_s])
+        return np.linspace(start_s, end_s, math.ceil((end_s - start_s) / _WALK_STEP_S - 1e-6) + 1)
+
+    def user_points(self, times_s: Floats) -> Floats:
+        """(K, U, 3)."""
+        if self.moves:
+            return self.moves.points[self.user_states(times_s)]
+        points = np.tile(user_points(self.scenario), (len(times_s), 1, 1))
+        for user, walk in self.walks.items():
+            points[:, user] = walk.points(times_s)
+        return points
 
     def strays(self, count: int, seed: int) -> tuple[Tag, ...]:
         return scatter_tags(self.scenario, count, seed) if count else ()
@@ -58,13 +93,58 @@ class Site:
             return self.direct_ray(points, frequency_hz)
         if self.moves:
             return self._retuned(channels(self.scenario, points), points, frequency_hz)
-        tuned = self.scenario.at_frequency(frequency_hz / 1e6)
+        tuned = _tuned(self.scenario, frequency_hz)
         return channels(tuned, nearest_covered(tuned, points))
 
-    def user_channels(self, state: int, frequency_hz: float) -> Complexes:
+    def user_channels(self, times_s: Floats, points: Floats, frequency_hz: float) -> Complexes:
+        """(K, U, M) to the users, who are at `points` (K, U, 3), but for what people scatter."""
         if self.moves:
-            return self._retuned(self.moves.channels[state], self.moves.points[state], frequency_hz)
-        return self.tag_channels(self.user_points(state), frequency_hz)
+            tabulated = self.moves.channels[self.user_states(times_s)]
+            return self._retuned(tabulated, points, frequency_hz)
+        distinct = points if self.walks else points[:1]
+        found = self.tag_channels(distinct.reshape(-1, 3), frequency_hz)
+        found = found.reshape(*distinct.shape[:2], self.scenario.array.elements)
+        return found if self.walks else found.repeat(len(times_s), axis=0)
+
+    def scattered(self, times_s: Floats, points: Floats, frequency_hz: float) -> Complexes:
+        """(K, P, M) by way of the people to points (K, P, 3): the bistatic radar equation."""
+        total = np.zeros((*points.shape[:2], self.scenario.array.elements), complex)
+        for rcs_m2, walk in self.people:
+            places = walk.points(times_s)
+            onward_m = np.hypot(np.linalg.norm(points - places[:, None], axis=2), _BODY_RADIUS_M)
+            delay = np.exp(-2j * np.pi * onward_m * frequency_hz / LIGHT_SPEED_M_S)
+            onward = math.sqrt(rcs_m2 / (4 * np.pi)) / onward_m * delay
+            total += onward[..., None] * self.tag_channels(places, frequency_hz)[:, None]
+        return total
+
+    def with_walkers(self, walks: Sequence[UserWalk], people: Sequence[Person]) -> "Site":
+        if self.moves and (walks or people):
+            raise InputError(
+                "room.people and room.walks need a box or free space. A channel file has channels "
+                "only at its own points, and its users move by its own time series"
+            )
+        places = user_points(self.scenario)
+        by_user: dict[int, Trajectory] = {}
+        for index, walk in enumerate(walks):
+            user = index if walk.user is None else walk.user
+            if user in by_user:
+                raise InputError(f"room.walks[{index}]: user {user} has a walk already")
+            if user < len(places):
+                by_user[user] = Trajectory(walk, places[user, 2], origin=places[user])
+                self._check_inside(f"room.walks[{index}]", by_user[user])
+            elif len(places):  # Without any users, as in a calibration, walks don't matter.
+                raise InputError(
+                    f"room.walks[{index}]: there is no user {user}; the {len(places)} count from 0"
+                )
+        scatterers = tuple((person.rcs_m2, Trajectory(person, person.z_m)) for person in people)
+        for index, (_, trajectory) in enumerate(scatterers):
+            self._check_inside(f"room.people[{index}]", trajectory)
+        return replace(self, walks=by_user, people=scatterers)
+
+    def _check_inside(self, key: str, walk: Trajectory) -> None:
+        box = self.scenario.channel.room
+        if box and len(outside := walk.waypoints[~box.contains(walk.waypoints)]):
+            raise InputError(f"{key}: the waypoint {spoken_point(outside[0])} is outside the box")
 
     def direct_ray(self, points: Floats, frequency_hz: float) -> Complexes:
         array = self.scenario.array
@@ -79,9 +159,14 @@ class Site:
     def _retuned(self, tabulated: Complexes, points: Floats, frequency_hz: float) -> Complexes:
         """An emulated reader picks its own channels. A file can follow only by the direct delay."""
         array = self.scenario.array
-        distance_m = np.linalg.norm(points[:, None] - element_positions(array), axis=2)
+        distance_m = np.linalg.norm(points[..., None, :] - element_positions(array), axis=-1)
         turns = distance_m * (frequency_hz - array.frequency_mhz * 1e6) / LIGHT_SPEED_M_S
         return np.asarray(tabulated * np.exp(-2j * np.pi * turns))
+
+
+@lru_cache(maxsize=64)  # Enough for a hopping reader's channels.
+def _tuned(scenario: Scenario, frequency_hz: float) -> Scenario:
+    return scenario.at_frequency(frequency_hz / 1e6)
 
 
 def load_site(

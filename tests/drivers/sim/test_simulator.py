@@ -117,7 +117,7 @@ def moved(tmp_path):
 def test_a_user_moves_on_the_runs_clock(tmp_path, moved, elapsed_s):
     room = {"channel_file": "room.npz"}
     device = simulator(LAB, BOOK.beams, tmp_path, elapsed_s, room=room)
-    for scenario, duration_s in ((LAB, 0.9 - elapsed_s), (moved, 0.1)):
+    for scenario, duration_s in ((LAB, 0.9 - elapsed_s), (LAB, 0.1), (moved, 0.1)):
         device.read(dwell := on(device, 0, duration_s=duration_s))
         links = Links(scenario, BOOK.beams, tag_points(TAGS))
         due = links.user_sinr[links.forward_link_margin >= 1].min()
