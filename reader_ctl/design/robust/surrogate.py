@@ -69,7 +69,7 @@ def _through_margins(
     ]
     log_fed = np.zeros(len(by_read), np.float32)
     if margins.through_beam:
-        by_return = binding[-1][1] * margins.reader_noise
+        by_return = by_threshold * margins.return_term
         by_read = by_read + by_return
         log_fed = -by_return.sum(axis=(1, 2))
 

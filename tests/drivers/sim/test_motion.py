@@ -88,7 +88,7 @@ def test_a_users_sinr_is_the_least_over_the_dwell():
     device = simulator(room=WALKING)
     parts = [dwell(device, number)[1] for number in range(60)]
     assert whole == pytest.approx(min(parts), abs=0.01)
-    assert whole < min(parts[0], parts[-1]) - 1
+    assert whole < parts[0] - 5
 
 
 def test_a_walking_user_has_the_channel_of_each_place():

@@ -89,7 +89,7 @@ def _likely_min_powers_w(scenario: Scenario, constraints: SinrConstraints) -> Fl
     """If the sensing beam, through which replies come, takes all the power."""
     if not hears_through_beam(scenario):
         return constraints.min_power_w
-    efficiency = np.sqrt(constraints.min_power_w[:, -1] / total_limit_w(scenario.array))
+    efficiency = np.sqrt(constraints.to_hear_w / total_limit_w(scenario.array))
     return constraints.with_combiner(efficiency.clip(max=1)).min_power_w
 
 

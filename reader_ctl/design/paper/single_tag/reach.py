@@ -68,7 +68,7 @@ def horizon_m(scenario: Scenario) -> float:
     array, budget = scenario.array, Budget.of(scenario)
     limit_w = total_limit_w(array)
     to_wake = budget.tag_sensitivity_w / limit_w
-    to_hear = np.sqrt(budget.reader_sinr * budget.reader_noise_w / (budget.backscatter * limit_w))
+    to_hear = np.sqrt(budget.least_reply_w / (budget.backscatter * limit_w))
     gain = array.elements * from_db(array.element_gain_dbi)
     range_m = array.wavelength_m / (4 * np.pi) * np.sqrt(gain / max(to_wake, to_hear))
     return float(range_m + np.linalg.norm(element_positions(array), axis=1).max())
