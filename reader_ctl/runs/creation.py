@@ -79,6 +79,12 @@ def new_survey(
         insert_event(database, "end", time.time(), None, {"status": "completed", "cause": ""})
 
 
+def _tag_row(tag: Tag, sweep: int | None) -> tuple[object, ...]:
+    unknown = None, None, None
+    figures = tag.sensitivity_dbm, tag.min_sir_db, tag.backscatter_efficiency
+    return tag.epc, *(tag.position_m or unknown), tag.label, sweep, *figures, *(tag.axis or unknown)
+
+
 @contextmanager
 def _new_run(
     path: Path,
@@ -99,8 +105,8 @@ def _new_run(
                 [(i, name, json.dumps(b.to_document())) for i, (name, b) in enumerate(codebooks)],
             )
             database.executemany(
-                "INSERT INTO tags VALUES (?, ?, ?, ?, ?, ?)",
-                [(t.epc, *(t.position_m or [None] * 3), t.label, sweep) for t, sweep in tags],
+                "INSERT INTO tags VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                [_tag_row(tag, sweep) for tag, sweep in tags],
             )
             database.executemany(
                 "INSERT INTO sweeps VALUES (?, ?, ?, ?, ?)", [(i, *s) for i, s in enumerate(sweeps)]

@@ -20,7 +20,9 @@ def load_reads(run: str | Path) -> pd.DataFrame:
     loaded = load_run(Path(run))
     sweeps = pd.DataFrame(loaded.sweeps, columns=Sweep._fields)
     names = dict(enumerate(name for name, _ in loaded.codebooks))
-    return _table(loaded.reads, loaded.dwells, sweeps, names, loaded.origin)
+    offsets_db = {number: upload.power_offset_db for number, upload in loaded.uploads.items()}
+    dwells = loaded.dwells.assign(power_offset_db=loaded.dwells["upload"].map(offsets_db))
+    return _table(loaded.reads, dwells, sweeps, names, loaded.origin)
 
 
 def _table(
@@ -50,11 +52,12 @@ def _table(
             "codebook": pd.Categorical(
                 sweeps["codebook"].map(names), list(dict.fromkeys(names.values()))
             ),
-            "power_offset_db": sweeps["power_offset_db"],
+            "power_offset_db": dwells.get("power_offset_db", sweeps["power_offset_db"]),
             "repeat": sweeps["repeat"].astype("Int64"),
             "placed": placed,
             "origin": pd.Series(origin, reads.index, "category"),
             "antenna": reads["antenna"].astype("Int64"),
+            "channel": reads["channel"].astype("Int64"),
         }
     )
 

@@ -28,6 +28,16 @@ def _rebuilt(table: str, columns: str) -> tuple[str, ...]:
     )
 
 
+_COLUMNS_OF_FORMAT_3 = {
+    "tags.sensitivity_dbm": "REAL",
+    "tags.min_sir_db": "REAL",
+    "tags.backscatter_efficiency": "REAL",
+    "tags.axis_x": "REAL",
+    "tags.axis_y": "REAL",
+    "tags.axis_z": "REAL",
+    "reads.channel": "INTEGER",
+}
+
 MIGRATIONS = {
     2: Migration(
         adds=(
@@ -63,6 +73,21 @@ MIGRATIONS = {
                 "phase_deg REAL, frequency_mhz REAL, import_id INTEGER REFERENCES imports, "
                 "antenna INTEGER",
             ),
+        ),
+    ),
+    3: Migration(
+        adds=("steering", "frames", *_COLUMNS_OF_FORMAT_3),
+        statements=(
+            *(
+                f"ALTER TABLE {name.replace('.', ' ADD COLUMN ')} {kind}"
+                for name, kind in _COLUMNS_OF_FORMAT_3.items()
+            ),
+            "CREATE TABLE steering (dwell INTEGER PRIMARY KEY REFERENCES dwells, "
+            "beams BLOB NOT NULL, margin_db TEXT NOT NULL, given_up TEXT)",
+            "CREATE TABLE frames (dwell INTEGER NOT NULL REFERENCES dwells, "
+            "user INTEGER NOT NULL, sent INTEGER NOT NULL, received INTEGER NOT NULL, "
+            "payload_bits INTEGER NOT NULL, modulation TEXT NOT NULL, evm_db REAL, "
+            "cancellation_db REAL, modelled INTEGER NOT NULL, symbols BLOB)",
         ),
     ),
 }

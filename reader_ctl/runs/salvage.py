@@ -13,8 +13,8 @@ from reader_ctl.runs.records import Origin, Sweep
 from reader_ctl.runs.run import MAX_TIME_S
 
 _HEX = re.compile("[0-9A-Fa-f]+")
-_READ_COLUMNS = "epc time_s dwell rssi_dbm phase_deg frequency_mhz import_id antenna"
-_WHOLE_NUMBERS = {"dwell", "antenna", "sweep", "codeword", "codebook", "repeat"}
+_READ_COLUMNS = "epc time_s dwell rssi_dbm phase_deg frequency_mhz import_id antenna channel"
+_WHOLE_NUMBERS = {"dwell", "antenna", "channel", "sweep", "codeword", "codebook", "repeat"}
 
 _Rows = dict[int, list[pages.Value]]
 
@@ -44,7 +44,7 @@ def salvage(
 def _table_of(values: list[pages.Value]) -> str | None:
     """By its shape in any format. An `id` is stored as NULL."""
     match len(values), *values:
-        case 7 | 8, str(epc), *_ if _HEX.fullmatch(epc):
+        case 7 | 8 | 9, str(epc), *_ if _HEX.fullmatch(epc):
             return "reads"
         case 8 | 9, None, *_:
             return "dwells"

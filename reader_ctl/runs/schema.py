@@ -12,9 +12,10 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.kinds import RUN_MARK, kind_of
 from reader_ctl.runs.records import ReadRow
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION_ID = int.from_bytes(RUN_MARK)
 
+_HEADER_BYTES = 100
 _IN_WAL_MODE = b"\2\2"
 _ORIGIN_ROW = re.compile(rb'origin"(hardware|emulated|simulated)"')  # As `meta` stores it.
 
@@ -26,7 +27,8 @@ CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE codebooks (id INTEGER PRIMARY KEY, name TEXT NOT NULL, document TEXT NOT NULL);
 CREATE TABLE tags (
     epc TEXT NOT NULL, x_m REAL, y_m REAL, z_m REAL, label TEXT NOT NULL,
-    sweep INTEGER REFERENCES sweeps
+    sweep INTEGER REFERENCES sweeps, sensitivity_dbm REAL, min_sir_db REAL,
+    backscatter_efficiency REAL, axis_x REAL, axis_y REAL, axis_z REAL
 );
 CREATE TABLE sweeps (
     id INTEGER PRIMARY KEY, codebook INTEGER NOT NULL REFERENCES codebooks,
@@ -57,11 +59,20 @@ CREATE TABLE imports (
 CREATE TABLE reads (
     epc TEXT NOT NULL, time_s REAL, dwell INTEGER REFERENCES dwells,
     rssi_dbm REAL, phase_deg REAL, frequency_mhz REAL, import_id INTEGER REFERENCES imports,
-    antenna INTEGER
+    antenna INTEGER, channel INTEGER
 );
 CREATE TABLE events (
     id INTEGER PRIMARY KEY, kind TEXT NOT NULL, time_s REAL NOT NULL, end_s REAL,
     detail TEXT NOT NULL
+);
+CREATE TABLE steering (
+    dwell INTEGER PRIMARY KEY REFERENCES dwells, beams BLOB NOT NULL, margin_db TEXT NOT NULL,
+    given_up TEXT
+);
+CREATE TABLE frames (
+    dwell INTEGER NOT NULL REFERENCES dwells, user INTEGER NOT NULL, sent INTEGER NOT NULL,
+    received INTEGER NOT NULL, payload_bits INTEGER NOT NULL, modulation TEXT NOT NULL,
+    evm_db REAL, cancellation_db REAL, modelled INTEGER NOT NULL, symbols BLOB
 );
 """
 
@@ -86,7 +97,8 @@ def format_of(database: sqlite3.Connection) -> int:
 def _open(path: Path, mode: str) -> sqlite3.Connection:
     if not path.is_file():
         raise InputError(f"{path}: no such run file")
-    real, options = path.resolve(), f"mode={mode}"
+    real = path.resolve()
+    options = f"mode={mode}"
     # A killed run needs an index of its log, which SQLite can't make in a read-only folder.
     # With no index there, nothing is writing the run, so it can be read with no locks.
     unshared = mode == "ro" and not os.access(real.parent, os.W_OK) and _lacks_log_index(real)
@@ -126,8 +138,10 @@ def _refusal(path: Path, cause: object, what: str) -> InputError:
     return InputError(f"{path}: this is {f'a {kind}, not a run file' if kind else what}")
 
 
-def connect(path: Path, mode: str) -> sqlite3.Connection:
-    """Open a run file of any released format, "ro" or "rw", and check that it is a sound one."""
+def connect(path: Path, mode: str, checked: bool = False) -> sqlite3.Connection:
+    """Open a run of any released format, "ro" or "rw". Unless `checked`, look for damage."""
+    if checked:
+        return _open(path, mode)
     with ExitStack() as stack:
         database = stack.enter_context(closing(_open(path, mode)))
         try:
@@ -148,9 +162,9 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
 
 def _check(path: Path, database: sqlite3.Connection) -> None:
     if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        what = "not a run file" + ", or a damaged one: it has no header" * (
-            path.stat().st_size < 100
-        )
+        what = "not a run file"
+        if path.stat().st_size < _HEADER_BYTES:
+            what += ", or a damaged one: it has no header"
         raise _refusal(path, "its header is spoilt", what)
     if (version := format_of(database)) > FORMAT:
         raise InputError(
@@ -175,8 +189,8 @@ def insert_reads(
 ) -> None:
     database.executemany(
         "INSERT INTO reads (epc, time_s, dwell, rssi_dbm, phase_deg, frequency_mhz, antenna, "
-        "import_id) VALUES (?, ?, ?, ?, ?, ? / 1e6, ?, ?)",
-        ((*read, import_id) for read in reads),
+        "channel, import_id) VALUES (?, ?, ?, ?, ?, ? / 1e6, ?, ?, ?)",
+        ((*(*read, None)[:8], import_id) for read in reads),  # Only a log gives a channel.
     )
 
 

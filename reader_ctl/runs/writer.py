@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.errors import ReaderCtlError
 from reader_ctl.model.beams import Beams, beams_to_json
@@ -16,6 +18,7 @@ from reader_ctl.runs.adaptations import Adaptation, merge_patch
 from reader_ctl.runs.migrations import migrate, select
 from reader_ctl.runs.records import DwellLog, Event, ReadRow, Sweep
 from reader_ctl.runs.schema import DamagedRunError, connect, insert_event, insert_reads, is_damage
+from reader_ctl.runs.steering import Steering
 
 # Of the values that a resume or an import builds on. In SQLite, text is above every number.
 _IMPOSSIBLE = {
@@ -26,6 +29,9 @@ _IMPOSSIBLE = {
     "OR power_offset_db NOT BETWEEN -1e3 AND 1e3 OR typeof(repeat) != 'integer'",
     "imports": "offset_s NOT BETWEEN -1e10 AND 1e10",
 }
+_SYMBOLS_EVERY_DWELLS = 101
+"""Symbols are kept of the first so many dwells, and then of one in so many. It is prime, so that
+the sample meets every codeword."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,16 @@ def _reported(path: Path) -> Iterator[None]:
             f"{path}: cannot be written: {error}. What was logged before is kept; "
             "check the disk's free space"
         ) from error
+
+
+def _frame_rows(log: DwellLog) -> Iterator[tuple[object, ...]]:
+    keeps_symbols = log.number < _SYMBOLS_EVERY_DWELLS or log.number % _SYMBOLS_EVERY_DWELLS == 0
+    for user, frames in enumerate(log.frames):
+        if frames:
+            counts = frames.sent, frames.received, frames.payload_bits
+            quality = frames.modulation, frames.evm_db, frames.cancellation_db, frames.modelled
+            symbols = np.array(frames.symbols, "<c8").tobytes() if keeps_symbols else b""
+            yield log.number, user, *counts, *quality, symbols or None
 
 
 class RunWriter:
@@ -205,7 +221,9 @@ class RunWriter:
             beams=json.dumps(beams_to_json(beams)),
         )
 
-    def add_dwell(self, log: DwellLog, sweep: int, upload: int) -> None:
+    def add_dwell(
+        self, log: DwellLog, sweep: int, upload: int, steering: Steering | None = None
+    ) -> None:
         sinr = json.dumps(log.user_sinr_db) if log.user_sinr_db else None
         row = log.number, sweep, log.codeword, upload, log.start_s, log.end_s, log.power_dbm, sinr
         with self._transaction() as database:
@@ -213,6 +231,14 @@ class RunWriter:
                 "INSERT INTO dwells VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, log.sensitivity_dbm)
             )
             insert_reads(database, [(*read, read.antenna) for read in log.reads])
+            if steering:
+                database.execute(
+                    "INSERT OR REPLACE INTO steering VALUES (?, ?, ?, ?)",
+                    (log.number, *steering.row()),
+                )
+            database.executemany(
+                "INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", _frame_rows(log)
+            )
 
     def add_event(self, kind: str, time_s: float, end_s: float | None = None, **detail: Any) -> int:
         with self._transaction() as database:

@@ -84,8 +84,9 @@ def test_a_failed_migration_leaves_the_file_as_it_was(run, monkeypatch):
 def test_a_migration_that_is_killed_halfway_is_undone(run, tmp_path):
     with closing(sqlite3.connect(run, isolation_level=None)) as database:
         database.executescript("PRAGMA cache_size = 1; BEGIN")
-        for statement in migrations.MIGRATIONS[FORMAT].statements:
-            database.execute(statement)
+        for step in migrations.MIGRATIONS.values():
+            for statement in step.statements:
+                database.execute(statement)
         for ending in ("", "-journal"):
             shutil.copyfile(f"{run}{ending}", tmp_path / f"killed.db{ending}")
     killed = tmp_path / "killed.db"

@@ -91,8 +91,8 @@ def test_what_is_no_run_of_ours_is_refused(tmp_path):
         load_reads(tmp_path / "text.db")
     sweep(steered("lab-915"), tmp_path / "r.db")
     with closing(sqlite3.connect(tmp_path / "r.db")) as database:
-        database.execute("PRAGMA user_version = 3")
-    with pytest.raises(InputError, match=r"format 3.*upgrade"):
+        database.execute("PRAGMA user_version = 99")
+    with pytest.raises(InputError, match=r"format 99.*upgrade"):
         load_reads(tmp_path / "r.db")
 
 
