@@ -19,6 +19,18 @@ def command(
         bool,
         typer.Option("--track-users", help="Sound the users, and adapt when one falls short."),
     ] = False,
+    inventory: Annotated[
+        bool, typer.Option("--inventory", help="Read every tag once, then stop.")
+    ] = False,
+    session: Annotated[
+        int | None, typer.Option(help="The Gen2 session, 0 to 3, in place of the rig file's.")
+    ] = None,
+    target: Annotated[
+        str | None, typer.Option(help="The Gen2 target: A, B or dual. Likewise.")
+    ] = None,
+    epc_prefix: Annotated[
+        str, typer.Option(metavar="HEX", help="Read only tags whose EPC starts with this.")
+    ] = "",
     transmit: common.Transmit = False,
     publish: common.Publish = None,
     record: Annotated[
@@ -41,6 +53,10 @@ def command(
             seed=seed,
             calibration=calibration,
             track_users=track_users,
+            inventory=inventory,
+            session=session,
+            target=target,
+            epc_prefix=epc_prefix,
             transmit=transmit,
             force=force,
             publish=publish,

@@ -11,6 +11,7 @@ from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.codebooks.codebook import Codebook, CodebookLike, Progress, as_codebook
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.conditions import as_calibration
+from reader_ctl.control.experiment.order import dwell_order
 from reader_ctl.control.experiment.plan import Plan, Schedule, load_plan
 from reader_ctl.control.experiment.preflight import check_plan, try_uploads
 from reader_ctl.control.experiment.runner import Runner
@@ -59,6 +60,10 @@ def sweep(
     seed: int = 0,
     calibration: Calibration | str | Path | None = None,
     track_users: bool = False,
+    inventory: bool = False,
+    session: int | None = None,
+    target: str | None = None,
+    epc_prefix: str = "",
     transmit: bool = False,
     force: bool = False,
     publish: str | None = None,
@@ -68,10 +73,20 @@ def sweep(
     """Sweep a codebook and log every read to the file `run`. A device fault ends the sweep."""
     book = as_codebook(codebook)
     named = book.method if isinstance(codebook, Codebook) else Path(codebook).name, book
-    settings = {"sweeps": sweeps, "dwell_ms": dwell_ms, "seed": seed, "reconnect_s": 0}
+    settings = {
+        "sweeps": sweeps,
+        "dwell_ms": dwell_ms,
+        "seed": seed,
+        "track_users": track_users,
+        "inventory": inventory,
+        "session": session,
+        "target": target,
+        "epc_prefix": epc_prefix,
+        "reconnect_s": 0,
+    }
     plan = Plan(
         source=named[0],
-        schedule=validate(Schedule, settings | {"track_users": track_users}, "sweep"),
+        schedule=validate(Schedule, settings, "sweep"),
         codebooks=(named,),
         rig=rig,
         tags=as_tags(tags, book.scenario),
@@ -141,6 +156,7 @@ def _execute(
             record_folder=record_folder,
             elapsed_s=elapsed_s,
             conditions=plan.conditions,
+            singulation=plan.singulation,
         )
         info = rig.prepare(context)
         require_permission(info.origin, transmit)
@@ -151,6 +167,7 @@ def _execute(
             scenario = plan.scenario.at_frequency(sweeps[0].frequency_mhz)
             sounder = Sounder.tried(rig, info, scenario, plan.calibration, plan.schedule.seed)
         if writer is None:  # Only now, so that a refused plan replaces nothing.
+            dwell_order(plan, sweeps, info)
             try_uploads(plan, sweeps[0].frequency_mhz, rig, info)
             meta = {"origin": info.origin, "plan": identity, "source": Path(plan.source).name}
             create_run(path, meta, plan.codebooks, plan.all_tags, sweeps)
@@ -214,7 +231,8 @@ def _rig_identity(plan: Plan, rig: Rig) -> object:
 def _check_unchanged(writer: RunWriter, identity: dict[str, Any], source: str) -> None:
     if (stored := writer.plan_identity()) is None:
         raise InputError(f"{writer.path}: this is a survey, so there is no campaign to resume")
-    stored = {"track_users": False} | stored
+    # A key that is newer than the run had its default.
+    stored = Schedule().model_dump(mode="json", exclude={"reconnect_s"}) | stored
     if changed := [key for key, value in stored.items() if identity.get(key) != value]:
         raise InputError(
             f"{source}: {', '.join(changed)} changed since {writer.path} began; "

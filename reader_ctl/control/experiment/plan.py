@@ -3,16 +3,18 @@
 import hashlib
 import json
 import logging
-from dataclasses import astuple, dataclass
+import re
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from reader_ctl.analysis.calibration.result import Calibration, load_calibration
 from reader_ctl.codebooks.codebook import Codebook, load_codebook
+from reader_ctl.control.devices import Singulation
 from reader_ctl.control.experiment.conditions import why_stale
 from reader_ctl.control.experiment.dwells import MAX_CALIBRATION_DWELLS, MAX_DWELLS
 from reader_ctl.control.rig.interface import MAX_DWELL_S
@@ -23,11 +25,13 @@ from reader_ctl.files.tags import TagsLike, as_tags
 from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Scenario, unsounded
 from reader_ctl.model.section import Section
-from reader_ctl.model.tags import Tag
+from reader_ctl.model.tags import Tag, own_values
 from reader_ctl.runs.records import Sweep
 
 MAX_SWEEPS = 1_000_000
 MAX_CALIBRATION_TAGS = 50
+_MAX_PREFIX_DIGITS = 63
+"""A Gen2 Select has a mask of at most 255 bits."""
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +52,31 @@ class Schedule(Section):
     seed: int = Field(0, ge=0, lt=2**63)
     calibration_dwells: int = Field(400, ge=1, le=MAX_CALIBRATION_DWELLS)
     reconnect_s: float = Field(60, ge=0, le=86_400)
+    inventory: bool = False
+    session: int | None = Field(None, ge=0, le=3)
+    target: Literal["A", "B", "dual"] | None = None
+    epc_prefix: str = ""
+
+    @field_validator("session", mode="before")
+    @classmethod
+    def _session_may_be_named(cls, value: Any) -> Any:
+        named = isinstance(value, str) and re.fullmatch(r"[Ss]?([0-3])", value.strip())
+        return int(named[1]) if named else value
+
+    @field_validator("target", mode="before")
+    @classmethod
+    def _target_in_any_case(cls, value: Any) -> Any:
+        """A rig file's word for A is `single`."""
+        spellings = {"a": "A", "single": "A", "b": "B", "dual": "dual"}
+        return spellings.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+    @field_validator("epc_prefix")
+    @classmethod
+    def _prefix_is_hex(cls, value: str) -> str:
+        digits = re.sub(r"[\s:-]", "", value).upper().removeprefix("0X")
+        if not re.fullmatch(f"[0-9A-F]{{0,{_MAX_PREFIX_DIGITS}}}", digits):
+            raise ValueError(f'expected at most {_MAX_PREFIX_DIGITS} hex digits, such as "E280"')
+        return digits
 
     @field_validator("power_offsets_db", "frequencies_mhz", mode="before")
     @classmethod
@@ -108,6 +137,11 @@ class Plan:
             self._check_soundings()
         passes = self.schedule.sweeps * len(self.schedule.power_offsets_db)
         passes *= len(self.frequencies_mhz)
+        if self.schedule.inventory and passes * len(self.codebooks) > len(self.frequencies_mhz):
+            raise InputError(
+                f"{self.source}: an inventory repeats one codebook until it has read every tag, so "
+                "it takes no count of sweeps, and only one codebook and one power"
+            )
         dwells = passes * sum(len(book) for _, book in self.codebooks)
         if passes * len(self.codebooks) > MAX_SWEEPS or dwells > MAX_DWELLS:
             raise InputError(
@@ -137,6 +171,15 @@ class Plan:
         measured = [book.scenario.sounding for _, book in self.codebooks]
         sources = (*([] if self.schedule.track_users else measured[::-1]), self.calibration)
         return {key: v for source in sources if source for key, v in source.conditions.items()}
+
+    @property
+    def singulation(self) -> Singulation:
+        """An inventory needs tags that stay silent once read: session 2 and a single target."""
+        session, target = self.schedule.session, self.schedule.target
+        if self.schedule.inventory:
+            session = 2 if session is None else session
+            target = target or "A"
+        return Singulation(cast(Literal[0, 1, 2, 3], session), target, self.schedule.epc_prefix)
 
     @property
     def frequencies_mhz(self) -> tuple[float, ...]:
@@ -175,11 +218,17 @@ class Plan:
                     for _, b in self.codebooks
                 ]
             ),
-            "tags": _digest([astuple(tag)[:2] for tag in self.tags]),
+            "tags": _digest(list(map(_tag_identity, self.tags))),
             "calibration": _digest(calibration and (calibration.gain_db, calibration.phase_deg)),
-            "calibration_tags": _digest([astuple(tag)[:2] for tag in self.calibration_tags]),
+            "calibration_tags": _digest(list(map(_tag_identity, self.calibration_tags))),
             "rig": _digest(rig),
         }
+
+
+def _tag_identity(tag: Tag) -> tuple[object, ...]:
+    """A tag with no figures of its own has the digest that older runs stored."""
+    figures = own_values(tag)
+    return (tag.epc, tag.position_m, figures) if figures else (tag.epc, tag.position_m)
 
 
 def _digest(value: object) -> str:

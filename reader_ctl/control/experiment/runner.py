@@ -2,10 +2,8 @@
 
 import logging
 import time
-from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 from reader_ctl.analysis.calibration.result import Calibration
@@ -13,7 +11,7 @@ from reader_ctl.codebooks.codebook import Progress
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.calibrate import measure_calibration
 from reader_ctl.control.experiment.conditions import changed_conditions
-from reader_ctl.control.experiment.dwells import dwell_on
+from reader_ctl.control.experiment.order import Visit, dwell_order
 from reader_ctl.control.experiment.plan import Plan
 from reader_ctl.control.experiment.preflight import front_end_loss, sweep_beams
 from reader_ctl.control.experiment.sounding import Sounder
@@ -49,13 +47,14 @@ class Runner:
         publisher: Publisher,
         sounder: Sounder | None = None,
     ) -> None:
-        self._plan, self._sweeps, self._rig = plan, sweeps, rig
+        self._plan = plan
+        self._sweeps = sweeps
+        self._rig = rig
         self._context, self._info, self._writer, self._publisher = context, info, writer, publisher
-        sizes = (len(plan.codebooks[sweep.codebook][1]) for sweep in sweeps)
-        self._first_dwells = list(accumulate(sizes, initial=0))
-        self.total = self._first_dwells[-1]
         last, self.last_end_s = writer.last_dwell() or (-1, info.now_s)
         self.done = last + 1
+        self._order = dwell_order(plan, sweeps, info)
+        self._order.begin(self.done)
         self._began_s = self.last_end_s - context.elapsed_s
         self._tracker = Tracker(plan, sounder, writer, self._tell) if sounder else None
         self._in_gap = True  # An earlier attempt may have left one open.
@@ -64,6 +63,10 @@ class Runner:
         self._noted: set[int] = set()
         self._compared: set[int] = set()
         self._warned: set[str] = set()
+
+    @property
+    def total(self) -> int:
+        return self._order.progress()[1]
 
     def run(self, progress: Progress | None) -> None:
         while True:
@@ -75,12 +78,13 @@ class Runner:
 
     def _run_rest(self, progress: Progress | None) -> None:
         plan, tracker = self._plan, self._tracker
-        dwell_s = plan.schedule.dwell_ms / 1000
-        number = 0 if self._info.remembers and self.done < self.total else self.done
+        order = self._order
+        order.begin(number := self.done)
+        if self._info.remembers and order.replays and order.next_visit():
+            order.begin(number := 0)
         calibration, tuned_mhz, uploaded, upload_id = plan.calibration, None, None, 0
-        while number < self.total:
-            index = bisect_right(self._first_dwells, number) - 1
-            sweep, (start, end) = self._sweeps[index], self._first_dwells[index : index + 2]
+        while visit := order.next_visit():
+            sweep = self._sweeps[visit.sweep]
             if sweep.frequency_mhz != tuned_mhz:
                 if plan.calibration_tags:
                     calibration = self._calibrate(sweep.frequency_mhz)
@@ -90,16 +94,18 @@ class Runner:
                 tuned_mhz = sweep.frequency_mhz
             if sweep[:3] != uploaded:
                 upload_id, uploaded = self._upload(sweep, calibration), sweep[:3]
-            for dwell in dwell_on(self._rig, range(number - start, end - start), start, dwell_s):
-                number += 1
-                if dwell.number < self.done:
-                    continue
-                self._log(dwell, index, upload_id)
-                if progress:
-                    progress(self.done, self.total)
-                if tracker and self.done < self.total and tracker.follow(dwell, sweep):
-                    uploaded = None
-                    break
+            dwell = self._rig.dwell(number, visit.codeword, visit.dwell_s, False, visit.singulation)
+            number += 1
+            order.observe(dwell)
+            if dwell.number < self.done:
+                continue
+            self._log(dwell, visit, upload_id)
+            if progress:
+                progress(*order.progress())
+            if tracker and order.next_visit() and tracker.follow(dwell, sweep):
+                uploaded = None
+        for kind, detail in order.closing_events().items():
+            self._writer.add_event(kind, self.last_end_s, None, **detail)
 
     def _tell(self, kind: str, time_s: float, end_s: float | None, detail: dict[str, Any]) -> None:
         """Put an event in the run, on the live stream and in the terminal."""
@@ -115,13 +121,13 @@ class Runner:
             self._warned.add(message)
             self._tell("warning", self.last_end_s, None, {"message": message})
 
-    def _log(self, dwell: DwellLog, sweep: int, upload_id: int) -> None:
+    def _log(self, dwell: DwellLog, visit: Visit, upload_id: int) -> None:
         if self._in_gap:
             self._writer.close_gaps(dwell.start_s)
             self._in_gap, self._give_up_at = False, None
-        self._writer.add_dwell(dwell, sweep, upload_id)
+        self._writer.add_dwell(dwell, visit.sweep, upload_id)
         self.done, self.last_end_s = dwell.number + 1, dwell.end_s
-        self._publisher.dwell(dwell, sweep, self._sweeps[sweep])
+        self._publisher.dwell(dwell, visit.sweep, self._sweeps[visit.sweep])
 
     def _calibrate(self, frequency_mhz: float) -> Calibration:
         plan = self._plan

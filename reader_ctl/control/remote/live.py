@@ -76,7 +76,8 @@ class Publisher:
             self._header_due = time.monotonic() + _HEADER_EVERY_S
             self._send("run", self._header)
         reads = [read._asdict() | {"antenna": read.antenna} for read in log.reads]
-        facts = {key: value for key, value in vars(log).items() if key != "receptions"}
+        unsent = "receptions", "pilots", "frames"
+        facts = {key: value for key, value in vars(log).items() if key not in unsent}
         self._send("dwell", facts | planned._asdict() | {"sweep": sweep, "reads": reads})
 
     def event(self, kind: str, time_s: float, detail: dict[str, Any]) -> None:
