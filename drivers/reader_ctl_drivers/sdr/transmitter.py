@@ -46,7 +46,7 @@ class Transmitter:
         self._dither = np.random.default_rng(context.seed) if masked else None
         self._carrier = np.ones(_CARRIER_PERIODS * waveforms.shape[1], np.float32)
         self._weights: Beams | None = None
-        self._playing: tuple[int, Array] | None = None
+        self._playing: tuple[int, Array, Array] | None = None
         self._on_since_s = self._off_since_s = -math.inf
         # The highest peak comes when one element sends all of the power, shared among the beams.
         array = context.scenario.array
@@ -109,10 +109,10 @@ class Transmitter:
     def senses(self, codeword: int) -> bool:
         return bool(self._radio.quantised(self._codeword(codeword).sensing).any())
 
-    def play(self, codeword: int, envelope: Array | None = None) -> None:
-        """Loop a codeword with this envelope, or with bare carrier."""
+    def play(self, codeword: int, envelope: Array | None = None) -> Array:
+        """Loop a codeword with this envelope, or with bare carrier. Returns its `loop`."""
         envelope = self._carrier if envelope is None else envelope
-        weights = self._codeword(codeword)
+        self._codeword(codeword)
         # The rest of the allowance is for what one buffer may take, on a slow link too.
         if (now_s := self._clock.now_s()) - self._off_since_s >= _REST_S:
             self._on_since_s = now_s
@@ -121,7 +121,16 @@ class Transmitter:
             self._clock.sleep(_REST_S)
             self._on_since_s = self._clock.now_s()
         if self._playing and self._playing[0] == codeword and self._playing[1] is envelope:
-            return
+            return self._playing[2]
+        samples = self.loop(codeword, envelope)
+        self._playing, self._off_since_s = None, math.inf
+        self._radio.transmit(self._baseband.to_board(samples), self.gain_db)
+        self._playing = codeword, envelope, samples
+        return samples
+
+    def loop(self, codeword: int, envelope: Array) -> Array:
+        """(M, samples) at the baseband's rate, with 1 at full scale. Nothing is sent."""
+        weights = self._codeword(codeword)
         users = self._users(weights.comm[0]).astype(np.complex64)
         samples = weights.sensing[0, :, None].astype(np.complex64) * envelope
         periods = samples.reshape(len(samples), -1, users.shape[1])
@@ -129,9 +138,8 @@ class Transmitter:
         if self._dither:
             rails = samples.view(np.float32)
             rails += (self._dither.random(rails.shape, np.float32) - 0.5) / self._radio.dac_top
-        self._playing, self._off_since_s = None, math.inf
-        self._radio.transmit(self._baseband.to_board(samples), self.gain_db)
-        self._playing = codeword, envelope
+        # Where the board's rate is higher, it is those samples that the converters round.
+        return self._radio.quantised(samples) if self._baseband.up == 1 else samples
 
     def mute(self) -> None:
         self._playing = None
