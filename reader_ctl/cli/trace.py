@@ -24,7 +24,9 @@ def command(
     ] = None,
     reflections: Annotated[int, typer.Option(help="Most surfaces that a path meets.")] = 3,
     rays: Annotated[int, typer.Option(help="Rays from each element, to find the paths.")] = 100_000,
-    polarisation: Annotated[str, typer.Option(help="vertical or horizontal.")] = "vertical",
+    polarisation: Annotated[
+        str | None, typer.Option(help="vertical, horizontal, rhcp or lhcp; else the scenario's.")
+    ] = None,
     coupling_db: Annotated[
         float | None, typer.Option(help="Coupling between neighbouring elements.")
     ] = None,

@@ -17,6 +17,7 @@ from reader_ctl.model.channel_table import MAX_CHANNELS, MAX_POINTS, ChannelTabl
 from reader_ctl.model.scenario import MAX_USERS
 from reader_ctl.model.units import Complexes, Floats
 
+FORMAT = 1
 _MAX_BYTES = 100 * MEGABYTE
 _SHAPES = {
     "frequency_mhz": "",
@@ -50,12 +51,22 @@ class ChannelFile:
         """Write the file. An existing one is kept unless `force`."""
         claim(Path(path), force, kind="channel file")
         with replacing(Path(path)) as scratch, scratch.open("wb") as file:
-            np.savez_compressed(file, **{name: getattr(self, name) for name in _SHAPES})
+            np.savez_compressed(
+                file, format=FORMAT, **{name: getattr(self, name) for name in _SHAPES}
+            )
 
 
 def load_channels(path: str | Path) -> ChannelFile:
     """Read a channel file. One with no users may leave their three arrays out."""
     arrays = _read_arrays(Path(path))
+    version = arrays.pop("format", np.array(FORMAT))
+    if version.size != 1 or version.dtype.kind not in "iuf" or not version.item() >= 1:
+        raise InputError(f"{path}: format: expected one whole number, from 1 up")
+    if version.item() > FORMAT:
+        raise InputError(
+            f"{path}: has format {version.item():g}, and this reader-ctl reads up to {FORMAT}; "
+            "upgrade it"
+        )
     if not any(name.startswith("user_") for name in arrays) and "tag_channels" in arrays:
         arrays["user_times_s"], arrays["user_points_m"] = np.zeros(1), np.zeros((1, 0, 3))
         arrays["user_channels"] = np.zeros((1, 0, *arrays["tag_channels"].shape[-1:]), complex)
@@ -87,7 +98,7 @@ def _read_arrays(path: Path) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             members = {m.filename.lower().removesuffix(".npy"): m for m in archive.infolist()}
-            wanted = {key: members[key] for key in _SHAPES if key in members}
+            wanted = {key: members[key] for key in (*_SHAPES, "format") if key in members}
             if sum(member.file_size for member in wanted.values()) > _MAX_BYTES:
                 raise InputError(f"{path}: larger than the limit of {_MAX_BYTES // MEGABYTE} MB")
             for name, member in wanted.items():

@@ -18,9 +18,9 @@ from reader_ctl.files.columns import Columns
 from reader_ctl.files.epcs import EPC, take_epcs
 from reader_ctl.files.headings import Role, Stated
 from reader_ctl.files.layouts.base import Table
-from reader_ctl.model.dipole import Axis, as_axis
 from reader_ctl.model.geometry import polar_points, range_and_angle
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.tag_axis import Axis, as_axis
 from reader_ctl.model.tags import FIGURES, Tag, tag_points
 from reader_ctl.model.units import Bools, Floats
 

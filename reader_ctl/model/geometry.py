@@ -45,6 +45,11 @@ def element_axes(array: Array) -> tuple[Floats, Floats]:
     return polar_points(np.cos(tilt), angle_deg, np.sin(tilt)), polar_points(1, angle_deg + 90)
 
 
+def element_up(array: Array) -> Floats:
+    """Unit vectors (M, 3): each element's own vertical, which tilts with it."""
+    return np.cross(*element_axes(array))
+
+
 def element_gain(array: Array, directions: Floats) -> Floats:
     """The elements' linear power gains (..., M) along unit vectors (..., M or 1, 3).
 
@@ -106,6 +111,26 @@ def _in_polygon(corners: Floats, points: Floats) -> Bools:
         if y0 != y1:
             inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
     return inside
+
+
+def uniform_by_place(points: Floats, count: int) -> Floats:
+    """(P, count) numbers from 0 to 1 that look random, but depend only on the place (P, 3)."""
+    millimetres = np.rint(points * 1000).astype(np.int64).astype(np.uint64)
+    state = np.tile(np.arange(count, dtype=np.uint64), (len(points), 1))
+    for coordinate in millimetres.T:  # A round of SplitMix64 for each.
+        state += coordinate[:, None] + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(state / 2.0**64)
+
+
+def sampled_axes(scenario: Scenario, points: Floats) -> Floats | None:
+    """(P, 3) if the tags lie at random: an axis for each sampled place, in any direction alike."""
+    if scenario.tag.orientation != "random":
+        return None
+    height, turn = uniform_by_place(points, 2).T
+    z = 2 * height - 1
+    return polar_points(np.sqrt(1 - z**2), 360 * turn, z)
 
 
 def sample_region(

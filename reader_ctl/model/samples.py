@@ -16,7 +16,12 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.element_errors import draw_errors, draw_user_channels
 from reader_ctl.model.geometry import range_and_angle
 from reader_ctl.model.link import Budget
-from reader_ctl.model.propagation import UserChannels, channels, tag_to_user_gain, user_paths
+from reader_ctl.model.propagation import (
+    UserChannels,
+    sampled_channels,
+    tag_to_user_gain,
+    user_paths,
+)
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, Ints
 
@@ -49,7 +54,7 @@ class Positions:
     def at(cls, scenario: Scenario, points: Floats) -> "Positions":
         budget = Budget.of(scenario)
         blocks = np.array_split(points, 1 + len(points) // _POINTS_PER_BLOCK)
-        tags = np.concatenate([channels(scenario, b) for b in blocks], dtype=np.complex64)
+        tags = np.concatenate([sampled_channels(scenario, b) for b in blocks], dtype=np.complex64)
         tags /= budget.tag_sensitivity_w**0.5
         backscatter = tag_to_user_gain(scenario, points) / budget.user_noise_w
         backscatter *= budget.backscatter * budget.tag_sensitivity_w

@@ -13,10 +13,10 @@ from reader_ctl.model.array import Array as Array
 from reader_ctl.model.array import Degrees, Polarisation
 from reader_ctl.model.box import Box, Metres
 from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ, SAME_PLACE_M, ChannelTable
-from reader_ctl.model.dipole import Axis, as_axis
 from reader_ctl.model.region import Region as Region
 from reader_ctl.model.section import Section, optional_key
 from reader_ctl.model.sounding import Sounding
+from reader_ctl.model.tag_axis import Axis, as_axis
 from reader_ctl.model.units import BOLTZMANN_J_K, Floats, from_db
 from reader_ctl.model.validation import validate
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.model.dipole import Axis
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.scenario import Scenario, TagModel
+from reader_ctl.model.tag_axis import Axis
 from reader_ctl.model.units import Floats
 
 FIGURES = ("sensitivity_dbm", "min_sir_db", "backscatter_efficiency")

@@ -21,7 +21,7 @@ from reader_ctl.files.scenario import ScenarioLike, as_scenario
 from reader_ctl.files.tags import TagsLike, as_tags
 from reader_ctl.files.text import MEGABYTE, read_text
 from reader_ctl.model.channel_table import MAX_CHANNELS, MAX_POINTS
-from reader_ctl.model.geometry import sample_region, user_points
+from reader_ctl.model.geometry import sample_region, sampled_axes, user_points
 from reader_ctl.model.propagation.box_room import coupling_matrix
 from reader_ctl.model.scenario import Scenario, spoken_point
 from reader_ctl.model.section import Section
@@ -61,17 +61,33 @@ def trace(
     origin_m: Sequence[float] = (0, 0, 0),
     reflections: int = 3,
     rays: int = 100_000,
-    polarisation: str = "vertical",
+    polarisation: str | None = None,
     coupling_db: float | None = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> ChannelFile:
     """Ray-trace a Sionna RT scene: to the listed tags, `points` more in the region, and the users.
 
-    `origin_m` is where the array's origin stands in the scene. `rays` leave each element.
+    Args:
+        scenario: A scenario, its file, or a preset's name. It gives the antennas, the users, the
+            region and how the tags are turned.
+        scene: A Sionna RT scene, as Mitsuba XML.
+        tags: Tags whose places the file must have. Each is traced with its own axis.
+        points: How many further places to spread over the region.
+        moves: Where the users stand later on.
+        origin_m: Where the array's origin stands in the scene.
+        reflections: The most surfaces that a path meets.
+        rays: How many leave each element, to find the paths.
+        polarisation: Takes the place of the scenario's `array.polarisation`.
+        coupling_db: Between the two nearest elements.
+        seed: Of the places and the rays.
+        progress: Called with the points done and the points in all.
+
+    Returns:
+        The channels, which `save` writes.
     """
     scenario = as_scenario(scenario)
-    listed = as_tags(tags, scenario.region.height_m)
+    listed = [tag for tag in as_tags(tags, scenario.region.height_m) if tag.position_m]
     asked = validate(
         _Request, {"points": points, "moves": moves, "coupling_db": coupling_db}, "trace"
     )
@@ -79,14 +95,15 @@ def trace(
     options = {"origin_m": origin_m, "reflections": reflections, "rays": rays, "seed": seed}
     job = {
         **options,
-        "polarisation": polarisation,
+        "polarisation": polarisation or scenario.polarisation,
         "array": array,
         "scene_xml": read_text(Path(scene), 100 * MEGABYTE),
         "scene_folder": str(Path(scene).absolute().parent),
     }
-    validate(Job, job | {"points": ()}, "trace")
+    validate(Job, job | {"points": (), "axes": ()}, "trace")
     places = _places(scenario, listed, asked.points, seed)
     job["points"] = np.vstack([users.reshape(-1, 3), places]).tolist()
+    job["axes"] = [None] * (users.size // 3) + _axes(scenario, listed, places)
 
     channels = _traced(validate(Job, job, "trace"), scene, progress)
     channels = channels @ coupling_matrix(array, asked.coupling_db)
@@ -104,6 +121,17 @@ def _places(scenario: Scenario, tags: Sequence[Tag], points: int, seed: int) -> 
     if scenario.channel.file:
         scenario = scenario.changed(channel={"model": "spherical"})
     return np.vstack([listed, sample_region(scenario, points, np.random.default_rng(seed))])
+
+
+def _axes(scenario: Scenario, listed: Sequence[Tag], places: Floats) -> list[Any]:
+    """The dipole's axis at each place, or None. The listed tags' places come first."""
+    orientation, drawn = scenario.tag.orientation, sampled_axes(scenario, places)
+    axes: list[Any] = [orientation if isinstance(orientation, tuple) else None] * len(places)
+    if drawn is not None:
+        axes = drawn.tolist()
+    for row, tag in enumerate(listed):
+        axes[row] = tag.axis or axes[row]
+    return axes
 
 
 def _user_states(scenario: Scenario, moves: Sequence[tuple[float, ...]]) -> tuple[Floats, Floats]:
@@ -135,7 +163,8 @@ def _check_reached(scene: object, to_tags: Complexes, to_users: Complexes, users
 def _traced(job: Job, scene: object, progress: Callable[[int, int], None] | None) -> Complexes:
     if not all(map(find_spec, ("sionna", "mitsuba", "drjit"))):
         raise ReaderCtlError('trace needs Sionna RT: pip install ".[rt]"')
-    rows: list[Any] = []
+    channels = np.zeros((len(job.points), job.array.elements), complex)
+    done = 0
     with closing(_messages(job)) as messages:
         for message in messages:
             if "llvm" in message:
@@ -145,10 +174,11 @@ def _traced(job: Job, scene: object, progress: Callable[[int, int], None] | None
                 )
             if "scene" in message:
                 raise InputError(f"{scene}: Sionna RT cannot use this scene: {message['scene']}")
-            rows += message["channels"]
+            channels[message["rows"]] = np.array(message["channels"]) @ [1, 1j]
+            done += len(message["rows"])
             if progress:
-                progress(len(rows), len(job.points))
-    return np.asarray(np.array(rows) @ [1, 1j])
+                progress(done, len(job.points))
+    return channels
 
 
 def _messages(job: Job) -> Generator[dict[str, Any], None, None]:

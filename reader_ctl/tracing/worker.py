@@ -4,19 +4,21 @@ It reads one `Job` as JSON, and writes lines of JSON that start with `MARK`.
 """
 
 import json
+import math
 import sys
 from importlib import import_module
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import Array, Polarisation
 from reader_ctl.model.beams import to_pairs
 from reader_ctl.model.box import Point
 from reader_ctl.model.geometry import element_gain, element_positions
+from reader_ctl.model.polarisation import JONES
 from reader_ctl.model.section import Section
-from reader_ctl.model.units import Complexes, Floats
+from reader_ctl.model.units import Complexes
 from reader_ctl.tracing.llvm import OLDEST
 
 MARK = "reader-ctl:"
@@ -27,17 +29,21 @@ _ITU_LOWEST_GHZ = 1.0
 
 
 class Job(Section):
-    """`origin_m` is where the array's origin stands in the scene. The axes are the same."""
+    """`origin_m` is where the array's origin stands in the scene. The axes are the same.
+
+    `axes` has the dipole's axis at each point, or None for a matched antenna.
+    """
 
     origin_m: Point
     reflections: int = Field(ge=0, le=10)
     rays: int = Field(ge=1000, le=10_000_000)
-    polarisation: Literal["vertical", "horizontal"]
+    polarisation: Polarisation
     seed: int = Field(ge=0)
     scene_xml: str
     scene_folder: str
     array: Array
     points: tuple[tuple[float, float, float], ...]
+    axes: tuple[tuple[float, float, float] | None, ...]
 
 
 def _tell(**message: Any) -> None:
@@ -65,15 +71,13 @@ def main() -> None:
     except Exception as error:  # Mitsuba and Sionna have no error types of their own.
         _tell(scene=str(error).strip())
         return
-    polarisation = job.polarisation[0].upper()
-    scene.tx_array = scene.rx_array = rt.PlanarArray(
-        num_rows=1, num_cols=1, pattern="iso", polarization=polarisation
-    )
-    for m, place in enumerate(element_positions(job.array) + job.origin_m):
-        scene.add(rt.Transmitter(f"element-{m}", place.tolist()))
-    solver, points = rt.PathSolver(deterministic=True), np.array(job.points) + job.origin_m
-    for start in range(0, len(points), _POINTS_PER_SOLVE):
-        _tell(channels=to_pairs(_solve(rt, solver, scene, job, points[start:][:_POINTS_PER_SOLVE])))
+    solver = rt.PathSolver(deterministic=True)
+    for are_dipoles in (False, True):
+        rows = [row for row, axis in enumerate(job.axes) if (axis is not None) == are_dipoles]
+        for start in range(0, len(rows), _POINTS_PER_SOLVE):
+            some = rows[start : start + _POINTS_PER_SOLVE]
+            weights = _place_antennas(rt, scene, job, some)
+            _tell(rows=some, channels=to_pairs(_solve(solver, scene, job, weights)))
 
 
 def _tune(rt: Any, scene: Any, ghz: float) -> None:
@@ -89,12 +93,42 @@ def _tune(rt: Any, scene: Any, ghz: float) -> None:
     scene.frequency = ghz * 1e9
 
 
-def _solve(rt: Any, solver: Any, scene: Any, job: Job, points: Floats) -> Complexes:
-    """(P, M). The rays leave isotropic antennas, and the scenario's pattern then weights each."""
-    for name in list(scene.receivers):
+def _place_antennas(rt: Any, scene: Any, job: Job, rows: list[int]) -> Complexes:
+    """Set up the elements, and those points, which are all dipoles or all matched.
+
+    Returns the weight of each pair of a point's and an element's ports. A circular antenna has two.
+    """
+    for name in [*scene.receivers, *scene.transmitters]:
         scene.remove(name)
-    for p, place in enumerate(points):
-        scene.add(rt.Receiver(f"point-{p}", place.tolist()))
+    jones = np.array(JONES[job.polarisation], complex)
+    ports = "".join(port for port, part in zip("VH", jones, strict=True) if part)
+    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization=ports)
+    are_dipoles = job.axes[rows[0]] is not None
+    if are_dipoles:
+        scene.rx_array = rt.PlanarArray(
+            num_rows=1, num_cols=1, pattern="hw_dipole", polarization="V"
+        )
+        receiving = np.ones(1)
+    else:
+        scene.rx_array = scene.tx_array
+        # Sionna's horizontal axis turns round with the direction, which negates the line of sight.
+        receiving = (jones.conj() * [1, -1])[jones != 0]
+    for m, place in enumerate(element_positions(job.array) + job.origin_m):
+        angle_deg, tilt_deg = 90.0, 0.0
+        if are_dipoles and job.array.orientations_deg:
+            angle_deg, tilt_deg = job.array.orientations_deg[m]
+        turned = np.radians([angle_deg - 90, -tilt_deg, 0]).tolist()
+        scene.add(rt.Transmitter(f"element-{m}", place.tolist(), orientation=turned))
+    for row in rows:
+        x, y, z = job.axes[row] or (0, 0, 1)
+        turned = [math.atan2(y, x), math.atan2(math.hypot(x, y), z), 0.0]
+        place = np.add(job.points[row], job.origin_m)
+        scene.add(rt.Receiver(f"point-{row}", place.tolist(), orientation=turned))
+    return np.outer(receiving, jones[jones != 0])
+
+
+def _solve(solver: Any, scene: Any, job: Job, port_weights: Complexes) -> Complexes:
+    """(P, M). The rays leave isotropic antennas, and the scenario's pattern then weights each."""
     paths = solver(
         scene,
         max_depth=job.reflections,
@@ -102,20 +136,20 @@ def _solve(rt: Any, solver: Any, scene: Any, job: Job, points: Floats) -> Comple
         max_num_paths_per_src=200_000,
         seed=job.seed % 2**31,
     )
-    shape = len(points), job.array.elements, paths.tau.shape[-1]
+    shape = len(scene.receivers), job.array.elements, paths.tau.shape[-1]
     if not shape[2]:
         return np.zeros(shape[:2], complex)
-    real, imaginary, delay_s, zenith, azimuth = (
+    real, imaginary = (np.array(part, float) for part in paths.a)
+    rays = np.einsum("prmtk,rt->pkm", real + 1j * imaginary, port_weights)
+    delay_s, zenith, azimuth = (
         np.array(tensor, float).reshape(shape).swapaxes(1, 2)
-        for tensor in (*paths.a, paths.tau, paths.theta_t, paths.phi_t)
+        for tensor in (paths.tau, paths.theta_t, paths.phi_t)
     )
     level = np.sin(zenith)
     leaving = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.cos(zenith)], axis=-1)
-    rays = (real + 1j * imaginary) * np.exp(-2e6j * np.pi * job.array.frequency_mhz * delay_s)
+    rays *= np.exp(-2e6j * np.pi * job.array.frequency_mhz * delay_s)
     rays *= np.sqrt(element_gain(job.array, leaving))
-    # Sionna's horizontal axis turns round with the direction, which negates the line of sight.
-    sign = -1 if job.polarisation == "horizontal" else 1
-    return np.asarray(sign * np.where(delay_s >= 0, rays, 0).sum(axis=1))
+    return np.asarray(np.where(delay_s >= 0, rays, 0).sum(axis=1))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pytest
 from reader_ctl import InputError, ReaderCtlError, load_scenario
 from reader_ctl.files.channels import load_channels
 from reader_ctl.files.scenario import save_scenario
-from reader_ctl.model.propagation import channels, user_channels
+from reader_ctl.model.propagation import channels, sampled_channels, user_channels
 from reader_ctl.model.tags import Tag
 from reader_ctl.tracing import llvm
 from reader_ctl.tracing import trace as tracing
@@ -56,6 +56,21 @@ def test_the_command_and_the_box_agree_on_turned_antennas_and_a_moved_user(cli, 
 
 
 @pytest.mark.heavy
+@pytest.mark.parametrize("polarisation", ["horizontal", "rhcp"])
+def test_the_box_agrees_with_sionnas_own_dipoles(scene, polarisation):
+    array = {"orientations_deg": [60, 90, (100, -50), (130, 10)], "polarisation": polarisation}
+    scenario = load_scenario("lab-915").changed(
+        array=array, region={"z_m": [-1, 1]}, tag={"orientation": "random"}
+    )
+    upright = Tag("AAAA", (3, 1, 0.5), axis=(0, 1, 2))
+    found = trace(scenario, scene, tags=[upright], points=20, origin_m=(0, 0, 1.5))
+    boxed, points = scenario.changed(channel={"model": "room", "room": BOX}), found.tag_points_m
+    assert error_db(found.tag_channels[0], channels(boxed, points[0], np.array(upright.axis))) < -30
+    assert error_db(found.tag_channels[1:], sampled_channels(boxed, points[1:])) < -30
+    assert error_db(found.user_channels[0], user_channels(boxed)) < -30
+
+
+@pytest.mark.heavy
 def test_a_missing_llvm_and_a_broken_scene_are_explained(scene, monkeypatch):
     scene.write_text(HALL.replace("concrete", "cheese"))
     with pytest.raises(InputError, match=r"(?s)hall\.xml: Sionna RT cannot use this scene.*cheese"):
@@ -98,7 +113,7 @@ def test_the_fit_llvm_is_found_among_older_ones(tmp_path):
         ("--move nan,0,3,0,0", "finite number"),
         ("--move 0,0,3,0,0", "a time above 0"),
         ("--coupling-db 15", "less than or equal to -6"),
-        ("--polarisation circular", "'vertical' or 'horizontal'"),
+        ("--polarisation slanted", "'vertical', 'horizontal', 'rhcp' or 'lhcp'"),
     ],
 )
 def test_a_wrong_option_is_refused_before_tracing(cli, scene, options, complaint):

@@ -8,7 +8,7 @@ from reader_ctl.model.array import Array
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import best_state_gain, load
 from reader_ctl.model.link import Budget
-from reader_ctl.model.propagation import channels, tag_to_user_gain, user_channels
+from reader_ctl.model.propagation import sampled_channels, tag_to_user_gain, user_channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power, watts
 
@@ -53,7 +53,7 @@ class SinrConstraints:
     def of(cls, scenario: Scenario, points: Floats) -> "SinrConstraints":
         """With the maximum-ratio combiner, which no other betters; see `with_combiner`."""
         budget = Budget.of(scenario)
-        tag, tag_gain = unit_length(channels(scenario, points))
+        tag, tag_gain = unit_length(sampled_channels(scenario, points))
         users, user_gain = unit_length(user_channels(scenario))
         readers = [(line.slope, 0.0) for line in budget.hear(tag_gain)]
         slopes, min_powers_w = np.array([*budget.wake, *readers]).T

@@ -10,12 +10,14 @@ import numpy as np
 
 from reader_ctl.errors import InputError
 from reader_ctl.model.channel_table import SAME_PLACE_M
-from reader_ctl.model.geometry import user_points
+from reader_ctl.model.geometry import sampled_axes, user_points
 from reader_ctl.model.propagation.free_space import path_amplitude
 from reader_ctl.model.propagation.interface import Propagation
 from reader_ctl.model.scenario import Scenario, spoken_point
 from reader_ctl.model.tags import Tag, tag_points
 from reader_ctl.model.units import Complexes, Floats
+
+_MEAN_DIPOLE_GAIN = 0.5  # 1 over all directions, of which each polarisation has half.
 
 for _module in iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
@@ -37,9 +39,33 @@ def _model(scenario: Scenario) -> Propagation:
 def channels(scenario: Scenario, points: Floats, axes: Floats | None = None) -> Complexes:
     """(..., M) from each element to a tag at each point (..., 3).
 
-    `axes` (..., 3) are the tags' own; where one is NaN the scenario's orientation holds. A channel
-    file refuses other points than its own.
+    `axes` (..., 3) are the tags' own; where one is NaN the scenario's orientation holds. If that is
+    random, the tag gets the mean gain over all axes. A channel file holds the tags' antennas
+    already, and refuses other points than its own.
     """
+    orientation, model = scenario.tag.orientation, _model(scenario)
+    if scenario.channel.file or (axes is None and orientation == "matched"):
+        return matched_channels(scenario, points)
+    places = points.reshape(-1, 3)
+    axes = np.full(places.shape, np.nan) if axes is None else axes.reshape(-1, 3)
+    if isinstance(orientation, tuple):
+        axes = np.where(np.isnan(axes), orientation, axes)
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    is_dipole = ~np.isnan(lengths[:, 0])
+    found = np.empty((len(places), scenario.array.elements), complex)
+    found[is_dipole] = model.dipole_channels(places[is_dipole], (axes / lengths)[is_dipole])
+    mean_gain = _MEAN_DIPOLE_GAIN if orientation == "random" else 1
+    found[~is_dipole] = mean_gain**0.5 * model.channels(places[~is_dipole])
+    return found.reshape(*points.shape[:-1], scenario.array.elements)
+
+
+def sampled_channels(scenario: Scenario, points: Floats) -> Complexes:
+    """(P, M) to sampled places (P, 3). Where tags lie at random, each place has its own axis."""
+    return channels(scenario, points, sampled_axes(scenario, points))
+
+
+def matched_channels(scenario: Scenario, points: Floats) -> Complexes:
+    """(..., M) to isotropic antennas of the array's polarisation, such as the users have."""
     found = _model(scenario).channels(points.reshape(-1, 3))
     return found.reshape(*points.shape[:-1], scenario.array.elements)
 

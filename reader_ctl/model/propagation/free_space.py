@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from reader_ctl.model.array import Array
-from reader_ctl.model.geometry import element_gain, element_positions, steering
+from reader_ctl.model.array import Array, Polarisation
+from reader_ctl.model.geometry import element_gain, element_positions, element_up, steering
+from reader_ctl.model.polarisation import dipole_amplitude, radiated_field
 from reader_ctl.model.propagation.interface import Propagation
 from reader_ctl.model.units import Complexes, Floats
 
@@ -17,6 +18,22 @@ class FreeSpace(Propagation):
             return line_of_sight(array, points)
         distance_m, directions = _rays(points)
         return _wave(distance_m, array.wavelength_m)[..., None] * steering(array, directions)
+
+    def dipole_channels(self, points: Floats, axes: Floats) -> Complexes:
+        array, polarisation = self.scenario.array, self.scenario.polarisation
+        offsets_m = points[:, None]
+        if self.scenario.channel.model == "spherical":
+            offsets_m = offsets_m - element_positions(array)
+        return self.channels(points) * dipole_factor(array, polarisation, offsets_m, axes)
+
+
+def dipole_factor(
+    array: Array, polarisation: Polarisation, offsets_m: Floats, axes: Floats
+) -> Complexes:
+    """(P, M) a dipole's line of sight over a matched tag's, for offsets (P, M or 1, 3)."""
+    directions = np.moveaxis(_rays(offsets_m)[1], -1, 0)
+    field = radiated_field(polarisation, directions, element_up(array).T[:, None])
+    return dipole_amplitude(field, directions, axes.T[:, :, None])
 
 
 def line_of_sight(array: Array, points: Floats) -> Complexes:

@@ -24,7 +24,11 @@ class Propagation(ABC):
 
     @abstractmethod
     def channels(self, points: Floats) -> Complexes:
-        """(P, M) from each element to each point (P, 3), element gain and coupling included."""
+        """(P, M) to a matched antenna at each point (P, 3), element gain and coupling included."""
+
+    def dipole_channels(self, points: Floats, axes: Floats) -> Complexes:
+        """The same to half-wave dipoles along unit `axes` (P, 3), if the model knows of those."""
+        return self.channels(points)
 
     def user_channels(self) -> Complexes:
         """(U, M)."""

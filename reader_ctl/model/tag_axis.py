@@ -1,4 +1,4 @@
-"""A tag's antenna as a half-wave dipole, and the directions in which it may lie."""
+"""The axis of a tag's dipole, as users write it."""
 
 import math
 import re
