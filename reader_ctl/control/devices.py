@@ -200,6 +200,9 @@ class FrontEnd(ABC):
         """
         raise NotImplementedError
 
+    def off_by(self, time_s: float) -> None:  # noqa: B027
+        """Before a `select`: if it can, stop by itself at this time, whatever the host does."""
+
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""
 

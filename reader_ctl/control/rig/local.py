@@ -138,7 +138,7 @@ class LocalRig:
         if made.drive_w is not None:
             made = self._driven(arrays, beams, made, made.drive_w)
         if parts.limits:
-            check_beams(parts.limits, arrays, made, _ROUNDING_DB)
+            check_beams(parts.limits, arrays, made, _ROUNDING_DB, info.comm_crest)
         port_w = power(made.sensing).sum(axis=1) if made.drive_w is None else made.drive_w
         self._frequency_hz = frequency_hz
         self._arrays = arrays
@@ -155,7 +155,7 @@ class LocalRig:
         power_dbm, self._power_dbm = self._power_dbm, []
         made = self.parts.front_end.steer(codeword, beams)
         if self.parts.limits:
-            check_beams(self.parts.limits, self._arrays, made, _ROUNDING_DB)
+            check_beams(self.parts.limits, self._arrays, made, _ROUNDING_DB, info.comm_crest)
         power_dbm[codeword] = float(to_db(power(made.sensing).sum()) + 30)
         self._power_dbm = power_dbm
         return made
@@ -245,6 +245,8 @@ class LocalRig:
         allowed_s = left_s - MUTING_S * real
         if math.isfinite(left_s):
             dwell = replace(dwell, latest_end_s=start_s + allowed_s)
+        for front_end in filter(None, (parts.front_end, parts.comm)):
+            front_end.off_by(start_s + allowed_s)
         log = None
         try:
             with suppress(Cutoff), cut_off_after(allowed_s if real else math.inf):
