@@ -28,6 +28,14 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="Design for the users' channels that `sound` measured."),
     ] = None,
+    tracked: Annotated[
+        bool,
+        typer.Option("--tracked", help="For `sweep --track-users`, which then places the nulls."),
+    ] = False,
+    drift_db: Annotated[
+        float | None,
+        typer.Option(help="Allow for the users' channels changing by this much, such as -25."),
+    ] = None,
     weights: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Take your own weights: .csv, .npz, .npy or .mat."),
@@ -43,7 +51,7 @@ def command(
     ] = None,
     max_outage: Annotated[
         float | None,
-        typer.Option(help="Limit on outage: 0.01, or 0.0002 if sounded (robust, zero-forcing)."),
+        typer.Option(help="Limit on outage: 0.01, or 0.0002 if sounded."),
     ] = None,
     target_served: Annotated[
         float | None, typer.Option(help="Find the fewest codewords that serve this share (robust).")
@@ -73,6 +81,8 @@ def command(
         "max_outage": max_outage,
         "target_served": target_served,
         "time_limit_s": time_limit_s,
+        "tracked": tracked or None,
+        "drift_db": drift_db,
         "jobs": None if jobs == -1 else jobs,
     }
     options = {name: value for name, value in options.items() if value is not None}
@@ -111,6 +121,7 @@ def command(
         "caveat": caveat,
     }
     plural = "s" * (len(codebook) != 1)
-    wrote = f"Wrote {len(codebook)} {codebook.method} codeword{plural} to {output}."
-    lines = wrote, caveat, f"Next: reader-ctl predict {output}"
+    wrote = f"Wrote {len(codebook)} {codebook.name()} codeword{plural} to {output}."
+    following = f"sweep {output} --track-users -o run.db" if tracked else f"predict {output}"
+    lines = wrote, caveat, f"Next: reader-ctl {following}"
     emit(as_json, result, "\n".join(filter(None, lines)))

@@ -47,10 +47,30 @@ class Codebook:
     def __len__(self) -> int:
         return len(self.beams)
 
+    @property
+    def tracked(self) -> bool:
+        """Whether it was designed for `--track-users`, which adds the nulls and users' beams."""
+        return self.diagnostics.get("tracked") is True
+
+    def name(self, tracking: bool = False) -> str:
+        """The method, which says so if it is a tracked one.
+
+        Args:
+            tracking: Whether the run tracked the users.
+        """
+        return f"tracked {self.method}" if tracking or self.tracked else self.method
+
+    @property
+    def _file_format(self) -> int:
+        """Older programs would count a dwell that is not meant for a user as that user's outage."""
+        is_for_users_alone = ~self.beams.sensing.any(axis=1)
+        shares_time = self.method == "time-sharing" and is_for_users_alone.any()
+        return FORMAT if self.tracked or shares_time else self.scenario.file_format
+
     def to_document(self) -> dict[str, Any]:
         notes = self.codeword_diagnostics or ({},) * len(self)
         return {
-            "format": self.scenario.file_format,
+            "format": self._file_format,
             "kind": "codebook",
             "method": self.method,
             "scenario": self.scenario.model_dump(mode="json", exclude_none=True),

@@ -26,6 +26,8 @@ def assume_free_space(scenario: Scenario, method: str) -> Scenario:
         assumed.append(f"free space, not the scenario's channel.{scenario.channel.model}")
     if sounding:
         assumed.append("that the sounding is exact")
+    if any(user.cancellation_db for user in scenario.users):
+        assumed.append("that no user cancels the sensing signal")
     if region.z_m != region.height_m:
         assumed.append(f"that all tags are at z = {region.height_m:g} m")
     if assumed:

@@ -17,13 +17,17 @@ from reader_ctl.codebooks.codebook import (
     check_seed,
     with_sounding,
 )
+from reader_ctl.design.drift import with_drift
 from reader_ctl.design.free_space import assume_free_space
 from reader_ctl.design.registry import METHODS
+from reader_ctl.design.scoring import DEFAULT_MAX_OUTAGE
+from reader_ctl.design.tracked import as_tracked, without_users
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import suggestion
 from reader_ctl.model.scenario import Scenario
 
 MIN_OUTAGE = 1e-4
+_LEAST_DRIFT_DB = -100
 _RANGES = {
     "sector_deg": ("an angle", 180),
     "max_outage": ("a share", 1),
@@ -47,18 +51,28 @@ def design_codebook(
     seed: int = 0,
     progress: Progress | None = None,
     sounding: SoundingLike | None = None,
+    tracked: bool = False,
+    drift_db: float | None = None,
 ) -> Codebook:
-    """Design a codebook by `robust`, `zero-forcing`, `benders`, `point`, `dft` or `ports`.
+    """Design a codebook.
 
     Args:
         scenario: A scenario, its file, or a preset's name.
+        method: `robust`, `zero-forcing`, `time-sharing`, `dft`, `ports`, `benders` or `point`.
         codewords: How many; with `target_served`, how many at most.
         sector_deg: The same, as the region's span of angles over the number of codewords.
-        max_outage: The limit on `outage` (robust, zero-forcing): 0.01, or 0.0002 with a sounding.
+        max_outage: The limit on `outage`: 0.01, or 0.0002 with a sounding and no drift.
         target_served: Find the fewest codewords that serve this share (robust).
         time_limit_s: Per sector (benders).
         jobs: Worker processes, or -1 for one per core (benders).
+        seed: Of the sampled places and errors. One seed always gives the same codebook.
+        progress: Called now and then with the steps done and the steps in all.
         sounding: The users' measured channels, or their file. The codebook carries them.
+        tracked: Make sensing beams without nulls, for a sweep that tracks the users.
+        drift_db: Allow for a change in each user's channel of this relative power, such as -25.
+
+    Returns:
+        The codebook, with the scenario that it was made for.
 
     Raises:
         InputError: An option is out of range, or of no use to the method.
@@ -72,10 +86,10 @@ def design_codebook(
         "target_served": target_served,
         "time_limit_s": time_limit_s,
         "jobs": jobs,
+        "tracked": tracked or None,
+        "drift_db": drift_db,
     }
-    _check_ranges(offered | {"sector_deg": sector_deg})
-    for option, value in offered.items():
-        require_option(method, None if value in (None, _NEUTRAL.get(option)) else option)
+    check_options(method, offered | {"sector_deg": sector_deg})
     check_seed(seed)
     design = pkgutil.resolve_name(f"reader_ctl.design.{METHODS[method].function}")
     taken = inspect.signature(design).parameters
@@ -85,11 +99,38 @@ def design_codebook(
             f"the array sets the size for {method}; it takes no --codewords or --sector-deg"
         )
     arguments = offered | size | {"seed": seed, "progress": progress or None}
+
     assumed = assume_free_space(scenario, method) if METHODS[method].free_space else scenario
+    if tracked:
+        assumed = without_users(scenario)
+    if drift_db is not None and scenario.users:
+        assumed = with_drift(scenario, drift_db)
+        arguments["max_outage"] = max_outage or DEFAULT_MAX_OUTAGE
+        if scenario.sounding:  # So that a prediction allows for the drift too.
+            scenario = assumed
     codebook: Codebook = design(
         assumed, **{k: v for k, v in arguments.items() if k in taken and v is not None}
     )
+    if tracked:
+        codebook = as_tracked(codebook, scenario)
+    if drift_db is not None:
+        codebook = replace(codebook, diagnostics={**codebook.diagnostics, "drift_db": drift_db})
     return replace(codebook, scenario=scenario)
+
+
+def check_options(method: str, given: dict[str, Any]) -> None:
+    """Refuse options that are out of range, of no use to the method, or at odds with each other."""
+    _check_ranges(given)
+    used = [key for key, value in given.items() if value not in (None, _NEUTRAL.get(key))]
+    require_option(method, None)
+    for option in used:
+        if option != "sector_deg":
+            require_option(method, option)
+        if given.get("tracked") and option in ("max_outage", "target_served", "drift_db"):
+            raise InputError(
+                f"{_flag(option)} has no use with --tracked: tracking sets the users' beams and "
+                "their margin during the sweep"
+            )
 
 
 def require_option(method: str, option: str | None, flag: str | None = None) -> None:
@@ -97,7 +138,8 @@ def require_option(method: str, option: str | None, flag: str | None = None) -> 
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"no design method is called {method}; {suggestion(str(method), METHODS)}")
     if option is not None and option not in METHODS[method].options:
-        able = " and ".join(name for name, other in METHODS.items() if option in other.options)
+        *others, last = (name for name, other in METHODS.items() if option in other.options)
+        able = " and ".join(filter(None, [", ".join(others), last]))
         raise InputError(f"{flag or _flag(option)} applies only to {able}, not to {method}")
 
 
@@ -107,13 +149,23 @@ def _flag(option: str) -> str:
 
 def _check_ranges(given: dict[str, Any]) -> None:
     for option, (meaning, most) in _RANGES.items():
-        value = given[option]
+        value = given.get(option)
         if value is not None and not (isinstance(value, Real) and 0 < float(value) <= most):
             shown = f"{value:g}" if isinstance(value, Real) else repr(value)
             raise InputError(f"{_flag(option)} is {meaning} above 0 and up to {most}, not {shown}")
-    if (given["max_outage"] or 1) < MIN_OUTAGE:
+    if (given.get("max_outage") or 1) < MIN_OUTAGE:
         raise InputError(f"--max-outage cannot be verified below {MIN_OUTAGE:g}")
-    if not _whole(jobs := given["jobs"], -1, 1024) or jobs == 0:
+    drift_db = given.get("drift_db")
+    if drift_db is not None and not (
+        isinstance(drift_db, Real) and _LEAST_DRIFT_DB <= float(drift_db) < 0
+    ):
+        raise InputError(
+            f"--drift-db is the power of the change over that of the channel, from "
+            f"{_LEAST_DRIFT_DB} to below 0, as in --drift-db -25; not {drift_db!r}"
+        )
+    if given.get("tracked") not in (None, True):
+        raise InputError(f"tracked is true or false, not {given['tracked']!r}")
+    if not _whole(jobs := given.get("jobs", -1), -1, 1024) or jobs == 0:
         raise InputError(f"--jobs is from 1 to 1024, or -1 for one per core, not {jobs!r}")
 
 

@@ -108,7 +108,8 @@ def _share_out(scenario: Scenario, beams: Beams) -> tuple[Floats, Floats]:
     # The load of a sum is at most the sum of the loads, which makes this linear.
     comm_load, sensing_load = load(array, comm), load(array, sensing).clip(1e-100)
     signal_w, interference_w = user_powers(scenario, comm)
-    leak_w = power(beams.sensing @ user_paths(scenario).sensing.T) / sensing_load[:, None]
+    leak_w = budget.user_residual * power(beams.sensing @ user_paths(scenario).sensing.T)
+    leak_w /= sensing_load[:, None]
     spare_w = signal_w / budget.user_sinr - (interference_w - budget.user_noise_w)
     gained_w = (spare_w + leak_w * comm_load[:, None]).clip(1e-100)
     comm_level = (1 + 1e-6) * ((leak_w + budget.user_noise_w) / gained_w).max(axis=1)

@@ -1,24 +1,19 @@
-"""Designs for a sounding, and `adapt`, scored by the plain link model on the true channels."""
-
-from dataclasses import replace
+"""Designs for a sounding, scored by the plain link model on the true channels."""
 
 import numpy as np
 import pytest
 
 from reader_ctl import InputError, design_codebook, load_codebook, load_scenario, predict
-from reader_ctl.design.robust.adapt import adapt
 from reader_ctl.design.robust.search import Design
 from reader_ctl.design.scoring import Score
-from reader_ctl.design.users import sinr_margin_without_tags
-from reader_ctl.errors import DesignError
 from reader_ctl.files.channels import load_channels
 from reader_ctl.files.sounding import SoundingFile
 from reader_ctl.model.beams import to_pairs
 from reader_ctl.model.element_errors import draw_errors
-from reader_ctl.model.front_end import as_uploaded, load
-from reader_ctl.model.geometry import range_and_angle, sample_region
+from reader_ctl.model.front_end import as_uploaded
+from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.link import Links
-from reader_ctl.model.propagation import UserChannels, channels, user_channels
+from reader_ctl.model.propagation import UserChannels, user_channels
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.units import from_db, power
 
@@ -96,18 +91,6 @@ def test_the_ray_traced_warehouse_is_served(hall, reference_data, left_by_calibr
     assert predict(book).served == pytest.approx(served, abs=0.03)
 
 
-def test_adapting_follows_the_warehouses_user(hall, reference_data, free_space_book):
-    traced, book = load_channels(reference_data / "rooms/warehouse.npz"), free_space_book
-    for places, users in zip(traced.user_points_m, traced.user_channels, strict=True):
-        book = adapt(book, sounded(hall, users))
-        range_m, angle_deg = range_and_angle(places[0])
-        moved = hall.changed(users={0: {"range_m": range_m, "angle_deg": angle_deg}})
-        true = {"users": UserChannels(users, users), "tag_channels": traced.tag_channels[8:]}
-        served, outage = scored(moved, book, traced.tag_points_m[8:], **true)
-        assert served >= 0.955
-        assert outage <= 0.002
-
-
 def test_a_sounding_takes_the_place_of_the_element_errors_for_the_users():
     scenario, rng = load_scenario("paper-hardware"), np.random.default_rng(3)
     book = design_codebook(scenario, sounding=sounded(scenario, user_channels(scenario)))
@@ -179,41 +162,15 @@ def test_a_sounding_of_another_set_up_is_refused(hall, sounding, tmp_path, chang
         design_codebook(hall.changed(**change), sounding=tmp_path / "users.json")
 
 
-@pytest.mark.parametrize("method", ["robust", "dft"])
-def test_adapting_wins_back_a_cold_designs_coverage(
-    hall, room, sounding, free_space_book, sounded_book, method
-):
-    before = free_space_book if method == "robust" else design_codebook(hall, method, codewords=12)
-    book = adapt(before, sounding)
-    served, outage = scored(room, book)
-    assert served > scored(room, sounded_book)[0] - 0.01
-    assert outage <= 0.001
-    assert book.method == method
-    assert book.scenario.sounding.channels == sounding.channels
-
-
-def test_adapting_keeps_the_order_and_repeats(hall, sounding, free_space_book):
-    order = np.random.default_rng(5).permutation(12)
-    before = replace(free_space_book, beams=free_space_book.beams.take(order))
-    first, second = (adapt(before, sounding) for _ in range(2))
-    np.testing.assert_array_equal(first.beams.comm, second.beams.comm)
-    points = sample_region(hall, 2000, np.random.default_rng(0))
-    lit = (power(channels(hall, points) @ book.beams.sensing.T) for book in (before, first))
-    bearings = [range_and_angle(points)[1] @ each / each.sum(axis=0) for each in lit]
-    assert np.corrcoef(bearings)[0, 1] > 0.9
-
-
-def test_adapting_honours_the_front_end_and_the_margin(hall, sounding):
-    array = {"analog": {"phase_bits": 5}, "element_power_dbm": 16, "max_eirp_dbm": 36}
-    scenario = hall.changed(array=array)
-    book = adapt(design_codebook(scenario, "dft"), sounding, margin_db=[9])
-    assert book.scenario.users == scenario.users
-    assert load(scenario.array, book.beams).max() <= 1
-    sent = as_uploaded(scenario.array, book.beams)
-    np.testing.assert_allclose(sent.sensing, book.beams.sensing, atol=1e-12)
-    assert sinr_margin_without_tags(book.scenario, sent).min() >= from_db(9)
-    assert predict(book, book.scenario.changed(users={0: {"sinr_db": 19}})).outage < 0.005
-    with pytest.raises(DesignError, match="SINR binds"):
-        adapt(book, sounding, margin_db=[90])
-    with pytest.raises(InputError, match="one number for each"):
-        adapt(book, sounding, margin_db=[1, 2])
+def test_a_design_for_drift_keeps_the_user_whose_channel_has_changed(room, sounding, sounded_book):
+    book = design_codebook(sounded_book.scenario, codewords=12, drift_db=-25)
+    true, rng = user_channels(room), np.random.default_rng(6)
+    changes = rng.standard_normal((40, *true.shape, 2)) @ [1, 1j]
+    drifted = true + changes * np.sqrt(from_db(-25) / 2 * power(true).mean())
+    points = sample_region(room, 200, rng)
+    allowed, unaware = (
+        np.mean([scored(room, b, points, users=UserChannels(u, u))[1] for u in drifted])
+        for b in (book, sounded_book)
+    )
+    assert allowed < 0.02 < 0.1 < unaware
+    assert book.scenario.sounding.error_db == pytest.approx([-24.86], abs=0.01)
