@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reader_ctl.analysis.antennas import Antennas
+from reader_ctl.analysis.inventory import reads_once
 from reader_ctl.analysis.on_air import blocks, error_draws, read_chance
 from reader_ctl.analysis.received import Received
 from reader_ctl.analysis.tag_index import TagIndex
@@ -16,6 +17,8 @@ from reader_ctl.model.units import Floats, to_db
 from reader_ctl.runs.rig_info import stored_rig_info
 from reader_ctl.runs.run import Run
 
+EXPECTED_FROM = 0.5
+"""A tag is expected if it has at least this chance of a read."""
 MOST_UNREAD_PAIRS = 300_000
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_PAIRS = 200, 8, 20_000_000
 
@@ -61,6 +64,16 @@ class Comparison:
     def antennas(self) -> Antennas:
         named = self.run.meta["survey"] if self.run.is_survey else self.rig
         return Antennas.of(self.run.scenario, self.sent.shown[1], named.get("antennas", ()))
+
+    @cached_property
+    def reads_once(self) -> bool:
+        """A Gen2 session silenced each tag once it was read, so a later miss means nothing."""
+        return reads_once(self.received, self.rig)
+
+    @property
+    def is_sdr(self) -> bool:
+        """The tags' signal came from a radio that we drive sample by sample, not from a reader."""
+        return self.rig.get("bandwidth_hz") is not None and not self.rig.get("separate_comm")
 
     @cached_property
     def chance(self) -> Floats:

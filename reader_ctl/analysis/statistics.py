@@ -1,12 +1,13 @@
 """Small estimators that the report's parts share."""
 
-from statistics import NormalDist
-
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from reader_ctl.model.units import Floats
 
+OUTLIER_SIGMAS = 4.0
+"""Noise puts one value in 30,000 this far to one side."""
 _Z_95 = 1.959964
 _LEAST_SPAN = 0.01  # Tags on an arc or a ray differ only by rounding.
 
@@ -24,16 +25,14 @@ def robust_sigma(values: Floats) -> float:
     return float(1.4826 * np.median(np.abs(values - np.median(values))))
 
 
-def student_limit(tail: float, freedom: int) -> float:
-    """The value that Student's t exceeds with this chance (Abramowitz and Stegun, 26.7.5)."""
-    z = -NormalDist().inv_cdf(tail)
-    terms = (
-        z,
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-    )
-    return float(sum(term / max(freedom, 1) ** order for order, term in enumerate(terms)))
+def normal_limit(tail: float) -> float:
+    """The value that a standard normal variable exceeds with this chance."""
+    return float(-ndtri(tail))
+
+
+def student_limit(tail: float, freedom: float) -> float:
+    """The value that Student's t exceeds with this chance."""
+    return float(-stdtrit(max(freedom, 1), tail))
 
 
 def residuals_by(pairs: pd.DataFrame, key: str, bins: int = 0) -> pd.DataFrame:

@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.stats import binomtest
-from scipy.stats import t as student
 
 from lab import steered, tags_at, write_toml
 from reader_ctl import InputError, campaign, design_codebook, load_scenario, report
-from reader_ctl.analysis.statistics import student_limit, wilson_interval
+from reader_ctl.analysis.statistics import wilson_interval
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.geometry import range_and_angle
 from reader_ctl.model.link import Links
@@ -168,8 +167,3 @@ def test_compare_takes_one_path_and_refuses_what_is_none(swept):
 def test_the_interval_is_scipys(hits, trials):
     expected = binomtest(hits, trials).proportion_ci(method="wilson")
     assert wilson_interval(np.array(hits), np.array(trials)) == pytest.approx(expected, abs=1e-6)
-
-
-@pytest.mark.parametrize(("tail", "freedom"), [(0.005, 4), (1e-4, 6), (1e-5, 30)])
-def test_the_limit_is_scipys(tail, freedom):
-    assert student_limit(tail, freedom) == pytest.approx(student.isf(tail, freedom), rel=0.03)

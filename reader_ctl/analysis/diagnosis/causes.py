@@ -1,29 +1,34 @@
 """The likely causes of a difference between measurement and prediction.
 
-Every state of the array is judged with the dull explanations fitted to it. A loss and bad tags are
-then sought in what the best state leaves over.
+Normal effects are checked before faults: every state of the array is judged with those fitted to
+it. A loss and bad tags are then sought in what the best state leaves over.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reader_ctl.analysis.comparison import Comparison
-from reader_ctl.analysis.diagnosis import losses
+from reader_ctl.analysis.comparison import EXPECTED_FROM, Comparison
+from reader_ctl.analysis.diagnosis import losses, rhythm
 from reader_ctl.analysis.diagnosis.array_faults import array_state
 from reader_ctl.analysis.diagnosis.bad_tags import silent_tags, weak_tags
-from reader_ctl.analysis.diagnosis.cause import Cause
+from reader_ctl.analysis.diagnosis.cause import FEWEST_TAGS, Cause
 from reader_ctl.analysis.diagnosis.crowding import READ_S, most_awake, sufficient_dwell_ms
 from reader_ctl.analysis.diagnosis.evidence import Evidence
-from reader_ctl.analysis.diagnosis.full_dwells import crowded
-from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels
+from reader_ctl.analysis.diagnosis.full_dwells import crowded, unfinished
+from reader_ctl.analysis.diagnosis.likelihood import LEVEL_DB_PER_ERROR, Hypothesis, Levels
 from reader_ctl.analysis.diagnosis.range_fit import RangeFit, rssi_fit, turn_on_fit
+from reader_ctl.analysis.inventory import ran_dry
 from reader_ctl.analysis.statistics import robust_sigma
 from reader_ctl.model.units import Bools
 
-_LEAST_SCATTER_DB = 1.8
-_FEWEST_FOR_SCATTER = 5
-_FLATTEST_USUAL_DB = 15
+_LEAST_SCATTER_DB = 1.8  # Real rooms show 2 to 3.5 dB, and free space under 1.
+_FEWEST_FOR_SCATTER = 5  # One odd tag is left out, and the rest must still have a spread.
+_PLAIN_SIGMA_WEIGHT = 0.7  # A plain standard deviation overstates a skewed scatter.
+_LEAST_DIFFUSE, _DIFFUSE_PER_ERROR = 0.1, 1.5  # Reflections of −20 dB, over the elements' errors.
+_FLATTEST_USUAL_DB = 15  # Published sets of RSSI fall by 18 to 34 dB a decade.
+_FEW_READ_SHARE = 1 / 3  # Of the expected tags. Fades alone silence far fewer.
+_MOST_SILENT_SHARE = 0.25  # Of the tags with a clear margin. More have a common cause.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +42,38 @@ class Diagnosis:
 
 
 def diagnose(comparison: Comparison) -> Diagnosis:
-    if len(comparison.tags.places) < losses.FEWEST_TAGS:
+    found = _diagnosis(comparison)
+    if comparison.is_sdr and comparison.run.origin != "simulated":
+        return replace(found, causes=_pointing_to_selftest(found.causes))
+    return found
+
+
+def _pointing_to_selftest(causes: list[Cause]) -> list[Cause]:
+    """A sweep can't tell an SDR's own faults from the room, the cables or the tags."""
+    if all(cause.kind == "crowded" for cause in causes):
+        return causes
+    message = (
+        "The reads differ from the prediction. On an SDR, a dead channel, LO leakage or phases "
+        "that jump can do that: run `selftest` first. Look at the room only if it passes."
+    )
+    others = [cause for cause in causes if cause.kind not in ("multipath", "range_slope")]
+    return [Cause("untested_radio", message), *others]
+
+
+def _diagnosis(comparison: Comparison) -> Diagnosis:
+    if len(comparison.tags.places) < FEWEST_TAGS:
         return Diagnosis(crowded(comparison, None))
-    if not (comparison.received.by_beam["place"] >= 0).any():
+    if not comparison.tags.places.index.isin(comparison.received.answered).any():
         return Diagnosis(crowded(comparison, None) or _no_reads(comparison))
-    evidence = Evidence.of(comparison)
+    if comparison.reads_once and not ran_dry(comparison.received):
+        return Diagnosis(unfinished(comparison))  # A silent tag may just not have had its turn.
+    reader_pauses = rhythm.pauses(comparison)
+    evidence = Evidence.of(comparison, reader_pauses)
     state, fault = array_state(evidence.sample())
-    state = state.but(evidence=evidence)
-    causes = crowded(comparison, state)
+    state = state.with_changes(evidence=evidence)
+    causes = (rhythm.empty_dwells(comparison) if reader_pauses else []) or crowded(
+        comparison, state
+    )
     if fault and fault.kind == "unexplained":  # Gains so rough are no ground for further blame.
         fit = rssi_fit(state, np.zeros(len(evidence.places), bool))
         return Diagnosis([*causes, fault], fit, fit)
@@ -60,19 +89,29 @@ def diagnose(comparison: Comparison) -> Diagnosis:
     if not (level and level.kind == "multipath"):
         causes += _multipath(state, fit, turn_on or state.levels, weak)
     causes += filter(None, (fault, level))
-    epcs = comparison.tags.place_epcs
-    for place, loss_db in weaker_db.items():
-        message = (
-            f"Tag {epcs[place]} is {loss_db:.1f} dB weaker than the other tags would have it, far "
-            "beyond their scatter. It may be detuned, turned or not where the list says."
-        )
-        causes.append(Cause("bad_tag", message, loss_db=round(loss_db, 2), epc=epcs[place]))
+    causes += [_weak_tag(state, place, loss_db) for place, loss_db in weaker_db.items()]
     causes += _silent(state, weak)
     return Diagnosis(causes or _few_reads(comparison), fit, by_rssi, state.compression)
 
 
+def _weak_tag(state: Hypothesis, place: int, loss_db: float) -> Cause:
+    epc = state.evidence.comparison.tags.place_epcs[place]
+    own_db, _ = state.own_levels
+    if not np.isnan(state.levels.db[place]) and losses.rssi_is_right(2 * own_db[place], loss_db):
+        message = (
+            f"Tag {epc} turns on at {loss_db / 2:.1f} dB more power than the others, with a normal "
+            "RSSI. Its sensitivity is worse than theirs; `characterise` measures it."
+        )
+    else:
+        message = (
+            f"Tag {epc} is {loss_db:.1f} dB weaker than the other tags, far beyond their scatter. "
+            "It may be detuned, turned or not where the list says."
+        )
+    return Cause("bad_tag", message, loss_db=round(loss_db, 2), epc=epc)
+
+
 def _no_reads(comparison: Comparison) -> list[Cause]:
-    if comparison.chance.sum() < losses.FEWEST_TAGS:
+    if comparison.chance.sum() < FEWEST_TAGS:
         return []
     dwells = comparison.sent.main_dwells
     if (dwell_s := (dwells["end_s"] - dwells["start_s"]).median()) < 2 * READ_S:
@@ -99,11 +138,9 @@ def _no_reads(comparison: Comparison) -> list[Cause]:
 
 def _few_reads(comparison: Comparison) -> list[Cause]:
     """Too few tags answered to weigh any explanation."""
-    read = comparison.received.by_beam.loc[
-        comparison.received.by_beam["place"] >= 0, "tag"
-    ].nunique()
-    expected = int((comparison.chance >= 0.5).sum())
-    if expected < max(3 * read, 2 * losses.FEWEST_TAGS):
+    read = int(comparison.tags.places.index.isin(comparison.received.answered).sum())
+    expected = int((comparison.chance >= EXPECTED_FROM).sum())
+    if expected < max(read / _FEW_READ_SHARE, 2 * FEWEST_TAGS):
         return []
     message = (
         f"Only {read} of the {expected} expected tags answered, too few to tell why. Check the "
@@ -147,18 +184,18 @@ def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bo
     signs = []
     known = ~np.isnan(levels.db) & ~weak
     if known.sum() >= _FEWEST_FOR_SCATTER:
-        noise_db = np.hypot(np.median(levels.error_db[known]), 8 * errors)
+        noise_db = np.hypot(np.median(levels.error_db[known]), LEVEL_DB_PER_ERROR * errors)
         # A floor may leave most places alike, and one odd tag is no sign of a room.
         but_weakest_db = np.sort(levels.db[known])[1:]
-        scatter_db = max(robust_sigma(levels.db[known]), 0.7 * but_weakest_db.std())
+        scatter_db = max(robust_sigma(levels.db[known]), _PLAIN_SIGMA_WEIGHT * but_weakest_db.std())
         if fit:
             scatter_db = min(scatter_db, fit.two_way_scatter_db)
         if scatter_db > np.hypot(_LEAST_SCATTER_DB, noise_db):
             stated_db = fit.scatter_db if fit else scatter_db
             signs.append(f"Levels scatter by {stated_db:.1f} dB from place to place.")
-    if misshapen := state.diffuse > 0.1 + 1.5 * errors:
+    if misshapen := state.diffuse > _LEAST_DIFFUSE + _DIFFUSE_PER_ERROR * errors:
         beams = "beams" if is_array else "antennas"
-        signs.append(f"The {beams} miss their prediction in another way at each place.")
+        signs.append(f"The {beams} depart from their prediction differently at each place.")
     if not signs:
         return []
     message = (
@@ -174,7 +211,7 @@ def _silent(state: Hypothesis, weak: Bools) -> list[Cause]:
     comparison = state.evidence.comparison
     silent, due = silent_tags(state, weak)
     epcs = comparison.tags.place_epcs[silent].unique()
-    if len(epcs) > max(2, due // 4):
+    if len(epcs) > max(FEWEST_TAGS - 1, _MOST_SILENT_SHARE * due):
         message = (
             f"{len(epcs)} of the {due} tags with a clear margin were never read. Check the tag "
             "list, and calibrate the array."

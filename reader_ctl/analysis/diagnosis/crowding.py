@@ -22,7 +22,8 @@ CROWDED_BELOW = 0.86
 
 _START_S = 6e-3  # Power-up, and the slots that Q takes to settle.
 _NEARLY_AWAKE_DB = -1.5  # Element errors and the room wake a few more tags than predicted.
-_LEAST_POLL_S = 2e-3
+_LEAST_POLL_S = 2e-3  # No link polls a tag by its EPC in less.
+_SPARE_SLOTS, _UNLUCKY_SIGMAS = 1.05, 1.5  # Q's lag behind the count, and collisions by chance.
 _MOST_PAIRS = 1_000_000
 
 
@@ -38,7 +39,9 @@ class Crowding:
 
 def sufficient_dwell_ms(tags: float, read_s: float = READ_S) -> float:
     """A dwell that reads so many awake tags in spite of unlucky collisions, to two digits."""
-    dwell_ms = 1000 * (_START_S + read_s * (1.05 * tags + 1.5 * math.sqrt(tags)))
+    dwell_ms = 1000 * (
+        _START_S + read_s * (_SPARE_SLOTS * tags + _UNLUCKY_SIGMAS * math.sqrt(tags))
+    )
     step_ms = 10 ** max(math.floor(math.log10(dwell_ms)) - 1, 1)
     return float(math.ceil(dwell_ms / step_ms) * step_ms)
 
@@ -78,7 +81,7 @@ def foresee_crowding(
     message = (
         f"a beam wakes up to {awake.max():,} of the listed tags, and a dwell of "
         f"{dwell_s * 1000:g} ms reads about {capacity:.0f} at {1 / READ_S:.0f} reads a second, so "
-        f"{min(1 - share, 0.99):.0%} of the possible reads will be missed; a dwell of "
-        f"{dwell_ms:g} ms is long enough"
+        f"{min(1 - share, 0.99):.0%} of the possible reads will be missed. To find every tag, use "
+        f"--inventory; for read rates, a dwell of {dwell_ms:g} ms is long enough"
     )
     return Crowding(int(awake.max()), share, dwell_ms, message)

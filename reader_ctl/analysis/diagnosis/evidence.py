@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.on_air import OnAir, evenly
@@ -22,12 +23,13 @@ from reader_ctl.model.units import (
     to_db,
 )
 
+# Limits on size, for speed alone: of all the evidence, and of the sample that faults are tried on.
 _MOST_UPLOADS, _MOST_CELLS, _FEWEST_BEAMS, _MOST_BEAMS = 32, 600_000, 64, 1024
 _SAMPLE_UPLOADS, _SAMPLE_PLACES, _SAMPLE_BEAMS = 3, 150, 48
 _DIFFUSE_FLOOR = 0.1  # Reflections reach a tag even where an element's direct ray does not.
-_TINY_W = 1e-20
-_SOFT_DB = 2.0
-_LEAST_ERROR_RMS = 0.02
+_TINY_W = 1e-20  # Keeps logarithms finite.
+_SOFT_DB = 2.0  # A reader's error rate falls from all to none over about twice this.
+_LEAST_ERROR_RMS = 0.02  # No real array is better than about 1°.
 
 
 class Fields(NamedTuple):
@@ -48,7 +50,8 @@ class Fields(NamedTuple):
 class Evidence:
     """P places against K beams, a beam being one codeword of one upload. Arrays are (P, K).
 
-    A large run is thinned to some of its beams.
+    `dwells` counts only those in which a miss means something. A large run is thinned to some of
+    its beams.
     """
 
     comparison: Comparison
@@ -60,28 +63,37 @@ class Evidence:
     rssi_dbm: Floats
 
     @classmethod
-    def of(cls, comparison: Comparison) -> "Evidence":
+    def of(cls, comparison: Comparison, reader_pauses: bool = False) -> "Evidence":
         aired, count = _chosen_uploads(comparison), len(comparison.tags.points)
         most = np.clip(_MOST_CELLS // max(count, 1), _FEWEST_BEAMS, _MOST_BEAMS) // len(aired)
         aired = [air.take(evenly(len(air), most)) for air in aired]
-        measured = comparison.received.by_beam[comparison.received.by_beam["place"] >= 0]
-        rows_of, parts = measured.groupby("upload").indices, []
-        table = measured[["place", "beam", "hits", "reads", "rssi_dbm"]].to_numpy(float)
-        for air in aired:
-            own = table[rows_of.get(air.upload, [])]
-            own = own[np.isin(own[:, 1], air.numbers)]
-            part = np.zeros((4, count, len(air)))
-            part[0], part[3] = air.dwells[comparison.tags.place_sweeps], np.nan
-            part[1:, own[:, 0].astype(int), air.numbers.searchsorted(own[:, 1])] = own[:, 2:].T
-            parts.append(part)
-        return cls(comparison, aired, np.arange(count), *np.concatenate(parts, axis=2))
+        numbers = pd.Index(np.concatenate([air.numbers for air in aired]))
+        measured = comparison.received.by_beam
+        measured = measured[(measured["place"] >= 0) & measured["beam"].isin(numbers)]
+        cells = measured["place"], numbers.get_indexer(measured["beam"])
+        hits, reads = np.zeros((2, count, len(numbers)))
+        rssi_dbm = np.full(hits.shape, np.nan)
+        hits[cells] = measured["hits"]
+        reads[cells] = measured["reads"]
+        rssi_dbm[cells] = measured["rssi_dbm"]
+
+        dwells = np.hstack([air.dwells[comparison.tags.place_sweeps] for air in aired])
+        if reader_pauses:
+            sent = comparison.sent.dwells
+            busy = sent.loc[sent["id"].isin(comparison.received.hits["dwell"]), "beam"]
+            dwells = np.minimum(dwells, busy.value_counts().reindex(numbers, fill_value=0).values)
+        if comparison.reads_once:
+            answered = comparison.tags.places.index.isin(comparison.received.answered)
+            dwells = np.where(answered[:, None], hits, dwells)
+        return cls(comparison, aired, np.arange(count), dwells.astype(float), hits, reads, rssi_dbm)
 
     def sample(self) -> "Evidence":
         """A part that is small enough to try hundreds of hypotheses on."""
-        aired, columns, start = [], [], 0
+        aired, columns = [], []
+        start = 0
         first = self.aired[:_SAMPLE_UPLOADS]
         for air in first:
-            kept = evenly(len(air), max(_SAMPLE_BEAMS // len(first), 24))
+            kept = evenly(len(air), max(_SAMPLE_BEAMS // len(first), _SAMPLE_BEAMS // 2))
             aired.append(air.take(kept))
             columns += (start + kept).tolist()
             start += len(air)
@@ -119,14 +131,9 @@ class Evidence:
 
     @cached_property
     def idle(self) -> Bools:
-        """(K,) the beams that read no EPC at all, which a crowd can't explain.
-
-        A reader that takes each tag only once, as in session 2, leaves beams idle by itself.
-        """
-        measured = self.comparison.received.by_beam
-        once = (measured.groupby("tag")["hits"].sum() == 1).mean() > 0.7
-        busy = np.isin(np.concatenate([air.numbers for air in self.aired]), measured["beam"])
-        return np.asarray(~busy & ~once)
+        """(K,) the beams that read no EPC at all, which a crowd can't explain."""
+        numbers = np.concatenate([air.numbers for air in self.aired])
+        return ~np.isin(numbers, self.comparison.received.by_beam["beam"])
 
     @property
     def unplaced_share(self) -> float:

@@ -5,15 +5,19 @@ from typing import Any, Literal
 
 import numpy as np
 
+from reader_ctl.analysis.diagnosis.cause import FALSE_ALARM
 from reader_ctl.analysis.diagnosis.likelihood import Hypothesis, Levels
-from reader_ctl.analysis.statistics import robust_sigma, student_limit
+from reader_ctl.analysis.statistics import OUTLIER_SIGMAS, robust_sigma, student_limit
 from reader_ctl.model.units import Bools, Floats, Ints
 
 _PREDICTED_DB = {"rssi": 40.0, "turn_on_power": 20.0}
-_FEWEST_PLACES, _FEWEST_TO_JUDGE = 3, 5
-_NEAREST_M, _LEAST_SPAN_DECADES = 0.05, 0.03
-_LEAST_DEVIATION = 0.09  # Of the predicted slope.
-_OUTLIER_SIGMAS, _LEAST_OUTLIER_DB = 4.0, 4.0
+_FEWEST_PLACES = 3  # For a line and its error.
+_FEWEST_TO_JUDGE = 5  # For outliers, and for calling the slope off.
+_NEAREST_M = 0.05  # Nearer than this, a listed place is the array's own.
+_LEAST_SPAN_DECADES = 0.03  # Tags on one arc differ by less.
+_LEAST_DEVIATION = 0.09  # Of the predicted slope: under 2 dB of turn-on power a decade is harmless.
+_LEAST_OUTLIER_DB = 4.0  # An ordinary fade is no outlier, however even the rest are.
+_NULL_BELOW = 0.3  # Of a beam's incoherent power. In a null the prediction is too unsure to use.
 
 Quantity = Literal["rssi", "turn_on_power"]
 
@@ -51,7 +55,7 @@ class RangeFit:
         """The slope differs from the predicted one by more than chance, and by enough to matter."""
         least_db = max(
             _LEAST_DEVIATION * self.predicted_db_per_decade,
-            student_limit(0.005, self.places - 2) * self.slope_error_db,
+            student_limit(FALSE_ALARM, self.places - 2) * self.slope_error_db,
         )
         deviation_db = abs(self.slope_db_per_decade - self.predicted_db_per_decade)
         return self.places >= _FEWEST_TO_JUDGE and deviation_db > least_db
@@ -67,10 +71,11 @@ def rssi_fit(state: Hypothesis, left_out: Bools) -> RangeFit | None:
     evidence = state.evidence
     ports, (place, beam) = evidence.comparison.antennas.elements, evidence.heard
     residual_db, sigma_db = replace(state, compression=0.0).residuals
-    # Near a null the prediction is too unsure to say anything about range.
-    clear = state.fields.sensing_w > 0.3 * state.fields.incoherent_sensing_w
+    clear = state.fields.sensing_w > _NULL_BELOW * state.fields.incoherent_sensing_w
     kept = clear[place, beam] & ~left_out[place]
-    place, codeword, weight = place[kept], evidence.codewords[beam[kept]], sigma_db[kept] ** -2
+    place = place[kept]
+    codeword = evidence.codewords[beam[kept]]
+    weight = sigma_db[kept] ** -2
     paths = place if ports is None else place * len(state.gains) + ports[codeword]
     _, first, path = np.unique(paths, return_index=True, return_inverse=True)
     level_db = np.bincount(path, weight * residual_db[kept]) / np.bincount(path, weight)
@@ -99,12 +104,13 @@ def _fit(quantity: Quantity, place: Ints, range_m: Floats, residual_db: Floats) 
         places = len(np.unique(place[kept]))
         if places < _FEWEST_PLACES or np.ptp(decades[kept]) < _LEAST_SPAN_DECADES:
             return None
-        x, offset_db = decades - decades[kept].mean(), residual_db[kept].mean()
+        x = decades - decades[kept].mean()
+        offset_db = residual_db[kept].mean()
         leverage = x[kept] @ x[kept]
         rise_db = x[kept] @ residual_db[kept] / leverage
         left_db = residual_db - offset_db - rise_db * x
         if not is_last and places > _FEWEST_TO_JUDGE:
-            limit_db = max(_OUTLIER_SIGMAS * robust_sigma(left_db), _LEAST_OUTLIER_DB)
+            limit_db = max(OUTLIER_SIGMAS * robust_sigma(left_db), _LEAST_OUTLIER_DB)
             kept = np.abs(left_db - np.median(left_db)) <= limit_db
     scatter_db = np.sqrt(left_db[kept] @ left_db[kept] / (kept.sum() - 2))
     # The antennas share a place's fade, so the error is also taken over whole places.
