@@ -52,7 +52,8 @@ class Singulation:
         target: The inventoried flag that a Query addresses. `dual` alternates between A and B.
         epc_prefix: Upper-case hex. A Select keeps tags whose EPC starts otherwise silent.
         reset: Before this dwell's rounds, a Select sets the session's flag back to A in every
-            tag that hears it.
+            tag that hears it. A reader may leave that out where the target is B, as reading a tag
+            then does the same.
     """
 
     session: Literal[0, 1, 2, 3] | None = None
@@ -76,6 +77,7 @@ class Context:
             the sounding in use.
         antennas: The reader's ports that will be used, if the front end is those ports.
         singulation: What the plan asks for. `prepare` refuses what the reader can't do.
+        power_is_eirp: The reader's trait, for the front end that sets its power.
     """
 
     scenario: Scenario
@@ -89,6 +91,7 @@ class Context:
     conditions: Mapping[str, float] = field(default_factory=dict)
     antennas: tuple[int, ...] = ()
     singulation: Singulation = Singulation()
+    power_is_eirp: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,7 @@ class Dwell:
     In a `sounding` dwell only the users' receivers matter.
     Where air time is limited, the rig breaks into a dwell that lasts beyond `latest_end_s`.
     `singulation` is the context's, unless an inventory changes it from dwell to dwell.
+    For a reader with `ports_at_once`, it may stand for `parts`: dwells to run one after the other.
     """
 
     number: int
@@ -112,6 +116,7 @@ class Dwell:
     sounding: bool = False
     latest_end_s: float | None = None
     singulation: Singulation = Singulation()
+    parts: tuple["Dwell", ...] = ()
 
 
 class Clock:
@@ -227,6 +232,8 @@ class ReaderTraits:
         singulates: It honours `Dwell.singulation`, or refuses in `prepare` what it can't do.
         phase_rises_with_range: The sign of `Read.phase_deg`. A delay makes a phase fall, and
             Impinj's readers report the opposite.
+        ports_at_once: How many `Dwell.parts` it takes.
+        power_is_eirp: It forms its own beams, and its power is the EIRP at a beam's peak.
     """
 
     shortest_dwell_s: float = 0.0
@@ -239,6 +246,8 @@ class ReaderTraits:
     switches_antennas: bool = False
     singulates: bool = False
     phase_rises_with_range: bool = False
+    ports_at_once: int = 1
+    power_is_eirp: bool = False
 
 
 class _TraitAttributes:
@@ -260,13 +269,15 @@ class TagReader(_TraitAttributes, ABC):
     Attributes:
         sensitivity_dbm: The weakest reply that it could read in the last dwell, if it measures it.
         carrier_on: If it can tell: set while `read` has the carrier on.
+        spans_s: When each of the last dwell's `parts` started and ended.
     """
 
     sensitivity_dbm: float | None = None
     carrier_on: Event | None = None
+    spans_s: Sequence[tuple[float, float]] = ()
 
     def traits(self) -> ReaderTraits:
-        """Asked after `prepare`, and for `switches_antennas` also before it."""
+        """Asked after `prepare`, and before it for `switches_antennas` and `power_is_eirp`."""
         names = _TraitAttributes.__annotations__
         return ReaderTraits(**{name: getattr(self, name) for name in names})
 

@@ -62,6 +62,7 @@ class RemoteRig:
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
         self._holding = self._on_air = False
         self._revision = 1
+        self._joins_dwells = False
         self.origin: Origin = settings.origin
 
     def open(self) -> None:
@@ -154,6 +155,7 @@ class RemoteRig:
             fields["singulation"] = vars(context.singulation)
         info = self._prepare_any_release(fields)
         self._revision = fields.get("revision", 1)
+        self._joins_dwells = info.ports_at_once > 1
         self.origin = info.origin
         return info
 
@@ -199,12 +201,19 @@ class RemoteRig:
         duration_s: float,
         sounding: bool = False,
         singulation: Singulation | None = None,
+        *,
+        following: int = 0,
+        wait_s: float = 0.0,
     ) -> DwellLog:
         fields: dict[str, Any] = {"number": number, "codeword": codeword, "duration_s": duration_s}
         if sounding:
             fields["sounding"] = True
         if singulation:
             fields["singulation"] = vars(singulation)
+        if following and self._joins_dwells:  # An older server would refuse the key.
+            fields["following"] = following
+        if wait_s:
+            fields["wait_s"] = wait_s
         self._on_air = self.origin != "simulated"
         return self._call("dwell", dwell_from_json, **fields)
 

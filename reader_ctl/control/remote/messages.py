@@ -73,6 +73,8 @@ class RunDwell(_Request):
     duration_s: float
     sounding: bool = False
     singulation: Singulation | None = None
+    following: int = Field(0, ge=0)
+    wait_s: float = Field(0, ge=0, le=60)
 
 
 Request = Plain | Prepare | Upload | Steer | RunDwell

@@ -164,6 +164,8 @@ class _Worker:
                         request.duration_s,
                         request.sounding,
                         request.singulation,
+                        following=request.following,
+                        wait_s=request.wait_s,
                     )
                 finally:
                     self._dwelling = None

@@ -34,6 +34,7 @@ class RigInfo(Section):
     steers: bool = False
     gives_pilots: bool = False
     singulates: bool = False
+    ports_at_once: int = 1
     phase_rises_with_range: bool | None = None
 
     @property
@@ -103,8 +104,15 @@ class Rig(Protocol):
         duration_s: float,
         sounding: bool = False,
         singulation: Singulation | None = None,
+        *,
+        following: int = 0,
+        wait_s: float = 0.0,
     ) -> DwellLog:
-        """Without `singulation`, the context's holds."""
+        """Without `singulation`, the context's holds. First it stays mute for `wait_s`.
+
+        `following` promises so many more like it, on the next numbers and codewords. A reader may
+        then run them at once.
+        """
 
     def mute(self) -> None: ...
 

@@ -13,6 +13,7 @@ from reader_ctl.control.devices import Context, Device, Dwell, ReaderTraits, Sin
 from reader_ctl.control.regulation.airtime import MUTING_S, Airtime
 from reader_ctl.control.regulation.channels import misplaced
 from reader_ctl.control.regulation.power import check_beams, lawful_share
+from reader_ctl.control.rig import port_sweep
 from reader_ctl.control.rig.admission import check_rig_setup, check_sounding, check_upload
 from reader_ctl.control.rig.cutoff import Cutoff, cut_off_after
 from reader_ctl.control.rig.file import Parts
@@ -27,7 +28,7 @@ from reader_ctl.runs.records import DwellLog, Origin, Read
 
 _ROUNDING_DB = 0.05
 """What a converter's rounding may add to a beam that was asked for at the limit."""
-_LATE_DWELLS = 16
+_LATE_DWELLS = 64
 _LONGEST_SOUNDING_S = 1.0
 
 
@@ -38,11 +39,12 @@ class LocalRig:
         self._clock = parts.devices["front_end"].clock
         self._prepared: tuple[Context, RigInfo] | None = None
         self._airtime: Airtime | None = None
-        self._ports: deque[tuple[int, int]] = deque(maxlen=_LATE_DWELLS)
+        self._ports: deque[tuple[int, int | None]] = deque(maxlen=_LATE_DWELLS)
         self._traits = ReaderTraits()
         self._arrays: list[Array] = []
         self._frequency_hz = 0.0
         self._power_dbm: list[float] = []
+        self._run_ahead: list[DwellLog] = []
 
     @property
     def origin(self) -> Origin:
@@ -76,6 +78,7 @@ class LocalRig:
             max_on_s=limits.rest.max_on_s if limits and limits.rest else None,
             limits=limits,
             antennas=parts.front_end.antennas,
+            power_is_eirp=parts.reader.traits().power_is_eirp,
         )
         self._power_dbm, self._prepared = [], None
         for device in parts.devices.values():
@@ -103,6 +106,7 @@ class LocalRig:
             steers=parts.front_end.steers and not (parts.comm or parts.separate_reader),
             gives_pilots=bool(parts.probes) and all(p.gives_pilots for p in parts.probes),
             singulates=reader.singulates,
+            ports_at_once=reader.ports_at_once,
             phase_rises_with_range=reader.phase_rises_with_range,
         )
         check_rig_setup(info, context)
@@ -130,6 +134,7 @@ class LocalRig:
         check_upload(info, scenario, beams)
         self.mute()
         self._power_dbm = []
+        self._run_ahead = []
         made = parts.front_end.upload(beams, frequency_hz)
         if parts.comm:
             alone = parts.comm.upload(Beams(0 * beams.sensing, beams.comm), frequency_hz)
@@ -195,8 +200,18 @@ class LocalRig:
         duration_s: float,
         sounding: bool = False,
         singulation: Singulation | None = None,
+        *,
+        following: int = 0,
+        wait_s: float = 0.0,
     ) -> DwellLog:
         context, info = self._uploaded(codeword)
+        ahead, self._run_ahead = self._run_ahead, []
+        if ahead and (ahead[0].number, ahead[0].codeword) == (number, codeword):
+            log, *self._run_ahead = ahead
+            return log
+        if wait_s:
+            self.mute()
+            self._clock.sleep(wait_s)
         singulation = singulation or context.singulation
         self._check_singulation(singulation)
         if not 0 < duration_s <= MAX_DWELL_S:
@@ -216,7 +231,12 @@ class LocalRig:
             sounding=sounding,
             singulation=singulation,
         )
+        if info.antennas and not (parts.probes or parts.comm):
+            most = min(1 + following, self._traits.ports_at_once)
+            dwell = port_sweep.joined(dwell, most, info.antennas, self._power_dbm)
         log = self._checked(dwell, info)
+        if dwell.parts:
+            log, *self._run_ahead = port_sweep.split(log, dwell.parts, parts.reader.spans_s)
         # A separate reader's carrier may have gone off before a slow probe had finished.
         repeats = sounding and parts.probes and parts.separate_reader
         while repeats and not (log.receptions or log.user_sinr_db or log.pilots):
@@ -286,8 +306,8 @@ class LocalRig:
                     )
         if dwell.antenna is None:
             return
-        self._ports.append((dwell.number, dwell.antenna))
-        ports: dict[int | None, int] = dict(self._ports)
+        self._ports.extend((part.number, part.antenna) for part in dwell.parts or [dwell])
+        ports: dict[int | None, int | None] = dict(self._ports)
         for read in reads:
             if read.antenna is not None and read.antenna != ports.get(read.dwell, read.antenna):
                 raise DeviceError(
