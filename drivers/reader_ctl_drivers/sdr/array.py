@@ -114,7 +114,7 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         transmitter = Transmitter(
             radio, baseband, users, context, self.clock, settings.tx_full_scale_dbm
         )
-        max_samples = radio.capabilities.max_buffer_samples // max(baseband.up, baseband.down)
+        max_samples = radio.max_burst_samples // baseband.up
         reader = Reader(
             radio,
             baseband,

@@ -8,7 +8,7 @@ from reader_ctl.control.devices import Beams, Clock, Context, DeviceError, Input
 from reader_ctl.gen2.waveform import Array
 from reader_ctl.model.units import to_db, watts
 from reader_ctl_drivers.sdr.baseband import Baseband
-from reader_ctl_drivers.sdr.radio import Radio
+from reader_ctl_drivers.sdr.radio import Burst, Radio
 
 _HEADROOM = 0.95
 """Of full scale. Interpolation overshoots a little."""
@@ -107,19 +107,13 @@ class Transmitter:
         return np.asarray(comm.swapaxes(-1, -2) @ self._waveforms)
 
     def senses(self, codeword: int) -> bool:
-        return bool(self._radio.quantised(self._codeword(codeword).sensing).any())
+        return bool(self._radio.quantised(self.weights(codeword).sensing).any())
 
     def play(self, codeword: int, envelope: Array | None = None) -> Array:
         """Loop a codeword with this envelope, or with bare carrier. Returns its `loop`."""
         envelope = self._carrier if envelope is None else envelope
-        self._codeword(codeword)
-        # The rest of the allowance is for what one buffer may take, on a slow link too.
-        if (now_s := self._clock.now_s()) - self._off_since_s >= _REST_S:
-            self._on_since_s = now_s
-        elif now_s - self._on_since_s > _ON_TIME_SHARE * self._max_on_s:
-            self.mute()
-            self._clock.sleep(_REST_S)
-            self._on_since_s = self._clock.now_s()
+        self.weights(codeword)
+        self._rest_if_due()
         if self._playing and self._playing[0] == codeword and self._playing[1] is envelope:
             return self._playing[2]
         samples = self.loop(codeword, envelope)
@@ -128,9 +122,25 @@ class Transmitter:
         self._playing = codeword, envelope, samples
         return samples
 
+    def send(self, codeword: int, envelope: Array) -> tuple[Array, Burst]:
+        """Queue one burst with this envelope, and listen to it. Returns its `loop` too."""
+        samples = self.loop(codeword, envelope)
+        self._rest_if_due()
+        self._playing, self._off_since_s = None, math.inf
+        return samples, self._radio.send(self._baseband.to_board(samples), self.gain_db, True)
+
+    def _rest_if_due(self) -> None:
+        # The rest of the allowance is for what one buffer may take, on a slow link too.
+        if (now_s := self._clock.now_s()) - self._off_since_s >= _REST_S:
+            self._on_since_s = now_s
+        elif now_s - self._on_since_s > _ON_TIME_SHARE * self._max_on_s:
+            self.mute()
+            self._clock.sleep(_REST_S)
+            self._on_since_s = self._clock.now_s()
+
     def loop(self, codeword: int, envelope: Array) -> Array:
         """(M, samples) at the baseband's rate, with 1 at full scale. Nothing is sent."""
-        weights = self._codeword(codeword)
+        weights = self.weights(codeword)
         users = self._users(weights.comm[0]).astype(np.complex64)
         samples = weights.sensing[0, :, None].astype(np.complex64) * envelope
         periods = samples.reshape(len(samples), -1, users.shape[1])
@@ -146,7 +156,8 @@ class Transmitter:
         self._radio.mute()
         self._off_since_s = min(self._off_since_s, self._clock.now_s())
 
-    def _codeword(self, codeword: int) -> Beams:
+    def weights(self, codeword: int) -> Beams:
+        """Those of one codeword, with 1 at full scale."""
         if self._weights is None or not 0 <= codeword < len(self._weights):
             raise DeviceError(f"codeword {codeword} has not been uploaded")
         return self._weights.take([codeword])
