@@ -17,7 +17,7 @@ def tags(count):
 
 @pytest.mark.parametrize("q", [0, 4, 12])
 def test_q_adapts_until_every_tag_is_read_once(q):
-    found = reads(tags(200), 0, 3, 200, q=q, dual_target=False)
+    found = reads(tags(200), 0, 3, 200, q=q, target="A")
     assert sorted(tag for tag, _ in found) == list(range(200))
     assert found[-1][1] < 1.5
 
@@ -29,7 +29,7 @@ def test_a_read_takes_its_air_time():
 
 
 def test_collisions_and_empty_slots_cost_time():
-    found = reads(tags(100), 0, 3, 100, dual_target=False)
+    found = reads(tags(100), 0, 3, 100, target="A")
     assert found[-1][1] > 1.15 * 100 * np.diff([at_s for _, at_s in found]).min()
 
 
@@ -42,15 +42,33 @@ def test_a_faster_link_reads_more():
     ("session", "later_s", "again"), [(0, 0.2, 5), (1, 0.2, 0), (1, 6, 5), (2, 1.5, 0), (3, 25, 5)]
 )
 def test_flags_persist_as_their_session_says(session, later_s, again):
-    population, options = tags(5), {"session": session, "dual_target": False}
+    population, options = tags(5), {"session": session, "target": "A"}
     assert len(reads(population, 0, 0.1, 5, **options)) == 5
     assert len(reads(population, later_s, 0.1, 5, **options)) == again
 
 
 def test_a_powered_tag_keeps_its_s2_flag_for_ever():
-    population, options = tags(5), {"session": 2, "dual_target": False}
+    population, options = tags(5), {"session": 2, "target": "A"}
     assert sum(len(reads(population, t, 0.1, 5, **options)) for t in range(60)) == 5
 
 
 def test_a_dual_target_reader_reads_again_in_any_session():
     assert len(reads(tags(3), 0, 0.2, 3, session=2)) > 12
+
+
+def test_target_b_reads_back_what_target_a_has_read():
+    population = tags(6)
+    assert not reads(population, 0, 0.1, 6, session=2, target="B")
+    assert len(reads(population, 0.1, 0.1, 4, session=2, target="A")) == 4
+    assert len(reads(population.copy(), 0.2, 0.1, 6, session=2, target="A")) == 2
+    assert len(reads(population, 0.2, 0.1, 6, session=2, target="B")) == 4
+    assert len(reads(population, 0.3, 0.1, 6, session=2, target="A")) == 6
+
+
+def test_a_select_resets_only_the_tags_that_hear_it_and_takes_air_time():
+    population, options = tags(5), {"session": 2, "target": "A"}
+    plain = reads(population, 0, 0.1, 5, **options)
+    assert not reads(population, 0.1, 0.002, 5, reset=range(5), **options)  # Cut short.
+    assert {tag for tag, _ in reads(population, 0.2, 0.1, 5, reset=[1, 3], **options)} == {1, 3}
+    masked = reads(tags(5), 0, 0.1, 5, mask_bits=32, **options)
+    assert masked[0][1] - plain[0][1] == pytest.approx(Link().command_s(77) + Link().t4_s)

@@ -16,27 +16,32 @@ from reader_ctl.control.devices import (
     Device,
     DeviceError,
     Dwell,
+    Frames,
     FrontEnd,
     InputError,
     Pilot,
     Read,
+    ReaderTraits,
     Reception,
     Section,
+    Singulation,
     TagReader,
     UserProbe,
 )
-from reader_ctl.gen2.inventory import POWER_UP_S, Population
+from reader_ctl.gen2.inventory import POWER_UP_S, Population, Target
 from reader_ctl.gen2.link import Link
 from reader_ctl.model.element_errors import draw_errors
-from reader_ctl.model.frame import PILOT_SHARE
+from reader_ctl.model.frame import NARROW, PILOT_SHARE, WIDE
 from reader_ctl.model.front_end import quantise
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.sounding import REPEATS
-from reader_ctl.model.units import Complexes, from_db, power, to_db
+from reader_ctl.model.units import Bools, Complexes, from_db, power, to_db
+from reader_ctl_drivers.sim.frames import modelled_frames
 from reader_ctl_drivers.sim.pilots import PilotFeed
 from reader_ctl_drivers.sim.room import Illumination, Room, RoomSettings
 
 _UNLISTED_TAGS = 50
+_WIDE_FRAME_KHZ = 270
 
 
 class SimSettings(Section):
@@ -101,24 +106,30 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
     def __init__(self, settings: SimSettings, folder: Path) -> None:
         super().__init__(settings, folder)
         self.clock = CountingClock(settings.real_time)
-        self.remembers = settings.session != 0
+        self._remembers = settings.session != 0
         self._link = settings.link()
         self._selected: int | None = None
 
     def open(self) -> None:
         self.mute()
 
+    def traits(self) -> ReaderTraits:
+        return ReaderTraits(shortest_dwell_s=POWER_UP_S, remembers=self._remembers, singulates=True)
+
     def prepare(self, context: Context) -> None:
         room = self.settings.room
         if not context.tags and not room.stray_tags:
             room = room.model_copy(update={"stray_tags": _UNLISTED_TAGS})
         self.room = Room(context.scenario, context.tags, room, context.seed, self.folder)
-        self._resumed_at_s = 0.0 if self.remembers else context.elapsed_s  # A replay starts at 0.
+        self._remembers = self._session(context.singulation) != 0
+        self._resumed_at_s = 0.0 if self._remembers else context.elapsed_s  # A replay starts at 0.
         self.room.elapsed_s = lambda: self._resumed_at_s + self.clock.elapsed_s
         self._comm_gains = self._draw_comm_gains(context)
         self._seed = context.seed
         self._population = Population([4 * len(e) for e in self.room.epcs], Random(context.seed))
-        self.shortest_dwell_s = POWER_UP_S
+        self._matching: dict[str, Bools] = {}
+        widest_khz = context.limits and context.limits.max_bandwidth_khz
+        self._layout = NARROW if widest_khz and widest_khz < _WIDE_FRAME_KHZ else WIDE
         self.clock.restart(context.start_s or time.time())
 
         settings = self.settings
@@ -147,6 +158,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         self._frequency_hz = frequency_hz
         self._lit: dict[int, Illumination] = {}
         self._pilot_w = np.zeros(len(beams))
+        self._shares_time = bool(beams.comm[~beams.sensing.any(axis=1)].any())
         self._first_sounding: int | None = None
         self._await_sounding()
         self._beams = Beams(beams.sensing.copy(), beams.comm.copy(), beams.drive_w)
@@ -195,19 +207,23 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         if dwell.sounding:
             self.clock.sleep(dwell.duration_s)
             return []
-        lit, settings = self._on_air(dwell), self.settings
+        lit = self._on_air(dwell)
+        asked = dwell.singulation
+        target: Target = asked.target or ("dual" if self.settings.target == "dual" else "A")
         # Each dwell has its own stream, so that a resumed run draws what an unbroken one does.
         rng = np.random.default_rng([self._seed, 4, dwell.number])
         found = self._population.inventory(
             self._link,
             self.clock.elapsed_s,
             dwell.duration_s,
-            np.flatnonzero(lit.readable).tolist(),
+            np.flatnonzero(lit.readable & self._matches(asked.epc_prefix)),
             Random(int(rng.integers(2**63))),
-            powered=np.flatnonzero(lit.powered).tolist(),
-            session=settings.session,
-            dual_target=settings.target == "dual",
-            q=settings.initial_q,
+            powered=np.flatnonzero(lit.powered),
+            session=self._session(asked),
+            target=target,
+            q=self.settings.initial_q,
+            reset=np.flatnonzero(lit.awake) if asked.reset else None,
+            mask_bits=4 * len(asked.epc_prefix),
         )
         self.clock.sleep(dwell.duration_s)
         rssi_dbm, phase_deg = self.room.measured(lit.reply[[tag for tag, _ in found]], rng)
@@ -219,13 +235,36 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
             )
         ]
 
+    def _session(self, asked: Singulation) -> int:
+        return self.settings.session if asked.session is None else asked.session
+
+    def _matches(self, prefix: str) -> Bools:
+        if prefix not in self._matching:
+            self._matching[prefix] = np.array([e.startswith(prefix) for e in self.room.epcs], bool)
+        return self._matching[prefix]
+
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         if dwell.sounding:
             sensing, comm = self._sounded(dwell)
             sinr = self.room.user_sinr(sensing, comm, np.zeros(len(sensing)), cancel=False)
-        else:
-            sinr = self._on_air(dwell).user_sinr
-        return dict(enumerate(to_db(sinr).tolist()))
+            return dict(enumerate(to_db(sinr).tolist()))
+        sinr_db = to_db(self._on_air(dwell).user_sinr).tolist()
+        return {user: sinr_db[user] for user in self._scheduled_users()}
+
+    def frames(self, dwell: Dwell) -> Mapping[int, Frames]:
+        if dwell.sounding:
+            return {}
+        with_beam = np.flatnonzero(self._beams.comm[self._codeword()].any(axis=1)).tolist()
+        users = {index: self.room.scenario.users[index] for index in with_beam}
+        rng = np.random.default_rng([self._seed, 12, dwell.number])
+        return modelled_frames(
+            self._on_air(dwell).users, users, self._layout, dwell.duration_s, rng
+        )
+
+    def _scheduled_users(self) -> list[int]:
+        """Where users have dwells of their own, they don't listen in those of the tags."""
+        is_for_tags_alone = self._shares_time and not self._beams.comm[self._codeword()].any()
+        return [] if is_for_tags_alone else list(range(len(self.room.scenario.users)))
 
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
         if self.settings.probe == "sinr":

@@ -21,7 +21,7 @@ from reader_ctl.model.box import Box
 from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Errors, Scenario
 from reader_ctl.model.section import Section
-from reader_ctl.model.tags import Tag, tag_points
+from reader_ctl.model.tags import FIGURES, Tag, tag_points, with_random_axes
 from reader_ctl.model.units import (
     LIGHT_SPEED_M_S,
     Bools,
@@ -85,16 +85,31 @@ class Paths:
 
 
 @dataclass(frozen=True, eq=False)
-class Illumination:
-    """Under one codeword: per tag (T,), and each user's SINR (U,) beside the worst awake tag.
+class UserLinks:
+    """At times (K,) on the room's clock, beside the worst awake tag. The others are (K, U).
 
-    `reply` is the amplitude after the combiner, in √W.
+    `users_share` is the share of the noise and interference that is other users' beams.
     """
 
+    times_s: Floats
+    sinr: Floats
+    users_share: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Illumination:
+    """Under one codeword, per tag (T,). `reply` is the amplitude after the combiner, in √W."""
+
     powered: Bools
+    awake: Bools
     readable: Bools
     reply: Complexes
-    user_sinr: Floats
+    users: UserLinks
+
+    @property
+    def user_sinr(self) -> Floats:
+        """(U,) each user's least."""
+        return np.asarray(self.users.sinr.min(axis=0))
 
 
 class Room:
@@ -125,7 +140,11 @@ class Room:
         self.elapsed_s: Callable[[], float] = lambda: time.monotonic() - made_s
         seed = self.seed = seed if settings.seed is None else settings.seed
         strays = self.site.strays(settings.stray_tags, seed + 1_000_003)
-        self.tags = (*(tag for tag in tags if tag.position_m), *strays)
+        placed = (*(tag for tag in tags if tag.position_m), *strays)
+        self.tags = with_random_axes(scenario, placed, np.random.default_rng([seed, 11]))
+        figures = {name: _figure(scenario, self.tags, name) for name in FIGURES}
+        self._sensitivity_w = watts(figures["sensitivity_dbm"])
+        self._least_sir = from_db(figures["min_sir_db"])
         self.epcs = [tag.epc for tag in self.tags]
         elements, count = scenario.array.elements, len(self.tags)
 
@@ -146,9 +165,9 @@ class Room:
             detuning_db[self.epcs.index(epc.upper())] += loss_db
         self._tuning = 10 ** (-detuning_db / 20)
         strength = from_db(rng.standard_normal(count) * settings.rssi_spread_db)
-        self.reflection: Complexes = np.sqrt(
-            scenario.tag.backscatter_efficiency * strength
-        ) * np.exp(2j * np.pi * rng.random(count))
+        self.reflection: Complexes = np.sqrt(figures["backscatter_efficiency"] * strength) * np.exp(
+            2j * np.pi * rng.random(count)
+        )
         self._tag_points = tag_points(self.tags)
         self._to_tags: dict[float, Complexes] = {}
         self._traced = lru_cache(maxsize=64)(self._trace)  # Enough for a hopping reader's channels.
@@ -199,8 +218,10 @@ class Room:
         times_s = np.array([at_s])
         tuning = self._tuning[:, None]
         if frequency_hz not in self._to_tags:
-            field = site.tag_channels(tags, frequency_hz)
-            self._to_tags[frequency_hz] = self._from_ports(field, tags, frequency_hz) * tuning
+            axes = _axes(self.scenario, self.tags)
+            field = site.tag_channels(tags, axes, frequency_hz)
+            field = field + self._floor_echo(tags, frequency_hz, axes)
+            self._to_tags[frequency_hz] = self._through_cables(field) * tuning
         to_tags = self._to_tags[frequency_hz]
         if site.people:
             scattered = site.scattered(times_s, tags[None], frequency_hz)[0]
@@ -217,33 +238,38 @@ class Room:
         field = self.site.user_channels(times_s, points, frequency_hz)
         if self.site.people:
             field = field + self.site.scattered(times_s, points, frequency_hz)
-        flat = field.reshape(-1, field.shape[-1])
-        return self._from_ports(flat, points.reshape(-1, 3), frequency_hz).reshape(field.shape)
-
-    def _from_ports(self, field: Complexes, points: Floats, frequency_hz: float) -> Complexes:
-        """The site's channels (P, M), with the floor, the cabling and the elements' errors."""
-        if floor := self.settings.floor:
-            images = points * [1, 1, -1] - [0, 0, 2 * floor.depth_m]
-            field = field + floor.reflection * self.site.direct_ray(images, frequency_hz)
+        if self.settings.floor:
+            echo = self._floor_echo(points.reshape(-1, 3), frequency_hz)
+            field = field + np.reshape(echo, field.shape)
         return self._through_cables(field)
+
+    def _floor_echo(
+        self, points: Floats, frequency_hz: float, axes: Floats | None = None
+    ) -> Complexes | float:
+        """(P, M) by way of the floor, if there is one."""
+        if not (floor := self.settings.floor):
+            return 0.0
+        images = points * [1, 1, -1] - [0, 0, 2 * floor.depth_m]
+        image_axes = None if axes is None else axes * [-1, -1, 1]
+        return floor.reflection * self.site.direct_ray(images, frequency_hz, image_axes)
 
     def _through_cables(self, field: Complexes) -> Complexes:
         feed = self.element_gains * 10 ** (-self.settings.loss_db / 20)
-        return np.asarray(field[:, :: -1 if self.settings.mirrored else 1] * feed)
+        return np.asarray(field[..., :: -1 if self.settings.mirrored else 1] * feed)
 
     def reflection_at(self, incident_w: Floats) -> Complexes:
         """(T,) `reflection` under this power (T,): a tag with power to spare may reflect less."""
-        spare = np.maximum(incident_w / watts(self.scenario.tag.sensitivity_dbm), 1)
+        spare = np.maximum(incident_w / self._sensitivity_w, 1)
         return np.asarray(self.reflection * spare ** ((self.settings.rssi_db_per_db - 1) / 2))
 
     def awake(self, sensing_w: Floats, comm_w: Floats) -> Bools:
         """Which tags work, given the sensing and communication power that falls on each."""
         tag = self.scenario.tag
-        needed_w = watts(tag.sensitivity_dbm)
+        needed_w = self._sensitivity_w
         if tag.model == "sinr":
             noise_w = self.scenario.noise.power_w(tag.noise_figure_db)
             return sensing_w * noise_w >= needed_w * (comm_w + noise_w)
-        return (sensing_w >= needed_w) & (sensing_w >= from_db(tag.min_sir_db) * comm_w)
+        return (sensing_w >= needed_w) & (sensing_w >= self._least_sir * comm_w)
 
     def illuminate(
         self,
@@ -264,7 +290,8 @@ class Room:
         what each element sends as pilots.
         """
         scenario = self.scenario
-        paths = self.paths(frequency_hz, moment, None if span_s is None else sum(span_s) / 2)
+        span_s = span_s or (self.elapsed_s(),) * 2
+        paths = self.paths(frequency_hz, moment, sum(span_s) / 2)
         noise_w = scenario.noise.power_w
         incident = paths.tags @ sensing
         sensing_w, comm_w = power(incident), power(paths.tags @ comm.T).sum(axis=1)
@@ -279,29 +306,34 @@ class Room:
         reflection = self.reflection_at(sensing_w + comm_w)
         return_path = reflection * way_back
         unwanted_w = comm_w + noise_w(scenario.tag.noise_figure_db)
-        floor_w = noise_w(scenario.reader.noise_figure_db)
-        # The sensitivity holds over thermal noise; what else the tag reflects raises it in step.
-        needed_w = watts(scenario.reader.sensitivity_dbm) * (
-            1 + power(return_path) * unwanted_w / floor_w
-        )
-        heard = power(return_path * incident) >= needed_w
-
+        heard = self._heard(power(return_path * incident), power(return_path) * unwanted_w)
         scattered_w = power(reflection) * (sensing_w + unwanted_w) * awake
-        if span_s is None or self.site.is_still:
-            worst_tag_w = (scattered_w[:, None] * power(paths.tag_to_user)).max(axis=0, initial=0)
-            user_sinr = self.user_sinr(paths.users @ sensing, paths.users @ comm.T, worst_tag_w)
-        else:
-            user_sinr = np.full(len(scenario.users), np.inf)
-            instants_s = self.site.instants_s(*span_s)
-            for first in range(0, len(instants_s), _INSTANTS_AT_ONCE):
-                times_s = instants_s[first : first + _INSTANTS_AT_ONCE]
-                users = self.user_channels(frequency_hz, times_s, moment)
-                worst_tag_w = self._worst_backscatter_w(scattered_w, frequency_hz, times_s)
-                sinr = self.user_sinr(users @ sensing, users @ comm.T, worst_tag_w)
-                user_sinr = np.minimum(user_sinr, sinr.min(axis=0))
 
-        powered = sensing_w + comm_w >= watts(scenario.tag.sensitivity_dbm)
-        return Illumination(powered, awake & heard, return_path * incident, user_sinr)
+        times_s = self.site.instants_s(*span_s)
+        parts = []
+        for first in range(0, len(times_s), _INSTANTS_AT_ONCE):
+            some_s = times_s[first : first + _INSTANTS_AT_ONCE]
+            users = self.user_channels(frequency_hz, some_s, moment)
+            worst_tag_w = self._worst_backscatter_w(scattered_w, frequency_hz, some_s)
+            parts.append(self._user_powers(users @ sensing, users @ comm.T, worst_tag_w))
+        own_w, other_users_w, disturbance_w = np.concatenate(parts, axis=1)
+        return Illumination(
+            powered=sensing_w + comm_w >= self._sensitivity_w,
+            awake=awake,
+            readable=awake & heard,
+            reply=return_path * incident,
+            users=UserLinks(times_s, own_w / disturbance_w, other_users_w / disturbance_w),
+        )
+
+    def _heard(self, reply_w: Floats, interference_w: Floats) -> Bools:
+        """The interference is what else the tag reflects, as it reaches the reader."""
+        reader = self.scenario.reader
+        noise_w = self.scenario.noise.power_w(reader.noise_figure_db)
+        sensitivity_w = watts(reader.sensitivity_dbm)
+        if reader.min_sinr_db is None:  # The paper's rule: interference raises the sensitivity.
+            return np.asarray(reply_w >= sensitivity_w * (1 + interference_w / noise_w))
+        sinr = reply_w / (noise_w + interference_w)
+        return np.asarray((reply_w >= sensitivity_w) & (sinr >= from_db(reader.min_sinr_db)))
 
     def _worst_backscatter_w(
         self, scattered_w: Floats, frequency_hz: float, times_s: Floats
@@ -322,6 +354,13 @@ class Room:
         Those are (..., U), (..., U, beam) and (..., U). A receiver that cancels removes part of
         the sensing beam, and none of the backscatter.
         """
+        own_w, _, disturbance_w = self._user_powers(sensing, comm, scattered_w, cancel)
+        return np.asarray(own_w / disturbance_w)
+
+    def _user_powers(
+        self, sensing: Complexes, comm: Complexes, scattered_w: Floats, cancel: bool = True
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each user's own beam, the other users' beams, and all of its noise and interference."""
         users = self.scenario.users
         noise_w = np.array([self.scenario.noise.power_w(user.noise_figure_db) for user in users])
         sensing_w = power(sensing)
@@ -330,7 +369,7 @@ class Room:
         is_own = np.eye(len(users), comm.shape[-1], dtype=bool)
         own_w = power(comm).sum(axis=-1, where=is_own)
         others_w = power(comm).sum(axis=-1, where=~is_own)
-        return np.asarray(own_w / (others_w + sensing_w + scattered_w + noise_w))
+        return own_w, others_w, others_w + sensing_w + scattered_w + noise_w
 
     def measured(self, replies: Complexes, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """RSSI in dBm and phase in degrees, 0 to 360, as a receiver reports them: with noise."""
@@ -338,3 +377,16 @@ class Room:
         rssi_dbm = 20 * np.log10(np.abs(replies)) + 30 + level * self.settings.rssi_noise_db
         phase_deg = np.degrees(np.angle(replies)) + turn * self.settings.phase_noise_deg
         return rssi_dbm, phase_deg % 360
+
+
+def _figure(scenario: Scenario, tags: Sequence[Tag], name: str) -> Floats:
+    """(T,) each tag's own value, or else the scenario's."""
+    own = (getattr(tag, name) for tag in tags)
+    return np.array([getattr(scenario.tag, name) if v is None else v for v in own], float)
+
+
+def _axes(scenario: Scenario, tags: Sequence[Tag]) -> Floats:
+    """(T, 3) with NaN for a matched tag."""
+    orientation = scenario.tag.orientation
+    usual = orientation if isinstance(orientation, tuple) else (np.nan,) * 3
+    return np.array([tag.axis or usual for tag in tags], float).reshape(-1, 3)

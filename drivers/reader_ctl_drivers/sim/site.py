@@ -15,7 +15,8 @@ from reader_ctl.files.documents import validate
 from reader_ctl.files.profiles import beside
 from reader_ctl.model.box import Box
 from reader_ctl.model.geometry import element_gain, element_positions, user_points
-from reader_ctl.model.propagation import channels, nearest_covered, user_channels
+from reader_ctl.model.propagation import channels, matched_channels, nearest_covered, user_channels
+from reader_ctl.model.propagation.free_space import dipole_factor
 from reader_ctl.model.scenario import Channel, Scenario, spoken_point, unsounded
 from reader_ctl.model.tags import Tag, scatter_tags
 from reader_ctl.model.units import LIGHT_SPEED_M_S, Complexes, Floats, Ints
@@ -88,13 +89,20 @@ class Site:
             array = self.scenario.array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
             _changed(self.scenario, "the simulated room", array=array, users=[])
 
-    def tag_channels(self, points: Floats, frequency_hz: float) -> Complexes:
-        if self.scenario.channel.is_free_space:
-            return self.direct_ray(points, frequency_hz)
+    def tag_channels(self, points: Floats, axes: Floats, frequency_hz: float) -> Complexes:
+        """(T, M) to dipoles along `axes` (T, 3), or to matched tags where those are NaN."""
         if self.moves:
             return self._retuned(channels(self.scenario, points), points, frequency_hz)
+        if self.scenario.channel.is_free_space:
+            return self.direct_ray(points, frequency_hz, axes)
         tuned = _tuned(self.scenario, frequency_hz)
-        return channels(tuned, nearest_covered(tuned, points))
+        return channels(tuned, nearest_covered(tuned, points), axes)
+
+    def _matched_channels(self, points: Floats, frequency_hz: float) -> Complexes:
+        if self.scenario.channel.is_free_space:
+            return self.direct_ray(points, frequency_hz)
+        tuned = _tuned(self.scenario, frequency_hz)
+        return matched_channels(tuned, nearest_covered(tuned, points))
 
     def user_channels(self, times_s: Floats, points: Floats, frequency_hz: float) -> Complexes:
         """(K, U, M) to the users, who are at `points` (K, U, 3), but for what people scatter."""
@@ -102,7 +110,7 @@ class Site:
             tabulated = self.moves.channels[self.user_states(times_s)]
             return self._retuned(tabulated, points, frequency_hz)
         distinct = points if self.walks else points[:1]
-        found = self.tag_channels(distinct.reshape(-1, 3), frequency_hz)
+        found = self._matched_channels(distinct.reshape(-1, 3), frequency_hz)
         found = found.reshape(*distinct.shape[:2], self.scenario.array.elements)
         return found if self.walks else found.repeat(len(times_s), axis=0)
 
@@ -114,7 +122,7 @@ class Site:
             onward_m = np.hypot(np.linalg.norm(points - places[:, None], axis=2), _BODY_RADIUS_M)
             delay = np.exp(-2j * np.pi * onward_m * frequency_hz / LIGHT_SPEED_M_S)
             onward = math.sqrt(rcs_m2 / (4 * np.pi)) / onward_m * delay
-            total += onward[..., None] * self.tag_channels(places, frequency_hz)[:, None]
+            total += onward[..., None] * self._matched_channels(places, frequency_hz)[:, None]
         return total
 
     def with_walkers(self, walks: Sequence[UserWalk], people: Sequence[Person]) -> "Site":
@@ -146,7 +154,9 @@ class Site:
         if box and len(outside := walk.waypoints[~box.contains(walk.waypoints)]):
             raise InputError(f"{key}: the waypoint {spoken_point(outside[0])} is outside the box")
 
-    def direct_ray(self, points: Floats, frequency_hz: float) -> Complexes:
+    def direct_ray(
+        self, points: Floats, frequency_hz: float, axes: Floats | None = None
+    ) -> Complexes:
         array = self.scenario.array
         elements, plane = element_positions(array), self.scenario.channel.model == "plane"
         rays = points[:, None] - (np.zeros_like(elements) if plane else elements)
@@ -154,7 +164,12 @@ class Site:
         heading = rays / distance_m[..., None]
         # A plane wave keeps the centre's strength; an element nearer the point leads in phase.
         path_m = distance_m - (heading * elements).sum(axis=2) if plane else distance_m
-        return np.sqrt(element_gain(array, heading)) * wave(distance_m, path_m, frequency_hz)
+        field = np.sqrt(element_gain(array, heading)) * wave(distance_m, path_m, frequency_hz)
+        if axes is not None and (is_dipole := ~np.isnan(axes[:, 0])).any():
+            unit = axes[is_dipole] / np.linalg.norm(axes[is_dipole], axis=1, keepdims=True)
+            polarisation = self.scenario.polarisation
+            field[is_dipole] *= dipole_factor(array, polarisation, rays[is_dipole], unit)
+        return np.asarray(field)
 
     def _retuned(self, tabulated: Complexes, points: Floats, frequency_hz: float) -> Complexes:
         """An emulated reader picks its own channels. A file can follow only by the direct delay."""
