@@ -11,8 +11,9 @@ from reader_ctl_drivers.emulators.sdr.bench import Air
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.sdr.array import ArraySettings, SdrArray
+from reader_ctl_drivers.sdr.edges import OFF_S, RAMP_S, ramped
 from reader_ctl_drivers.sdr.probe import ProbeSettings, SdrProbe
-from reader_ctl_drivers.sdr.radio import Capabilities, Radio
+from reader_ctl_drivers.sdr.radio import MARGIN_S, Burst, Capabilities, Radio
 from reader_ctl_drivers.sim.driver import CountingClock
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
@@ -48,19 +49,42 @@ class PlainRadio(Radio):
         scale = (watts(self.bench.tx_full_scale_dbm) * from_db(gain_db)) ** 0.5
         self._send(self.quantised(samples) * scale)
 
-    def _send(self, samples):
+    def send(self, samples, gain_db, listen=False):
+        assert np.abs(samples).max() <= 1
+        self.mute()
+        clock, burst = self.bench.clock, Burst()
+        clock.sleep(OFF_S)
+        scale = (watts(self.bench.tx_full_scale_dbm) * from_db(gain_db)) ** 0.5
+        count = samples.shape[1] + round(2 * MARGIN_S * self.rx_rate_hz)
+        listening = self.bench.air.listen(clock.now_s(), np.inf)
+        clock.sleep(MARGIN_S - RAMP_S + self.bench.rng.uniform(0, 20e-6))
+        self._send(self.quantised(ramped(samples, self.tx_rate_hz)) * scale, loops=False)
+        burst.start_s = clock.now_s() + RAMP_S
+        clock.sleep(samples.shape[1] / self.tx_rate_hz + 2 * RAMP_S)
+        self.mute()
+        burst.finish(self._received(listening, count, self._next_drop()) if listen else None)
+        return burst
+
+    def _send(self, samples, loops=True):
         now_s = self.bench.clock.now_s()
-        signal = Signal(samples.astype(np.complex64), self.tx_rate_hz, self.lo_hz, now_s)
+        signal = Signal(samples.astype(np.complex64), self.tx_rate_hz, self.lo_hz, now_s, loops)
         self.bench.air.send(signal, now_s)
         self.bench.sent.append((now_s, signal))
 
     def capture(self, count):
-        air, clock, rng = self.bench.air, self.bench.clock, self.bench.rng
-        dropped, self.captures = self.drops.pop(0) if self.drops else 0, self.captures + 1
-        clock.sleep(rng.uniform(0, 3e-3))
+        clock, dropped = self.bench.clock, self._next_drop()
+        clock.sleep(self.bench.rng.uniform(0, 3e-3))
         start_s = clock.now_s()
         clock.sleep((count + dropped) / self.rx_rate_hz)
-        request = air.listen(start_s, clock.now_s()), self.rx_rate_hz, self.lo_hz, count + dropped
+        return self._received(self.bench.air.listen(start_s, clock.now_s()), count, dropped)
+
+    def _next_drop(self):
+        self.captures += 1
+        return self.drops.pop(0) if self.drops else 0
+
+    def _received(self, listening, count, dropped):
+        air, rng = self.bench.air, self.bench.rng
+        request = listening, self.rx_rate_hz, self.lo_hz, count + dropped
         field = air.at_array(*request) if self.user is None else air.at_user(self.user, *request)
         cut = rng.integers(count)
         field = np.hstack([field[:, :cut], field[:, cut + dropped :]])
