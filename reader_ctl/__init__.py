@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 
 if TYPE_CHECKING:
+    from reader_ctl.analysis.location.locate import locate
     from reader_ctl.analysis.report.build import report
     from reader_ctl.codebooks.codebook import load_codebook
     from reader_ctl.codebooks.figures import plot_beams, plot_coverage
@@ -39,6 +40,7 @@ __all__ = [
     "load_codebook",
     "load_reads",
     "load_scenario",
+    "locate",
     "plot_beams",
     "plot_coverage",
     "predict",
@@ -63,6 +65,7 @@ _HOMES = {
     "load_codebook": "codebooks.codebook",
     "load_reads": "runs.export",
     "load_scenario": "files.scenario",
+    "locate": "analysis.location.locate",
     "plot_beams": "codebooks.figures",
     "plot_coverage": "codebooks.figures",
     "predict": "codebooks.prediction",

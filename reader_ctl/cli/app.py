@@ -17,7 +17,7 @@ from reader_ctl.files.inputs import guarding_inputs
 COMMANDS = (
     "demo", "init", "reach", "trace", "design", "predict", "show", "calibrate", "sound", "sweep",
     "campaign", "survey", "import", "report", "export", "decode", "emulate", "doctor", "level",
-    "selftest", "serve", "keys", "watch",
+    "selftest", "serve", "keys", "watch", "locate",
 )  # fmt: skip
 
 app = typer.Typer(

@@ -11,7 +11,7 @@ from reader_ctl.files.text import MEGABYTE, decode_head
 Kind = Literal[
     "run", "codebook", "calibration", "sounding", "channel file", "report", "codebook page",
     "table of reads", "file of weights", "figure", "recording", "key file", "scenario", "plan",
-    "tag list", "rig file", "generated rig file", "bundle",
+    "tag list", "rig file", "generated rig file", "bundle", "table of places",
 ]  # fmt: skip
 
 RUN_MARK = b"RCTL"
@@ -30,6 +30,7 @@ _TEXTS: dict[Kind, str] = {
     "figure": r"<dc:title>Matplotlib v|\A%!PS(?s:.{0,400})Matplotlib v",
     "key file": r"^#\s+ZeroMQ CURVE ",
     "table of reads": r"\Atime,sweep,codeword,epc,",
+    "table of places": r"\Aepc,log,x_m,y_m,z_m,radius_m",
     "file of weights": r"\Acodeword,beam,element,.*,convention$",
     "tag list": r"\A(?:[ \t]*(?:#.*)?\n)*+epc(?:[,;\t](?:range_m|angle_deg|[xyz]_m|label))+$",
     "scenario": r"^\s*\[array\]",

@@ -84,3 +84,8 @@ def _decode(path: Path, data: bytes) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         log.warning("%s, line %d: not UTF-8, so read as Windows-1252", path, line)
         return data.decode("cp1252", errors="replace")
+
+
+def as_cell(text: str) -> str:
+    """For a CSV file: a spreadsheet would run a cell that starts like a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

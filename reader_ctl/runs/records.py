@@ -65,10 +65,8 @@ class Read(_ReadFields):
     __hash__ = _ReadFields.__hash__
 
 
-ReadRow = tuple[
-    str, float | None, float | None, float | None, float | None, float | None, float | None
-]
-"""A read's fields and then its antenna, as they go into a run. NaN counts as None."""
+ReadRow = tuple[str | float | None, ...]
+"""A read's fields, its antenna and perhaps a log's channel index. NaN counts as None."""
 
 
 class Reception(NamedTuple):

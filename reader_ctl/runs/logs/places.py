@@ -14,9 +14,12 @@ def some(names: Sequence[str]) -> str:
 
 
 def tags_by_log(
-    listed: Sequence[ListedTag], paths: Sequence[Path], source: str | Path
+    listed: Sequence[ListedTag], paths: Sequence[Path], source: str | Path, whole: bool = True
 ) -> tuple[list[tuple[Tag, int | None]], list[str]]:
-    """Each place with the number of its log, or with None if it holds for all; and warnings."""
+    """Each place with the number of its log, or with None if it holds for all; and warnings.
+
+    A list that is meant to be `whole` should have a row for every log.
+    """
     known = _LogNames(paths)
     places: dict[tuple[str, int | None], Tag] = {}
     absent: list[str] = []
@@ -50,7 +53,7 @@ def tags_by_log(
         )
     covered = {number for _, number in places}
     bare = [path.name for number, path in enumerate(paths) if number not in covered]
-    if bare and any(row.log for row in listed):
+    if whole and bare and any(row.log for row in listed):
         warnings.append(f"{Path(source).name} has no row for {some(bare)}")
     return [(tag, number) for (_, number), tag in places.items()], warnings
 

@@ -107,7 +107,7 @@ def frequency_hz(column: Column) -> Floats:
     values = _without_zeros(column.numbers(decimal_comma=True))
     known = values[~np.isnan(values)]
     if _are_indices(column, known):
-        raise Unfit(f"{known[0]:g} is a channel's number, and not its frequency")
+        raise Unfit(f"{known[0]:g} is a channel's number, which is kept, but is no frequency")
     what = "a UHF channel in MHz, kHz or Hz"
     values = _scaled(column, values, _HZ, (4e8, 1e10), what)
     _refuse_outside(column, values, 1e8, 1e10, what)

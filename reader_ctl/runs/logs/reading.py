@@ -59,7 +59,8 @@ class ReaderLog:
     def rows(
         self, times_s: Floats, dwells: Floats, wanted: Bools | slice = slice(None)
     ) -> Iterator[ReadRow]:
-        numbers = times_s, dwells, self.rssi_dbm, self.phase_deg, self.frequency_hz, self.antenna
+        measured = self.rssi_dbm, self.phase_deg, self.frequency_hz, self.antenna, self.channel
+        numbers = times_s, dwells, *measured
         epcs = np.array(self.epcs, object)
         return zip(*(values[wanted].tolist() for values in (epcs, *numbers)), strict=True)
 

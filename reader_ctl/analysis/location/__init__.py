@@ -1,0 +1,1 @@
+"""Where tags are, from RSSI, silence and phase."""
