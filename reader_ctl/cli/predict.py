@@ -38,12 +38,11 @@ def command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Predict a codebook's coverage, its spread, and how it falls with phase error."""
+    """Predict a codebook's coverage, what limits it, and how it falls with phase error."""
     from reader_ctl.codebooks.codebook import load_codebook, with_sounding
     from reader_ctl.codebooks.prediction import Predictor
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
-    from reader_ctl.model.geometry import tabulated_region
     from reader_ctl.model.metrics import is_uncertain
 
     codebook = load_codebook(book)
@@ -65,16 +64,42 @@ def command(
 
         save_curve(curve, f"{len(codebook)} {codebook.method} codewords", figure)
     result = asdict(prediction) | {"phase_error_curve": asdict(curve)}
-    text = _describe(prediction, curve, is_uncertain(scored_in))
-    if scored_in.channel.file:
-        text += (
-            f"\n\nThese are shares of the channel file's {len(tabulated_region(scored_in)):,} "
-            "points in the region. A codebook designed on them does less well between them."
-        )
-    emit(as_json, result, text)
+    paragraphs = (
+        _in_rooms(prediction),
+        _shares(prediction, is_uncertain(scored_in)),
+        _losses(prediction),
+        _curve(curve),
+        *prediction.notes,
+        prediction.caveat,
+    )
+    emit(as_json, result, "\n\n".join(filter(None, paragraphs)))
 
 
-def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: bool) -> str:
+def _in_rooms(prediction: "Prediction") -> str | None:
+    if prediction.served_in_rooms is None:
+        return None
+    low, high = prediction.served_in_rooms
+    return (
+        f"In a room with unknown multipath and shadows, expect {low:.2f} to {high:.2f} to be "
+        "served (served_in_rooms).\nThe figures below are for tags in free space."
+    )
+
+
+def _losses(prediction: "Prediction") -> str:
+    from reader_ctl.model.link import LIMITS
+
+    rows = (f"{name:20}{share:<7.3f}{LIMITS[name]}" for name, share in prediction.lost_to.items())
+    return "\n".join(["Positions lost to:", *rows])
+
+
+def _curve(curve: "PhaseErrorCurve") -> str:
+    lines = ["phase error" + "".join(f"{phase:6g}°" for phase in curve.phase_deg)]
+    for name in ("read", "served", "outage"):
+        lines.append(f"{name:11}" + "".join(f"{value:7.3f}" for value in getattr(curve, name)))
+    return "\n".join(lines)
+
+
+def _shares(prediction: "Prediction", with_spread: bool) -> str:
     lines = [f"{'':8}{'mean':8}90% of arrays"] if with_spread else []
     for name, meaning in _MEANINGS.items():
         spread = prediction.spread.get(name)
@@ -83,14 +108,15 @@ def _describe(prediction: "Prediction", curve: "PhaseErrorCurve", with_spread: b
         # A sounded codebook's outage is too small for three decimals.
         digits = 5 if 0 < getattr(prediction, name) < 0.001 else 3
         lines.append(f"{name:8}{getattr(prediction, name):<8.{digits}f}{column}{meaning}")
+    lines.append("")
+    if prediction.user_rate:
+        lines.append(
+            f"A user's rate over a sweep: {prediction.user_rate:.2f} bit/s/Hz (user_rate)."
+        )
     lines += [
-        "",
         "By area: read {read:.3f}, served {served:.3f}.".format(**prediction.by_area),
         "Standard errors, at most: "
         + ", ".join(f"{name} {error:.4f}" for name, error in prediction.standard_error.items())
         + ".",
     ]
-    lines += ["", "phase error" + "".join(f"{phase:6g}°" for phase in curve.phase_deg)]
-    for name in ("read", "served", "outage"):
-        lines.append(f"{name:11}" + "".join(f"{value:7.3f}" for value in getattr(curve, name)))
-    return "\n".join([*lines, "", prediction.caveat] if prediction.caveat else lines)
+    return "\n".join(lines)

@@ -10,11 +10,13 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.geometry import in_region, sample_region, tabulated_region
 from reader_ctl.model.link import Links
+from reader_ctl.model.propagation import sampled_channels
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Floats, Ints
 
 _PAIRS_PER_BLOCK = 200_000
 _HEIGHTS = 3
+_MOST_SHELVES = 8  # A channel file with no more heights than this has a layer for each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,11 @@ def layers(scenario: Scenario, places: int) -> list[Layer]:
     low_m, high_m = scenario.region.z_span_m
     if scenario.channel.file:
         points = tabulated_region(scenario)
-        edges_m = np.linspace(low_m, high_m, 1 + (_HEIGHTS if low_m < high_m else 1))
-        level = np.searchsorted(edges_m[1:-1], points[:, 2])
-        parts = (points[level == n] for n in np.unique(level))
+        level = points[:, 2].round(1)
+        if len(np.unique(level)) > _MOST_SHELVES:
+            level = np.digitize(points[:, 2], np.linspace(low_m, high_m, 1 + _HEIGHTS)[1:-1])
+        parts = [points[level == n] for n in np.unique(level)]
+        places = places * _HEIGHTS // max(len(parts), _HEIGHTS)
         return [_scattered(part[:: 1 + (len(part) - 1) // places]) for part in parts]
     sampled = sample_region(scenario, 4000, np.random.default_rng(0))
     low, high = sampled.min(axis=0)[:2], sampled.max(axis=0)[:2]
@@ -58,18 +62,27 @@ def _scattered(points: Floats) -> Layer:
 
 @dataclass(frozen=True, eq=False)
 class CoverageMap:
-    """For a lone tag at each place, without element errors. Arrays are (places, codewords)."""
+    """For a lone tag at each place, without element errors.
+
+    Tags that lie at random have a different axis at each place.
+
+    Attributes:
+        margin_db: (places, codewords).
+        users_ok: (places, codewords).
+        limits_passed: (places,) how many of `LIMITS` the codeword that gets furthest passes.
+    """
 
     margin_db: Floats
     users_ok: Bools
+    limits_passed: Ints
 
     @classmethod
     def of(cls, scenario: Scenario, beams: Beams, points: Floats) -> Self:
         blocks = 1 + len(points) * beams.comm[..., 0].size // _PAIRS_PER_BLOCK
-        parts = [
-            (links.margin_db, links.users_ok)
-            for links in (Links(scenario, beams, p) for p in np.array_split(points, blocks))
-        ]
+        parts = []
+        for some in np.array_split(points, blocks):
+            links = Links(scenario, beams, some, tag_channels=sampled_channels(scenario, some))
+            parts.append((links.margin_db, links.users_ok, links.limits_passed.max(axis=1)))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from reader_ctl.codebooks.codebook import Codebook, CodebookLike, as_codebook
 from reader_ctl.codebooks.coverage_map import CoverageMap, beams_on_air, layers, pattern_angles_deg
+from reader_ctl.codebooks.room_drawing import draw_walls
 from reader_ctl.errors import InputError
 from reader_ctl.model.geometry import element_positions, polar_points, steering, user_points
 from reader_ctl.model.units import power, to_db
@@ -20,10 +21,21 @@ _PAIRS = 3_000_000
 
 
 def plot_beams(codebook: CodebookLike, codeword: int | None = None, *, axes: Any = None) -> Figure:
-    """Free-space EIRP against angle: of one codeword's beams, or of every sensing beam."""
+    """Free-space EIRP against angle: of one codeword's beams, or of every sensing beam.
+
+    Args:
+        codebook: A codebook, or its file.
+        codeword: The one to draw, counting from 0. All by default.
+        axes: Matplotlib's axes to draw on. A new figure's by default.
+
+    Returns:
+        The figure.
+    """
     book = as_codebook(codebook)
-    scenario, beams = book.scenario, beams_on_air(book).take(_chosen(book, codeword))
-    angles_deg, drawn = pattern_angles_deg(scenario), _axes(axes)
+    scenario = book.scenario
+    beams = beams_on_air(book).take(_chosen(book, codeword))
+    angles_deg = pattern_angles_deg(scenario)
+    drawn = _axes(axes)
     response = steering(scenario.array, polar_points(1, angles_deg)).T
     sensing_dbm = to_db(power(beams.sensing @ response)) + 30
     if codeword is None:
@@ -49,18 +61,30 @@ def plot_coverage(
     """The link margin from above: under one codeword, or each place's best. Red loses a user.
 
     It leaves out element errors, and shows a volume at its middle height.
+
+    Args:
+        codebook: A codebook, or its file.
+        codeword: The one to draw, counting from 0. Each place's best by default.
+        axes: Matplotlib's axes to draw on. A new figure's by default.
+
+    Returns:
+        The figure.
     """
     book = as_codebook(codebook)
-    scenario, beams = book.scenario, beams_on_air(book).take(_chosen(book, codeword))
-    levels, drawn = layers(scenario, min(20_000, _PAIRS // len(beams))), _axes(axes)
+    scenario = book.scenario
+    beams = beams_on_air(book)
+    rows = np.arange(len(book))[_chosen(book, codeword)]
+    if not beams.scheduled[rows].all():  # Whether a waiting user is served shows in the others.
+        rows = np.append(rows, np.flatnonzero(beams.scheduled.any(axis=1)))
+    levels = layers(scenario, min(20_000, _PAIRS // len(rows)))
     layer = levels[len(levels) // 2]
-    found = CoverageMap.of(scenario, beams, layer.points)
-    best = np.arange(len(layer.points)), found.best
-    margin_db, squares = (
-        found.margin_db[best],
-        layer.points[:, None, 1::-1] + layer.step_m * _SQUARE,
-    )
-    read, kept = margin_db >= 0, found.users_ok[best]
+    drawn = _axes(axes)
+    found = CoverageMap.of(scenario, beams.take(rows), layer.points)
+    shown = np.arange(len(layer.points)), found.best if codeword is None else 0
+    margin_db = found.margin_db[shown]
+    squares = layer.points[:, None, 1::-1] + layer.step_m * _SQUARE
+    read = margin_db >= 0
+    kept = found.users_ok[shown]
     for chosen, look in (
         (~read, {"facecolors": _UNREAD}),
         (read & ~kept, {"array": margin_db[read & ~kept], "cmap": "Reds", "clim": (-15, 20)}),
@@ -74,6 +98,7 @@ def plot_coverage(
         (user_points(scenario), "*", 160),
     ):
         drawn.scatter(points[:, 1], points[:, 0], size, _INK, marker=marker, edgecolors="white")
+    draw_walls(drawn, scenario, [1, 0])
     drawn.set(aspect="equal", xlabel="y, m", ylabel="x, m")
     drawn.set_title(f"{_title('Predicted coverage', book, codeword)}, {layer.label}")
     drawn.invert_xaxis()  # Seen from above with x ahead, +y is to the left.

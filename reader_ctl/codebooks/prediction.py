@@ -1,7 +1,7 @@
 """What a codebook is expected to do, on positions and errors that no designer saw."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,13 +15,16 @@ from reader_ctl.codebooks.codebook import (
     as_scenario,
     check_seed,
 )
+from reader_ctl.codebooks.held_out import for_scoring
 from reader_ctl.errors import InputError
 from reader_ctl.model.bound.coverage import bound
 from reader_ctl.model.front_end import as_uploaded, load
+from reader_ctl.model.link import Budget
 from reader_ctl.model.metrics import Coverage, is_uncertain, region_positions, tally
 from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Floats, to_db
+from reader_ctl.model.unknown_rooms import likely_range, served_by_room
 
 CURVE_PHASES_DEG = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0)
 
@@ -32,6 +35,11 @@ _POSITIONS, _BOUND_POSITIONS = 32_000, 10_000
 _FOR_MEANS, _FOR_SPREAD, _FOR_CURVE = (6000, 16), (256, 1000), (640, 16)
 # Above this many weights in a codebook, the draws are thinned out to keep the time in bounds.
 _WEIGHTS_IN_FULL, _LEAST_THINNING = 100_000, 1 / 8
+_ROOMS = 300
+_USUAL_SINR_DB = 10  # What a real reader's line code needs.
+_NOTABLE_LOSS = 0.01  # Of the positions.
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,10 +60,20 @@ class Prediction:
     """Means over positions and errors.
 
     Attributes:
+        read: The share of the positions that some codeword reads.
+        served: The share read by a codeword under which every user keeps its SINR.
+        outage: The share of the reads that cost a user its SINR.
+        bound: The share that a beam made for each position could serve, without errors.
         spread: For read, served and outage.
         standard_error: Of those three means, at most, from sampling alone.
         by_area: `read` and `served` with every square metre counting alike.
         caveat: What the users' figures rest on, if that is no more than free space.
+        served_in_rooms: The range, low and high, in which `served` is likely to lie in a room with
+            unknown multipath and obstacles. None if the scenario models its room.
+        lost_to: The share of the positions that each limit stops: tag_power, tag_sir,
+            reader_sensitivity, reader_sinr and user_sinr. With `served` they sum to 1.
+        user_rate: A user's mean log2(1 + SINR) over a sweep, in bit/s/Hz.
+        notes: Sentences on what was scored, such as which points of a channel file.
     """
 
     read: float
@@ -66,6 +84,10 @@ class Prediction:
     standard_error: dict[str, float] = field(default_factory=dict)
     by_area: dict[str, float] = field(default_factory=dict)
     caveat: str | None = None
+    served_in_rooms: tuple[float, float] | None = None
+    lost_to: dict[str, float] = field(default_factory=dict)
+    user_rate: float = 0.0
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -81,7 +103,16 @@ class PhaseErrorCurve:
 def predict(
     codebook: CodebookLike, scenario: ScenarioLike | None = None, *, seed: int = 0
 ) -> Prediction:
-    """Score a codebook as it would be uploaded, in its own scenario or in another."""
+    """Score a codebook as it would be uploaded, in its own scenario or in another.
+
+    Args:
+        codebook: A codebook, or its file.
+        scenario: A scenario, its file or a preset's name, to take the place of the codebook's own.
+        seed: Of the sampled positions, errors and rooms.
+
+    Returns:
+        The coverage, what limits it, and how sure those figures are.
+    """
     return Predictor(codebook, scenario, seed).prediction()
 
 
@@ -93,6 +124,20 @@ def free_space_caveat(scenario: Scenario) -> str | None:
         "The users' figures (served, outage) hold only in free space. In a room, measure their "
         "channels with `sound`, and design with --sounding."
     )
+
+
+def warn_of_paper_rule(scenario: Scenario, lost_to: Mapping[str, float]) -> None:
+    """If positions are lost to an SINR that the scenario only implies, and no real reader needs."""
+    budget = Budget.of(scenario)
+    implied_db = to_db(budget.reader_sinr)
+    lost = lost_to["reader_sinr"]
+    if budget.paper_rule and implied_db > _USUAL_SINR_DB and lost >= _NOTABLE_LOSS:
+        log.warning(
+            "%.0f%% of the positions are lost to the reader's SINR. Without reader.min_sinr_db, "
+            "the paper's rule asks for %.0f dB, the sensitivity over the noise, so a noisier reader "
+            "seems better. Set min_sinr_db; a real reader needs about %d dB",
+            *(100 * lost, implied_db, _USUAL_SINR_DB),
+        )
 
 
 class Predictor:
@@ -118,7 +163,6 @@ class Predictor:
                     f"the number of {what} is {given} in the scenario but {made_for} in the "
                     "codebook; design a codebook for this scenario"
                 )
-        log = logging.getLogger(__name__)
         if (excess_db := to_db(load(scenario.array, codebook.beams).max())) > 0.01:
             log.warning(
                 "codewords are up to %.2f dB over this array's limits, and are scored turned down",
@@ -126,7 +170,9 @@ class Predictor:
             )
         if codebook.scenario.sounding and not scenario.sounding:
             log.warning("this scenario's own channels take the place of the codebook's sounding")
-        self._scenario, self._seed = scenario, seed
+        scenario, self._points_note = for_scoring(codebook, scenario)
+        self._scenario = scenario
+        self._seed = seed
         self._beams = as_uploaded(scenario.array, codebook.beams)
         weights = codewords * (1 + users) * elements
         self._thinning = float(np.clip(_WEIGHTS_IN_FULL / weights, _LEAST_THINNING, 1))
@@ -138,9 +184,11 @@ class Predictor:
     def prediction(self) -> Prediction:
         scenario, positions = self._scenario, self._positions
         if is_uncertain(scenario):
-            means, each = (self._tally(positions, *size) for size in (_FOR_MEANS, _FOR_SPREAD))
+            means = self._tally(positions, *_FOR_MEANS, with_limits=True)
+            each = self._tally(positions, *_FOR_SPREAD)
         else:
-            means = each = self._tally(positions, 1, len(positions))
+            means = each = self._tally(positions, 1, len(positions), with_limits=True)
+        warn_of_paper_rule(scenario, means.lost_to)
         draws = len(means.read_by_draw)
 
         def standard_error(share: float, deviation: float) -> float:
@@ -167,6 +215,31 @@ class Predictor:
             },
             by_area={"read": means.read_by_area, "served": means.served_by_area},
             caveat=free_space_caveat(scenario),
+            served_in_rooms=self._served_in_rooms(),
+            lost_to=means.lost_to,
+            user_rate=means.user_rate,
+            notes=tuple(filter(None, (self._points_note, self._schedule_note()))),
+        )
+
+    def _served_in_rooms(self) -> tuple[float, float] | None:
+        scenario = self._scenario
+        if not scenario.channel.is_free_space:
+            return None
+        rng = np.random.default_rng([self._seed, 0])
+        users_known = scenario.sounding is not None
+        with threadpool_limits(1):
+            served = served_by_room(
+                scenario, self._beams, self._draws(_ROOMS), rng, users_known=users_known
+            )
+        return likely_range(served)
+
+    def _schedule_note(self) -> str | None:
+        sending = int(self._beams.scheduled.any(axis=1).sum())
+        if not 0 < sending < len(self._beams):
+            return None
+        return (
+            f"The users are sent to in only {sending} of the {len(self._beams)} codewords, and are "
+            "owed no SINR in the others. Compare such codebooks at equal user_rate."
         )
 
     def phase_error_curve(self) -> PhaseErrorCurve:
@@ -186,11 +259,13 @@ class Predictor:
     def _draws(self, draws: int) -> int:
         return max(round(draws * self._thinning), 1)
 
-    def _tally(self, positions: Positions, draws: int, each: int) -> Coverage:
+    def _tally(
+        self, positions: Positions, draws: int, each: int, *, with_limits: bool = False
+    ) -> Coverage:
         rng = np.random.default_rng([self._seed, draws])
         samples = Samples.draw(positions, self._draws(draws), each, rng)
         with threadpool_limits(1):  # Threads only wait for each other on matrices this small.
-            return tally(samples, self._beams, self._on_scored)
+            return tally(samples, self._beams, self._on_scored, with_limits=with_limits)
 
     def _counter(self, progress: Progress | None) -> Callable[[int], None]:
         sizes = [_FOR_CURVE] * len(CURVE_PHASES_DEG)

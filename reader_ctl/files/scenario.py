@@ -1,5 +1,6 @@
 """Scenario files. Whatever they refer to is read in, so that a scenario then stands alone."""
 
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,13 @@ from reader_ctl.files.profiles import PRESETS, beside, profile_path, shipped
 from reader_ctl.files.table import read_rows
 from reader_ctl.files.text import MEGABYTE
 from reader_ctl.model.arguments import as_path
+from reader_ctl.model.cautions import cautions
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.scenario import Scenario
 
 ScenarioLike = Scenario | str | os.PathLike[str]
+
+log = logging.getLogger(__name__)
 
 
 def as_scenario(scenario: ScenarioLike) -> Scenario:
@@ -29,7 +33,14 @@ def as_scenario(scenario: ScenarioLike) -> Scenario:
 
 
 def load_scenario(path: str | Path) -> Scenario:
-    """Read a scenario file, or the preset of that name where no such file exists."""
+    """Read a scenario file, or the preset of that name where no such file exists.
+
+    Args:
+        path: The TOML file, or a preset's name.
+
+    Returns:
+        The scenario, with every file that it names read in.
+    """
     path = Path(path)
     if not path.is_file() and len(path.parts) == 1 and not path.suffix:
         path = shipped(PRESETS, path.name)
@@ -45,17 +56,23 @@ def load_scenario(path: str | Path) -> Scenario:
             f"{path}: channel.model: a plane wave, the default, ignores how near a tag is to each "
             'antenna; with positions_m and orientations_deg set model = "spherical"'
         )
+    scenario.region.check_polygon(path)
     try:
         sample_region(scenario, 1000, np.random.default_rng(0))
     except ValueError as error:
         raise InputError(f"{path}: region: {error}") from error
+    for caution in cautions(scenario):
+        log.warning("%s: %s", path, caution)
     return scenario
 
 
 def save_scenario(scenario: ScenarioLike, path: str | Path, *, force: bool = False) -> None:
-    """Write a TOML file that loads back equal. An existing one is kept unless `force`.
+    """Write a TOML file that loads back equal.
 
-    A scenario's channel file is written beside it, as NAME-channels.npz.
+    Args:
+        scenario: A scenario, its file, or a preset's name.
+        path: The file to write. A channel file is written beside it, as NAME-channels.npz.
+        force: Replace files that exist.
     """
     scenario, path = as_scenario(scenario), Path(path)
     claim(path, force, kind="scenario")

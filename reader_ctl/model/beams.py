@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.model.units import Complexes, Floats, Ints, power
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, power
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,11 @@ class Beams:
     def total_power_w(self) -> Floats:
         """(N,)."""
         return np.asarray(self.element_power_w.sum(axis=1))
+
+    @property
+    def scheduled(self) -> Bools:
+        """(N, U) whom each codeword sends to. In time sharing, some send to nobody."""
+        return np.asarray(self.comm.any(axis=2))
 
     @staticmethod
     def joined(parts: Sequence["Beams"]) -> "Beams":

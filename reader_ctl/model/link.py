@@ -11,10 +11,19 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.propagation import UserChannels, channels, tag_to_user_gain, user_paths
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_axes
-from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db, watts
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db, power, to_db, watts
 
 PerTag: TypeAlias = Any
 """A float, or a column (T, 1) in a budget for listed tags."""
+
+LIMITS = {
+    "tag_power": "too little power reaches the tag",
+    "tag_sir": "the users' beams jam the tag",
+    "reader_sensitivity": "the reply is below the reader's sensitivity",
+    "reader_sinr": "the reply's SINR is too low",
+    "user_sinr": "a user loses its SINR",
+}
+"""What a codeword must get past to serve a tag, in the order of the signal's way."""
 
 
 class Threshold(NamedTuple):
@@ -127,6 +136,24 @@ def _highest(thresholds: Sequence[Threshold], comm_w: Floats | float) -> Floats:
     )
 
 
+def limits_passed(
+    sensing: Floats,
+    wake: Sequence[Threshold],
+    hear: Sequence[Threshold],
+    comm: Floats,
+    users_ok: Bools,
+) -> Ints:
+    """How many of the `LIMITS` are passed before the first that is not. All five serve the tag."""
+    tests = (
+        sensing >= wake[0].floor_w,
+        sensing >= _highest(wake, comm),
+        sensing >= hear[0].floor_w,
+        sensing >= _highest(hear, comm),
+        users_ok,
+    )
+    return np.asarray(np.logical_and.accumulate(tests).sum(axis=0, dtype=np.uint8))
+
+
 def passes_of(scenario: Scenario, beams: Beams) -> int:
     """How often a reply goes through the sensing beam: twice if the array receives through it."""
     return 1 if scenario.reader.combiner == "mrc" and beams.drive_w is None else 2
@@ -206,7 +233,20 @@ class Links:
 
     @property
     def users_ok(self) -> Bools:
-        return np.asarray((self.user_sinr >= self._budget.user_sinr).all(axis=2))
+        """Whether each user keeps its SINR. One that waits for its turn in the sweep does."""
+        kept = self.user_sinr >= self._budget.user_sinr
+        if not (scheduled := self._beams.scheduled).all():
+            signal_w, interference_w = user_powers(
+                self._scenario, self._beams, self._errors, users=self._users
+            )
+            kept |= ~scheduled & (signal_w >= self._budget.user_sinr * interference_w).any(axis=0)
+        return np.asarray(kept.all(axis=2))
+
+    @property
+    def limits_passed(self) -> Ints:
+        """As the function of that name."""
+        wake, hear = self._budget.wake, self._budget.hear(self._receive_gain)
+        return limits_passed(self.sensing_w, wake, hear, self.comm_w, self.users_ok)
 
 
 def user_powers(

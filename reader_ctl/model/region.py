@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from reader_ctl.errors import InputError
 from reader_ctl.model.array import Degrees
 from reader_ctl.model.box import Metres
 from reader_ctl.model.section import Section
@@ -65,6 +66,19 @@ class Region(Section):
         if self.max_angle_deg - self.min_angle_deg > 360:
             raise ValueError("min_angle_deg and max_angle_deg are more than a full turn apart")
         return self
+
+    def check_polygon(self, source: object) -> None:
+        """Refuse one that crosses itself. It is no validator, as saved codebooks may hold one."""
+        corners = np.array(self.polygon_m or np.zeros((0, 2))) @ [1, 1j]
+        edges = np.roll(corners, -1) - corners
+        # Row i tells on which side of edge i each corner lies.
+        side = np.sign((edges.conj()[:, None] * (corners - corners[:, None])).imag.round(9))
+        straddles = side * np.roll(side, -1, axis=1) < 0
+        for first, second in np.argwhere(straddles & straddles.T):
+            raise InputError(
+                f"{source}: region.polygon_m crosses itself: the edges from corners {first} and "
+                f"{second} meet, counting from 0. List the corners in order round the outline"
+            )
 
     @property
     def z_span_m(self) -> tuple[float, float]:

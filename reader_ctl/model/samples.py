@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.element_errors import draw_errors, draw_user_channels
 from reader_ctl.model.geometry import range_and_angle
-from reader_ctl.model.link import Budget
+from reader_ctl.model.link import Budget, Threshold, limits_passed
 from reader_ctl.model.propagation import (
     UserChannels,
     sampled_channels,
@@ -23,7 +23,7 @@ from reader_ctl.model.propagation import (
     user_paths,
 )
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import Complexes, Floats, Ints
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints
 
 Singles = NDArray[Any]
 """Real or complex, in single precision."""
@@ -188,8 +188,8 @@ class Margins:
     Attributes:
         thresholds: The slope against the communication power and the value of each least sensing
             power: `Budget.wake`, then `Budget.hear`.
-        reader_noise: The part of the reader's SINR threshold that its own noise makes.
         signal: (U, N, D) of each user.
+        interference: (U, N, D) each user's noise and the other beams.
         disturbance: (U, N, K, D) each user's noise, interference and backscatter.
     """
 
@@ -202,21 +202,24 @@ class Margins:
         self.sensing = powers[0]
         self.sensing += _TINY
         comm = powers[1] if len(powers) == 2 else powers[1:].sum(axis=0)
+        self._comm = comm
 
         self.through_beam = fed_w is not None
         if fed_w is None:
             receive_gain = squared(samples.tags).sum(axis=0) + _TINY
         else:
             receive_gain = self.sensing / fed_w.astype(np.float32).clip(_TINY)[:, None, None]
-        lines = [(slope, floor_w / unit_w) for slope, floor_w in budget.wake]
+        self._wake = [Threshold(slope, floor_w / unit_w) for slope, floor_w in budget.wake]
         # Each of the reader's floors is a constant plus a term that falls with the receive gain.
+        self._hear = []
         self._return_terms = []
         for slope, floors_w in budget.hear(np.array([np.inf, unit_w])):
             constant, at_unit_gain = (floors_w / unit_w).tolist()
             self._return_terms.append(min(at_unit_gain - constant, _HUGE) / receive_gain)
-            lines.append((slope, self._return_terms[-1] + constant))
-        self.reader_noise = self._return_terms[-1]
-        self.thresholds = [(slope, slope * comm + floor) for slope, floor in lines]
+            self._hear.append(Threshold(slope, self._return_terms[-1] + constant))
+        self.thresholds = [
+            (slope, slope * comm + floor) for slope, floor in self._wake + self._hear
+        ]
         self.threshold = reduce(np.maximum, (value for _, value in self.thresholds))
         self.read = self.sensing / self.threshold
 
@@ -230,16 +233,20 @@ class Margins:
         user = np.arange(len(weights) - 1)
         self.signal = from_beams[1 + user, :, user] + _TINY
         from_beams[1 + user, :, user] = 1  # Its noise takes the place of its own beam.
-        interference = from_beams.sum(axis=0).swapaxes(0, 1)
+        self.interference = from_beams.sum(axis=0).swapaxes(0, 1)
         incident = self.sensing + comm
         incident += budget.tag_noise_w / unit_w
         self.disturbance = samples.backscatter[:, None] * incident
-        self.disturbance += interference[:, :, None]
+        self.disturbance += self.interference[:, :, None]
         allowed = self.signal / budget.user_sinr.astype(np.float32)[:, None, None]
         self.each_user = allowed[:, :, None] / self.disturbance
         self.users = (
             self.each_user[0] if len(user) == 1 else self.each_user.min(axis=0, initial=_HUGE)
         )
+
+    def limits_passed(self, users_ok: Bools) -> Ints:
+        """As `link.limits_passed`."""
+        return limits_passed(self.sensing, self._wake, self._hear, self._comm, users_ok)
 
     @property
     def return_term(self) -> Singles:

@@ -233,8 +233,12 @@ class Scenario(Section):
     def changed(self, **sections: Any) -> "Scenario":
         """A validated copy, as in `changed(array={"elements": 4}, users=[])`.
 
-        `users={0: {"sinr_db": 15}}` changes one user. The copy keeps a sounding only while the
-        antennas and the frequency stay as they are, and no user has a new place.
+        The copy keeps a sounding only while the antennas and the frequency stay as they are, and
+        no user has a new place.
+
+        Args:
+            **sections: For each table, the keys to replace. `users` is a whole list, or changes by
+                number, as in `users={0: {"sinr_db": 15}}`.
         """
         data = self.model_dump(exclude={"sounding"})
         for name, value in sections.items():
@@ -248,6 +252,8 @@ class Scenario(Section):
                 value = data.get(name, {}) | value
             data[name] = value
         copy = validate(Scenario, data, "the changed scenario")
+        if copy.region.polygon_m != self.region.polygon_m:
+            copy.region.check_polygon("the changed scenario")
         if "sounding" in sections:
             return copy
         return copy.with_sounding(self._sounding_for(copy))
@@ -284,6 +290,9 @@ class Scenario(Section):
         """The same hardware on another channel: the elements stay where they are.
 
         There a sounding is dropped, and a channel file is refused.
+
+        Args:
+            frequency_mhz: The other channel's frequency.
         """
         spacing = self.array.spacing_wavelengths * (frequency_mhz / self.array.frequency_mhz)
         array = {"frequency_mhz": frequency_mhz, "spacing_wavelengths": spacing}

@@ -80,10 +80,10 @@ def test_a_user_can_explore_two_codebooks(browser, tmp_path):
     assert np.argmax(pattern) / 4 == pytest.approx(85, abs=1)
 
     views = set()
-    for view in ("footprint", "coverage", "best", "difference"):
+    for view in ("footprint", "coverage", "limits", "best", "difference"):
         part(f"[value={view}]").click()
         views.add(pixels("map"))
-    assert len(views) == 4
+    assert len(views) == 5
     assert browser.get_log("browser") == []
 
 
@@ -93,7 +93,7 @@ def test_the_page_is_offline_and_keeps_names_as_text(cli, tmp_path):
     assert cli("show", "<b>a&.json", "--json").json["output"] == "<b>a&.html"
     page = (tmp_path / "<b>a&.html").read_text()
     assert "<b>" not in page and "http" not in page
-    assert re.findall("<option>(.*?)<", page) == ["z = -1 m", "z = 0 m", "z = 1 m"]
+    assert re.findall("<option.*?>(.*?)<", page) == ["z = -1 m", "z = 0 m", "z = 1 m"]
     assert cli("show", "<b>a&.json").code == 2
     assert cli("show", "<b>a&.json", "--force").code == 0
 

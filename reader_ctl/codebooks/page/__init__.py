@@ -15,6 +15,8 @@ from reader_ctl.codebooks.coverage_map import (
     layers,
     pattern_angles_deg,
 )
+from reader_ctl.codebooks.held_out import for_scoring
+from reader_ctl.codebooks.prediction import warn_of_paper_rule
 from reader_ctl.errors import InputError
 from reader_ctl.files.inputs import guarding_inputs
 from reader_ctl.files.output import claim, write_text
@@ -27,9 +29,10 @@ from reader_ctl.model.geometry import (
     steering,
     user_points,
 )
+from reader_ctl.model.link import LIMITS
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
-from reader_ctl.model.units import Complexes, to_db
+from reader_ctl.model.units import Complexes, Floats, to_db
 
 MAX_WEIGHTS = 300_000
 """Of each codebook. With the next limit it keeps a page under 20 MB."""
@@ -45,16 +48,28 @@ def show(
     compare: CodebookLike | None = None,
     force: bool = False,
 ) -> Path:
-    """Write the page. A second codebook is shown at the first's places, in its own scenario."""
+    """Write one offline page of a codebook's beams, its coverage and what limits that.
+
+    Args:
+        codebook: A codebook, or its file.
+        output: The HTML file to write.
+        compare: A second codebook. It is shown at the first's places, in its own scenario.
+        force: Replace a page that exists.
+
+    Returns:
+        The page's path.
+    """
     books = [_named(codebook)] if compare is None else [_named(codebook), _named(compare)]
     claim(page := Path(output), force, kind="codebook page")
     scenario = books[0][1].scenario
     heights = 3 if len(set(scenario.region.z_span_m)) > 1 else 1
     levels = layers(scenario, min(_PLACES, _PAIRS // heights // sum(len(b) for _, b in books)))
     marked = [points for _, b in books for points in _landmarks(b.scenario)]
+    marked += [_corners(b.scenario) for _, b in books]
     spots = np.concatenate([*marked, *(layer.points for layer in levels)])[:, :2]
     border_m = 0.03 * np.ptp(spots, axis=0).max() + levels[0].step_m
     data = {
+        "limits": list(LIMITS.items()),
         "margin_span_db": _MARGIN_SPAN_DB,
         "bounds_m": [
             (spots.min(axis=0) - border_m).tolist(),
@@ -89,6 +104,12 @@ def _landmarks(scenario: Scenario) -> tuple[Any, Any]:
     return element_positions(scenario.array), user_points(scenario)
 
 
+def _corners(scenario: Scenario) -> Floats:
+    """(2, 3) of a box room, or none."""
+    box = scenario.channel.room
+    return np.array([box.min_m, box.max_m] if box else []).reshape(-1, 3)
+
+
 def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
     scenario, beams = book.scenario, beams_on_air(book)
     try:
@@ -97,14 +118,22 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
         raise InputError(
             f"{name}: has no channels at the first codebook's places: {error}"
         ) from error
-    figures = coverage(scenario, beams, positions=min(40_000, 2 * _PAIRS // len(book)), draws=200)
-    angles_deg, (elements, users) = pattern_angles_deg(scenario), _landmarks(scenario)
+    scored_in, points_note = for_scoring(book, scenario)
+    positions = min(40_000, 2 * _PAIRS // len(book))
+    figures = coverage(scored_in, beams, positions=positions, draws=200, with_limits=True)
+    warn_of_paper_rule(scenario, figures.lost_to)
+    angles_deg = pattern_angles_deg(scenario)
+    elements, users = _landmarks(scenario)
     return {
         "name": name,
         "summary": f"{len(book)} {book.method} codewords, {scenario.array.elements} elements, "
         f"{scenario.array.frequency_mhz:g} MHz. With element errors: read {figures.read:.2f}, "
         f"served {figures.served:.2f}, outage {figures.outage:.3f}.",
-        "basis": _basis(scenario),
+        "basis": " ".join(filter(None, (_basis(scenario), points_note))),
+        "heights": _heights(scenario),
+        "room_m": _corners(scenario)[:, :2].tolist(),
+        "lost_to": list(figures.lost_to.values()),
+        "limits_passed": [base64.b64encode(m.limits_passed.astype("u1")).decode() for m in maps],
         "codewords": len(book),
         "elements_m": elements[:, :2].tolist(),
         "users": [
@@ -121,11 +150,31 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
 
 def _basis(scenario: Scenario) -> str:
     site = "free space" if scenario.channel.is_free_space else "the scenario's room"
+    if scenario.tag.orientation == "random" and not scenario.channel.file:
+        site += ", with a random axis at each place"
     if scenario.sounding:
         return f"Tags are modelled in {site}; the users were sounded ({scenario.sounding.origin})."
     if scenario.users:
         return f"Modelled in {site}. The users' figures hold only there, as they were not sounded."
     return f"Modelled in {site}."
+
+
+def _heights(scenario: Scenario) -> str:
+    elements, users = _landmarks(scenario)
+    floor_m, ceiling_m = np.split(_corners(scenario)[:, 2], 2)
+    things = {
+        "floor": floor_m,
+        "antennas": elements[:, 2],
+        "users": users[:, 2],
+        "tags": scenario.region.z_span_m,
+        "ceiling": ceiling_m,
+    }
+    spans = (
+        f"{name} " + " to ".join(dict.fromkeys(f"{z:.3g}" for z in (min(z_m), max(z_m))))
+        for name, z_m in things.items()
+        if len(z_m)
+    )
+    return f"Heights, z in m: {', '.join(spans)}."
 
 
 def _packed(found: CoverageMap) -> str:

@@ -1,7 +1,7 @@
 "use strict";
 // Axes and marks on a canvas.
 
-const INK = "#1d2530", GRID = "#dde1e6", BLUE = "#1f6fb2", ORANGE = "#e08a00";
+const INK = "#1d2530", WALL = "#7a5c3e", GRID = "#dde1e6", BLUE = "#1f6fb2", ORANGE = "#e08a00";
 
 function ticks([a, b], count) {
   const low = Math.min(a, b), high = Math.max(a, b), rough = (high - low) / count;

@@ -14,6 +14,7 @@ const books = data.books.map((book, index) => ({
   codeword: 0,
   part: (name) => document.querySelector(`#book-${index} .${name}`),
   links: book.links.map(bytes),
+  limits_passed: book.limits_passed.map(bytes),
   weights: floats(book.weights),
   steering: floats(book.steering),
 }));
@@ -21,7 +22,7 @@ const books = data.books.map((book, index) => ({
 // One byte per place and codeword: the margin in half dB, and whether the users keep their SINR.
 function link(book, place, codeword) {
   const byte = book.links[state.layer][place * book.codewords + codeword];
-  return { codeword, db: (byte >> 1) / 2 - data.margin_span_db, kept: byte & 1 };
+  return { codeword, db: (byte >> 1) / 2 - data.margin_span_db, kept: Boolean(byte & 1) };
 }
 
 const served = (found) => found.db >= 0 && found.kept;
@@ -30,7 +31,8 @@ function best(book, place) {
   let top = link(book, place, 0);
   for (let codeword = 1; codeword < book.codewords; codeword++) {
     const found = link(book, place, codeword);
-    if (served(found) - served(top) > 0 || (+served(found) === +served(top) && found.db > top.db)) top = found;
+    const isBetter = served(found) === served(top) ? found.db > top.db : served(found);
+    if (isBetter) top = found;
   }
   return top;
 }
@@ -38,18 +40,27 @@ function best(book, place) {
 const byMargin = (found) => found.db < 0 ? UNREAD : found.kept ? blue(found.db) : red(found.db);
 const MARGINS = [["not read", UNREAD], ["served by 0 dB", blue(0)], ["10 dB", blue(10)], ["20 dB", blue(20)],
   ["read, but a user loses its SINR", red(10)]];
+// One for each of data.limits, which colour-blind readers can tell apart, and the last for served.
+const LIMIT_COLOURS = ["#6b6b6b", "#e69f00", "#332288", "#cc79a7", "#c62828", "#cfe3f3"];
+const limitsPassed = (book, place) => book.limits_passed[state.layer][place];
 const VIEWS = {
-  footprint: { keys: MARGINS, colour: (book, place) => byMargin(link(book, place, book.codeword)) },
-  coverage: { keys: MARGINS, colour: (book, place) => byMargin(best(book, place)) },
+  limits: {
+    keys: (book) => [["served", LIMIT_COLOURS.at(-1)], ...data.limits.map(([name, meaning], i) =>
+      [`${meaning} (${name} ${book.lost_to[i].toFixed(3)})`, LIMIT_COLOURS[i]])],
+    colour: (book, place) => LIMIT_COLOURS[limitsPassed(book, place)],
+  },
+  footprint: { keys: () => MARGINS, colour: (book, place) => byMargin(link(book, place, book.codeword)) },
+  coverage: { keys: () => MARGINS, colour: (book, place) => byMargin(best(book, place)) },
   best: {
-    keys: [["not served", UNREAD], ["the picked codeword", INK], ["a colour for each other one", hue(1)]],
+    keys: () => [["not served", UNREAD], ["the picked codeword", INK], ["a colour for each other one", hue(1)]],
     colour(book, place) {
       const found = best(book, place);
       return !served(found) ? UNREAD : found.codeword === book.codeword ? INK : hue(found.codeword);
     },
   },
   difference: {
-    keys: [["served by neither", UNREAD], ["both", "#c9d3dd"], ["only this codebook", BLUE], ["only the other", ORANGE]],
+    keys: () => [["served by neither", UNREAD], ["both", "#c9d3dd"],
+      ["only this codebook", BLUE], ["only the other", ORANGE]],
     colour(book, place) {
       const [own, other] = [book, books.find((b) => b !== book)].map((b) => served(best(b, place)));
       return own ? (other ? "#c9d3dd" : BLUE) : other ? ORANGE : UNREAD;
@@ -66,9 +77,15 @@ function drawMap(book) {
     pen.fillStyle = view.colour(book, place);
     pen.fillRect(Math.round(x(py) - side / 2), Math.round(y(px) - side / 2), side, side);
   });
+  if (book.room_m.length) {
+    const [[back, right], [front, left]] = book.room_m;
+    const corners = [[back, right], [front, right], [front, left], [back, left], [back, right]];
+    line(pen, corners.map(([px, py]) => [x(py), y(px)]), WALL, 3);
+  }
   for (const [px, py] of book.elements_m) mark(pen, "▲", x(py), y(px), 10);
   for (const user of book.users) mark(pen, "★", x(user.place_m[1]), y(user.place_m[0]), 20);
-  const keys = view.keys.map(([text, colour]) => `<span class="key" style="--c:${colour}">${text}</span>`);
+  const keys = view.keys(book).map(([text, colour]) => `<span class="key" style="--c:${colour}">${text}</span>`);
+  if (book.room_m.length) keys.push(`<span class="key" style="--c:${WALL}">walls</span>`);
   book.part("legend").innerHTML = `${keys.join(" ")} ▲&nbsp;antenna${book.users.length ? " ★&nbsp;user" : ""}`;
 }
 
@@ -120,6 +137,8 @@ function readOut(book) {
     const polar = `${Math.hypot(x, y).toFixed(1)} m at ${(Math.atan2(x, -y) * 180 / Math.PI).toFixed(0)}°`;
     text = `x ${x.toFixed(2)} m, y ${y.toFixed(2)} m (${polar}). ` +
       `Picked: ${describe(link(book, state.place, book.codeword))}. Best: ${describe(best(book, state.place))}.`;
+    const limit = data.limits[limitsPassed(book, state.place)];
+    if (limit) text += ` Not served: ${limit[1]}.`;
   }
   book.part("readout").textContent = text;
 }
