@@ -25,8 +25,8 @@ def command(
     reflections: Annotated[int, typer.Option(help="Most surfaces that a path meets.")] = 3,
     rays: Annotated[int, typer.Option(help="Rays from each element, to find the paths.")] = 100_000,
     polarisation: Annotated[
-        str | None, typer.Option(help="vertical, horizontal, rhcp or lhcp; else the scenario's.")
-    ] = None,
+        str, typer.Option(help="vertical, horizontal, rhcp or lhcp, if the scenario gives none.")
+    ] = "vertical",
     coupling_db: Annotated[
         float | None, typer.Option(help="Coupling between neighbouring elements.")
     ] = None,

@@ -134,8 +134,8 @@ def warn_of_paper_rule(scenario: Scenario, lost_to: Mapping[str, float]) -> None
     if budget.paper_rule and implied_db > _USUAL_SINR_DB and lost >= _NOTABLE_LOSS:
         log.warning(
             "%.0f%% of the positions are lost to the reader's SINR. Without reader.min_sinr_db, "
-            "the paper's rule asks for %.0f dB, the sensitivity over the noise, so a noisier reader "
-            "seems better. Set min_sinr_db; a real reader needs about %d dB",
+            "the paper's rule asks for %.0f dB, the sensitivity over the noise, so a noisier "
+            "reader seems better. Set min_sinr_db; a real reader needs about %d dB",
             *(100 * lost, implied_db, _USUAL_SINR_DB),
         )
 

@@ -61,7 +61,7 @@ def trace(
     origin_m: Sequence[float] = (0, 0, 0),
     reflections: int = 3,
     rays: int = 100_000,
-    polarisation: str | None = None,
+    polarisation: str = "vertical",
     coupling_db: float | None = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
@@ -78,7 +78,7 @@ def trace(
         origin_m: Where the array's origin stands in the scene.
         reflections: The most surfaces that a path meets.
         rays: How many leave each element, to find the paths.
-        polarisation: Takes the place of the scenario's `array.polarisation`.
+        polarisation: Of the antennas, for a scenario that gives no `array.polarisation`.
         coupling_db: Between the two nearest elements.
         seed: Of the places and the rays.
         progress: Called with the points done and the points in all.
@@ -91,11 +91,16 @@ def trace(
     asked = validate(
         _Request, {"points": points, "moves": moves, "coupling_db": coupling_db}, "trace"
     )
-    array, times_s, users = scenario.array, *_user_states(scenario, asked.moves)
+    array = scenario.array
+    if array.polarisation and polarisation not in ("vertical", array.polarisation):
+        raise InputError(
+            f"trace: the scenario's array.polarisation is {array.polarisation}; change it there"
+        )
+    times_s, users = _user_states(scenario, asked.moves)
     options = {"origin_m": origin_m, "reflections": reflections, "rays": rays, "seed": seed}
     job = {
         **options,
-        "polarisation": polarisation or scenario.polarisation,
+        "polarisation": array.polarisation or polarisation,
         "array": array,
         "scene_xml": read_text(Path(scene), 100 * MEGABYTE),
         "scene_folder": str(Path(scene).absolute().parent),
