@@ -14,7 +14,7 @@ from reader_ctl.errors import ReaderCtlError
 from reader_ctl.files.output import SIDE_ENDINGS, check_kind, replacing
 from reader_ctl.model.beams import beams_to_json
 from reader_ctl.model.tags import Tag
-from reader_ctl.model.units import to_db
+from reader_ctl.model.units import from_db, to_db
 from reader_ctl.runs.records import ReadRow, Sweep
 from reader_ctl.runs.schema import SCHEMA, insert_event, insert_reads
 
@@ -33,7 +33,7 @@ def create_run(
 
 @dataclass(frozen=True)
 class NewSurvey:
-    """Dwell `log * elements + element` is there already."""
+    """Its dwells are there already, in the order of the logs, their steps and the elements."""
 
     _database: sqlite3.Connection
 
@@ -51,8 +51,12 @@ def new_survey(
     tags: Sequence[tuple[Tag, int | None]],
     logs: Sequence[str],
     antennas: Sequence[int],
+    steps_dbm: Sequence[Sequence[Sequence[float]]] = (),
 ) -> Iterator[NewSurvey]:
-    """Each tag comes with the only log in which it had that place, or with None."""
+    """Each tag comes with the only log in which it had that place, or with None.
+
+    `steps_dbm` has, for each log, the elements' powers in each of its steps.
+    """
     frequency_mhz = book.scenario.array.frequency_mhz
     meta = {
         "origin": "hardware",
@@ -60,19 +64,28 @@ def new_survey(
         "survey": {"logs": logs, "antennas": antennas},
     }
     sweeps = [Sweep(0, 0.0, frequency_mhz, number) for number in range(len(logs))]
-    powers_dbm = (to_db(book.beams.total_power_w) + 30).tolist()
+    usual_dbm = to_db(book.beams.total_power_w) + 30
+    steps = [
+        (sweep, tuple(step))
+        for sweep, own in enumerate(steps_dbm or [[usual_dbm.tolist()]] * len(logs))
+        for step in own
+    ]
+    uploads = {step: number for number, step in enumerate(dict.fromkeys(s for _, s in steps))}
     with _new_run(path, meta, [(book.method, book)], tags, sweeps) as database:
-        database.execute(
-            "INSERT INTO uploads (id, codebook, power_offset_db, frequency_mhz, beams) "
-            "VALUES (0, 0, 0, ?, ?)",
-            (frequency_mhz, json.dumps(beams_to_json(book.beams))),
-        )
+        for step, number in uploads.items():
+            offsets_db = (step - usual_dbm).round(6)
+            beams = json.dumps(beams_to_json(book.beams.scaled(from_db(offsets_db))))
+            database.execute(
+                "INSERT INTO uploads (id, codebook, power_offset_db, frequency_mhz, beams) "
+                "VALUES (?, 0, ?, ?, ?)",
+                (number, float(offsets_db.max()), frequency_mhz, beams),
+            )
         database.executemany(
-            "INSERT INTO dwells (id, sweep, codeword, upload, power_dbm) VALUES (?, ?, ?, 0, ?)",
+            "INSERT INTO dwells (id, sweep, codeword, upload, power_dbm) VALUES (?, ?, ?, ?, ?)",
             (
-                (sweep * len(book) + codeword, sweep, codeword, power_dbm)
-                for sweep in range(len(logs))
-                for codeword, power_dbm in enumerate(powers_dbm)
+                (number * len(book) + codeword, sweep, codeword, uploads[step], power_dbm)
+                for number, (sweep, step) in enumerate(steps)
+                for codeword, power_dbm in enumerate(step)
             ),
         )
         yield NewSurvey(database)
