@@ -32,13 +32,17 @@ def command(
     ] = None,
 ) -> None:
     """List the Gen2 commands, replies and EPCs in a recording."""
+    from reader_ctl.gen2.decoding.known_leakage import without_users
     from reader_ctl.gen2.traffic import decode_recording
     from reader_ctl.runs.recordings import load_recording
 
     recording = load_recording(iq, sample_rate, kind, variable)
+    samples = recording.samples
+    if recording.sent is not None:
+        samples = without_users(samples, recording.sent, recording.rate_hz)
     with progress_bar("Decoding") as progress:
         exchanges, first = decode_recording(
-            recording.samples, recording.rate_hz, recording.tones_hz, progress
+            samples, recording.rate_hz, recording.tones_hz, progress
         )
     first_epc = first.fields.get("epc") if first else None
     epcs = list(dict.fromkeys(filter(None, [first_epc, *(each.epc for each in exchanges)])))

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from reader_ctl.gen2.link import Link, frequency_tolerance
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 DRIFT = 0.025
 """By what share the link frequency may change during one reply."""
@@ -29,7 +29,7 @@ class LineCode:
     pilot: bool
 
     @cached_property
-    def known_chips(self) -> Array:
+    def known_chips(self) -> NdArray:
         """The chips before the first cell."""
         if self.miller == 1:  # The first bit starts with an inversion, whatever it is.
             return np.array([1, -1] * 12 * self.pilot + [*_FM0_PREAMBLE, -1], float)
@@ -37,14 +37,14 @@ class LineCode:
         return np.outer(lead + _miller_cells(_MILLER_PREAMBLE, 1), self.cell).ravel()
 
     @cached_property
-    def cell(self) -> Array:
+    def cell(self) -> NdArray:
         return np.resize([1.0, -1.0], max(self.miller, 2))
 
     def chip_count(self, bits: int) -> int:
         """Of a whole reply, with its closing dummy bit."""
         return len(self.known_chips) - (self.miller == 1) + 2 * self.miller * (bits + 1)
 
-    def encode(self, bits: str) -> Array:
+    def encode(self, bits: str) -> NdArray:
         """The chips of a reply."""
         if self.miller == 1:
             cells = np.cumprod([-1 if bit == "1" else 1 for bit in bits])
@@ -53,7 +53,7 @@ class LineCode:
         body = np.outer(_miller_cells(bits + "1", self._level_after_preamble), self.cell).ravel()
         return np.concatenate([self.known_chips, body])
 
-    def decide(self, cells: Array) -> str:
+    def decide(self, cells: NdArray) -> str:
         """The likeliest bits, given how well each cell of a whole reply matches `cell`."""
         if self.miller == 1:
             signs = np.concatenate([[True], cells > 0])

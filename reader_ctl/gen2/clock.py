@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from reader_ctl.gen2.backscatter import DRIFT, LineCode
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 _KNOT_CHIPS = 32
 _WANDER = (0.0005, 0.003)
@@ -15,8 +15,8 @@ _LEAST_JITTER_CHIPS = 0.03
 
 
 def recover_chips(
-    signal: Array, code: LineCode, bits: int, start: float, chip: float
-) -> tuple[Array, Array]:
+    signal: NdArray, code: LineCode, bits: int, start: float, chip: float
+) -> tuple[NdArray, NdArray]:
     """The chips' edges, in samples, and the integral of a real `signal` over each chip.
 
     `start` and `chip`, the chip's length, are first guesses. The edges lie on a stiff polyline,
@@ -74,7 +74,7 @@ def _horizons(first: int, last: int, cell: int) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=64)
-def _polyline(count: int) -> tuple[Array, Array]:
+def _polyline(count: int) -> tuple[NdArray, NdArray]:
     """Edges as a start, a chip length and its change at each knot; and the changes' penalty."""
     index = np.arange(count + 1.0)
     ramps = np.maximum(index[:, None] - np.arange(0, count, _KNOT_CHIPS), 0)

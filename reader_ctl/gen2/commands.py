@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from reader_ctl.gen2.bits import crc5, crc16, to_bits
 from reader_ctl.gen2.link import DIVIDE_RATIOS
 
+WORD = 16
 EPC_BANK = 1
 CRC_ADDRESS, PC_ADDRESS, EPC_ADDRESS = 0, 16, 32
 PC_LENGTH_BITS = 5

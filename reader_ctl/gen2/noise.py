@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 from scipy.fft import rfft, rfftfreq
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 _DIRECTIONS = 256
 _UNLUCKY_SHARE = 0.1
 _ITERATIONS = 4
 
 
-def rails(samples: Array) -> Array:
+def rails(samples: NdArray) -> NdArray:
     """(..., 2M, count) from (..., M, count): every element's I, then every element's Q."""
     return np.concatenate([samples.real, samples.imag], axis=-2)
 
@@ -27,7 +27,7 @@ class Noise:
     So weighting I and Q apart rejects far more of it than complex weights can.
     """
 
-    of_rails: Array
+    of_rails: NdArray
 
     @classmethod
     def white(cls, elements: int) -> Self:
@@ -35,7 +35,7 @@ class Noise:
         return cls(np.eye(2 * elements) / 2)
 
     @classmethod
-    def measured(cls, quiet: Array, blf_hz: float, rate_hz: float) -> Self:
+    def measured(cls, quiet: NdArray, blf_hz: float, rate_hz: float) -> Self:
         """From (M, count) with neither carrier nor reply."""
         taper = np.hanning(quiet.shape[-1])
         in_band = np.abs(rfftfreq(len(taper), 1 / rate_hz) / blf_hz - 1) < 0.5
@@ -45,23 +45,23 @@ class Noise:
         return cls(found + floor * np.eye(len(found)))
 
     @cached_property
-    def whitener(self) -> Array:
+    def whitener(self) -> NdArray:
         """(2M, 2M) makes the rails' noise that of `white`."""
         return np.asarray(np.linalg.inv(np.linalg.cholesky(2 * self.of_rails)))
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> NdArray:
         """(M, M) of the complex samples."""
         half = len(self.of_rails) // 2
         (ii, iq), (qi, qq) = self.of_rails.reshape(2, half, 2, half).swapaxes(1, 2)
         return np.asarray(ii + qq + 1j * (qi - iq))
 
     @cached_property
-    def _modes(self) -> tuple[Array, Array]:
+    def _modes(self) -> tuple[NdArray, NdArray]:
         powers, directions = np.linalg.eigh(self.of_rails)
         return powers, directions.T
 
-    def signal_power(self, amplitudes: Array, samples: int) -> float:
+    def signal_power(self, amplitudes: NdArray, samples: int) -> float:
         """The likeliest power behind (M,) amplitudes that were each fitted to this many samples.
 
         Phase noise fills a few directions, so a reply can be read in the others and yet be smaller

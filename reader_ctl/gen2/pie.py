@@ -8,7 +8,7 @@ import numpy as np
 
 from reader_ctl.gen2.commands import Command, Query
 from reader_ctl.gen2.link import DELIMITER_S, Link
-from reader_ctl.gen2.waveform import Array, block_means, sample_steps
+from reader_ctl.gen2.waveform import NdArray, block_means, sample_steps
 
 DEPTH = 0.9
 _PULSE_TARIS = 0.5
@@ -31,7 +31,7 @@ class Frame:
     trcal_s: float | None
 
 
-def rising_edges_s(link: Link, command: Command) -> Array:
+def rising_edges_s(link: Link, command: Command) -> NdArray:
     """When each low pulse ends, from the start of the delimiter. The last ends the command."""
     calibration = [link.rtcal_s, link.trcal_s] if isinstance(command, Query) else [link.rtcal_s]
     ones = np.frombuffer(command.bits.encode(), np.uint8) == _ONE
@@ -41,7 +41,7 @@ def rising_edges_s(link: Link, command: Command) -> Array:
 
 def modulate(
     link: Link, commands: Iterable[tuple[float, Command]], rate_hz: float, count: int
-) -> Array:
+) -> NdArray:
     """`count` samples of a carrier's envelope, at most 1, with each command at its time."""
     edges_s = [np.zeros(1)]
     for start_s, command in commands:
@@ -56,7 +56,7 @@ def modulate(
     return np.asarray(1 - DEPTH * np.convolve(pulses, taper / taper.sum(), "same"))
 
 
-def low_pulses(envelope: Array, rate_hz: float) -> Array:
+def low_pulses(envelope: NdArray, rate_hz: float) -> NdArray:
     """(N, 2) when an envelope falls and rises again. It is about 1 where it is unmodulated."""
     size = max(int(_DETECTOR_S * rate_hz), 1)
     excess = block_means(envelope, size) - _SLICE
@@ -66,7 +66,7 @@ def low_pulses(envelope: Array, rate_hz: float) -> Array:
     return np.asarray(edges_s[: len(edges_s) // 2 * 2].reshape(-1, 2))
 
 
-def demodulate(pulses_s: Array) -> list[Frame]:
+def demodulate(pulses_s: NdArray) -> list[Frame]:
     """The commands among `low_pulses`."""
     if len(pulses_s) < 7:
         return []

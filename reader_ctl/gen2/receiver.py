@@ -10,7 +10,7 @@ from scipy.special import gammainccinv
 from reader_ctl.gen2.backscatter import DRIFT, ReplyFormat
 from reader_ctl.gen2.clock import recover_chips
 from reader_ctl.gen2.noise import Noise, rails
-from reader_ctl.gen2.waveform import Array, block_means, sample_steps
+from reader_ctl.gen2.waveform import NdArray, block_means, sample_steps
 
 RN16_BITS = 16
 _FALSE_ALARM = 1e-6
@@ -18,7 +18,8 @@ _CLEAN_CELL_SNR = 8.0
 """Squared mean over variance of the cells at which about one in 400 is wrong."""
 _READABLE_CELL_SNR = 12.0
 """Before the losses of finding and following the reply."""
-_TONE_NOISE_MARGIN = 3
+_USERS_NOISE_MARGIN = 3
+"""Noise alone then passes for a reflection of the users' signal one time in twenty."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Detection:
     strength: float
     start: float
     chip: float
-    combiner: Array
+    combiner: NdArray
     noise: Noise
 
 
@@ -45,15 +46,15 @@ class Reply:
 
     Attributes:
         amplitudes: (M,) half the difference between the tag's two states.
-        tone_power: What the tag also reflected of the tones that were sent beside the carrier,
+        users_power: What the tag also reflected of the signals sent beside the carrier,
             as far as that stands out from the noise.
         complete: The window holds all of it.
         clean: The bits stand well above the noise, as a collision's and noise's own do not.
     """
 
     bits: str
-    amplitudes: Array
-    tone_power: float
+    amplitudes: NdArray
+    users_power: float
     blf_hz: float
     complete: bool
     clean: bool
@@ -89,7 +90,7 @@ class Receiver:
     def window_samples(self, bits: int) -> int:
         return int((self.form.longest_s(bits) - self.delay_s) * self.rate_hz) + 4
 
-    def without_carrier(self, windows: Array) -> Array:
+    def without_carrier(self, windows: NdArray) -> NdArray:
         """With the leakage fitted anew in each window, so that its drift does no harm."""
         basis = _steady(self._cycles_per_sample, windows.shape[-1])[1]
         # The mean goes first: at 32 bits the fit's rounding would leave some of so strong a term.
@@ -110,7 +111,7 @@ class Receiver:
         cell_samples = len(self.form.cell) * self.rate_hz / (2 * self.form.blf_hz)
         return _READABLE_CELL_SNR / 2 * noise.power / cell_samples
 
-    def find(self, windows: Array, noise: Noise | None = None) -> list[Detection]:
+    def find(self, windows: NdArray, noise: Noise | None = None) -> list[Detection]:
         """Search (P, M, samples) without carrier over link frequency and delay."""
         count, elements, _ = windows.shape
         noise = noise or Noise.white(elements)
@@ -129,8 +130,15 @@ class Receiver:
             )
         return detections
 
-    def decode(self, window: Array, detection: Detection, bits: int) -> Reply:
-        """Take `bits` bits from one window (M, samples) without carrier."""
+    def decode(
+        self, window: NdArray, detection: Detection, bits: int, users: NdArray | None = None
+    ) -> Reply:
+        """Take `bits` bits from one window (M, samples) without carrier.
+
+        `users` (U, samples) are what was sent beside the carrier, at unit power, if not the tones.
+        """
+        steady = _steady(self._cycles_per_sample, window.shape[-1])[0]
+        sent = steady if users is None else np.vstack([steady[:1], users])
         form, known, cell = self.form, len(self.form.known_chips), self.form.cell
         signal = (detection.combiner.astype(np.complex64) @ window).real
         edges, soft = recover_chips(signal, form, bits, detection.start, detection.chip)
@@ -145,40 +153,44 @@ class Receiver:
         first, last = max(int(edges[0]) + 1, 0), min(int(edges[-1]), window.shape[-1])
         complete = bool(edges[-1] <= window.shape[-1])
         clean = bool(agreed.mean() > np.sqrt(_CLEAN_CELL_SNR * agreed.var()))
-        amplitudes, tone_power = np.zeros(len(window), complex), 0.0
-        if last - first > 4 * len(self._cycles_per_sample) and (np.diff(edges) > 0).all():
+        amplitudes, users_power = np.zeros(len(window), complex), 0.0
+        if last - first > 4 * len(sent) and (np.diff(edges) > 0).all():
             switching = sample_steps(edges - first, chips, last - first)
-            amplitudes, tone_power = self._measure(window, first, switching, detection.noise)
+            span = np.s_[:, first:last]
+            amplitudes, users_power = _measure(window[span], sent[span], switching, detection.noise)
         blf_hz = self.rate_hz * len(chips) / (2 * float(edges[-1] - edges[0]))
-        return Reply(decided, amplitudes, tone_power, blf_hz, complete, clean)
+        return Reply(decided, amplitudes, users_power, blf_hz, complete, clean)
 
-    def _measure(
-        self, window: Array, first: int, switching: Array, noise: Noise
-    ) -> tuple[Array, float]:
-        """Fit the carrier and each tone twice over: as leakage, and as switched by the tag."""
-        span = slice(first, first + len(switching))
-        tones = _steady(self._cycles_per_sample, window.shape[-1])[0][:, span]
-        terms, heard = np.concatenate([tones * switching, tones]), window[:, span]
-        conjugate = terms.conj()
-        gram = (conjugate @ terms.T).astype(complex)
-        # The ridge is for replies too short to tell neighbouring tones apart.
-        spread = np.linalg.inv(gram + 1e-4 * len(switching) * np.eye(len(gram)))
-        matches = conjugate @ heard.T
-        fit = spread @ matches
-        amplitudes, reflected = fit[0], slice(1, len(tones))
-        # The tones' reflections are faint, so the elements are combined for the least noise.
-        toward = np.linalg.solve(noise.covariance, amplitudes).conj()
-        toward *= np.linalg.norm(amplitudes) / max((toward @ amplitudes).real, 1e-150)
-        combined = toward.astype(np.complex64) @ heard
-        unexplained = np.vdot(combined, combined) - np.vdot(matches @ toward, fit @ toward)
-        per_sample = unexplained.real / (len(switching) - len(terms))
-        from_noise = per_sample * np.trace(spread[reflected, reflected]).real
-        tone_power = (np.abs(fit[reflected] @ toward) ** 2).sum() - _TONE_NOISE_MARGIN * from_noise
-        return amplitudes, max(float(tone_power), 0.0)
+
+def _measure(
+    heard: NdArray, sent: NdArray, switching: NdArray, noise: Noise
+) -> tuple[NdArray, float]:
+    """A reply's amplitudes and its `users_power`. The first row of `sent` is the carrier.
+
+    Each row is fitted twice over: as leakage, and as switched by the tag.
+    """
+    terms = np.concatenate([sent * switching, sent])
+    conjugate = terms.conj()
+    gram = (conjugate @ terms.T).astype(complex)
+    # The ridge is for replies too short to tell the rows apart.
+    spread = np.linalg.inv(gram + 1e-4 * len(switching) * np.eye(len(gram)))
+    matches = conjugate @ heard.T
+    fit = spread @ matches
+    amplitudes = fit[0]
+    reflected = slice(1, len(sent))
+    # The users' reflections are faint, so the elements are combined for the least noise.
+    toward = np.linalg.solve(noise.covariance, amplitudes).conj()
+    toward *= np.linalg.norm(amplitudes) / max((toward @ amplitudes).real, 1e-150)
+    combined = toward.astype(np.complex64) @ heard
+    unexplained = np.vdot(combined, combined) - np.vdot(matches @ toward, fit @ toward)
+    per_sample = unexplained.real / (len(switching) - len(terms))
+    from_noise = per_sample * np.trace(spread[reflected, reflected]).real
+    users_power = (np.abs(fit[reflected] @ toward) ** 2).sum() - _USERS_NOISE_MARGIN * from_noise
+    return amplitudes, max(float(users_power), 0.0)
 
 
 @lru_cache(maxsize=16)
-def _steady(cycles_per_sample: tuple[float, ...], count: int) -> tuple[Array, Array]:
+def _steady(cycles_per_sample: tuple[float, ...], count: int) -> tuple[NdArray, NdArray]:
     """(K, count) tones, and orthonormal rows that span them."""
     tones = np.exp(2j * np.pi * np.outer(cycles_per_sample, np.arange(count)))
     _, sizes, rows = np.linalg.svd(tones, full_matrices=False)
@@ -188,7 +200,7 @@ def _steady(cycles_per_sample: tuple[float, ...], count: int) -> tuple[Array, Ar
 @lru_cache(maxsize=8)
 def _preambles(
     form: ReplyFormat, nominal_chip: float, earliest: float, latest: float, thinning: int
-) -> tuple[list[tuple[float, float]], Array]:
+) -> tuple[list[tuple[float, float]], NdArray]:
     """Guesses (start, chip) in samples, and for each a column of unit norm at the thinned rate."""
     chips = form.known_chips[: len(form.known_chips) // 2 * 2]
     share, step = form.tolerance + DRIFT / 2, min(0.75 / len(chips), 0.01)

@@ -14,6 +14,7 @@ from reader_ctl.gen2.commands import (
     PC_LENGTH_BITS,
     SEL_SL,
     SL,
+    WORD,
     Ack,
     Query,
     QueryRep,
@@ -47,6 +48,24 @@ def epc_memory(epc: str) -> str:
     return crc16(words) + words
 
 
+@dataclass(frozen=True)
+class Quirks:
+    """How a chip departs from Gen2.
+
+    Attributes:
+        whole_words: It ignores a Select whose mask isn't whole 16-bit words.
+        deaf_share: After this share of the commands that it hears, it hears none for `deaf_s`.
+        holds_s: It keeps its state through so long a gap in the carrier.
+        last_answer: After so many answers it ignores every command, for good.
+    """
+
+    whole_words: bool = False
+    deaf_share: float = 0.0
+    deaf_s: float = 0.0
+    holds_s: float = 0.0
+    last_answer: float = math.inf
+
+
 class TagChip:
     """`clock_error`, from −1 to 1, is its share of the frequency tolerance.
 
@@ -64,8 +83,14 @@ class TagChip:
         missed_selects: float = 0.0,
         ignores_masks: bool = False,
     ) -> None:
-        self._missed_selects, self._ignores_masks = missed_selects, ignores_masks
-        self._memory, self._rng, self._clock_error = epc_memory(epc), rng, clock_error
+        self.quirks = Quirks()
+        self._memory = epc_memory(epc)
+        self._rng = rng
+        self._clock_error = clock_error
+        self._missed_selects = missed_selects
+        self._ignores_masks = ignores_masks
+        self._answers = 0
+        self._deaf_until_s = -math.inf
         self._flags: tuple[bool, ...] = _FRESH_FLAGS  # True is A, or SL asserted.
         self._s1_set_s = self._off_since_s = -math.inf
         self._listens_from_s = math.inf
@@ -78,9 +103,12 @@ class TagChip:
     def power(self, on: bool, now_s: float) -> None:
         was_on = self._listens_from_s < math.inf
         if on and not was_on:
-            kept = now_s - self._off_since_s < _PERSISTENCE_S
-            self._flags = (True, self._flags[1], *(self._flags if kept else _FRESH_FLAGS)[2:])
-            self._state, self._listens_from_s = "ready", now_s + POWER_UP_S
+            off_s = now_s - self._off_since_s
+            if off_s >= self.quirks.holds_s:
+                lasting = self._flags if off_s < _PERSISTENCE_S else _FRESH_FLAGS
+                self._flags = (True, self._flags[1], *lasting[2:])
+            self._state = "ready"
+            self._listens_from_s = now_s + POWER_UP_S
         elif was_on and not on:
             self._off_since_s, self._listens_from_s = now_s, math.inf
 
@@ -90,6 +118,10 @@ class TagChip:
         command = parse(frame.bits)
         if start_s < self._listens_from_s or isinstance(command, Query) == (frame.trcal_s is None):
             return None
+        if start_s < self._deaf_until_s or self._answers >= self.quirks.last_answer:
+            return None
+        if self.quirks.deaf_share and self._rng.random() < self.quirks.deaf_share:
+            self._deaf_until_s = end_s + self.quirks.deaf_s
         self._listens_from_s = end_s + 1.9 * frame.rtcal_s  # T4, less the error of measuring it.
         if end_s - self._s1_set_s > _PERSISTENCE_S:
             self._flags = (self._flags[0], True, *self._flags[2:])
@@ -113,10 +145,13 @@ class TagChip:
             return None
         self._last = replace(self._last, start_s=end_s + self._t1_s, bits=bits)
         self._listens_from_s = self._last.end_s
+        self._answers += 1
         return self._last
 
     def _select(self, select: Select, now_s: float) -> None:
         if self._missed_selects and self._rng.random() < self._missed_selects:
+            return
+        if self.quirks.whole_words and (select.pointer % WORD or len(select.mask) % WORD):
             return
         stored = self._memory if select.bank == EPC_BANK else ""
         matches = stored[select.pointer : select.pointer + len(select.mask)] == select.mask

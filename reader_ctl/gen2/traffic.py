@@ -15,7 +15,7 @@ from reader_ctl.gen2.decoding.replies import SLOTS, UNANSWERED, Heard, Silence, 
 from reader_ctl.gen2.decoding.roll_call import polled_epcs
 from reader_ctl.gen2.pie import Frame
 from reader_ctl.gen2.receiver import Reply
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 _QUICK_FRAMES = 1000
 _MOST_GUESSES, _MOST_OPENINGS = 40, 2
@@ -56,7 +56,7 @@ class Traffic(NamedTuple):
 
 
 def decode_recording(
-    samples: Array,
+    samples: NdArray,
     rate_hz: float,
     tones_hz: Sequence[float] = (),
     progress: Callable[[int, int], None] = lambda done, total: None,
@@ -111,7 +111,7 @@ def decode_recording(
     return Traffic(exchanges, first_reply)
 
 
-def _openings_s(pulses_s: Array, before_s: float) -> list[tuple[float, float]]:
+def _openings_s(pulses_s: NdArray, before_s: float) -> list[tuple[float, float]]:
     """Where a reply may lie before the first command: in the longest stretches free of dips or,
     as a strong reply looks like dips, anywhere after those of a command that was cut."""
     gaps_s = np.r_[0, pulses_s[pulses_s[:, 0] < before_s].ravel(), before_s].reshape(-1, 2)

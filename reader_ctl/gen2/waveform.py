@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+NdArray = NDArray[Any]
+Array = NdArray
 
 
-def sample_steps(edges: Array, levels: Array, count: int) -> Array:
+def sample_steps(edges: NdArray, levels: NdArray, count: int) -> NdArray:
     """`count` samples of a signal that is `levels[k]` between edges k and k + 1, and 0 outside."""
     area = np.concatenate([[0], np.cumsum(levels * np.diff(edges))])
     return np.asarray(np.diff(np.interp(np.arange(count + 1), edges, area)), np.float32)
 
 
-def block_means(samples: Array, size: int) -> Array:
+def block_means(samples: NdArray, size: int) -> NdArray:
     """The mean of each whole block of `size` along the last axis."""
     if size == 1:
         return samples

@@ -12,7 +12,7 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.documents import read_json
 from reader_ctl.files.output import replacing
 from reader_ctl.files.text import MEGABYTE
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.runs.sample_files import (
     FORMATS,
     MAX_CHANNELS,
@@ -32,19 +32,29 @@ _MAX_TONES = 32
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`samples` is (channels, count). `tones_hz` are those sent beside the carrier, if known."""
+    """`samples` is (channels, count). The rest is known only of our own recordings.
 
-    samples: Array
+    Attributes:
+        tones_hz: Those sent beside the carrier, in recordings from before the users had frames.
+        sent: Each element's samples during the burst and, as a last row, the commands' envelope.
+    """
+
+    samples: NdArray
     rate_hz: float
     tones_hz: tuple[float, ...] = ()
+    sent: NdArray | None = None
 
 
 def save_recording(
     stem: Path, recording: Recording, frequency_hz: float, start_s: float, description: str
 ) -> None:
-    """Write a SigMF pair of 16-bit samples, with 1 as full scale."""
+    """Write a SigMF pair of 16-bit samples, with 1 as full scale, and another for what was sent."""
     from sigmf import SigMFFile
 
+    if recording.sent is not None:
+        sent = Recording(recording.sent, recording.rate_hz)
+        about = "What each element sent and, as the last channel, the commands' envelope."
+        save_recording(_sent_path(stem), sent, frequency_hz, start_s, about)
     rails = np.ascontiguousarray(recording.samples.T, np.complex64).view(np.float32)
     start = datetime.fromtimestamp(start_s, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
     described = SigMFFile(
@@ -54,16 +64,17 @@ def save_recording(
             "core:num_channels": len(recording.samples),
             "core:description": description,
             "core:recorder": "reader-ctl",
-            "core:extensions": [{"name": "reader_ctl", "version": "1.0.0", "optional": True}],
-            _TONES_KEY: list(recording.tones_hz),
         }
     )
     described.add_capture(0, {"core:frequency": frequency_hz, "core:datetime": start})
     with replacing(stem.with_suffix(".sigmf-data")) as scratch:
-        stem.parent.mkdir(parents=True, exist_ok=True)
         scratch.write_bytes(np.rint(rails * 2**15).clip(-(2**15), 2**15 - 1).astype("<i2").data)
     with replacing(stem.with_suffix(".sigmf-meta")) as scratch:
         scratch.write_text(described.dumps(), encoding="utf-8")
+
+
+def _sent_path(capture: Path) -> Path:
+    return capture.parent / "sent" / capture.name
 
 
 def load_recording(
@@ -107,10 +118,20 @@ def _read(path: Path, kind: str, variable: str | None) -> Recording:
     if layout:
         return Recording(read_raw(path, layout), 0)
     if kind in _SIGMF:
-        return _sigmf(path)
+        return _with_sent(_sigmf(path), _sent_path(path))
     raise InputError(
         f"{path}: a recording's name ends in its format, or --format gives it: {FORMATS}"
     )
+
+
+def _with_sent(recording: Recording, path: Path) -> Recording:
+    if not path.is_file():
+        return recording
+    sent = _sigmf(path).samples
+    channels, count = recording.samples.shape
+    if len(sent) != channels + 1 or not 0 < sent.shape[1] <= count:
+        raise InputError(f"{path}: this is not what was sent during the capture of the same name")
+    return replace(recording, sent=sent)
 
 
 def _sigmf(path: Path) -> Recording:

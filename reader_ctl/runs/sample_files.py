@@ -13,7 +13,7 @@ import numpy as np
 from reader_ctl.errors import InputError
 from reader_ctl.files.matlab import load_variables
 from reader_ctl.files.text import read_bytes
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 MAX_SAMPLES = 40_000_000
 """Over all channels."""
@@ -55,7 +55,7 @@ def check_size(path: Path, samples: int) -> None:
         raise InputError(f"{path}: over the limit of {MAX_SAMPLES:,} samples; cut it into parts")
 
 
-def read_raw(path: Path, layout: RawFormat) -> Array:
+def read_raw(path: Path, layout: RawFormat) -> NdArray:
     """(1, count)."""
     rails = 1 + layout.paired
     count, spare = divmod(path.stat().st_size, rails * layout.value.itemsize)
@@ -65,7 +65,7 @@ def read_raw(path: Path, layout: RawFormat) -> Array:
     return _as_channels(path, np.fromfile(path, layout.value, rails * count), layout.paired)
 
 
-def read_npy(path: Path, paired: bool) -> Array:
+def read_npy(path: Path, paired: bool) -> NdArray:
     try:
         with warnings.catch_warnings(action="ignore"):
             values = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -74,7 +74,7 @@ def read_npy(path: Path, paired: bool) -> Array:
     return _as_channels(path, values, paired)
 
 
-def read_mat(path: Path, variable: str | None, paired: bool) -> tuple[Array, float]:
+def read_mat(path: Path, variable: str | None, paired: bool) -> tuple[NdArray, float]:
     """The samples, and their rate if a variable such as `fs` states it, else 0."""
     from scipy.io import whosmat
 
@@ -105,7 +105,7 @@ def _chosen(path: Path, arrays: list[str], variable: str | None) -> str:
     raise InputError(f"{path}: its arrays are {', '.join(arrays)}; name one with --variable")
 
 
-def _as_channels(path: Path, values: Array, paired: bool) -> Array:
+def _as_channels(path: Path, values: NdArray, paired: bool) -> NdArray:
     """(channels, count) of 32 bits, with an integer's full scale as 1."""
     if values.dtype.kind not in "iufc":
         raise InputError(f"{path}: it holds {values.dtype}, not numbers")

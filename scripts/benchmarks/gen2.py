@@ -8,7 +8,7 @@ from reader_ctl.gen2.backscatter import ReplyFormat
 from reader_ctl.gen2.bits import to_bits
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.receiver import RN16_BITS, Receiver
-from reader_ctl.gen2.waveform import Array, sample_steps
+from reader_ctl.gen2.waveform import NdArray, sample_steps
 from reader_ctl.model.units import from_db
 from reader_ctl_drivers.sdr.tones import plans_clear_of
 
@@ -17,7 +17,7 @@ TARGET_BER = 1e-3
 REPLIES, BATCH = 4000, 250
 
 
-def noise(rng: np.random.Generator, *shape: int) -> Array:
+def noise(rng: np.random.Generator, *shape: int) -> NdArray:
     """Complex, of unit power."""
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] / 2**0.5
 

@@ -1,4 +1,5 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from random import Random
 
 import pytest
@@ -7,11 +8,11 @@ from hypothesis import strategies as st
 
 from reader_ctl.gen2.bits import bits_to_hex
 from reader_ctl.gen2.commands import CHOOSE, SEL_SL, SL, Ack, Query, QueryRep, Select
-from reader_ctl.gen2.discovery import Heard, Walk
+from reader_ctl.gen2.discovery import Heard, Search
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import Frame, rising_edges_s
 from reader_ctl.gen2.polling import Poller
-from reader_ctl.gen2.tag import TagChip
+from reader_ctl.gen2.tag import Quirks, TagChip
 
 LINK = Link.quickest(12.5e-6, 250e3, 4)
 POLLER = Poller(LINK, 0.12)
@@ -31,6 +32,24 @@ def powered(epc=EPC, clock_error=0.0):
     return tag
 
 
+@dataclass
+class Answer:
+    """The first tag to answer is the strongest, and hides all but the next from a decoder."""
+
+    tags: list[int]
+
+    @property
+    def heard(self):
+        return Heard.STRONG if self.tags else Heard.NOTHING
+
+    @property
+    def decoded(self):
+        return self.tags[0] if self.tags and self.tags[0] + 1 not in self.tags else None
+
+    def has_signature_of(self, other):
+        return self.decoded is not None and self.decoded == other.decoded
+
+
 class Shelf:
     """Tags with the slowest lawful clocks, which hear each script on its own schedule."""
 
@@ -45,7 +64,7 @@ class Shelf:
             replies = [tag.hear(heard) for tag in self.tags]
             self.now_s += self.poller.slot_s(command)
             if isinstance(command, Query):
-                answers.append(Heard.STRONG if any(replies) else Heard.NOTHING)
+                answers.append(Answer([n for n, reply in enumerate(replies) if reply]))
         return answers
 
 
@@ -85,20 +104,26 @@ def test_a_tag_needs_time_to_wake_and_forgets_sl_after_a_while():
     assert tag.hear(frame(chosen, 11)) is None
 
 
-def answered(shelf, listed, guarded=False):
+def answered(shelf, listed):
     return [
         epc
-        for call in POLLER.roll_call(listed, guarded)
-        for epc, heard in zip(call.epcs, shelf.ask(call.script), strict=True)
-        if heard
+        for call in shelf.poller.roll_call(listed)
+        for epc, answer in zip((None, *call.epcs), shelf.ask(call.script), strict=True)
+        if answer.heard
     ]
 
 
-@pytest.mark.parametrize("guarded", [False, True])
-def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour(guarded):
+def test_a_roll_call_tells_an_epc_from_a_longer_one_and_from_its_neighbour():
     present = [EPC, "AB" * 62]
     listed = [*present, EPC[:16], EPC[:-1] + "7", "AB" * 61 + "AA"]
-    assert answered(Shelf([*present, ""]), listed, guarded) == present
+    assert answered(Shelf([*present, ""]), listed) == present
+
+
+@pytest.mark.parametrize("epc", [EPC, "AB" * 62])
+def test_a_tag_that_compares_only_whole_words_answers_its_own_poll_and_no_other(epc):
+    shelf = Shelf([epc])
+    shelf.tags[0].quirks = Quirks(whole_words=True)
+    assert answered(shelf, ["0" + epc[1:], epc, epc[:-1] + "0"]) == [epc]
 
 
 def test_a_tag_that_resets_during_a_poll_keeps_silent():
@@ -107,28 +132,33 @@ def test_a_tag_that_resets_during_a_poll_keeps_silent():
     shelf.ask(selects)
     shelf.tags[0].power(False, shelf.now_s - 0.01)
     shelf.tags[0].power(True, shelf.now_s - 0.005)
-    assert shelf.ask([query, replace(query, target_b=False)]) == [Heard.NOTHING, Heard.STRONG]
+    assert shelf.ask([query, replace(query, target_b=False)]) == [Answer([]), Answer([0])]
 
 
 def test_a_long_roll_call_is_split_and_an_impossible_one_refused():
     epcs = [f"{n:024X}" for n in range(100)]
     calls = POLLER.roll_call(epcs)
     assert len(calls) > 1
-    assert [epc for call in calls for epc in call.epcs[1:]] == epcs
+    assert [epc for call in calls for epc in call.epcs] == epcs
     with pytest.raises(ValueError, match="one poll takes"):
         Poller(LINK, 0.002).roll_call(epcs)
 
 
-def walk(shelf, known=(), ask=None):
-    """The EPCs found, and the walk."""
+def walk(shelf, known=(), ask=None, **options):
+    """The EPCs that repeated searches find, and the last search."""
     found = []
 
-    def confirm(epc):
-        found.extend(there := answered(shelf, [epc]))
-        return bool(there)
+    def send(script):
+        answers = (ask or shelf.ask)(script)
+        return lambda: answers
 
-    (done := Walk(shelf.poller, ask or shelf.ask, confirm, known)).run()
-    return sorted(found), done
+    while True:
+        confirm = partial(answered, shelf)
+        search = Search(shelf.poller, send, confirm, [*known, *found], **options)
+        search.run()
+        found += search.found
+        if not search.found:
+            return sorted(found), search
 
 
 @given(
@@ -139,7 +169,7 @@ def walk(shelf, known=(), ask=None):
 )
 def test_the_walk_finds_exactly_the_tags_present(epcs):
     found, done = walk(Shelf(epcs))
-    assert (found, done.lost) == (sorted(epcs), [])
+    assert (found, done.dead_ends) == (sorted(epcs), [])
 
 
 @pytest.mark.parametrize("max_script_s", [0.12, 0.02])
@@ -152,7 +182,7 @@ def test_the_walk_finds_the_longest_epc_and_spends_little_on_known_ones():
     epcs = ["5A" * 62, EPC]
     assert walk(Shelf(epcs))[0] == sorted(epcs)
     found, done = walk(shelf := Shelf([EPC]), [EPC])
-    assert (found, done.lost) == ([], [])
+    assert (found, done.dead_ends) == ([], [])
     assert shelf.now_s < 0.05
 
 
@@ -161,7 +191,33 @@ def test_false_answers_make_no_epc_and_no_endless_walk(share):
     shelf, rng = Shelf([EPC[:8]]), Random(1)
 
     def noisy(script):
-        return [heard or Heard(rng.random() < share) for heard in shelf.ask(script)]
+        return [Answer([9]) if rng.random() < share else answer for answer in shelf.ask(script)]
 
     assert set(walk(shelf, ask=noisy)[0]) <= {EPC[:8]}
     assert shelf.now_s < 30
+
+
+def test_a_lone_tag_takes_one_query_a_bit():
+    quick, slow = Shelf([EPC]), Shelf([EPC])
+    assert walk(quick)[0] == walk(slow, shortcuts=False)[0] == [EPC]
+    assert quick.now_s < 0.8 * slow.now_s
+
+
+def test_a_search_under_a_prefix_wakes_no_other_tag():
+    shelf, woken = Shelf(["E2801111", "30001111", "E281", "E2A01111"]), set()
+
+    def ask(script):
+        answers = shelf.ask(script)
+        woken.update(*(answer.tags for answer in answers))
+        return answers
+
+    assert walk(shelf, ask=ask, epc_prefix="E28")[0] == ["E2801111", "E281"]
+    assert woken == {0, 2}
+
+
+def test_a_whole_word_tag_is_noticed_by_a_search_and_hides_no_other():
+    shelf = Shelf([EPC[:8], "ABCD1234"])
+    shelf.tags[0].quirks = Quirks(whole_words=True)
+    found, search = walk(shelf)
+    assert found == ["ABCD1234"]
+    assert search.missed_a_new_tag

@@ -84,7 +84,7 @@ def test_leaked_tones_are_cancelled_and_reflected_ones_are_measured():
     window = np.outer(10 * GAINS, sent * (1 + 0.05 * tones)) + leakage + noise(rng, 4, len(sent))
     _, reply = hear(receiver, window)
     assert reply.bits == "1011001110001111"
-    assert reply.tone_power / reply.power == pytest.approx(2 * 0.05**2, rel=0.2)
+    assert reply.users_power / reply.power == pytest.approx(2 * 0.05**2, rel=0.2)
 
 
 def test_noise_that_all_elements_share_is_nulled_and_raises_no_alarm():

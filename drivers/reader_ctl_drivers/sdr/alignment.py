@@ -1,131 +1,128 @@
-"""Where a looping burst lies in a capture, told by the transmitter's own leakage.
+"""Where each part of a burst lies in its capture, told by the transmitters' own leakage.
 
-Dropped samples shift all that follows them, so a capture may hold several stretches.
+Dropped samples move all that follows them forward, so each Query is placed by itself.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import fft, ifft, rfft
-from scipy.ndimage import uniform_filter1d
+from scipy.signal import correlate
 
-from reader_ctl.errors import DeviceError
-from reader_ctl.gen2.waveform import Array, block_means
+from reader_ctl.gen2.leakage import least_squares
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.units import power
 
-_LEAST_LEAKAGE_SNR = 200
-_MAX_SHIFTS = 4
-_DRIFT_BLOCKS = 16
-_MODULATED_VARIANCE = 0.02
-_LEAST_BLOCKS = 3
-_STRONG_REPLY = 2
-_MISFIT = (0.03, 0.09)
-"""Bounds on the mean squared error beyond which a block's envelope is not the one that was sent."""
-_MISFIT_OVER_USUAL = 4
+_MAX_MISFIT = 0.08
+"""The share of a command's power that may differ from what was sent. Amplifiers near saturation
+leave 3%, and another poll's Select leaves over 30%."""
+_NOISE_ALLOWANCE = 2.0
+_LEAST_SNR = 50.0
+"""In energy over a command. Noise alone reaches about 12 at the best of all lags."""
+_DELAY_SIGMAS = 4
+_TRIED_SPANS = 3
+"""The leakage is learnt from the best of the first few commands, as one may lack samples."""
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Samples `start` to `end` of a capture are unbroken, and the loop begins at `offset`."""
+class _Match:
+    """`delay` is in samples, beyond the whole number at which the two were compared."""
 
-    start: int
-    end: int
-    offset: int
-
-    def find(self, places: Array, length: int, before: int, after: int) -> list[tuple[int, int]]:
-        """In time order, each of the loop's `places` that it holds with this much around it: the
-        place's index, and its sample in the capture.
-        """
-        loops = np.arange(-1, self.end // length + 1)
-        samples = (loops[:, None] * length + places + self.offset).ravel()
-        inside = np.flatnonzero((samples - before >= self.start) & (samples + after <= self.end))
-        return list(zip((inside % len(places)).tolist(), samples[inside].tolist(), strict=True))
+    misfit: float
+    is_good: bool
+    delay: float
+    delay_error: float
 
 
-def align(
-    envelope: Array, listening: Array, capture: Array, period: int, settle: int
-) -> list[Stretch]:
-    """The stretches after the first `settle` samples. What repeats with `period` is ignored.
+def place(
+    sent: NdArray, capture: NdArray, spans: Sequence[slice], margin: int, noise: NdArray
+) -> list[int | None]:
+    """For each span of `sent`, what to add to get its place in `capture`. None if it is broken.
 
-    `listening` marks the loop's samples in which a reply may outweigh the leakage.
+    Args:
+        sent: (M, count) as the converters got it.
+        capture: (M, count + 2 * margin).
+        spans: Commands, in order.
+        margin: About where the burst starts in the capture.
+        noise: (M,) each receiver's power while nothing is sent.
     """
-    slow = block_means(capture, period)  # The users' tones average out.
-    slow = slow - slow.mean(axis=1, keepdims=True)
-    toward = np.linalg.eigh(slow @ slow.conj().T)[1][:, -1].conj()
-    heard = (toward @ capture[:, : slow.shape[1] * period]).reshape(-1, period)
-    half = rfft(envelope)
-    sent = np.concatenate([half.conj(), half[-2:0:-1]])
-    sent[:: len(sent) // period] = 0
-    unplaced = np.arange(len(heard)) * period >= settle
-    levels = np.linalg.norm(heard, axis=1)
-    only_leakage = levels <= _STRONG_REPLY * np.quantile(levels, 0.2)
-    stretches: list[Stretch] = []
-    for shift in range(_MAX_SHIFTS):
-        among = unplaced & only_leakage
-        offset = _offset(_varying(_without_drift(heard, among), among) * among[:, None], sent)
-        if offset is None and shift == 0:
-            raise DeviceError(
-                "the receiver does not hear the transmitter, so no reply can be placed. Check "
-                "the amplifiers, the receive cables and rx_gain_db"
-            )
-        if offset is None:
-            break
-        expected, replies = (
-            np.resize(np.roll(x, offset), heard.shape) for x in (envelope, listening)
-        )
-        judged = unplaced & ~replies.any(axis=1)
-        commands = judged & (expected.var(axis=1) > _MODULATED_VARIANCE)
-        runs = _runs(unplaced & ~_misfits(heard, expected, judged, commands), commands)
-        for first, last in runs:
-            unplaced[first:last] = False
-            stretches.append(Stretch(first * period, last * period, offset))
-        if not runs or (commands & unplaced).sum() < _LEAST_BLOCKS:
-            break
-    return stretches
+    fits = [_Leakage.fitted(sent, capture, span, margin, noise) for span in spans[:_TRIED_SPANS]]
+    leakage, offset, first = min(fits, key=lambda fit: fit[2].misfit)
+    if not first.is_good:
+        return [None] * len(spans)
+    offsets: list[int | None] = []
+    for span in spans:
+        match = leakage.match(span, offset)
+        tolerance = 0.5 + _DELAY_SIGMAS * (match.delay_error + first.delay_error)
+        if not (match.is_good and abs(match.delay - first.delay) < tolerance):
+            found = leakage.search(span, -span.start, 2 * margin)
+            found += round(np.clip(leakage.match(span, found).delay - first.delay, -1, 1))
+            if not leakage.match(span, found).is_good:
+                offsets.append(None)
+                continue
+            offset = found
+        offsets.append(offset)
+    return offsets
 
 
-def _without_drift(blocks: Array, among: Array) -> Array:
-    """The two synthesizers may drift apart. The envelope is real, so the carrier shows how far."""
-    drift = np.angle(uniform_filter1d(blocks.mean(axis=1) * among, _DRIFT_BLOCKS))
-    return np.asarray(blocks * np.exp(-1j * drift).astype(np.complex64)[:, None])
+@dataclass(frozen=True, eq=False)
+class _Leakage:
+    """The receivers' sum with the weights `combiner` hears that of the transmitters by `gains`."""
+
+    sent: NdArray
+    capture: NdArray
+    combiner: NdArray
+    gains: NdArray
+    noise: float
+
+    @classmethod
+    def fitted(
+        cls, sent: NdArray, capture: NdArray, span: slice, margin: int, noise: NdArray
+    ) -> tuple["_Leakage", int, _Match]:
+        """From one span that lies within `margin` of its place. Also its offset, and its match."""
+        carrier = _unit(sent[:, span].mean(axis=1))
+        leaked = _unit(capture[:, span.start + margin : span.stop + margin].mean(axis=1))
+        rough = cls(sent, capture, leaked.conj(), carrier.conj(), float(power(leaked) @ noise))
+        offset = rough.search(span, 0, 2 * margin)
+        terms = sent[:, span] - sent[:, span].mean(axis=1, keepdims=True)
+        adjoint = terms.conj().T
+        matches = rough._heard(span.start + offset, span.stop + offset) @ adjoint
+        gains = least_squares((terms @ adjoint).astype(complex), matches[None])[0]
+        leakage = cls(sent, capture, rough.combiner, gains, rough.noise)
+        return leakage, offset, leakage.match(span, offset)
+
+    def match(self, span: slice, offset: int) -> _Match:
+        expected = self._expected(span)
+        heard = self._heard(max(span.start + offset, 0), span.stop + offset)
+        if len(heard) < len(expected):
+            return _Match(np.inf, False, 0.0, 0.0)
+        slope = np.gradient(expected)
+        terms = np.stack([expected, slope])
+        gram = (terms @ terms.conj().T).astype(complex)
+        gain, lead = weights = least_squares(gram, (terms.conj() @ heard)[None])[0]
+        energy = float(abs(gain) ** 2 * gram[0, 0].real) + 1e-30
+        error = float(power(heard - weights @ terms).sum()) + 1e-30
+        allowed = _MAX_MISFIT * energy + _NOISE_ALLOWANCE * self.noise * len(heard)
+        snr = energy / error * len(heard)
+        if snr < _LEAST_SNR:
+            return _Match(np.inf, False, 0.0, 0.0)
+        delay_error = np.sqrt(gram[0, 0].real / gram[1, 1].real / (2 * snr))
+        return _Match(error / energy, error < allowed, float(-(lead / gain).real), delay_error)
+
+    def search(self, span: slice, least: int, most: int) -> int:
+        """The offset in this range at which the span correlates best."""
+        expected = self._expected(span)
+        heard = self._heard(span.start + least, span.stop + most)
+        return least + int(np.abs(correlate(heard, expected, "valid", "fft")).argmax())
+
+    def _expected(self, span: slice) -> NdArray:
+        expected = self.gains @ self.sent[:, span]
+        return np.asarray(expected - expected.mean())
+
+    def _heard(self, start: int, stop: int) -> NdArray:
+        heard = self.combiner @ self.capture[:, start:stop]
+        return np.asarray(heard - heard.mean())
 
 
-def _varying(blocks: Array, among: Array) -> Array:
-    return np.asarray(blocks - blocks[among].sum(axis=0) / max(int(among.sum()), 1))
-
-
-def _offset(heard: Array, sent: Array) -> int | None:
-    """The best match to the loop whose conjugate spectrum is `sent`, unless chance explains it."""
-    looped = np.pad(heard.ravel(), (0, -heard.size % len(sent))).reshape(-1, len(sent))
-    spectrum = fft(looped.sum(axis=0))
-    match = np.abs(ifft(spectrum * sent, norm="forward"))
-    by_chance = np.linalg.norm(spectrum) * np.linalg.norm(sent) / np.sqrt(len(sent))
-    return int(match.argmax()) if match.max() > np.sqrt(_LEAST_LEAKAGE_SNR) * by_chance else None
-
-
-def _misfits(heard: Array, expected: Array, judged: Array, commands: Array) -> Array:
-    """Which of the `judged` blocks are not as expected."""
-    if not commands.any():
-        return judged
-    heard, fitted = _without_drift(heard, judged), judged
-    # Shifted blocks bias the fit, so it is made again from the better of them.
-    for _ in range(3):
-        own, sent = _varying(heard, fitted), _varying(expected, fitted)
-        if not (match := (own[fitted] * sent[fitted]).sum()):
-            return judged
-        errors = (own * ((sent[fitted] ** 2).sum() / match) - sent).view(np.float32)
-        misfit = np.einsum("bn,bn->b", errors, errors) / heard.shape[1]
-        usual, better = np.quantile(misfit[commands], [0.1, 0.25])
-        wrong = judged & ~(misfit < np.clip(_MISFIT_OVER_USUAL * usual, *_MISFIT))
-        if not wrong.any():
-            break
-        fitted = judged & (misfit <= better)
-    return np.asarray(wrong)
-
-
-def _runs(good: Array, commands: Array) -> list[tuple[int, int]]:
-    """Ranges of good blocks. Each starts and ends in a command, for bare carrier looks the same
-    however much of it is missing.
-    """
-    edges = np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
-    inside = [first + np.flatnonzero(commands[first:last]) for first, last in edges]
-    return [(int(run[0]), int(run[-1]) + 1) for run in inside if len(run) >= _LEAST_BLOCKS]
+def _unit(vector: NdArray) -> NdArray:
+    return np.asarray(vector / (np.linalg.norm(vector) + 1e-30), np.complex64)

@@ -1,39 +1,56 @@
 """Reading tags for one dwell: a roll call of the known ones, and a search for others."""
 
 import logging
-import math
-from functools import lru_cache, partial
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
-from reader_ctl.control.devices import Clock, Context, DeviceError, Dwell, Read
+from reader_ctl.control.devices import (
+    Clock,
+    Context,
+    DeviceError,
+    Dwell,
+    InputError,
+    Read,
+    Singulation,
+)
 from reader_ctl.control.rig.interface import MAX_DWELL_S
-from reader_ctl.gen2.discovery import Heard, Walk
-from reader_ctl.gen2.polling import Poller, Script
+from reader_ctl.gen2.discovery import Search
+from reader_ctl.gen2.polling import Poller
 from reader_ctl.gen2.receiver import Reply
-from reader_ctl.gen2.waveform import Array
-from reader_ctl.model.units import to_db, watts
-from reader_ctl.runs.recordings import Recording, save_recording
+from reader_ctl.model.units import from_db, to_db, watts
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband
-from reader_ctl_drivers.sdr.burst import Burst, Interrogator, Slot
-from reader_ctl_drivers.sdr.radio import Radio
+from reader_ctl_drivers.sdr.burst import Interrogator, Signature
+from reader_ctl_drivers.sdr.leakage_checks import RUN_SELFTEST
+from reader_ctl_drivers.sdr.poll_queue import GAP_S, PollQueue
+from reader_ctl_drivers.sdr.radio import AirTimeUp, Radio
+from reader_ctl_drivers.sdr.recorder import Recorder
 from reader_ctl_drivers.sdr.roll_call import UNPROVEN_ROUNDS, MissedSelects, RollCall, calls
 from reader_ctl_drivers.sdr.transmitter import Transmitter
 
-_TRIPS = 3
-"""A burst takes about as long to upload, and its capture to download, as it takes on the air."""
-_CLIPPED = 0.995
-_MAX_CLIPPED_SHARE = 0.01
-_MAX_CAPTURES = 12
-_FRUITLESS_WALKS = 4
+_VERIFYING_SHARE = 0.3
+"""Of a round, for the second polls of the tags that one beam wakes."""
+_ROUND_TRIP_S = 0.015
+"""From queuing a burst to its start, and from its end until it is analysed."""
+_FRUITLESS_SEARCHES = 4
 _COPIES_IF_MISSED = 3
+_SILENT_POLLS = 8
+"""A strong tag that leaves so many in a row unanswered has not merely missed them."""
+_REMEMBERED_BEAMS = 4096
 _USUAL_EPC = "0" * 24
 
 log = logging.getLogger(__name__)
 
 
-class _OutOfTime(DeviceError):
-    pass
+@dataclass
+class _BeamHistory:
+    """What earlier dwells found under one codeword's weights, at one frequency."""
+
+    signatures: dict[str, Signature] = field(default_factory=dict)
+    strong: set[str] = field(default_factory=set)
 
 
 class Reader:
@@ -55,207 +72,210 @@ class Reader:
         full_scale_dbm: float,
         apply_sensitivity: bool,
     ) -> None:
-        self._radio, self._baseband, self._transmitter = radio, baseband, transmitter
-        self._interrogator, self._context, self._clock = interrogator, context, clock
-        self._full_scale_dbm, self._apply_sensitivity = full_scale_dbm, apply_sensitivity
-        self._poller, self._burst = interrogator.poller, lru_cache(4)(interrogator.burst)
+        self._transmitter = transmitter
+        self._interrogator = interrogator
+        self._poller = interrogator.poller
+        self._context = context
+        self._clock = clock
+        self._full_scale_dbm = full_scale_dbm
+        self._apply_sensitivity = apply_sensitivity
+        self._warn = WarnOnce(log.warning)
+        recorder = Recorder(context.record_folder, baseband.rate_hz)
+        self._queue = PollQueue(
+            radio, baseband, transmitter, interrogator, clock, recorder, self._warn
+        )
         self._known = tuple(tag.epc for tag in context.tags)
-        self.missed = MissedSelects()
+        self._history = lru_cache(_REMEMBERED_BEAMS)(lambda beams: _BeamHistory())
+        self._silences: Counter[str] = Counter()
         self._doubtful = False  # A dwell was cut short before tags had shown that they hear well.
-        self._said: set[str] = set()
-        self._floors: list[float] = []
-        self._captures, self._deadline_s = 0, math.inf
+        self.missed = MissedSelects()
         self.sensitivity_dbm: float | None = None
+        _check_singulation(context.singulation)
 
     def roll_call_s(self) -> float:
-        """About how long it takes to ask once for every known tag."""
-        epcs = self._known or (_USUAL_EPC,)  # A search ends in a poll for what it found.
-        scripts = (call.script for call in calls(self._poller, epcs, False))
-        return _TRIPS * sum(map(self._poller.script_s, scripts))
+        """About how long it takes to ask once for every known tag, and to verify the answers."""
+        epcs = self._wanted(self._context.singulation) or (_USUAL_EPC,)
+        return (1 + _VERIFYING_SHARE) * self._round_s(epcs) + 2 * _ROUND_TRIP_S
 
     def read(self, dwell: Dwell) -> list[Read]:
-        clock, self._captures, self._floors = self._clock, 0, []
-        end_s = clock.now_s() + dwell.duration_s
-        self._deadline_s = dwell.latest_end_s or math.inf
-        roll = RollCall(self._poller, partial(self._ask, dwell), self.missed)
+        _check_singulation(dwell.singulation)
+        end_s = self._clock.now_s() + dwell.duration_s
+        description = f"Codeword {dwell.codeword}. Full scale is {self._full_scale_dbm:g} dBm."
+        self._queue.begin(dwell, description)
+        weights = self._transmitter.weights(dwell.codeword)
+        beams = dwell.frequency_hz, weights.sensing.tobytes(), weights.comm.tobytes()
+        history = self._history(beams)
+        roll = RollCall(self._poller, self._queue.send, self.missed, history.signatures)
         if self._transmitter.senses(dwell.codeword):
-            round_s = self._round(roll)
-            if not self._context.tags:
-                self._search(roll)
-            # Where air time is limited, what a dwell takes beyond its plan is missed by the next.
-            while self._known and (
-                clock.now_s() + round_s < min(end_s, self._deadline_s - round_s)
-                or (roll.wants_more and dwell.latest_end_s is None)
-            ):
-                round_s = self._round(roll)
+            try:
+                self._poll_until(end_s, dwell, roll)
+            except AirTimeUp as error:
+                cause = (
+                    ", as tags miss Selects and must be polled again" if self.missed.seen else ""
+                )
+                raise DeviceError(
+                    f"{error}{cause}. List fewer tags, or use fewer codewords"
+                ) from error
             self._transmitter.play(dwell.codeword)
         self._judge_misses(roll)
-        self._conclude(roll)
-        reads = [
-            self._read(dwell, epc, time_s, reply)
-            for epc, time_s, reply in roll.replies
-            if self._counts(reply)
-        ]
-        clock.sleep(max(end_s - clock.now_s(), 0))
+        self._judge_silences(roll, history)
+        self._state_sensitivity()
+        for epc in sorted(roll.garbled):
+            self._warn(f"{epc} answers, but not in a way that decodes; two tags may share it")
+        reads = self._reads(dwell, roll)
+        self._clock.sleep(max(end_s - self._clock.now_s(), 0))
         return reads
 
-    def _round(self, roll: RollCall) -> float:
-        """Returns how long it took."""
-        began_s = self._clock.now_s()
-        roll.round(self._known)
-        return self._clock.now_s() - began_s
+    def _wanted(self, singulation: Singulation) -> tuple[str, ...]:
+        return tuple(epc for epc in self._known if epc.startswith(singulation.epc_prefix))
+
+    def _round_s(self, epcs: tuple[str, ...]) -> float:
+        return sum(self._interrogator.burst_s(c.script) + GAP_S for c in calls(self._poller, epcs))
+
+    def _poll_until(self, end_s: float, dwell: Dwell, roll: RollCall) -> None:
+        roll.round(self._wanted(dwell.singulation))
+        if not self._context.tags:
+            roll.settle()
+            self._search(roll, dwell.singulation.epc_prefix)
+        epcs = self._wanted(dwell.singulation)
+        round_s = self._round_s(epcs)
+        # Where air time is limited, a round must leave room for verifying all of its answers.
+        last_s = min(end_s, self._queue.deadline_s - round_s - 3 * _ROUND_TRIP_S) - _ROUND_TRIP_S
+        while epcs and (
+            self._queue.free_s + round_s < last_s
+            or (roll.wants_more and dwell.latest_end_s is None)
+        ):
+            roll.round(epcs)
+        roll.settle()
+
+    def _reads(self, dwell: Dwell, roll: RollCall) -> list[Read]:
+        # The users' share in a reply is faint, and is measured better over all of a tag's replies.
+        shares = defaultdict(list)
+        for epc, _, reply in roll.replies:
+            shares[epc].append(reply.users_power / max(reply.power, 1e-300))
+        mean_shares = {epc: float(np.mean(values)) for epc, values in shares.items()}
+        return [
+            self._read(dwell, epc, time_s, reply)
+            for epc, time_s, reply in sorted(roll.replies, key=lambda item: item[1])
+            if self._counts(reply.power * watts(self._full_scale_dbm), mean_shares[epc])
+        ]
 
     def _read(self, dwell: Dwell, epc: str, time_s: float, reply: Reply) -> Read:
         rssi_dbm = round(to_db(reply.power) + self._full_scale_dbm, 2)
         phase_deg = round(float(np.angle(reply.amplitudes[0], deg=True)) % 360, 2)
         return Read(epc, time_s, dwell.number, rssi_dbm, phase_deg, dwell.frequency_hz)
 
-    def _counts(self, reply: Reply) -> bool:
-        if not self._apply_sensitivity:
-            return True
-        scenario, scale_w = self._context.scenario, watts(self._full_scale_dbm)
-        # The sensitivity holds over thermal noise; reflected users' tones raise it in step.
-        rise = 1 + reply.tone_power * scale_w / scenario.noise.power_w(
-            scenario.reader.noise_figure_db
+    def _counts(self, reply_w: float, users_share: float) -> bool:
+        return not self._apply_sensitivity or reply_w >= self._needed_w(users_share * reply_w)
+
+    def _needed_w(self, users_w: float) -> float:
+        """The weakest reply that the scenario's reader hears beside this much of users' signal."""
+        reader = self._context.scenario.reader
+        sensitivity_w = watts(reader.sensitivity_dbm)
+        noise_w = self._context.scenario.noise.power_w(reader.noise_figure_db)
+        sinr = (
+            sensitivity_w / noise_w if reader.min_sinr_db is None else from_db(reader.min_sinr_db)
         )
-        return reply.power * scale_w >= watts(scenario.reader.sensitivity_dbm) * rise
+        return float(max(sensitivity_w, sinr * (noise_w + users_w)))
 
     def _judge_misses(self, roll: RollCall) -> None:
-        remedy = f"Use dwells of {UNPROVEN_ROUNDS * self.roll_call_s() * 1e3:.0f} ms or more"
+        remedy = f"Use dwells of {(UNPROVEN_ROUNDS + 1) * self.roll_call_s() * 1e3:.0f} ms or more"
         if self.missed.seen and self._doubtful:
             raise DeviceError(
                 "tags miss Selects, and the limit on air time left no time to poll again, so the "
                 f"dwells before this one may lack tags. {remedy}"
             )
         if self.missed.seen:
-            self._say_once("tags miss Selects, so polls are repeated and dwells take longer")
-        elif roll.cut_short and not self._doubtful:
-            log.warning(
+            self._warn("tags miss Selects, so polls are repeated and dwells take longer")
+        elif roll.cut_short:
+            self._warn(
                 "the limit on air time leaves no time to poll again, so a tag that misses a "
-                "Select goes unread in that dwell. %s",
-                remedy,
+                f"Select goes unread in that dwell. {remedy}",
+                cause="no time to poll again",
             )
         self._doubtful = self.missed.unproven and (self._doubtful or roll.cut_short)
 
-    def _conclude(self, roll: RollCall) -> None:
-        for epc in roll.garbled:
-            self._say_once(f"{epc} answers, but not in a way that decodes; two tags may share it")
+    def _judge_silences(self, roll: RollCall, history: _BeamHistory) -> None:
+        """Count the unanswered polls of each tag under beams that have read it strongly."""
+        history.strong |= roll.strong
+        for epc in roll.awake:
+            self._silences.pop(epc, None)
+        self._silences.update({epc: roll.silences[epc] for epc in history.strong})
+        if lost := sorted(epc for epc, polls in self._silences.items() if polls >= _SILENT_POLLS):
+            others = f" and {len(lost) - 1} more" if len(lost) > 1 else ""
+            self._warn(
+                f"{lost[0]}{others} answered strongly and then fell silent under the same beams. "
+                "Unless it was moved or shadowed, its chip has locked up, as some do at certain "
+                "link timings: try another tari_us",
+                cause="fell silent",
+            )
+
+    def _state_sensitivity(self) -> None:
         self.sensitivity_dbm = None
-        if self._floors:
-            found_dbm = round(to_db(float(np.median(self._floors))) + self._full_scale_dbm, 1)
-            stated_dbm = self._context.scenario.reader.sensitivity_dbm
-            self.sensitivity_dbm = max(found_dbm, stated_dbm if self._apply_sensitivity else -999)
-            if found_dbm > stated_dbm:
-                self._say_once(
-                    "noise limits the sensitivity to %.0f dBm, short of the scenario's "
-                    "%g dBm. It improves with the isolation between transmitters and receivers",
-                    found_dbm,
-                    stated_dbm,
-                )
+        if not self._queue.floors:
+            return
+        found_dbm = round(to_db(float(np.median(self._queue.floors))) + self._full_scale_dbm, 1)
+        stated_dbm = round(float(to_db(self._needed_w(0.0))) + 30, 2)
+        self.sensitivity_dbm = max(found_dbm, stated_dbm) if self._apply_sensitivity else found_dbm
+        if found_dbm > stated_dbm:
+            self._warn(
+                f"noise limits the sensitivity to {found_dbm:.0f} dBm, short of the scenario's "
+                f"{stated_dbm:g} dBm. It improves with the isolation between transmitters and "
+                f"receivers. {RUN_SELFTEST} to measure that",
+                cause="sensitivity",
+            )
 
-    def _search(self, roll: RollCall) -> None:
-        self._say_once(
-            "no tags are listed, so each dwell is lengthened by a search: about a second for "
-            "each new tag. --tags spares that"
+    def _search(self, roll: RollCall, epc_prefix: str) -> None:
+        self._warn(
+            "no tags are listed, so each dwell is lengthened by a search: about 0.3 s for each "
+            "new tag. --tags spares that"
         )
-        lawful_s = self._deadline_s
-        self._deadline_s = min(lawful_s, self._clock.now_s() + MAX_DWELL_S)
+        lawful_s = self._queue.deadline_s
+        self._queue.deadline_s = min(lawful_s, self._clock.now_s() + MAX_DWELL_S)
         try:
-            self._walk(roll)
-        except _OutOfTime:
-            self._say_once("a search ran out of time, and may have missed tags; later ones go on")
-        self._deadline_s = lawful_s
+            self._search_until_complete(roll, epc_prefix)
+        except AirTimeUp:
+            self._warn("a search ran out of time, and may have missed tags; later ones go on")
+        self._queue.deadline_s = lawful_s
 
-    def _walk(self, roll: RollCall) -> None:
-        """Until a walk loses no trail, and no branch can have gone unnoticed."""
+    def _search_until_complete(self, roll: RollCall, epc_prefix: str) -> None:
+        """Repeat the search until it finds nothing, and every answered prefix leads to an EPC."""
 
-        def ask(script: Script) -> list[Heard]:
-            return [slot.heard for slot in roll.checked(script)]
-
-        def confirm(epc: str) -> bool:
-            if (answered := roll.confirm(epc)) and epc not in self._known:
-                self._known += (epc,)
+        def confirm(epcs: list[str]) -> set[str]:
+            answered = roll.confirm(epcs)
+            self._known += tuple(e for e in epcs if e in answered and e not in self._known)
             return answered
 
         control_s = self._poller.script_s(self._poller.poll(None))
         poller = Poller(self._poller.link, self._poller.max_script_s - control_s)
         fruitless = 0
-        while fruitless < _FRUITLESS_WALKS:
-            copies = max(1 + fruitless, _COPIES_IF_MISSED * self.missed.seen)
-            walk = Walk(poller, ask, confirm, awake := set(roll.awake), copies)
-            walk.run()
-            found = bool(roll.awake - awake)
-            if not (walk.lost or (found and (self.missed.seen or self.missed.unproven))):
+        while fruitless < _FRUITLESS_SEARCHES:
+            search = Search(
+                poller,
+                roll.send_checked,
+                confirm,
+                known=set(roll.awake),
+                epc_prefix=epc_prefix,
+                copies=max(1 + fruitless, _COPIES_IF_MISSED if self.missed.seen else 1),
+                shortcuts=not fruitless,
+            )
+            search.run()
+            if not (search.found or search.dead_ends):
                 return
-            fruitless += not found
-        if walk.lost_a_stranger:
+            if not search.found:
+                fruitless += 1
+        if search.missed_a_new_tag:
             raise DeviceError(
                 "something answers the search, and no EPC can be found for it: a tag that misses "
-                "or ignores Selects, or interference. List the tags with --tags"
+                "or ignores Selects, one that compares only whole words, or interference. List "
+                "the tags with --tags"
             )
 
-    def _ask(self, dwell: Dwell, script: Script) -> list[Slot]:
-        """What followed each Query. Those that dropped samples spoil are captured again."""
-        burst = self._burst(script)
-        slots: list[Slot | None] = [None] * len(burst.windows)
-        count = burst.capture_samples
-        for _ in range(_MAX_CAPTURES):
-            fresh = self._capture(dwell, burst, count)
-            slots = [
-                old if old and (old.before or not new) else new
-                for old, new in zip(slots, fresh, strict=True)
-            ]
-            if len(whole := [slot for slot in slots if slot]) == len(slots):
-                return whole
-            count = self._interrogator.ample_samples(burst)
-            self._say_once("samples were dropped from a capture, and its polls were repeated")
-        raise DeviceError(
-            f"{self._radio.name}: samples were dropped from {_MAX_CAPTURES} captures in a row. "
-            "Check the link to the radio, and what else loads it or the host"
+
+def _check_singulation(singulation: Singulation) -> None:
+    if singulation.session or singulation.target == "B":
+        asked = f"session = {singulation.session}" if singulation.session else 'target = "B"'
+        raise InputError(
+            f"an SDR can't use {asked}: it polls each EPC and never acknowledges a tag, so no "
+            "inventoried flag ever changes. Leave out session and target; epc_prefix works"
         )
-
-    def _capture(self, dwell: Dwell, burst: Burst, count: int) -> list[Slot | None]:
-        interrogator, rate_hz = self._interrogator, self._baseband.rate_hz
-        if self._clock.now_s() + 2 * count / rate_hz > self._deadline_s:
-            raise _OutOfTime(
-                "the polls of a dwell would overstay the limit on air time"
-                + ", as tags miss Selects and must be polled again" * self.missed.seen
-                + ". List fewer tags, or use fewer codewords"
-            )
-        self._transmitter.play(dwell.codeword, burst.envelope)
-        start_s = self._clock.now_s()
-        capture = self._radio.capture(count * self._baseband.down)
-        self._check_level(capture)
-        capture = self._baseband.from_board(capture)
-        self._record(dwell, capture, start_s)
-        slots = interrogator.slots(burst, capture, start_s)
-        if found := [slot for slot in slots if slot]:
-            self._floors.append(interrogator.receiver.sensitivity(found[0].detection.noise))
-        return slots
-
-    def _check_level(self, capture: Array) -> None:
-        rails = capture.view(np.float32)
-        if max(rails.max(), -rails.min()) <= _CLIPPED:
-            return
-        if (share := 2 * (np.abs(rails) > _CLIPPED).mean(axis=1).max()) > _MAX_CLIPPED_SHARE:
-            raise DeviceError(
-                f"{self._radio.name}: the receiver clips on {min(share, 1):.0%} of the samples, "
-                "which hides tags and falsifies RSSI and phase; lower rx_gain_db"
-            )
-        self._say_once("the receiver clips, and may miss tags; lower rx_gain_db")
-
-    def _record(self, dwell: Dwell, capture: Array, start_s: float) -> None:
-        if folder := self._context.record_folder:
-            save_recording(
-                folder / f"dwell-{dwell.number:06d}-{self._captures:03d}",
-                Recording(capture, self._baseband.rate_hz, self._interrogator.tones_hz),
-                dwell.frequency_hz,
-                start_s,
-                f"Codeword {dwell.codeword}. Full scale is {self._full_scale_dbm:g} dBm.",
-            )
-            self._captures += 1
-
-    def _say_once(self, warning: str, *values: float) -> None:
-        if warning not in self._said:
-            self._said.add(warning)
-            log.warning(warning, *values)

@@ -1,39 +1,42 @@
 """Polling for known EPCs, and deciding which replies are really theirs.
 
-An RN16 names no tag. One that misses a Select stays selected, and answers the next poll as well;
-one that ignores masks answers them all. So a reply counts for an EPC only if it can't have come
-from whatever answered before it.
+An RN16 names no tag. A tag that misses commands stays selected, and can answer any later poll; one
+that ignores masks answers them all. So an EPC is read only once it is verified: it has answered in
+two bursts, and in the second every poll before it was answered too, each by another tag.
 """
 
 import math
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import numpy as np
-
 from reader_ctl.errors import DeviceError
-from reader_ctl.gen2.commands import PC_ADDRESS, SL
-from reader_ctl.gen2.discovery import Heard
-from reader_ctl.gen2.noise import rails
-from reader_ctl.gen2.polling import Call, Poller, Script, ScriptTooLong, matching
+from reader_ctl.gen2.discovery import QUEUED_BURSTS, Heard
+from reader_ctl.gen2.polling import ALL_TAGS, Call, Poller, Script, ScriptTooLong
 from reader_ctl.gen2.receiver import Reply
-from reader_ctl_drivers.sdr.burst import Slot
+from reader_ctl_drivers.sdr.burst import Signature, Slot
 
-Ask = Callable[[Script], list[Slot]]
+Send = Callable[[Script], Callable[[], list[Slot]]]
 
-_PROVING_TRIALS = 50
-_FORGIVING_TRIALS = 300
 UNPROVEN_ROUNDS = 3
+"""In each dwell, until it is known whether tags miss Selects."""
+_PROVING_TRIALS = 50
+"""With no miss in so many, a rate of 10% is ruled out."""
+_FORGIVING_TRIALS = 300
+"""With no miss in so many, the rate is under 1% again."""
 _LOST_SHARE = 1e-5
 """How often a tag may miss every one of its polls in a dwell."""
-_MAX_POLLS = 20
-_LOOK_BACK = 3
-_OUTSHINES = 3
-_SAME_TAG = 0.2
+_MAX_PASSES = 20
+"""Enough for `_LOST_SHARE` while tags hear half of their Selects."""
+_UNDECODED_POLLS = 3
+"""An answer that can't be decoded is given up after these."""
+_SETUP_COPIES = 3
+_MUCH_STRONGER = 3
+"""In energy. One tag's detections differ by less."""
 _CONTROLS = 8
 _ANSWERED_SHARE = 0.75
+"""Of those control polls. A tag that only missed a Select would answer next to none."""
 
 
 @dataclass
@@ -48,7 +51,8 @@ class MissedSelects:
     def note(self, missed: bool) -> None:
         self.trials += 1
         if missed:
-            self.misses, self._trials_at_miss = self.misses + 1, self.trials
+            self.misses += 1
+            self._trials_at_miss = self.trials
 
     @property
     def seen(self) -> bool:
@@ -67,45 +71,49 @@ class MissedSelects:
 
     @property
     def silences_needed(self) -> int:
-        """How many silent polls show that a tag is not there."""
-        if not self.seen:
-            return UNPROVEN_ROUNDS
+        """While misses are seen, how many silent polls show that a tag is not there."""
         return math.ceil(math.log(_LOST_SHARE) / math.log(self.share))
 
 
-@lru_cache(maxsize=4)
-def calls(poller: Poller, epcs: tuple[str, ...], guarded: bool) -> list[Call]:
+@lru_cache(maxsize=16)
+def calls(poller: Poller, epcs: tuple[str, ...], copies: int = 1) -> list[Call]:
     try:
-        return poller.roll_call(epcs, guarded)
+        return poller.roll_call(epcs, copies)
     except ScriptTooLong:
-        # Alone in its script, a poll follows a control poll in any case.
-        return [call for epc in epcs for call in poller.roll_call([epc])]
+        return poller.roll_call(epcs)
 
 
 class RollCall:
-    """The rounds of one dwell.
+    """The polls of one dwell. Its results hold after `settle`.
 
-    While tags hear their Selects, a reply is told from the one before by how it falls on the
-    elements, which costs no air time. Where that leaves doubt, and throughout once a Select has
-    been missed, each poll follows a control poll that must be silent, and silent ones are repeated.
+    `remembered` has the spatial signatures that earlier dwells verified under the same beams, and
+    is kept up to date. A reply that has its EPC's signature, and no other's, needs no second poll.
 
     Attributes:
         replies: Each that counts, after its EPC and its time.
-        awake: Every EPC that answered, however faintly.
+        awake: Every EPC that is verified, or answered its last poll however faintly.
+        strong: The verified EPCs whose replies stand well above the noise.
+        silences: The polls that each EPC has left unanswered since its last answer.
     """
 
-    def __init__(self, poller: Poller, ask: Ask, missed: MissedSelects) -> None:
-        self._poller, self._ask, self._missed = poller, ask, missed
-        self._guarded, self._rounds = missed.seen, 0
+    def __init__(
+        self, poller: Poller, send: Send, missed: MissedSelects, remembered: dict[str, Signature]
+    ) -> None:
+        self._poller = poller
+        self._send = send
+        self._missed = missed
+        self._signatures = remembered
+        self._rounds = 0
+        self._queued: deque[tuple[Call, Callable[[], list[Slot]]]] = deque()
         self._asked: dict[str, None] = {}
-        self._forget()
-
-    def _forget(self) -> None:
+        self._verified: set[str] = set()
+        self._doubted: dict[str, list[Slot]] = {}
+        self._unread: Counter[str] = Counter()
+        self._collisions: Counter[str] = Counter()
         self.replies: list[tuple[str, float, Reply]] = []
         self.awake: set[str] = set()
-        self._latest: dict[str, Slot] = {}
-        self._unread: Counter[str] = Counter()
-        self._strong: set[str] = set()
+        self.strong: set[str] = set()
+        self.silences: Counter[str] = Counter()
 
     @property
     def wants_more(self) -> bool:
@@ -115,113 +123,169 @@ class RollCall:
     @property
     def cut_short(self) -> bool:
         """Whether a silent tag may only have missed its Select, had the dwell to end now."""
-        return self.wants_more and bool(self._unread.keys() - self.awake)
+        return self.wants_more and bool(self._asked.keys() - self.awake)
 
     @property
     def garbled(self) -> set[str]:
-        """EPCs that were answered strongly, and never by one decodable reply."""
-        return self._strong - self._latest.keys()
+        """EPCs that were answered strongly again and again, and never by one decodable reply."""
+        return {e for e, n in self._collisions.items() if n >= _UNDECODED_POLLS} - self._verified
 
     def round(self, epcs: Sequence[str]) -> None:
+        """Queue a poll for each. Their answers may still be to come when it returns."""
+        if self._doubted:
+            self._verify(alone=False)
         self._rounds += 1
-        # Ripple repeats with the loop, and so would a miss that it causes.
-        self._call(epcs[::-1] if self._missed.unproven and self._rounds == 2 else epcs)
+        # Ripple repeats from burst to burst, and so would a miss that it causes.
+        self._poll(epcs[::-1] if self._missed.unproven and self._rounds == 2 else epcs)
 
-    def confirm(self, epc: str) -> bool:
-        self._call([epc])
-        return epc in self.awake
+    def confirm(self, epcs: Sequence[str]) -> set[str]:
+        """Those of them that answer."""
+        self._poll(epcs)
+        self.settle()
+        return self.awake.intersection(epcs)
 
-    def checked(self, script: Script) -> list[Slot]:
-        """The slots of any other script, which is sent after a control poll."""
-        slots = self._ask((*self._poller.poll(None), *script))
-        if slots[0].heard == Heard.STRONG:
-            self._check_controls()
-        return slots[1:]
-
-    def _call(self, epcs: Collection[str]) -> None:
-        self._asked |= dict.fromkeys(epcs)
-        if not self._guarded:
-            self._call_quickly(epcs)
-            if not self._missed.seen:
+    def settle(self) -> None:
+        """Poll until each EPC that was asked for is verified, or is known to be silent."""
+        self._collect(leave=0)
+        for attempt in range(_MAX_PASSES):
+            unsettled = self._unsettled()
+            if not (self._doubted or unsettled):
                 return
-            self._forget()
-            self._guarded, epcs = True, self._asked
-        self._call_guarded(epcs)
-
-    def _call_quickly(self, epcs: Collection[str]) -> None:
-        doubted: dict[str, Slot] = {}
-        for epc, slot in self._polls(epcs, guarded=False):
-            confirmed = epc in self._latest and _same_tag(slot, self._latest[epc])
-            if not slot.heard:
-                self._unread[epc] += 1
-            elif confirmed or (_is_new(slot) and (slot.reply or slot.heard == Heard.FAINT)):
-                self._accept(epc, slot)
-            else:
-                doubted[epc] = slot
-                continue
-            if slot.before and slot.before.heard == Heard.STRONG:
-                self._missed.note(missed=False)
-        if self._missed.unproven and self._strong & self._unread.keys():
-            self._missed.note(missed=True)
-        if doubted and not self._missed.seen:
-            self._call_guarded(doubted)
-            for epc, slot in doubted.items():
-                if slot.heard == Heard.STRONG and slot.reply:
-                    again = self._latest.get(epc)
-                    self._missed.note(missed=not (again and _same_tag(slot, again)))
-
-    def _call_guarded(self, epcs: Collection[str]) -> None:
-        for _ in range(_MAX_POLLS):
-            for epc, slot in self._polls(epcs, guarded=True):
-                control = slot.before
-                if slot.heard and (control is None or not _outshines(slot, control)):
-                    continue
-                if slot.heard:
-                    self._accept(epc, slot)
-                if not slot.reply:
-                    self._unread[epc] += 1
-            needed = self._missed.silences_needed
-            unsettled = [e for e in epcs if e not in self._latest and self._unread[e] < needed]
-            if not unsettled:
-                return
-            # Only tags that answer show how often Selects are missed.
-            epcs = list(unsettled if self._missed.trials >= _PROVING_TRIALS else epcs)[::-1]
+            if unsettled:
+                # Only tags that answer show how often Selects are missed.
+                few_trials = self._missed.trials < _PROVING_TRIALS
+                self._poll(list(self._asked if few_trials else unsettled)[:: (-1) ** attempt])
+            self._verify(alone=attempt > 0)
+        if not (left := [*self._unsettled(), *self._doubted]):
+            return
         cause = (
             f"tags miss {self._missed.share:.0%} of Selects. Look for another reader or "
             "interference, give the users less power, or choose a longer tari_us"
             if self._missed.seen
             else "the control polls before them were answered, or lost with dropped samples"
         )
-        raise DeviceError(f"{_MAX_POLLS} polls could not tell if {unsettled[0]} is there: {cause}")
+        raise DeviceError(f"{_MAX_PASSES} polls could not tell if {left[0]} is there: {cause}")
 
-    def _accept(self, epc: str, slot: Slot) -> None:
-        self.awake.add(epc)
-        if slot.heard == Heard.STRONG:
-            self._strong.add(epc)
-        if reply := slot.reply:
-            self._latest[epc] = slot
-            power = slot.detection.noise.signal_power(reply.amplitudes, slot.window.shape[1])
-            scale = slot.drift * math.sqrt(power / max(reply.power, 1e-300))
-            as_received = replace(reply, amplitudes=reply.amplitudes * scale)
-            self.replies.append((epc, slot.time_s, as_received))
+    def send_checked(self, script: Script) -> Callable[[], list[Slot]]:
+        """Queue any other script, after a control poll."""
+        collect = self._send((*self._poller.poll(None), *script))
 
-    def _polls(self, epcs: Collection[str], guarded: bool) -> Iterator[tuple[str, Slot]]:
-        for call in calls(self._poller, tuple(epcs), guarded):
-            slots = self._ask(call.script)
-            self._missed.polls += sum(map(bool, call.epcs))
-            if all(slot.heard for slot in slots):
+        def slots() -> list[Slot]:
+            control, *rest = collect()
+            if control.heard == Heard.STRONG:
+                self._check_controls()
+            return rest
+
+        return slots
+
+    def _unsettled(self) -> list[str]:
+        """The silent EPCs that may only have missed their Selects."""
+        if not self._missed.seen:
+            return []
+        silent = (e for e in self._asked if e not in self._verified and e not in self._doubted)
+        return [epc for epc in silent if self._unread[epc] < self._missed.silences_needed]
+
+    def _verify(self, alone: bool) -> None:
+        """Poll the doubted EPCs again: each in a burst of its own, or in groups that can pass."""
+        self._collect(leave=0)
+        latest = {epc: slots[-1] for epc, slots in self._doubted.items()}
+        for group in [[epc] for epc in latest] if alone else _distinct_groups(latest):
+            self._poll(group)
+        self._collect(leave=0)
+
+    def _poll(self, epcs: Collection[str]) -> None:
+        self._asked |= dict.fromkeys(epcs)
+        for call in calls(self._poller, tuple(epcs), _SETUP_COPIES if self._missed.seen else 1):
+            self._collect(leave=QUEUED_BURSTS - 1)
+            self._queued.append((call, self._send(call.script)))
+
+    def _collect(self, leave: int) -> None:
+        while len(self._queued) > leave:
+            call, collect = self._queued.popleft()
+            control, *slots = collect()
+            self._missed.polls += len(slots)
+            if control.heard == Heard.STRONG or all(slot.heard for slot in (control, *slots)):
                 self._check_controls()
             for epc, slot in zip(call.epcs, slots, strict=True):
-                if epc:
-                    yield epc, slot
-                elif slot.before and slot.before.heard == Heard.STRONG:
-                    self._missed.note(missed=slot.heard == Heard.STRONG)
+                self._note_trial(slot)
+                if slot.reply:
+                    self._answered(epc, slot)
+                else:
+                    self._not_read(epc, slot)
+
+    def _note_trial(self, slot: Slot) -> None:
+        """A repeated signature counts as a miss only once its EPC has been polled again."""
+        before = slot.earlier[-1]
+        if before and before.heard == Heard.STRONG and not slot.has_signature_of(before):
+            self._missed.note(missed=False)
+
+    def _answered(self, epc: str, slot: Slot) -> None:
+        self.awake.add(epc)
+        self.silences.pop(epc, None)
+        if not (self._is_familiar(epc, slot) or (epc in self._doubted and _has_no_rival(slot))):
+            self._doubted.setdefault(epc, []).append(slot)
+            return
+        for doubted in self._doubted.pop(epc, ()):
+            if doubted.has_signature_of(slot):
+                self._count(epc, doubted)
+            else:
+                self._refute(doubted)
+        self._count(epc, slot)
+        self._verified.add(epc)
+        if slot.heard == Heard.STRONG:
+            self.strong.add(epc)
+        assert slot.signature
+        self._signatures[epc] = slot.signature
+
+    def _is_familiar(self, epc: str, slot: Slot) -> bool:
+        if epc not in self._signatures:
+            return False
+        if epc in self._verified:
+            return bool(slot.matches([self._signatures[epc]])[0])
+        alike = slot.matches(list(self._signatures.values())).tolist()
+        return alike == [other == epc for other in self._signatures]
+
+    def _not_read(self, epc: str, slot: Slot) -> None:
+        self._unread[epc] += 1
+        if slot.heard:
+            self.awake.add(epc)
+            self.silences.pop(epc, None)
+            if slot.heard == Heard.STRONG:
+                self._collisions[epc] += 1
+                if epc not in self._verified:
+                    self._doubted.setdefault(epc, []).append(slot)
+            if self._unread[epc] >= _UNDECODED_POLLS:
+                self._doubted.pop(epc, None)
+            return
+        self.silences[epc] += 1
+        doubted = self._doubted.pop(epc, [])
+        if epc not in self._verified:
+            self.awake.discard(epc)
+        # Once tags are known to hear well, one that falls silent has more likely been shadowed.
+        was_strong = epc in self.strong or any(s.heard == Heard.STRONG for s in doubted)
+        if was_strong and (self._missed.unproven or self._missed.seen):
+            self._missed.note(missed=True)
+        else:
+            for earlier in doubted:
+                self._refute(earlier)
+
+    def _refute(self, slot: Slot) -> None:
+        """The reply was not its EPC's. If it repeats the one before, that tag missed a Select."""
+        if slot.heard == Heard.STRONG and slot.has_signature_of(slot.earlier[-1]):
+            self._missed.note(missed=True)
+
+    def _count(self, epc: str, slot: Slot) -> None:
+        reply = slot.reply
+        assert reply
+        power = slot.detection.noise.signal_power(reply.amplitudes, slot.window.shape[1])
+        scale = slot.drift * math.sqrt(power / max(reply.power, 1e-300))
+        self.replies.append((epc, slot.time_s, replace(reply, amplitudes=reply.amplitudes * scale)))
 
     def _check_controls(self) -> None:
         """Fail if something answers whatever is asked, and didn't merely miss a Select."""
         control = self._poller.poll(None)
         polls = [control[:-1] + control] * _CONTROLS
-        answers = self._ask(self._poller.fill(matching(SL, PC_ADDRESS, ""), polls)[0])
+        answers = self._send(self._poller.fill(ALL_TAGS, polls)[0])()
         if sum(bool(slot.heard) for slot in answers) < _ANSWERED_SHARE * len(answers):
             return
         if any(slot.reply for slot in answers):
@@ -237,36 +301,34 @@ class RollCall:
         )
 
 
-def _is_new(slot: Slot) -> bool:
-    """Whether it can't be any of the last tags to answer since a silent slot."""
-    earlier = slot.before
-    for _ in range(_LOOK_BACK):
-        if earlier is None or not earlier.heard:
-            break
-        if _may_be(slot, earlier):
-            return False
-        earlier = earlier.before
-    return slot.before is not None
+def _has_no_rival(slot: Slot) -> bool:
+    """Whether no tag that this burst selected earlier can have sent the reply.
 
-
-def _may_be(slot: Slot, earlier: Slot) -> bool:
-    """Whether an answer may come from a tag that gave an earlier one."""
-    if slot.reply and earlier.reply:
-        return _same_tag(slot, earlier)
-    return not _outshines(slot, earlier)
-
-
-def _outshines(slot: Slot, earlier: Slot) -> bool:
-    return not earlier.heard or slot.detection.strength > _OUTSHINES * earlier.detection.strength
-
-
-def _same_tag(slot: Slot, other: Slot) -> bool:
-    """Whether two replies fall on the elements alike, within their noise and up to a sign."""
-    if not (slot.reply and other.reply):
+    Such a tag would have left its own poll unanswered, or would have answered twice.
+    """
+    control, *polls = slot.earlier
+    if control is None:
         return False
-    turn = np.exp(1j * np.angle(np.vdot(other.carrier, slot.carrier)))
-    amplitudes = np.column_stack([slot.reply.amplitudes, other.reply.amplitudes * turn])
-    one, two = (slot.detection.noise.whitener @ rails(amplitudes)).T
-    noise = math.sqrt(len(one) / slot.window.shape[1])
-    apart = min(np.linalg.norm(one - two), np.linalg.norm(one + two))
-    return bool(apart < _SAME_TAG * np.linalg.norm(one) + 2 * noise)
+    if control.heard and slot.detection.strength < _MUCH_STRONGER * control.detection.strength:
+        return False
+    signatures: list[Signature] = []
+    for poll in (*polls, slot):
+        if poll is None or poll.signature is None or poll.matches(signatures).any():
+            return False
+        signatures.append(poll.signature)
+    return True
+
+
+def _distinct_groups(latest: dict[str, Slot]) -> list[list[str]]:
+    """EPCs whose spatial signatures differ, with those likeliest to answer first."""
+    groups: list[dict[str, Signature]] = []
+    undecoded = []
+    for epc, slot in sorted(latest.items(), key=lambda item: -item[1].detection.strength):
+        if slot.signature is None:
+            undecoded.append([epc])
+            continue
+        group = next((g for g in groups if not slot.matches(list(g.values())).any()), None)
+        if group is None:
+            groups.append(group := {})
+        group[epc] = slot.signature
+    return [*map(list, groups), *undecoded]

@@ -5,9 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from reader_ctl.gen2.bits import bits_to_hex, crc16
-from reader_ctl.gen2.commands import parse
-
-WORD = 16
+from reader_ctl.gen2.commands import WORD, parse
 
 _EBV, _WORDS = -1, -2
 _PLACE = (("bank", 2), ("pointer", _EBV))

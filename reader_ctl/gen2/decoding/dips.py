@@ -7,7 +7,7 @@ import numpy as np
 
 from reader_ctl.gen2.decoding.catalogue import identify
 from reader_ctl.gen2.pie import DEPTH, Frame, demodulate, low_pulses
-from reader_ctl.gen2.waveform import Array, block_means
+from reader_ctl.gen2.waveform import NdArray, block_means
 
 _LEVEL_S = 4e-3
 _LEVEL_PERCENTILE = 70
@@ -30,11 +30,11 @@ class Modulation(NamedTuple):
     """
 
     frames: list[Frame]
-    pulses_s: Array
+    pulses_s: NdArray
     sure: list[Frame]
 
     @classmethod
-    def of(cls, envelope: Array, rate_hz: float) -> "Modulation":
+    def of(cls, envelope: NdArray, rate_hz: float) -> "Modulation":
         # A carrier that is off as the recording begins or ends then makes a pulse too.
         margin = round(_MARGIN_S * rate_hz)
         padded = np.pad(envelope, margin, constant_values=1)
@@ -45,7 +45,7 @@ class Modulation(NamedTuple):
         return cls(frames if len(sure) > _SURE_SHARE * len(frames) else sure, pulses_s, sure)
 
 
-def _is_sure(frame: Frame, rising_s: Array, widths_s: Array) -> bool:
+def _is_sure(frame: Frame, rising_s: NdArray, widths_s: NdArray) -> bool:
     """It has a right CRC, or even symbols and pulses after a stretch of bare carrier."""
     named = identify(frame.bits)
     if named is None or named.name not in _WITHOUT_CRC:
@@ -59,7 +59,7 @@ def _is_sure(frame: Frame, rising_s: Array, widths_s: Array) -> bool:
     return bool(max(stray_s, uneven_s) < _UNEVEN_TARIS * frame.tari_s and before_s > frame.rtcal_s)
 
 
-def carrier_turns(samples: Array, rate_hz: float) -> bool:
+def carrier_turns(samples: NdArray, rate_hz: float) -> bool:
     """Whether the carrier's phase runs, as it does in a recorder that is not the reader."""
     if not np.iscomplexobj(samples):
         return False
@@ -69,7 +69,7 @@ def carrier_turns(samples: Array, rate_hz: float) -> bool:
     return bool(has_carrier and (np.abs(np.angle(products)) > [*_TURNS_RAD.values()]).any())
 
 
-def find_commands(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> Modulation:
+def find_commands(samples: NdArray, rate_hz: float, tones_hz: Sequence[float]) -> Modulation:
     blocks = _blocks(samples, rate_hz, tones_hz)
     envelope = _against_the_carrier([np.abs(block).astype(np.float32) for block in blocks])
     best = Modulation.of(envelope, rate_hz)
@@ -85,7 +85,7 @@ def find_commands(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> 
     return best
 
 
-def _blocks(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> list[Array]:
+def _blocks(samples: NdArray, rate_hz: float, tones_hz: Sequence[float]) -> list[NdArray]:
     """The channels combined and the users' tones removed, in pieces over which the level holds."""
     heard = samples[0] if len(samples) == 1 else samples.mean(axis=1).conj() @ samples
     blocks = np.array_split(heard, max(len(heard) // int(_LEVEL_S * rate_hz), 1))
@@ -95,28 +95,28 @@ def _blocks(samples: Array, rate_hz: float, tones_hz: Sequence[float]) -> list[A
     return blocks
 
 
-def _levels(blocks: list[Array]) -> tuple[Array, Array]:
+def _levels(blocks: list[NdArray]) -> tuple[NdArray, NdArray]:
     """The unmodulated level of each block, and the higher of its neighbours'."""
     levels = np.array([np.percentile(block, _LEVEL_PERCENTILE) for block in blocks])
     padded = np.pad(levels, 1, "edge")
     return levels, np.maximum(padded[:-2], padded[2:])
 
 
-def _against_the_carrier(blocks: list[Array]) -> Array:
+def _against_the_carrier(blocks: list[NdArray]) -> NdArray:
     levels, nearby = _levels(blocks)
     # A block in which the carrier comes or goes takes its level from a neighbour.
     levels = np.where(levels > nearby / 2, levels, nearby).clip(1e-20)
     return np.concatenate([block / level for block, level in zip(blocks, levels, strict=True)])
 
 
-def _lows(signal: Array, found: Modulation, rate_hz: float) -> Array:
+def _lows(signal: NdArray, found: Modulation, rate_hz: float) -> NdArray:
     """At the middle of each sure command's delimiter."""
     starts_s = [frame.start_s for frame in found.sure]
     middles_s = found.pulses_s[np.searchsorted(found.pulses_s[:, 0], starts_s)].mean(axis=1)
     return np.asarray(signal[(middles_s * rate_hz).astype(int).clip(0, len(signal) - 1)])
 
 
-def _directions(blocks: list[Array]) -> Iterator[list[Array]]:
+def _directions(blocks: list[NdArray]) -> Iterator[list[NdArray]]:
     """Real signals in which the dips may point down, whatever offset or second carrier is added."""
     turns: list[complex] = [1, -1]
     if np.iscomplexobj(blocks[0]):
@@ -126,7 +126,7 @@ def _directions(blocks: list[Array]) -> Iterator[list[Array]]:
     return ([(block * turn).real for block in blocks] for turn in turns)
 
 
-def _by_their_own_depth(blocks: list[Array], rate_hz: float) -> Iterator[Modulation]:
+def _by_their_own_depth(blocks: list[NdArray], rate_hz: float) -> Iterator[Modulation]:
     size, lengths = max(int(_SMOOTHING_S * rate_hz), 1), [len(block) for block in blocks]
     if min(lengths) < 8 * size:
         return
@@ -141,7 +141,7 @@ def _by_their_own_depth(blocks: list[Array], rate_hz: float) -> Iterator[Modulat
         return
     below = np.concatenate(blocks) - np.repeat(levels.astype(np.float32), lengths)
 
-    def sliced(by_block: Array) -> Modulation:
+    def sliced(by_block: NdArray) -> Modulation:
         scale = np.repeat(by_block.clip(1e-20).astype(np.float32), lengths)
         return Modulation.of(1 + DEPTH * below / scale, rate_hz)
 

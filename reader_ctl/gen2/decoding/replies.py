@@ -10,10 +10,10 @@ from scipy.ndimage import uniform_filter1d
 
 from reader_ctl.gen2.backscatter import ReplyFormat
 from reader_ctl.gen2.bits import bits_to_hex
-from reader_ctl.gen2.commands import PC_LENGTH_BITS
-from reader_ctl.gen2.decoding.catalogue import WORD, NamedCommand, has_right_crc
+from reader_ctl.gen2.commands import PC_LENGTH_BITS, WORD
+from reader_ctl.gen2.decoding.catalogue import NamedCommand, has_right_crc
 from reader_ctl.gen2.receiver import Receiver, Reply
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 SLOTS = ("Query", "QueryRep", "QueryAdjust")
 UNANSWERED = ("Select", "NAK")
@@ -56,7 +56,7 @@ class Silence:
     `start_s` is None if that command came before the recording began.
     """
 
-    samples: Array
+    samples: NdArray
     start_s: float | None
     rate_hz: float
     tones_hz: tuple[float, ...]

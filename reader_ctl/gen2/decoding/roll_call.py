@@ -13,14 +13,14 @@ from reader_ctl.gen2.commands import (
     PC_LENGTH_BITS,
     SEL_SL,
     SL,
+    WORD,
     Command,
     Query,
     Select,
 )
-from reader_ctl.gen2.decoding.catalogue import WORD
 from reader_ctl.gen2.receiver import Reply
 
-_SAME_TAG = 0.2
+_SIGNATURE_TOLERANCE = 0.2
 """Replies whose amplitudes differ by less than this share came over the same path."""
 
 
@@ -28,8 +28,9 @@ def polled_epcs(
     commands: Sequence[Command | None], replies: Sequence[Reply | None]
 ) -> dict[int, str]:
     """By the index of each answered Query that only one EPC could answer."""
-    # A capture of a loop may hold the Select that fixes the EPCs' length after the roll call.
-    lengths = {_mask(command, SL, "+-", PC_ADDRESS) for command in commands}
+    # The Select that fixes the EPCs' length only deselects. Older recordings have it choose, and
+    # may hold it after the roll call.
+    lengths = {_mask(c, SL, effect, PC_ADDRESS) for c in commands for effect in (" -", "+-")}
     epcs, earlier = {}, None
     for index, (query, reply) in enumerate(zip(commands, replies, strict=True)):
         if not isinstance(query, Query):
@@ -42,7 +43,7 @@ def polled_epcs(
             words, spare = divmod(len(mask), WORD)
             whole = words and not spare and to_bits(words, PC_LENGTH_BITS) in lengths
             # A tag that missed the Select answers a second time, under the next EPC.
-            if whole and not _is_same_tag(earlier, reply):
+            if whole and not _same_spatial_signature(earlier, reply):
                 epcs[index] = bits_to_hex(mask)
         earlier = reply
     return epcs
@@ -52,11 +53,12 @@ def _mask(command: Command | None, target: int, effect: str, pointer: int) -> st
     """The mask, if this is such a Select at this place in the EPC bank."""
     if not isinstance(command, Select):
         return ""
-    return command.mask * (command == Select(target, ACTIONS.index(effect), pointer, command.mask))
+    wanted = Select(target, ACTIONS.index(effect), pointer, command.mask)
+    return command.mask if command == wanted else ""
 
 
-def _is_same_tag(earlier: Reply | None, reply: Reply) -> bool:
+def _same_spatial_signature(earlier: Reply | None, reply: Reply) -> bool:
     if earlier is None:
         return False
     apart = np.linalg.norm(reply.amplitudes - earlier.amplitudes)
-    return bool(apart < _SAME_TAG * np.linalg.norm(reply.amplitudes))
+    return bool(apart < _SIGNATURE_TOLERANCE * np.linalg.norm(reply.amplitudes))

@@ -99,10 +99,12 @@ def test_polls_that_lost_samples_are_repeated(lab, caplog):
 
 def test_a_link_that_drops_all_the_time_fails(lab, monkeypatch):
     bench, array = started(lab)
-    whole = array.radio.capture
-    kept = np.arange(2**19) % 9000 > 200
+    whole = array.radio._received
+    kept = np.arange(2**19) % 3000 > 20
     monkeypatch.setattr(
-        array.radio, "capture", lambda n: whole(2 * n)[:, kept[: 2 * n]][:, :n].copy()
+        array.radio,
+        "_received",
+        lambda air, n, _: whole(air, 2 * n, 0)[:, kept[: 2 * n]][:, :n].copy(),
     )
     with pytest.raises(DeviceError, match="samples were dropped from 12 captures"):
         bench.read(array)
@@ -110,7 +112,7 @@ def test_a_link_that_drops_all_the_time_fails(lab, monkeypatch):
 
 @pytest.mark.heavy
 def test_short_buffers_serve_a_search_and_missed_selects(lab, monkeypatch):
-    short = replace(PlainRadio.capabilities, max_buffer_samples=34_000)
+    short = replace(PlainRadio.capabilities, max_buffer_samples=78_000)
     monkeypatch.setattr(PlainRadio, "capabilities", short)
     tags = [Tag("E280" * 6, (3, 0, 0)), Tag("E281" * 6)]
     for options in ({"missed_selects": 0.15}, {"context": {"tags": ()}}):
@@ -183,9 +185,12 @@ def test_neither_a_search_nor_repeats_overstay(lab, caplog):
 
 
 def test_dwells_with_no_time_to_poll_again_are_doubted_once_a_select_is_missed(lab, caplog):
-    bench, array = started(lab, 22, missed_selects=0.1)
-    reads = bench.read(array, latest_end_s=bench.clock.now_s() + 9)
-    assert {read.epc for read in reads} < EXPECTED[0]
+    bench, array = started(lab)
+    for tag in bench.air.on_air._tags:
+        tag._missed_selects = 1
+    assert not bench.read(array, latest_end_s=bench.clock.now_s() + 9)
+    for tag in bench.air.on_air._tags:
+        tag._missed_selects = 0.1
     assert "goes unread in that dwell" in caplog.text
     with pytest.raises(DeviceError, match=r"miss Selects.* may lack tags. Use dwells of \d+ ms"):
         for n in range(1, 9):

@@ -60,8 +60,8 @@ def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
     assert measured_db == pytest.approx(to_db(signal_w / clutter_w)[:, 0], abs=0.5)
 
     busiest = int(links.read.sum(axis=0).argmax())
-    decoded = cli("decode", f"iq/dwell-{busiest:06d}-000.sigmf-meta", "--json").json["epcs"]
-    assert set(decoded) == {
+    first_round = sorted(Path("iq").glob(f"dwell-{busiest:06d}-*.sigmf-meta"))[:2]
+    assert {epc for path in first_round for epc in cli("decode", path, "--json").json["epcs"]} == {
         room.epcs[t] for t in np.flatnonzero(links.forward_link_margin[:, busiest] > 1)
     }
 

@@ -1,0 +1,94 @@
+"""Faults of the bench that show in the leakage of any burst, so that a sweep can name them."""
+
+import numpy as np
+
+from reader_ctl.gen2.leakage import least_squares
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.units import power
+from reader_ctl_drivers.sdr.radio import MARGIN_S
+
+RUN_SELFTEST = "Run `reader-ctl selftest`"
+_SILENCE_S = 0.2e-3
+"""At the start of a capture, before the ramp."""
+_CARRIER_S = 2e-3
+"""Every burst starts with at least this much bare carrier."""
+_BLOCKS = 4
+_LEAST_CARRIER_SNR = 0.05
+"""Over the noise in the whole band. Below it, commands can't be placed."""
+_MAX_CARRIER_CHANGE = 0.25
+"""In `_CARRIER_S`, which is 27 Hz of offset. Free crystals differ by hundreds of Hz."""
+_DEAD = 1e-3
+"""In power, against the median element. Antennas of one array couple more alike than that."""
+_SURE_SIGMAS = 3
+
+
+def noise_powers(capture: NdArray, rate_hz: float) -> NdArray:
+    """(M,) while nothing is sent."""
+    return np.asarray(capture[:, : round(_SILENCE_S * rate_hz)].var(axis=1))
+
+
+def carrier_fault(capture: NdArray, rate_hz: float) -> str:
+    """Why no reply can be found in this capture, if its bare carrier shows a reason."""
+    carriers = _carriers(capture, rate_hz)
+    level = power(carriers).sum(axis=0).max()
+    if level <= _LEAST_CARRIER_SNR * noise_powers(capture, rate_hz).sum():
+        return (
+            "the receiver does not hear the transmitter, so no reply can be placed. Check the "
+            f"amplifiers, the receive cables and rx_gain_db. {RUN_SELFTEST}"
+        )
+    change = np.linalg.norm(carriers - carriers[:, :1], axis=0).max() / np.sqrt(level)
+    if change > _MAX_CARRIER_CHANGE:
+        return (
+            f"the leaked carrier changes by {change:.0%} within {_CARRIER_S * 1e3:g} ms. Either "
+            "there is a frequency offset, as between boards without a common reference, or the "
+            f"receivers' DC correction is on. {RUN_SELFTEST}, which tells them apart"
+        )
+    return ""
+
+
+def drift_warning(carriers: NdArray) -> str:
+    """From (S, M) through one burst, with their common turn taken out."""
+    change = np.linalg.norm(carriers - carriers[0], axis=1).max() / np.linalg.norm(carriers[0])
+    if change <= 2 * _MAX_CARRIER_CHANGE:
+        return ""
+    return (
+        "the elements' phases drift against each other within one burst, so the beams are not the "
+        f"codebook's. The boards may have a frequency offset. {RUN_SELFTEST}"
+    )
+
+
+def dead_receivers(capture: NdArray, rate_hz: float) -> list[int]:
+    """Those that hear next to nothing of a burst that the others hear well."""
+    margin = round(MARGIN_S * rate_hz)
+    burst = capture[:, margin : margin + round(_CARRIER_S * rate_hz)]
+    noise = noise_powers(capture, rate_hz)
+    rise = power(burst).mean(axis=1) / (power(capture[:, : margin // 3]).mean(axis=1) + 1e-30)
+    is_clear = np.median(power(burst).mean(axis=1)) * _DEAD > np.median(noise)
+    return np.flatnonzero(rise < 2).tolist() if is_clear else []
+
+
+def dead_transmitters(sent: NdArray, heard: NdArray) -> list[int]:
+    """Those whose own signal, such as its pilot, surely reaches no receiver.
+
+    Both are (M, count) of bare carrier, aligned. Without pilots nothing is sure.
+    """
+    terms, leaked = (x - x.mean(axis=1, keepdims=True, dtype=complex) for x in (sent, heard))
+    gram = terms @ terms.conj().T
+    if np.linalg.cond(gram) > 1e7:
+        return []
+    gains = least_squares(gram, leaked @ terms.conj().T)
+    noise = power(leaked - gains @ terms).mean(axis=1).sum()
+    errors = np.sqrt(noise * np.linalg.inv(gram).diagonal().real)
+    sizes = np.linalg.norm(gains, axis=0)
+    typical = np.median(sizes - _SURE_SIGMAS * errors)
+    return np.flatnonzero(sizes + _SURE_SIGMAS * errors < np.sqrt(100 * _DEAD) * typical).tolist()
+
+
+def _carriers(capture: NdArray, rate_hz: float) -> NdArray:
+    """(M, _BLOCKS) through the bare carrier, less the receivers' own offsets."""
+    size = round(_CARRIER_S * rate_hz / _BLOCKS)
+    first = round(MARGIN_S * rate_hz)
+    blocks = capture[:, first : first + _BLOCKS * size].reshape(len(capture), _BLOCKS, size)
+    taper = np.blackman(size)  # It keeps the users' signal out.
+    offsets = capture[:, : round(_SILENCE_S * rate_hz)].mean(axis=1, keepdims=True)
+    return np.asarray(blocks @ (taper / taper.sum()) - offsets)

@@ -1,0 +1,113 @@
+"""Cancelling the transmitters' leakage into the receivers, given the samples that were sent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reader_ctl.gen2.waveform import NdArray
+
+TAP_REACH = 1
+"""A model sees this many samples to each side, for the filters and a delay between samples."""
+_AMPLIFIER_ORDERS = 3
+"""Powers of the envelope's swing. They model an amplifier 3 dB from saturation."""
+_RIDGE = 1e-6
+"""Of each term's energy. Below this, 32-bit sums can't tell the terms apart."""
+_REWEIGHTINGS = 3
+"""Each takes some 30 dB off what a strong reply does to the other segments."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cancelled:
+    """Segments of bare carrier, less their leakage.
+
+    Attributes:
+        rest: (S, M, n) noise and replies.
+        carriers: (S, M) the leaked carrier that each had.
+        drifts: (S,) how far the synthesizers had turned since the first. Phase noise turns with
+            the leakage, so `rest` and `carriers` are turned back by this.
+    """
+
+    rest: NdArray
+    carriers: NdArray
+    drifts: NdArray
+
+    @property
+    def powers(self) -> NdArray:
+        """(S,) of `rest`, summed over the elements."""
+        return _powers(self.rest)
+
+
+def cancel(sent: NdArray, heard: NdArray) -> Cancelled:
+    """Fit one model of the leakage to all segments, by weighted least squares.
+
+    A segment weighs the less the more it leaves unexplained, so that no tag's reply is fitted
+    into another tag's segment.
+
+    Args:
+        sent: (S, M, n + 2 * TAP_REACH) under bare carrier.
+        heard: (S, M, n) at the same times.
+    """
+    taper = np.hanning(heard.shape[2]).astype(np.complex64)  # It keeps the users' signal out.
+    carriers = heard @ (taper / taper.sum())
+    drifts = np.exp(1j * np.angle(carriers @ carriers[0].conj()))
+    terms = _detrended(model_terms(sent))
+    leaked = _detrended(heard * drifts.conj()[:, None, None])
+    adjoint = terms.conj().swapaxes(1, 2)
+    grams = (terms @ adjoint).astype(complex)
+    weights, rest = np.ones(len(heard)), leaked
+    for _ in range(_REWEIGHTINGS):
+        gram = np.tensordot(weights, grams, 1)
+        matches = np.tensordot(weights, rest @ adjoint, 1)
+        rest = rest - least_squares(gram, matches) @ terms
+        powers = _powers(rest) + 1e-30
+        weights = powers.min() / powers
+    return Cancelled(_less_changes(rest, leaked - rest), carriers / drifts[:, None], drifts)
+
+
+def model_terms(sent: NdArray) -> NdArray:
+    """(S, K, n) whose weighted sum each receiver hears: every element's samples, their first two
+    differences, and what its amplifier adds."""
+    before, now, after = sent[..., :-2], sent[..., 1:-1], sent[..., 2:]
+    terms = [now, after - before, after + before - 2 * now]
+    envelope = now.real**2 + now.imag**2
+    swing = envelope / (envelope.mean(axis=(0, 2), keepdims=True) + np.float32(1e-30)) - 1
+    distortion = now
+    for _ in range(_AMPLIFIER_ORDERS):
+        distortion = distortion * swing
+        terms.append(distortion)
+    return np.concatenate(terms, axis=1)
+
+
+def least_squares(gram: NdArray, matches: NdArray) -> NdArray:
+    """(M, K) weights, from the terms' products with each other (K, K) and with the samples."""
+    energies = gram.diagonal().real
+    ridge = np.diag(_RIDGE * energies + 1e-12 * energies.max() + 1e-30)
+    return np.linalg.solve((gram + ridge).T, matches.T).T.astype(np.complex64)
+
+
+def _powers(segments: NdArray) -> NdArray:
+    rails = segments.reshape(len(segments), -1).view(np.float32)
+    return np.asarray(np.einsum("sn,sn->s", rails, rails) / segments.shape[2], float)
+
+
+def _ramp(count: int) -> NdArray:
+    """Of zero mean and unit power."""
+    ramp = np.arange(count, dtype=np.float32) - (count - 1) / 2
+    return np.asarray(ramp / ramp.std())
+
+
+def _detrended(segments: NdArray) -> NdArray:
+    """Without the carrier, which may drift within a segment."""
+    ramp = _ramp(segments.shape[-1]).astype(np.complex64)
+    rest = segments - segments.mean(axis=-1, keepdims=True)
+    rest -= (rest @ ramp / len(ramp))[..., None] * ramp
+    return np.asarray(rest)
+
+
+def _less_changes(rest: NdArray, model: NdArray) -> NdArray:
+    """In each segment the leakage may have a gain of its own, which changes evenly."""
+    ramp = _ramp(rest.shape[-1])
+    matches = rest * model.conj()
+    energy = (model.real**2 + model.imag**2).sum(axis=-1, keepdims=True) + np.float32(1e-30)
+    gain = matches.sum(axis=-1, keepdims=True) + (matches @ ramp)[..., None] * ramp
+    return np.asarray(rest - model * (gain / energy))
