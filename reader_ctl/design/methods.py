@@ -17,6 +17,7 @@ from reader_ctl.codebooks.codebook import (
     check_seed,
     with_sounding,
 )
+from reader_ctl.codebooks.held_out import HELD_OUT, for_design
 from reader_ctl.design.drift import with_drift
 from reader_ctl.design.free_space import assume_free_space
 from reader_ctl.design.registry import METHODS
@@ -108,11 +109,14 @@ def design_codebook(
         arguments["max_outage"] = max_outage or DEFAULT_MAX_OUTAGE
         if scenario.sounding:  # So that a prediction allows for the drift too.
             scenario = assumed
+    shown = assumed if METHODS[method].free_space else for_design(assumed)
     codebook: Codebook = design(
-        assumed, **{k: v for k, v in arguments.items() if k in taken and v is not None}
+        shown, **{k: v for k, v in arguments.items() if k in taken and v is not None}
     )
     if tracked:
         codebook = as_tracked(codebook, scenario)
+    if shown is not assumed:
+        codebook = replace(codebook, diagnostics={**codebook.diagnostics, HELD_OUT: True})
     if drift_db is not None:
         codebook = replace(codebook, diagnostics={**codebook.diagnostics, "drift_db": drift_db})
     return replace(codebook, scenario=scenario)
