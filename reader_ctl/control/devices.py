@@ -103,6 +103,7 @@ class Dwell:
     `antenna` is the reader's port for this codeword, if the front end is those ports.
     In a `sounding` dwell only the users' receivers matter.
     Where air time is limited, the rig breaks into a dwell that lasts beyond `latest_end_s`.
+    `pilot_w` is the power of each element's pilot, as `FrontEnd.pilot_w` gives it.
     `singulation` is the context's, unless an inventory changes it from dwell to dwell.
     For a reader with `ports_at_once`, it may stand for `parts`: dwells to run one after the other.
     """
@@ -117,6 +118,7 @@ class Dwell:
     latest_end_s: float | None = None
     singulation: Singulation = Singulation()
     parts: tuple["Dwell", ...] = ()
+    pilot_w: float = 0.0
 
 
 class Clock:
@@ -208,6 +210,10 @@ class FrontEnd(ABC):
     def off_by(self, time_s: float) -> None:  # noqa: B027
         """Before a `select`: if it can, stop by itself at this time, whatever the host does."""
 
+    def pilot_w(self, codeword: int) -> float:
+        """The power of each element's pilot under this codeword, if it sends pilots."""
+        return 0.0
+
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""
 
@@ -298,9 +304,11 @@ class UserProbe(ABC):
 
     Attributes:
         gives_pilots: `pilots` gives its users' channels in every dwell. It counts from `prepare`.
+        listens_throughout: It measures all from `begin` to `measure`, and not one instant.
     """
 
     gives_pilots: bool = False
+    listens_throughout: bool = False
 
     def begin(self, dwell: Dwell) -> None:  # noqa: B027
         """The codeword is on the air, and the reader is about to start. `measure` follows."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Event
 from typing import TypeVar
 
@@ -74,10 +74,17 @@ def _measure_under_carrier(parts: Parts, dwell: Dwell, over: Event) -> _Measured
     carrier = parts.reader.carrier_on
     while carrier and not carrier.wait(_CARRIER_POLL_S) and not over.is_set():
         pass
-    if over.wait(dwell.duration_s / 4):
+    if not (dwell.sounding or over.is_set()) and all(p.listens_throughout for p in parts.probes):
+        _begin(parts, dwell)
+        over.wait()
+        return _measure(parts, dwell)
+    quarter_s = dwell.duration_s / 4
+    if over.wait(quarter_s):
         return _Measured()
-    _begin(parts, dwell)
-    measured = _measure(parts, dwell)
+    # A probe listens for as long as a sounding dwell lasts, and must end before the carrier does.
+    heard = replace(dwell, duration_s=quarter_s) if dwell.sounding else dwell
+    _begin(parts, heard)
+    measured = _measure(parts, heard)
     too_late = not carrier.is_set() if carrier else dwell.sounding and over.is_set()
     return _Measured() if too_late else measured
 

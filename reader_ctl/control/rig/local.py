@@ -230,6 +230,7 @@ class LocalRig:
             antenna=info.antennas[codeword] if info.antennas else None,
             sounding=sounding,
             singulation=singulation,
+            pilot_w=(parts.comm or parts.front_end).pilot_w(codeword),
         )
         if info.antennas and not (parts.probes or parts.comm):
             most = min(1 + following, self._traits.ports_at_once)
