@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,12 +25,14 @@ from reader_ctl.runs.creation import new_survey
 from reader_ctl.runs.lock import writing
 from reader_ctl.runs.logs.clock import times_alone
 from reader_ctl.runs.logs.places import some, tags_by_log
+from reader_ctl.runs.logs.power_steps import power_steps
 from reader_ctl.runs.logs.quantities import MAX_PORT
 from reader_ctl.runs.logs.reading import ReaderLog, read_logs
 from reader_ctl.runs.logs.roles import LOG_ROLES
 
 MAX_LOGS = 10_000
 
+_SAME_POWER_DB = 0.5  # Readers' power tables have steps of up to this.
 _WIDEST_BAND = 0.035  # 2400 to 2483.5 MHz, as a share of the frequency.
 
 log = logging.getLogger(__name__)
@@ -63,10 +66,18 @@ def survey(
     """Make the file `run` from reader logs, for `report` and `load_reads`.
 
     Args:
+        scenario: The antennas and the region. Each port is one element, radiating alone.
+        logs: One log's file, or several.
+        run: The run file to write.
         tags: A tag list. With a `log` column, a place holds only for that log.
         antennas: Each element's port on the reader; by default 1, 2, …
-        columns: Each is ROLE=HEADER[:UNIT], for a column that its heading doesn't explain.
+        columns: Each is ROLE=HEADER[:UNIT] or ROLE=NUMBER[:UNIT], for a column that its heading
+            doesn't explain. Columns are numbered from 1.
         timezone: The zone of times that name none.
+        force: Replace an earlier run.
+
+    Returns:
+        A summary with the command's JSON keys as attributes.
     """
     site, run = as_scenario(scenario), Path(run)
     ports = _ports(antennas, site.array.elements)
@@ -90,24 +101,59 @@ def survey(
     if epcs.isdisjoint(tag.epc for tag, _ in placed_tags):
         warnings.append(f"no listed tag is in the logs, which have EPCs such as {min(epcs)}")
 
-    notes: defaultdict[str, list[str]] = defaultdict(list)
-    doubts: defaultdict[str, list[str]] = defaultdict(list)
-    with writing(run), new_survey(run, design_ports(site), placed_tags, names, ports) as new:
-        for sweep, (one, name) in enumerate(zip(logged, names, strict=True)):
+    stepped = [
+        power_steps(one, own, len(ports), site.array.power_dbm)
+        for one, own in zip(logged, elements, strict=True)
+    ]
+    steps_dbm = [powers_dbm.tolist() for powers_dbm, _ in stepped]
+    first_steps = np.cumsum([0, *map(len, steps_dbm)])
+    dwells = [
+        (first + step) * len(ports) + element
+        for first, (_, step), element in zip(first_steps, stepped, elements, strict=False)
+    ]
+    notes, doubts = _ByCause(), _ByCause()
+    book = design_ports(site)
+    with writing(run), new_survey(run, book, placed_tags, names, ports, steps_dbm) as new:
+        for one, name, own in zip(logged, names, dwells, strict=True):
             times_s, doubt = times_alone(one, zone)
-            new.add_reads(one.rows(times_s, sweep * len(ports) + elements[sweep]))
-            if one.epcs:
-                notes[one.columns].append(name)
-            for warning in filter(None, [doubt, *one.warnings, *_misfits(one, site, ports)]):
-                doubts[warning].append(name)
-        for note, where in notes.items():
-            log.info("%s: %s", some(where), note)
-        for warning in [f"{some(where)}: {doubt}" for doubt, where in doubts.items()] + warnings:
+            new.add_reads(one.rows(times_s, own))
+            notes.add(name, [one.columns] if one.epcs else [])
+            doubts.add(name, [doubt, *one.warnings, *_misfits(one, site, ports)])
+        for note in notes.messages():
+            log.info("%s", note)
+        for warning in doubts.messages() + _power_warnings(logged, site) + warnings:
             log.warning("%s", warning)
             new.add_warning(warning)
-    placed = np.isfinite(np.concatenate(elements))
-    counts = len(paths) * len(ports), len(placed), len(epcs), int(placed.sum())
+    placed = np.isfinite(np.concatenate(dwells))
+    counts = int(first_steps[-1]) * len(ports), len(placed), len(epcs), int(placed.sum())
     return SurveySummary(run, "hardware", len(paths), ports, *counts)
+
+
+class _ByCause:
+    """Messages that differ only in their numbers are told once, as the first log had it."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, str] = {}
+        self._logs: defaultdict[str, list[str]] = defaultdict(list)
+
+    def add(self, name: str, messages: Iterable[str | None]) -> None:
+        for message in filter(None, messages):
+            cause = re.sub(r"\b\d[\d.,]*\b", "", message)
+            self._first.setdefault(cause, message)
+            self._logs[cause].append(name)
+
+    def messages(self) -> list[str]:
+        return [f"{some(self._logs[cause])}: {first}" for cause, first in self._first.items()]
+
+
+def _power_warnings(logged: Sequence[ReaderLog], site: Scenario) -> list[str]:
+    sent_dbm, usual_dbm = np.concatenate([one.power_dbm for one in logged]), site.array.power_dbm
+    if np.isnan(sent_dbm).all() or np.nanmin(np.abs(sent_dbm - usual_dbm)) <= _SAME_POWER_DB:
+        return []
+    return [
+        f"the log states {np.nanmax(sent_dbm):g} dBm, and the scenario {usual_dbm:g}. The "
+        "prediction is for the log's power; --column power= leaves that column out"
+    ]
 
 
 def _check_ports(logged: Sequence[ReaderLog], ports: Sequence[int]) -> list[str]:
@@ -191,8 +237,6 @@ def _misfits(logged: ReaderLog, site: Scenario, ports: Sequence[int]) -> Iterato
         yield f"reads on port {_spoken(others)} count for no element; see --antennas"
     if logged.ports and np.isnan(logged.antenna).any():
         yield "reads that name no port count for no element"
-    frequency_mhz, power_dbm = site.array.frequency_mhz, site.array.power_dbm
+    frequency_mhz = site.array.frequency_mhz
     if (abs(logged.frequency_hz / 1e6 / frequency_mhz - 1) > _WIDEST_BAND).any():
         yield f"it has reads in another band than the scenario's {frequency_mhz:g} MHz"
-    if len(sent := logged.power_dbm[abs(logged.power_dbm - power_dbm) > 0.5]):
-        yield f"it states {sent[0]:g} dBm, but the prediction is for the scenario's {power_dbm:g}"

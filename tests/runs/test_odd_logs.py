@@ -137,3 +137,22 @@ def test_a_bare_list_of_epcs_is_a_tag_list(layouts, tmp_path):
     (tmp_path / "tags.csv").write_text(f"{E[:-1]}\n{OTHER}\n")
     with pytest.raises(InputError, match=r"row 1: .*23 digits"):
         as_tags(tmp_path / "tags.csv")
+
+
+def test_channel_numbers_are_kept_with_one_warning_for_all_logs(surveyed, layouts, caplog):
+    reads = surveyed(layouts / "hop_index.csv", f"EPC,Antenna,RSSI,channel_index\n{E},1,-58,7\n")
+    assert reads.channel.tolist() == [31, 12, 7]
+    assert reads.frequency_mhz.isna().all()
+    assert caplog.text.count("channel's number") == 1
+
+
+def test_a_power_column_gives_power_steps(surveyed, layouts):
+    reads = surveyed(layouts / "power_steps.csv")
+    assert reads.power_dbm.tolist() == [15, 30]
+    assert reads.power_offset_db.tolist() == [-9, 6]
+    assert reads.sweep.tolist() == [0, 0]
+
+
+def test_ports_that_each_keep_a_power_make_one_step(surveyed):
+    reads = surveyed(f"epc,antenna,tx power\n{E},1,24\n{E},2,21\n", f"epc,antenna\n{E},2\n")
+    assert reads[["dwell", "power_dbm"]].to_numpy().tolist() == [[0, 24], [1, 21], [3, 24]]

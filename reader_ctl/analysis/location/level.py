@@ -23,6 +23,8 @@ _USUAL_FADING_DB, _USUAL_SCATTER_DB, _LOG_SPREAD = 2.5, 1.0, 0.9
 """Log-normal priors. Public surveys have 2 to 3.5 dB in all."""
 _FADING_LENGTHS = (0.3, 0.5, 1.0)
 """In wavelengths. A row of references may suggest more, but says nothing of the next row."""
+_UNCORRELATED_LENGTHS = 6
+"""From there on the correlation is under 0.0004, and is not worked out."""
 _MOST_FOR_SPREAD = 60
 
 
@@ -76,17 +78,21 @@ def krige(
     antennas, fading_db2 = range_m.shape[1], spread.fading_db**2
     basis = _basis(known.range_m, known.antenna, antennas, known)
 
-    def fading(rows: Floats, columns: Floats) -> Floats:
-        return fading_db2 * _correlation(cdist(rows, columns), spread.fading_length_m)
+    def fading(distance_m: Floats) -> Floats:
+        return fading_db2 * _correlation(distance_m, spread.fading_length_m)
 
-    covariance = fading(known.points, known.points) * (known.antenna[:, None] == known.antenna)
+    same = known.antenna[:, None] == known.antenna
+    covariance = fading(cdist(known.points, known.points)) * same
     inverse = np.linalg.inv(covariance + np.diag(spread.scatter_db**2 + known.variance_db2))
     trend_covariance = np.linalg.inv(np.eye(basis.shape[1]) + basis.T @ inverse @ basis)
     trend = trend_covariance @ basis.T @ inverse @ known.residual_db
     mean_db, variance_db2 = np.empty((2, *range_m.shape))
     for antenna in range(antennas):
         own = known.antenna == antenna
-        shared = fading(points, known.points[own])
+        distance_m = cdist(points, known.points[own])
+        near = distance_m < _UNCORRELATED_LENGTHS * spread.fading_length_m
+        shared = np.zeros(near.shape)
+        shared[near] = fading(distance_m[near])
         weights = shared @ inverse[np.ix_(own, own)]
         used = [0, 1, 2 + antenna]
         here = _basis(range_m[:, antenna], np.zeros(len(points), int), 1, known)
