@@ -131,7 +131,9 @@ class Comparison:
         pairs["predicted"] = pairs["predicted"].eq(True)
         pairs["residual_db"] = pairs["rssi_dbm"] - pairs["predicted_rssi_dbm"]
         pairs["dwells"] = self.sent.dwells_of(pairs["beam"], self.tags.sweeps[pairs["tag"]])
-        pairs = pairs.join(self.sent.beams.drop(columns=["dwells", "sensitivity_dbm"]), on="beam")
+        pairs = pairs.join(
+            self.sent.beams.drop(columns=["id", "dwells", "sensitivity_dbm"]), on="beam"
+        )
         return pairs.join(self.tags.places[["range_m", "angle_deg"]], on="tag")
 
     @cached_property

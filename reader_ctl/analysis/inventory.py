@@ -7,6 +7,7 @@ import pandas as pd
 
 from reader_ctl.analysis.received import Received
 from reader_ctl.model.units import Floats
+from reader_ctl.runs.rig_info import reader_settings
 
 SHARES_PERCENT = (50, 90, 99)
 # Where the session is not stored, as for an imported log, these tell it from the reads. A crowd
@@ -26,9 +27,7 @@ def reads_once(received: Received, rig: dict[str, Any]) -> bool:
     """A tag that was read stays silent under later beams, as in sessions 1 to 3 with one target."""
     if is_inventory(received):
         return True
-    devices = rig.get("devices", {})
-    reader = devices.get("reader") or devices.get("front_end", {})
-    stated = reader.get("settings", {}) | reader
+    stated = reader_settings(rig)
     if stated.get("session") and "target" in stated:
         return bool(stated["target"] != "dual")
     tags = len(received.answered)

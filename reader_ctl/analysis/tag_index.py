@@ -35,7 +35,7 @@ class TagIndex:
         """The tag of each of these rows of `Run.reads`."""
         tags = reads["tag"].to_numpy()
         unlisted = reads["epc"].cat.codes.to_numpy(np.int32) + self.listed
-        return np.where(tags >= 0, tags, unlisted)
+        return np.asarray(np.where(tags >= 0, tags, unlisted))
 
     @cached_property
     def sweeps(self) -> Ints:

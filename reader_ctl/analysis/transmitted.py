@@ -1,16 +1,21 @@
 """What one codebook of a run put on the air: its dwells, uploads, power steps and beams."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from reader_ctl.analysis.on_air import OnAir
+from reader_ctl.analysis.on_air import OnAir, evenly
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Ints
 from reader_ctl.runs.run import Run, Upload
+
+MOST_STEERED_BEAMS = 20_000
+"""Of a tracked run with more dwells, an even sample of whole sweeps is predicted."""
+_MOST_STEERED_PAIRS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +23,8 @@ class Transmitted:
     """Only codewords that had a dwell count, so a gap is no miss.
 
     Of several power offsets, the verdict is taken at the one nearest to 0 dB: the main one.
-    A `beam` numbers one set of weights on the air, which is one codeword of one upload.
+    A `beam` numbers one set of weights on the air: one codeword of one upload, or one dwell that
+    tracking steered. It is −1 for a dwell that is left out of the prediction.
     """
 
     run: Run
@@ -29,7 +35,21 @@ class Transmitted:
         """Rows of `Run.dwells`, with their `beam`."""
         own = [i for i, upload in self.run.uploads.items() if upload.codebook == self.codebook]
         dwells = self.run.dwells[self.run.dwells["upload"].isin(own)]
-        return dwells.assign(beam=dwells.groupby(["upload", "codeword"]).ngroup())
+        steered = self.run.steered[dwells["id"]]
+        keys = dwells[["upload", "codeword"]].assign(own=np.where(steered, dwells["id"], -1))
+        keys = keys[~steered | dwells["sweep"].isin(self._sampled_sweeps(dwells[steered]))]
+        beam = keys.groupby(list(keys)).ngroup()
+        return dwells.assign(beam=beam.reindex(dwells.index, fill_value=-1))
+
+    def _sampled_sweeps(self, steered: pd.DataFrame) -> list[int]:
+        most = min(MOST_STEERED_BEAMS, _MOST_STEERED_PAIRS // max(len(self.run.tags), 1))
+        share = most / max(len(steered), 1)
+        by_upload = steered.groupby("upload")["sweep"].unique()
+        return [s for own in by_upload for s in own[evenly(len(own), math.ceil(share * len(own)))]]
+
+    @cached_property
+    def is_steered(self) -> bool:
+        return bool(self.run.steered[self.dwells["id"]].any())
 
     @cached_property
     def main_dwells(self) -> pd.DataFrame:
@@ -37,9 +57,9 @@ class Transmitted:
 
     @cached_property
     def beams(self) -> pd.DataFrame:
-        """By beam: its upload and codeword, its `dwells`, and the reader's settings in them."""
+        """By beam: its upload and codeword, its first dwell `id`, its `dwells`, and their power."""
         groups = self.dwells[self.dwells["beam"] >= 0].groupby("beam")
-        table = groups[["upload", "codeword"]].first()
+        table = groups[["upload", "codeword", "id"]].first()
         table = table.join(groups[["power_dbm", "sensitivity_dbm"]].median())
         for key in ("power_offset_db", "frequency_mhz"):
             table[key] = table["upload"].map({i: getattr(u, key) for i, u in self.uploads.items()})
@@ -48,7 +68,7 @@ class Transmitted:
     @cached_property
     def uploads(self) -> dict[int, Upload]:
         """The most swept comes first."""
-        counts = self.dwells.loc[self.dwells["beam"] >= 0, "upload"].value_counts()
+        counts = self.dwells["upload"].value_counts()
         return {i: self.run.uploads[i] for i in counts.index}
 
     @cached_property
@@ -71,6 +91,7 @@ class Transmitted:
         site = self.run.scenario.with_sounding(designed)
         frequencies_mhz = {upload.frequency_mhz for upload in self.uploads.values()}
         tuned = {mhz: site.at_frequency(mhz) for mhz in frequencies_mhz}
+        weights = self.run.dwell_beams(self.beams["id"].to_numpy()) if self.is_steered else None
         found = {}
         for number, beams in self.beams.groupby("upload"):
             upload = self.uploads[number]
@@ -82,7 +103,7 @@ class Transmitted:
             found[number] = OnAir(
                 upload=number,
                 scenario=scenario,
-                beams=upload.beams.take(codewords),
+                beams=weights.take(beams.index) if weights else upload.beams.take(codewords),
                 numbers=beams.index.to_numpy(),
                 codewords=codewords,
                 dwells=self._dwell_counts[:, beams.index],
@@ -108,7 +129,18 @@ class Transmitted:
     def main_on_air(self) -> list[OnAir]:
         return [self.on_air[number] for number in self.main_uploads]
 
-    @property
+    @cached_property
+    def typical(self) -> OnAir:
+        """One sweep of the most swept upload. If tracked, each codeword's middle dwell."""
+        air = self.main_on_air[0]
+        _, first, counts = np.unique(air.codewords, return_index=True, return_counts=True)
+        return air.take(first + counts // 2)
+
+    @cached_property
     def shown(self) -> tuple[Scenario, Beams]:
-        """The upload that maps and patterns are drawn for, with all of its codewords."""
-        return self.main_on_air[0].scenario, self.uploads[self.main_uploads[0]].beams
+        """What maps and patterns are drawn for: `typical`, and the codewords that had no dwell."""
+        air = self.typical
+        uploaded = self.uploads[air.upload].beams
+        rows = np.arange(len(uploaded))
+        rows[air.codewords] = len(uploaded) + np.arange(len(air))
+        return air.scenario, Beams.joined([uploaded, air.beams]).take(rows)

@@ -17,7 +17,7 @@ def turn_on(comparison: Comparison) -> pd.DataFrame:
     `below_lowest_step` marks those with no lower step. All come from the power that was really
     sent, which a reader's table or the transmit limits may have made equal for several steps.
     """
-    if len(comparison.sent.offsets_db) < 2:
+    if len(comparison.sent.offsets_db) < 2 or comparison.reads_once:
         return pd.DataFrame()
     keys = ["tag", "codeword", "frequency_mhz"]
     tried = _by_step(comparison, keys)

@@ -1,178 +1,187 @@
-"""The communication users: their SINR as measured and as predicted, and what tracking them cost."""
+"""The communication users as measured: their SINR, their frames, and when they were given up."""
 
-from typing import Any, Literal
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from reader_ctl.analysis.comparison import Comparison
-from reader_ctl.analysis.on_air import OnAir, error_draws, evenly
-from reader_ctl.model.element_errors import draw_user_channels
-from reader_ctl.model.link import Links, user_powers
-from reader_ctl.model.propagation import UserChannels, tag_to_user_gain
-from reader_ctl.model.units import Floats, power, to_db
-from reader_ctl.runs.run import Run
+from reader_ctl.analysis.tracking import start_s
+from reader_ctl.analysis.user_prediction import predicted_sinr_db
+from reader_ctl.model.units import Bools, from_db, to_db
 
-_MOST_DRAWS, _FEWEST_DRAWS, _MOST_TAGS, _FEWEST_TAGS = 100, 10, 200, 16
-_MOST_VALUES = 10_000_000
-_EVENT_KEYS = ("reason", "dwell", "users", "raised", "air_time_s", "adapt_s", "cost_s")
-_USER_KEYS = ("margin_db", "error_db")
-
-Basis = Literal["sounding", "room", "free_space"]
+_FRAME_COUNTS = ["sent", "received", "payload_bits"]
+_MOST_SPELLS = 100
 
 
-def basis(comparison: Comparison) -> Basis:
-    """Where the prediction has the users' channels from."""
-    scenario = comparison.sent.shown[0]
-    if scenario.sounding:
-        return "sounding"
-    return "free_space" if scenario.channel.is_free_space else "room"
+@dataclass(frozen=True, eq=False)
+class UserLink:
+    """One user's dwells at the main power."""
 
+    comparison: Comparison
+    index: int
 
-def _drawn_sinr(comparison: Comparison, air: OnAir, draws: int, tags: int, seed: int) -> Floats:
-    """(draws, K, U) beside the worst listed tag that is awake."""
-    scenario, xyz_m = air.scenario, comparison.tags.points.xyz_m
-    tag_channels = comparison.tags.points.channels(scenario)
-    loudness = power(tag_channels).sum(axis=1) * tag_to_user_gain(scenario, xyz_m).max(axis=1)
-    loudest = np.argsort(-loudness)[:tags]
-    errors = np.resize(error_draws(scenario, seed + draws)[-draws:], (draws, tag_channels.shape[1]))
-    drawn = []
-    for own, *paths in zip(
-        errors, *draw_user_channels(scenario, errors, np.random.default_rng(seed)), strict=True
-    ):
-        users = UserChannels(*paths)
-        links = Links(
-            scenario,
-            air.beams,
-            xyz_m[loudest],
-            own,
-            users=users,
-            tag_channels=tag_channels[loudest],
-            tags=comparison.tags.points.tags(loudest),
-        )
-        beside_tags = np.where((links.forward_link_margin >= 1)[..., None], links.user_sinr, np.inf)
-        alone = np.divide(*user_powers(scenario, air.beams, users=users))
-        drawn.append(np.minimum(alone, beside_tags.min(axis=0, initial=np.inf)))
-    return np.array(drawn)
+    @property
+    def required_db(self) -> float:
+        return self.comparison.run.scenario.users[self.index].sinr_db
 
+    @cached_property
+    def dwells(self) -> pd.DataFrame:
+        """A row per dwell. Times count from the run's start.
 
-def _predicted_db(comparison: Comparison) -> Floats:
-    """(3, N, U) the 5th, 50th and 95th percentiles. Each upload counts by its dwells."""
-    scenario, beams = comparison.sent.shown
-    users = len(scenario.users)
-    size = len(beams) * users
-    tags = int(np.clip(_MOST_VALUES // (size * _MOST_DRAWS), _FEWEST_TAGS, _MOST_TAGS))
-    draws = int(np.clip(_MOST_VALUES // (size * tags), _FEWEST_DRAWS, _MOST_DRAWS))
-    uploads = comparison.sent.main_dwells["upload"].to_numpy()
-    uploads = np.sort(uploads)[np.linspace(0, len(uploads) - 1, draws).round().astype(int)]
-    drawn, first = np.full((draws, len(beams), users), np.nan), 0
-    for upload, count in zip(*np.unique(uploads, return_counts=True), strict=True):
-        air = comparison.sent.on_air[upload]
-        drawn[first : first + count, air.codewords] = _drawn_sinr(
-            comparison, air, count, tags, first
-        )
-        first += count
-    for air in comparison.sent.main_on_air:  # A codeword that only a brief upload had on the air.
-        if len(left := np.flatnonzero(np.isnan(drawn[:, air.codewords, 0]).all(axis=0))):
-            rest = air.take(left)
-            drawn[:, rest.codewords] = _drawn_sinr(comparison, rest, draws, tags, 0)
-    known = (~np.isnan(drawn)).sum(axis=0)
-    ranks = (np.array([0.05, 0.5, 0.95])[:, None, None] * (known - 1)).round().astype(int)
-    return to_db(np.take_along_axis(np.sort(drawn, axis=0), ranks, axis=0))
-
-
-def user_sinr(comparison: Comparison) -> pd.DataFrame:
-    """By user and codeword, at the main power."""
-    if not (users := comparison.run.scenario.users):
-        return pd.DataFrame()
-    dwells, predicted_db, tables = comparison.sent.main_dwells, _predicted_db(comparison), []
-    for index, user in enumerate(users):
-        sinr_db = pd.Series(comparison.run.user_sinr_db[dwells["id"], index], dwells["codeword"])
-        groups = sinr_db.groupby("codeword")
+        `wall_s` lasts until the run's next dwell, so it includes any gap. `waiting` marks a dwell
+        of a time-sharing codebook that is not this user's turn. The others are `judged` if their
+        outcome is known, and `short` if the user had no link: too low an SINR, no frame heard,
+        or given up.
+        """
+        run, own = self.comparison.run, self.comparison.sent.main_dwells
+        ids = own["id"].to_numpy()
+        next_s = run.dwells["start_s"].shift(-1).to_numpy()[ids]
         table = pd.DataFrame(
             {
-                "user": index,
-                "dwells": groups.count(),
-                "dwells_below": (sinr_db < user.sinr_db).groupby("codeword").sum(),
-                "median_db": groups.median(),
-                "least_db": groups.min(),
+                "codeword": own["codeword"],
+                "time_s": own["start_s"] - start_s(run),
+                "air_s": own["end_s"] - own["start_s"],
+                "wall_s": np.fmax(next_s, own["end_s"]) - own["start_s"],
+                "sinr_db": run.user_sinr_db[ids, self.index],
+                "margin_db": run.margin_db[ids, self.index],
+                "given_up": run.given_up[ids, self.index],
+                "waiting": self._waiting(),
             }
         )
+        columns = [*_FRAME_COUNTS, "evm_db", "cancellation_db"]
+        table = table.join(self._frames.set_index("dwell")[columns].astype(float))
+        unheard = table["sinr_db"].isna() & (table["sent"] > 0) & (table["received"] == 0)
+        lost = (table["sinr_db"] < self.required_db) | table["given_up"] | unheard
+        table["short"] = lost & ~table["waiting"]
+        table["judged"] = (lost | table["sinr_db"].notna()) & ~table["waiting"]
+        return table
+
+    @cached_property
+    def _frames(self) -> pd.DataFrame:
+        frames = self.comparison.run.frames
+        return frames.loc[frames["user"] == self.index]
+
+    def _waiting(self) -> Bools:
+        sent = self.comparison.sent
+        codewords = sent.main_dwells["codeword"].to_numpy()
+        waiting = np.zeros(len(codewords), bool)
+        for upload, rows in sent.main_dwells.groupby("upload").indices.items():
+            has_beam = sent.uploads[upload].beams.scheduled[:, self.index]
+            waiting[rows] = ~has_beam[codewords[rows]] & has_beam.any()
+        return waiting
+
+    def by_codeword(self) -> pd.DataFrame:
+        dwells = self.dwells
+        groups = dwells.groupby("codeword")
+        sinr_db = dwells["sinr_db"].where(~dwells["waiting"]).groupby(dwells["codeword"])
+        frames = groups[_FRAME_COUNTS].sum(min_count=1)
+        return pd.DataFrame(
+            {
+                "user": self.index,
+                "dwells": groups["judged"].sum(),
+                "dwells_below": groups["short"].sum(),
+                "median_db": sinr_db.median(),
+                "least_db": sinr_db.min(),
+                "frames_sent": frames["sent"].astype("Int64"),
+                "frames_received": frames["received"].astype("Int64"),
+                "evm_db": groups["evm_db"].agg(mean_in_power_db),
+                "goodput_kbps": frames["payload_bits"] / groups["wall_s"].sum() / 1000,
+            }
+        )
+
+    def summary(self, predicted_least_db: float) -> dict[str, Any]:
+        dwells, sent = self.dwells, self.comparison.sent
+        served = sent.is_steered or bool(sent.shown[1].comm[:, self.index].any())
+        judged, below = int(dwells["judged"].sum()), int(dwells["short"].sum())
+        sinr_db = dwells["sinr_db"].where(~dwells["waiting"])
+        known = dwells["judged"] | dwells["waiting"]
+        rate = np.log2(1 + from_db(sinr_db.where(~dwells["given_up"]))).fillna(0)
+        return {
+            "user": self.index,
+            "required_db": self.required_db,
+            "served": served,
+            "kept": False if not served else below == 0 if judged else None,
+            "kept_share": round(1 - below / judged, 6) if judged else None,
+            "dwells": judged,
+            "dwells_below": below,
+            "least_db": _rounded(sinr_db.min()),
+            "predicted_least_db": _rounded(predicted_least_db) if served else None,
+            "scheduled_share": _rounded(self._time_mean(~dwells["waiting"]), 4) if served else 0.0,
+            "user_rate": _rounded(self._time_mean(rate[known]), 3) if judged else None,
+            "median_margin_db": _rounded(dwells["margin_db"].dropna().median()),
+            "most_margin_db": _rounded(dwells["margin_db"].max()),
+            "given_up_s": _rounded(dwells.loc[dwells["given_up"], "air_s"].sum(), 3),
+            "given_up": self.given_up_spells()[:_MOST_SPELLS].round(3).to_dict("records"),
+            **self._data(),
+        }
+
+    def _time_mean(self, values: pd.Series) -> float:
+        air_s = self.dwells["air_s"][values.index].fillna(1)  # A survey's dwells have no length.
+        return float(values @ air_s / max(air_s.sum(), 1e-12))
+
+    def given_up_spells(self) -> pd.DataFrame:
+        """`start_s` and `end_s` of each unbroken run of dwells in which it was given up."""
+        dwells = self.dwells[~self.dwells["waiting"]]
+        steps = np.diff(dwells["given_up"].to_numpy(int), prepend=0, append=0)
+        first, last = dwells.iloc[steps[:-1] > 0], dwells.iloc[steps[1:] < 0]
+        ends_s = last["time_s"] + last["air_s"]
+        return pd.DataFrame({"start_s": first["time_s"].to_numpy(), "end_s": ends_s.to_numpy()})
+
+    def _data(self) -> dict[str, Any]:
+        dwells, frames = self.dwells, self._frames
+        sent, received, bits = (int(dwells[key].sum()) for key in _FRAME_COUNTS)
+        data = {
+            "frames_sent": sent,
+            "frames_received": received,
+            "frames_modelled": bool(frames["modelled"].any()),
+            "modulation": next(iter(frames["modulation"]), None),
+            "evm_db": _rounded(mean_in_power_db(dwells["evm_db"])),
+            "goodput_kbps": _rounded(bits / max(dwells["wall_s"].sum(), 1e-12) / 1000),
+            "goodput_on_air_kbps": _rounded(bits / max(dwells["air_s"].sum(), 1e-12) / 1000),
+            # What is left of the sensing signal is what harms, so that is averaged.
+            "cancellation_db": _rounded(-mean_in_power_db(-dwells["cancellation_db"])),
+        }
+        assumed_db = self.comparison.run.scenario.users[self.index].cancellation_db
+        has_frames = dwells["sent"].notna().any()
+        return (data if has_frames else dict.fromkeys(data)) | {
+            "scenario_cancellation_db": assumed_db
+        }
+
+
+def mean_in_power_db(values_db: pd.Series) -> float:
+    mean = from_db(values_db).mean()
+    return float(to_db(mean)) if mean > 0 else np.nan
+
+
+def _rounded(value: float, digits: int = 2) -> float | None:
+    return round(float(value), digits) + 0.0 if np.isfinite(value) else None
+
+
+def user_sinr(links: list[UserLink]) -> pd.DataFrame:
+    """By user and codeword, measured and predicted."""
+    if not links:
+        return pd.DataFrame()
+    predicted_db, tables = predicted_sinr_db(links[0].comparison), []
+    for link in links:
+        table = link.by_codeword()
         columns = ["predicted_low_db", "predicted_db", "predicted_high_db"]
-        table[columns] = predicted_db[:, table.index, index].T
+        table[columns] = predicted_db[:, table.index, link.index].T
         tables.append(table.reset_index())
     return pd.concat(tables, ignore_index=True)
 
 
-def user_summaries(comparison: Comparison, by_codeword: pd.DataFrame) -> list[dict[str, Any]]:
-    scenario, beams = comparison.sent.shown
-    users = []
-    for index, user in enumerate(scenario.users):
-        own = by_codeword[by_codeword["user"] == index]
-        served = bool(beams.comm[:, index].any())
-        dwells, below = int(own["dwells"].sum()), int(own["dwells_below"].sum())
-        predicted_db = round(float(own["predicted_db"].min()), 2)
-        users.append(
-            {
-                "user": index,
-                "required_db": user.sinr_db,
-                "served": served,
-                "kept": False if not served else below == 0 if dwells else None,
-                "kept_share": round(1 - below / dwells, 6) if dwells else None,
-                "dwells": dwells,
-                "dwells_below": below,
-                "least_db": round(float(own["least_db"].min()), 2) if dwells else None,
-                "predicted_least_db": predicted_db if served else None,
-            }
-        )
-    return users
+def kept_dwells(links: list[UserLink]) -> pd.Series | None:
+    """By dwell, whether every user kept its SINR. None unless every user was measured.
 
-
-def tags_served(comparison: Comparison) -> int | None:
-    """The listed tags read in a dwell in which every user kept its SINR, if all have a probe."""
-    run, dwells = comparison.run, comparison.sent.main_dwells["id"].to_numpy()
-    sinr_db = run.user_sinr_db[dwells]
-    if not sinr_db.size or np.isnan(sinr_db).all(axis=0).any():
+    One that waits for its turn counts as kept, if it keeps its SINR in any turn.
+    """
+    if not links or not all(link.dwells["judged"].any() for link in links):
         return None
-    kept = dwells[(sinr_db >= [user.sinr_db for user in run.scenario.users]).all(axis=1)]
-    hits = comparison.received.hits
-    tags = hits.loc[hits["dwell"].isin(kept), "tag"]
-    return int(tags[tags < len(run.tags)].nunique())
-
-
-def start_s(run: Run) -> float:
-    """What times in the report count from: the first dwell, or a sounding before it."""
-    soundings = [event.time_s for event in run.events if event.kind == "sounding"]
-    return float(min([run.dwells["start_s"].min(), *soundings]))
-
-
-def tracking(run: Run) -> dict[str, Any] | None:
-    """Each sounding of a tracked run and what it cost, or None if the run was not tracked."""
-    soundings = [event for event in run.events if event.kind == "sounding"]
-    if not soundings:
-        return None
-    first_s = start_s(run)
-    events = [
-        {"time_s": round(event.time_s - first_s, 3)}
-        | {key: event.detail.get(key) for key in (*_EVENT_KEYS, *_USER_KEYS)}
-        for event in soundings
-    ]
-    cost_s = sum(event["cost_s"] or 0 for event in events)
-    dwell_s = float((run.dwells["end_s"] - run.dwells["start_s"]).sum())
-    return {
-        "events": events,
-        "cost_s": round(cost_s, 3),
-        "share_of_time": round(cost_s / max(cost_s + dwell_s, 1e-9), 4),
-    }
-
-
-def sinr_in_time(comparison: Comparison, user: int, most: int) -> tuple[Floats, Floats]:
-    """Seconds and SINR of the dwells at the main power. Of too many, the least of each stretch."""
-    dwells = comparison.sent.main_dwells
-    sinr_db = comparison.run.user_sinr_db[dwells["id"], user]
-    known = ~np.isnan(sinr_db)
-    time_s = dwells["start_s"].to_numpy()[known] - start_s(comparison.run)
-    if not known.any():
-        return time_s, sinr_db[known]
-    firsts = evenly(len(time_s), most)
-    return time_s[firsts], np.minimum.reduceat(sinr_db[known], firsts)
+    each = []
+    for dwells in (link.dwells for link in links):
+        kept = dwells["judged"] & ~dwells["short"]
+        each.append(kept | (dwells["waiting"] & kept.any()))
+    return pd.concat(each, axis=1).all(axis=1)

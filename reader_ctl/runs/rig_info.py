@@ -18,3 +18,10 @@ def stored_rig_info(events: Sequence[Event]) -> dict[str, Any]:
         reader = info.get("devices", {}).get("reader", {})
         info["phase_rises_with_range"] = reader.get("driver") == "LlrpReader"
     return info
+
+
+def reader_settings(info: dict[str, Any]) -> dict[str, Any]:
+    """The tag reader's keys in the rig file, overlaid with what it reported of itself."""
+    devices = info.get("devices", {})
+    reader = devices.get("reader") or devices.get("front_end", {})
+    return dict(reader.get("settings", {}) | reader)

@@ -112,7 +112,7 @@ def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
         weaker_db = np.median(levels_db[others]) - levels_db[others]
     deepest_db = _deepest_fade_db(weaker_db, count, state)
     allowance_db = max(deepest_db / 2, _LEAST_SILENT_MARGIN_DB) - min(state.common_db, 0)
-    no_multipath = state.is_clean or (
+    no_multipath = state.is_clean or bool(
         others.any()
         and state.scatter_db < _EVEN_SCATTER_DB
         and state.diffuse <= _EVEN_DIFFUSE_PER_ERROR * evidence.error_rms

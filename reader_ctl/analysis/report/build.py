@@ -10,8 +10,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from reader_ctl.analysis.comparison import Comparison
+from reader_ctl.analysis.differences import Pairing, Side
 from reader_ctl.analysis.findings import examine
 from reader_ctl.analysis.report import wording
+from reader_ctl.analysis.report.compared import comparison_text
 from reader_ctl.analysis.report.facts import run_facts
 from reader_ctl.errors import InputError
 from reader_ctl.files.inputs import guarding_inputs
@@ -45,9 +47,17 @@ def report(
     figures: str | Path | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Compare a run with its prediction, and return what `report --json` prints.
+    """Compare a run with its prediction.
 
-    The page is written only if `output` is given, and figure files only if `figures` is.
+    Args:
+        run: The run file.
+        output: The HTML page to write. Without it, none is written.
+        compare: Other runs to set beside it, each with its paired differences from the first.
+        figures: A folder to save each figure in, as PNG, SVG and PDF.
+        force: Replace a page or figures that exist.
+
+    Returns:
+        What `report --json` prints.
     """
     others = (
         compare if isinstance(compare, Iterable) and not isinstance(compare, str) else [compare]
@@ -81,18 +91,23 @@ def build_report(
         found = [examine(comparison) for comparison in comparisons]
         facts = {run: run_facts(run) for run in runs}
         parts = [{"run": facts[f.comparison.run], **f.to_json()} for f in found]
-        titles = [f"{f.comparison.run.path.name}, {f.name}" for f in found]
+        first = Side(found[0])
+        for part, findings in zip(parts[1:], found[1:], strict=True):
+            part |= Pairing(first, Side(findings)).to_json()
+        titles = [wording.title(findings) for findings in found]
         if page or folder:
             from reader_ctl.analysis.report.page import draw_figures, render_page
 
             images = draw_figures(titles, found, folder, force)
             if page:
                 write_text(page, render_page(titles, found, parts, images), force)
+    leading = {f.comparison.run: f for f in reversed(found)}.values()
     texts = [
-        f"{title} ({f.comparison.run.origin}, {f.comparison.run.status})\n{wording.verdict_text(f)}"
+        f"{title} ({f.comparison.run.origin}, {f.comparison.run.status})\n"
+        + wording.verdict_text(f, with_run=f in leading)
         for title, f in zip(titles, found, strict=True)
     ]
-    texts += [wording.plumbing_note(found)]
+    texts += [comparison_text(titles, parts), wording.simulation_note(found)]
     return Report({**parts[0], "compared": parts[1:]}, "\n\n".join(filter(None, texts)))
 
 

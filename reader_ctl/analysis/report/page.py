@@ -12,7 +12,7 @@ import jinja2
 import matplotlib
 
 from reader_ctl.analysis.findings import Findings
-from reader_ctl.analysis.report import wording
+from reader_ctl.analysis.report import compared, numbers, user_wording, wording
 from reader_ctl.analysis.report.figures import FIGURES
 from reader_ctl.analysis.report.figures.canvas import GREY, STYLE, Drawn
 from reader_ctl.analysis.report.figures.users import users_compared
@@ -64,8 +64,8 @@ def draw_figures(
             rendered({draw.__name__: draw(f) for draw in FIGURES}, [f], _prefix(i, f) * several)
             for i, f in enumerate(found)
         ]
-        compared = {"users_compared": users_compared(titles, found) if several else None}
-        return each, rendered(compared, found, "")
+        shared = {"users_compared": users_compared(titles, found) if several else None}
+        return each, rendered(shared, found, "")
 
 
 def _prefix(index: int, findings: Findings) -> str:
@@ -87,6 +87,7 @@ def render_page(
         lstrip_blocks=True,
         optimized=False,  # Folding constants takes longer than the one rendering that it speeds up.
     )
+    templates.globals["paired"] = compared
     templates.globals["most_rows"] = min(_MOST_ROWS, _ROWS_IN_ALL // len(parts))
     embedded, omitted = _embeddable(parts)
     return templates.get_template("page.html").render(
@@ -100,6 +101,8 @@ def render_page(
         compared={"images": images[1]},
         side_by_side=_side_by_side(parts),
         wording=wording,
+        numbers=numbers,
+        user_wording=user_wording,
     )
 
 

@@ -1,30 +1,21 @@
 """The verdict in sentences, for the page and the terminal alike."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from reader_ctl.analysis.findings import Findings
-from reader_ctl.analysis.users import basis
+from reader_ctl.analysis.inventory import SHARES_PERCENT
+from reader_ctl.analysis.report.numbers import counted, percent, seconds
+from reader_ctl.analysis.report.user_wording import tracking_sentence, user_advice, user_sentence
+from reader_ctl.runs.rig_info import reader_settings
 
 _MOST_PRINTED = 20
 _NOTABLE_OFFSET_DB = 4
-_REASONS = {
-    "start": "the start",
-    "sinr": "low SINR",
-    "retune": "a new frequency",
-    "reconnect": "a reconnection",
-}
+_LOW_READ_RATE = 0.8
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def percent(share: float) -> str:
-    """Never 100% or 0% unless it is so."""
-    if share in (0, 1):
-        return f"{share:.0%}"
-    return f"{min(max(share, 0.001), 0.999):.1%}"
+def title(findings: Findings) -> str:
+    tracked = "tracked " if findings.tracking and not findings.name.startswith("tracked") else ""
+    return f"{findings.comparison.run.path.name}, {tracked}{findings.name}"
 
 
 def tag_sentences(findings: Findings) -> list[str]:
@@ -51,7 +42,11 @@ def tag_sentences(findings: Findings) -> list[str]:
             _agreement(findings, noun),
         ]
     lines += _power_step(findings, "This counts")
-    if comparison.predicted.dwells and verdict["read_rate"] < 0.8:
+    if comparison.reads_once:
+        lines.append(
+            "A Gen2 session silenced each tag once it was read, so pairs have no read rate."
+        )
+    elif comparison.predicted.dwells and verdict["read_rate"] < _LOW_READ_RATE:
         lines.append(f"The read rate of the predicted pairs is {percent(verdict['read_rate'])}.")
     if verdict["unexpected_epcs"]:
         lines.append(f"Also read: {counted(verdict['unexpected_epcs'], 'EPC')} not on the list.")
@@ -93,61 +88,15 @@ def _power_step(findings: Findings, opening: str) -> list[str]:
     return [f"{text}."]
 
 
-def user_sentence(user: dict[str, Any]) -> str:
-    name, needed = f"User {user['user']}", f"{user['required_db']:g} dB"
-    if not user["served"]:
-        return f"{name} was not served: no communication beam was sent."
-    if user["kept"] is None:
-        return (
-            f"{name} was not measured, as it has no probe. It needs {needed}; the predicted "
-            f"least is {user['predicted_least_db']:.1f} dB."
-        )
-    least = f"The least was {user['least_db']:.1f} dB."
-    if user["kept"]:
-        return f"{name} kept its {needed} SINR in all {counted(user['dwells'], 'dwell')}. {least}"
-    return (
-        f"{name} fell below its {needed} SINR in {user['dwells_below']:,} of "
-        f"{counted(user['dwells'], 'dwell')}, and kept it in {percent(user['kept_share'])}. {least}"
+def inventory_sentence(findings: Findings) -> str:
+    if not (found := findings.inventory):
+        return ""
+    half, most, nearly_all = (seconds(found[f"time_to_{share}_s"]) for share in SHARES_PERCENT)
+    text = (
+        f"Of the {counted(found['tags'], 'EPC')} found, half took {half}, 90% {most} and 99% "
+        f"{nearly_all} from the first read."
     )
-
-
-def user_advice(findings: Findings) -> list[str]:
-    """What the users' figures rest on, and what to do if they fell short."""
-    served = [user for user in findings.users if user["served"]]
-    if not served:
-        return []
-    short, source = any(user["kept"] is False for user in served), basis(findings.comparison)
-    if source == "sounding":
-        stale = (
-            "A sounding goes stale when a user moves by centimetres: `sound` again, or sweep with "
-            "`--track-users`."
-        )
-        return [stale] if short and not findings.tracking else []
-    lines = []
-    if source == "free_space":
-        lines.append("With no sounding, the users' predicted figures hold only in free space.")
-    if short:
-        lines.append(
-            "Reflections and coupling fill a user's null: measure its channel with `sound`, then "
-            "`design --sounding`."
-        )
-    return lines
-
-
-def tracking_sentence(tracking: dict[str, Any]) -> str:
-    return (
-        f"Tracking took {counted(len(tracking['events']), 'sounding')} and cost "
-        f"{tracking['cost_s']:.2f} s, {percent(tracking['share_of_time'])} of the run."
-    )
-
-
-def event_reason(event: dict[str, Any]) -> str:
-    text = _REASONS.get(event["reason"], str(event["reason"]))
-    if event["reason"] == "sinr" and event["users"]:
-        text += f" of user {', '.join(map(str, event['users']))}"
-    for user in event["raised"] or ():
-        text += f"; user {user} now has {event['margin_db'][user]:g} dB more power"
-    return text
+    return f"{text} It stopped: {found['stopped'].rstrip('.')}." if found["stopped"] else text
 
 
 def measurement_notes(findings: Findings) -> list[str]:
@@ -171,7 +120,7 @@ def measurement_notes(findings: Findings) -> list[str]:
     if rssi_fit and rssi_fit is not fit and rssi_fit.is_off:
         lines.append(
             f"RSSI falls by {rssi_fit.slope_db_per_decade:.1f} dB a decade, but turn-on power is "
-            "the better witness of path loss."
+            "the better measure of path loss."
         )
     blamed = any(cause.kind == "common_loss" for cause in findings.diagnosis.causes)
     if rssi_fit and abs(rssi_fit.offset_db) >= _NOTABLE_OFFSET_DB and not blamed:
@@ -179,6 +128,8 @@ def measurement_notes(findings: Findings) -> list[str]:
             f"RSSI is {rssi_fit.offset_db:+.0f} dB from the prediction. That alone proves no loss "
             "or gain, as tags and rooms differ in how much they reflect."
         )
+    if mode := reader_settings(findings.comparison.rig).get("rf_mode"):
+        lines.append(f"The reader's RF mode was {mode}.")
     if findings.phase:
         lines.append(f"The reported phase {findings.phase['with_distance']} with distance.")
     if (own := findings.sensitivity) and abs(own["median_dbm"] - own["scenario_dbm"]) >= 1:
@@ -189,25 +140,25 @@ def measurement_notes(findings: Findings) -> list[str]:
     return lines
 
 
-def plumbing_note(found: Sequence[Findings]) -> str:
+def simulation_note(found: Sequence[Findings]) -> str:
     origins = {f.comparison.run.origin for f in found if f.verdict["tags_expected"] or f.users}
     if not (origins := origins - {"hardware"}):
         return ""
     return (
         f"This is {' and '.join(sorted(origins))}. Where the room and the prediction share their "
-        "physics, a match between them is only a check of the plumbing."
+        "physics, a match between them is only a self-consistency check."
     )
 
 
-def verdict_text(findings: Findings) -> str:
-    lines = [" ".join(tag_sentences(findings)), *map(user_sentence, findings.users)]
-    lines += [" ".join(user_advice(findings))]
-    if tracking := findings.tracking:
-        events = [
-            f"  at {e['time_s']:.2f} s, costing {e['cost_s'] or 0:.2f} s: {event_reason(e)}"
-            for e in tracking["events"]
-        ]
-        lines += [tracking_sentence(tracking), *_first(events)]
+def verdict_text(findings: Findings, with_run: bool) -> str:
+    """`with_run` adds what all of a run's codebooks share."""
+    lines = [" ".join(tag_sentences(findings))]
+    if findings.comparison.reads_once:
+        lines.append(inventory_sentence(findings))
+    lines += map(user_sentence, findings.users)
+    lines.append(" ".join(user_advice(findings)))
+    if findings.tracking and with_run:
+        lines.append(tracking_sentence(findings.tracking))
     lines += measurement_notes(findings)
     lines += _first([f"Likely cause: {c.message} [{c.kind}]" for c in findings.diagnosis.causes])
     return "\n".join(filter(None, lines))

@@ -66,10 +66,19 @@ def colour_bar(figure: Figure, colours: ScalarMappable, label: str) -> None:
     figure.colorbar(colours, axes, label=label, ticks=MaxNLocator(5))
 
 
-def legend_above(figure: Figure, axes: Axes) -> None:
-    """In a top margin of 0.4 inches."""
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="upper center", ncols=len(labels), borderaxespad=0.1)
+def legend_above(figure: Figure, *panels: Axes) -> None:
+    """In a top margin of 0.4 inches, with each label once."""
+    handles: dict[str, Any] = {}
+    for axes in panels:
+        own, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, own, strict=True))
+    figure.legend(
+        list(handles.values()),
+        list(handles),
+        loc="upper center",
+        ncols=len(handles),
+        borderaxespad=0.1,
+    )
 
 
 def codeword_axis(axis: Axis, antennas: list[int], most_ticks: int = 8) -> None:

@@ -90,7 +90,7 @@ def coverage_map(findings: Findings) -> Drawn:
 
 
 def _shade(comparison: Comparison, axes: Axes, view: list[int]) -> ScalarMappable:
-    air = comparison.sent.main_on_air[0]
+    air = comparison.sent.typical
     scenario = air.scenario
 
     def chance(xyz_m: Floats) -> Floats:

@@ -65,7 +65,7 @@ def _grid(
 
 def read_rates(findings: Findings) -> Drawn | None:
     rates = findings.read_rates
-    if rates.empty:
+    if rates.empty or findings.comparison.reads_once:
         return None
     figure, tags = _grid(findings, rates, "rate", "read rate", cmap="Blues", vmin=0, vmax=1)
     caption = f"The share of dwells in which each {_beam(findings)} read each tag."

@@ -1,0 +1,275 @@
+"""Paired differences between two runs or codebooks, with 95% intervals.
+
+The tag is the unit of pairing, since its reads share its place and its fades. What all tags share
+doesn't average out, and the array's errors are that: where they may have changed between the
+runs, the scatter that the scenario's `[errors]` would cause is added.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from reader_ctl.analysis.findings import Findings
+from reader_ctl.analysis.on_air import error_draws, evenly
+from reader_ctl.analysis.statistics import student_limit
+from reader_ctl.model.beams import by_codeword
+from reader_ctl.model.units import to_db
+
+_FALSE_ALARM = 0.05
+_FEWEST_TAGS = 3  # With fewer, each beam that read a tag is a unit.
+_LEAST_RSSI_ERROR_DB = 0.01  # Identical runs scatter by nothing, and differ by rounding.
+_BLOCKS = 10  # A user's shortfalls come in spells, so stretches of the run are the unit.
+_CHANGED_SHARE = 0.1  # Of the variance that new errors would add from pair to pair.
+_DRAWS, _MOST_PLACES, _MOST_BEAMS = 200, 200, 48
+_LARGE_SAMPLE = 1e6
+
+
+class Estimate(NamedTuple):
+    difference: float
+    variance: float
+    freedom: float
+
+    def widened(self, variance: float) -> "Estimate":
+        """By a known variance, with Welch and Satterthwaite's degrees of freedom."""
+        total = self.variance + variance
+        return Estimate(self.difference, total, self.freedom * (total / self.variance) ** 2)
+
+    @property
+    def p_value(self) -> float:
+        return float(2 * stdtr(self.freedom, -abs(self.difference) / np.sqrt(self.variance)))
+
+
+Estimates = dict[str, Estimate | None]
+
+
+class ErrorSpread(NamedTuple):
+    """Variances over draws of one array's errors. `pair_db2` is from pair to pair within a draw."""
+
+    rssi_db: float = 0.0
+    read_rate: float = 0.0
+    tags_read: float = 0.0
+    pair_db2: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """One of the two. A `unit` is an EPC, and in a survey an EPC at one of its places."""
+
+    findings: Findings
+
+    @cached_property
+    def units(self) -> pd.Index:
+        tags = self.findings.comparison.tags
+        moved = np.flatnonzero(tags.sweeps >= 0).tolist()
+        names = tags.epcs.tolist()
+        for tag in moved:
+            names[tag] += f" at {tags.run.tags[tag].position_m}"
+        return pd.Index(names)
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        pairs = self.findings.comparison.pairs
+        return pairs.assign(unit=self.units[pairs["tag"]])
+
+    @cached_property
+    def main(self) -> pd.DataFrame:
+        return self.pairs[
+            self.pairs["power_offset_db"] == self.findings.comparison.sent.main_offset_db
+        ]
+
+    @property
+    def listed(self) -> pd.Index:
+        return self.units[: self.findings.comparison.tags.listed]
+
+    def tries(self, pairs: pd.DataFrame) -> pd.DataFrame:
+        """By unit, the `hits` and `dwells` that the verdict's read rate is made of."""
+        due = pairs[pairs["predicted"]] if pairs["predicted"].any() else pairs
+        if not self.findings.comparison.reads_once:
+            return due.groupby("unit")[["hits", "dwells"]].sum()
+        found = (pairs.groupby("unit")["hits"].sum() > 0).astype(int)
+        return pd.DataFrame({"hits": found[due["unit"].unique()], "dwells": 1})
+
+    @cached_property
+    def noise_db2(self) -> float:
+        """The variance of one dwell's RSSI about its pair's mean; 0 with no repeats to tell it."""
+        comparison = self.findings.comparison
+        hits = comparison.received.hits[:100_000]
+        rssi_dbm = hits["rssi_sum"] / hits["rssi_reads"]
+        groups = rssi_dbm.groupby([hits["tag"], hits["dwell"].map(comparison.sent.dwells["beam"])])
+        return float(np.nan_to_num(groups.var().mean()))
+
+    @cached_property
+    def spread(self) -> ErrorSpread:
+        comparison = self.findings.comparison
+        air, points = comparison.sent.typical, comparison.tags.points
+        air = air.take(evenly(len(air), _MOST_BEAMS))
+        places = evenly(len(points), _MOST_PLACES)
+        nominal = air.links(points, places)
+        due = air.margin(nominal) >= 1
+        if not air.scenario.errors.present or not due.any():
+            return ErrorSpread()
+        rows = []
+        for gains in error_draws(air.scenario, _DRAWS):
+            links = air.links(points, places, gains)
+            read = air.margin(links) >= 1
+            change_db = to_db(links.rssi_w[due] / nominal.rssi_w[due])
+            tags_read = read.any(axis=1).mean() * len(points)
+            rows.append((change_db.mean(), read[due].mean(), tags_read, change_db.var()))
+        rssi_db, read_rate, tags_read, _ = np.var(rows, axis=0).tolist()
+        return ErrorSpread(rssi_db, read_rate, tags_read, float(np.mean(rows, axis=0)[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """`other` less `first`."""
+
+    first: Side
+    other: Side
+
+    def to_json(self) -> dict[str, Any]:
+        overall = self._estimates(self.first.main, self.other.main)
+        overall["kept_share"] = _kept_share(self.first.findings.kept, self.other.findings.kept)
+        return {
+            "differences": _judged([overall])[0],
+            "differences_by_frequency": self._by("frequency_mhz", self.first.main, self.other.main),
+            "differences_by_power_step": self._by(
+                "power_offset_db", self.first.pairs, self.other.pairs
+            ),
+        }
+
+    def _by(self, key: str, first: pd.DataFrame, other: pd.DataFrame) -> list[dict[str, Any]]:
+        """A row for each value that both had on the air, if there are several."""
+        sent = [side.findings.comparison.sent.beams[key] for side in (self.first, self.other)]
+        values = np.intersect1d(*sent).tolist()
+        if len(values) < 2:
+            return []
+        found = [self._estimates(first[first[key] == v], other[other[key] == v]) for v in values]
+        return [{key: value, **row} for value, row in zip(values, _judged(found), strict=True)]
+
+    def _estimates(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimates:
+        found = {
+            "rssi_db": _rssi(self._matched(first, other)["change_db"]),
+            "read_rate": self._read_rate(first, other),
+            "tags_read": self._tags_read(first, other),
+        }
+        if not self._array_may_differ:
+            return found
+        for key, estimate in found.items():
+            if estimate:
+                added = getattr(self.first.spread, key) + getattr(self.other.spread, key)
+                # Tags that come and go one by one are in both variances.
+                shared = 0 if key == "rssi_db" else min(added, estimate.variance)
+                found[key] = estimate.widened(added - shared)
+        return found
+
+    @cached_property
+    def _same_codebook(self) -> bool:
+        comparisons = (side.findings.comparison for side in (self.first, self.other))
+        first, other = (by_codeword(c.run.codebooks[c.codebook][1].beams) for c in comparisons)
+        return first.shape == other.shape and np.allclose(first, other)
+
+    def _matched(self, first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+        """The RSSI's change for each tag under each codeword, or each codebook's strongest."""
+        keys = ["unit"]
+        if first["frequency_mhz"].isin(other["frequency_mhz"].unique()).any():
+            keys.append("frequency_mhz")
+        tables = []
+        for pairs in (first, other):
+            groups = pairs.dropna(subset="rssi_dbm").groupby([*keys, "codeword"])
+            table = groups.agg(rssi_dbm=("rssi_dbm", "mean"), hits=("hits", "sum"))
+            if not self._same_codebook:
+                table = table.sort_values("rssi_dbm").groupby(keys).last()
+            tables.append(table)
+        both = tables[0].join(tables[1].add_suffix("_other"), how="inner")
+        return both.assign(change_db=both["rssi_dbm_other"] - both["rssi_dbm"])
+
+    @cached_property
+    def _array_may_differ(self) -> bool:
+        """Not within one run, nor where the beams kept their shapes down to the reads' noise."""
+        if self.first.findings.comparison.run is self.other.findings.comparison.run:
+            return False
+        both = self._matched(self.first.main, self.other.main)
+        if not self._same_codebook or len(both) < _FEWEST_TAGS:
+            return True
+        noise_db2 = self.first.noise_db2 / both["hits"] + self.other.noise_db2 / both["hits_other"]
+        expected_db2 = self.first.spread.pair_db2 + self.other.spread.pair_db2
+        return bool(both["change_db"].var() - noise_db2.mean() > _CHANGED_SHARE * expected_db2)
+
+    def _read_rate(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate | None:
+        """A difference of two ratios, linearised for its variance over the tags."""
+        comparisons = [side.findings.comparison for side in (self.first, self.other)]
+        if comparisons[0].reads_once != comparisons[1].reads_once:
+            return None
+        tables = self.first.tries(first), self.other.tries(other)
+        if not all(c.predicted.lists_unread for c in comparisons) or min(map(len, tables)) < 2:
+            return None
+        totals = [table.sum() for table in tables]
+        rates = [total["hits"] / total["dwells"] for total in totals]
+        first_part, other_part = (
+            (table["hits"] - rate * table["dwells"]) / total["dwells"]
+            for table, rate, total in zip(tables, rates, totals, strict=True)
+        )
+        parts = other_part.sub(first_part, fill_value=0)
+        # Two runs that miss nothing have no scatter, yet either might have missed a dwell.
+        least = sum(0.5 / total["dwells"] ** 2 for total in totals)
+        variance = max(len(parts) * parts.var(), least)
+        return Estimate(float(rates[1] - rates[0]), float(variance), len(parts) - 1)
+
+    def _tags_read(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate:
+        """Of the listed tags, or with no list of all EPCs. The interval is Agresti and Min's."""
+        listed = set(self.first.listed) | set(self.other.listed)
+        before, after = (set(pairs.loc[pairs["hits"] > 0, "unit"]) for pairs in (first, other))
+        tags = listed or before | after
+        gained, lost = len((after - before) & tags), len((before - after) & tags)
+        variance = gained + lost + 1 - (gained - lost) ** 2 / (len(tags) + 2)
+        return Estimate(gained - lost, variance, _LARGE_SAMPLE)
+
+
+def _rssi(change_db: pd.Series) -> Estimate | None:
+    by_tag = change_db.groupby("unit").mean()
+    units = by_tag if len(by_tag) >= _FEWEST_TAGS else change_db
+    if len(units) < 2:
+        return None
+    variance = max(units.var() / len(units), _LEAST_RSSI_ERROR_DB**2)
+    return Estimate(float(units.mean()), float(variance), len(units) - 1)
+
+
+def _kept_share(first: pd.Series | None, other: pd.Series | None) -> Estimate | None:
+    """Of the dwells in which every user kept its SINR, by the means of blocks of them."""
+    if first is None or other is None or min(len(first), len(other)) < _BLOCKS:
+        return None
+    variance = 0.0
+    for kept in (first, other):
+        means = [block.mean() for block in np.array_split(kept.to_numpy(float), _BLOCKS)]
+        variance += max(float(np.var(means, ddof=1)) / _BLOCKS, 0.5 / len(kept) ** 2)
+    return Estimate(float(other.mean() - first.mean()), variance, _BLOCKS - 1)
+
+
+def _judged(rows: list[Estimates]) -> list[dict[str, Any]]:
+    """Each interval stands alone. `real` allows for all of them being tested, by Holm's method."""
+    limit = _holm_limit(e.p_value for row in rows for e in row.values() if e)
+    return [{key: _stated(e, limit) for key, e in row.items()} for row in rows]
+
+
+def _holm_limit(p_values: Iterable[float]) -> float:
+    """The p-values below this are significant."""
+    ordered = sorted(p_values)
+    limits = (_FALSE_ALARM / (len(ordered) - rank) for rank in range(len(ordered)))
+    return next((p for p, limit in zip(ordered, limits, strict=True) if p > limit), np.inf)
+
+
+def _stated(estimate: Estimate | None, p_limit: float) -> Mapping[str, Any]:
+    if estimate is None:
+        return dict.fromkeys(("difference", "low", "high", "real"))
+    half = student_limit(_FALSE_ALARM / 2, estimate.freedom) * float(np.sqrt(estimate.variance))
+    return {
+        "difference": round(estimate.difference, 4),
+        "low": round(estimate.difference - half, 4),
+        "high": round(estimate.difference + half, 4),
+        "real": estimate.p_value < p_limit,
+    }
