@@ -36,6 +36,9 @@ _FOR_MEANS, _FOR_SPREAD, _FOR_CURVE = (6000, 16), (256, 1000), (640, 16)
 # Above this many weights in a codebook, the draws are thinned out to keep the time in bounds.
 _WEIGHTS_IN_FULL, _LEAST_THINNING = 100_000, 1 / 8
 _ROOMS = 300
+# The least share of the random rooms that `served_in_rooms` holds. Their lower tail is longer than
+# that of ray-traced rooms, unless users who weren't sounded make the result a matter of luck.
+_HELD_IF_SAFE, _HELD_IF_EXPOSED = 0.75, 0.9
 _USUAL_SINR_DB = 10  # What a real reader's line code needs.
 _NOTABLE_LOSS = 0.01  # Of the positions.
 
@@ -226,12 +229,12 @@ class Predictor:
         if not scenario.channel.is_free_space:
             return None
         rng = np.random.default_rng([self._seed, 0])
-        users_known = scenario.sounding is not None
+        users_known = scenario.sounding is not None or not scenario.users
         with threadpool_limits(1):
             served = served_by_room(
                 scenario, self._beams, self._draws(_ROOMS), rng, users_known=users_known
             )
-        return likely_range(served)
+        return likely_range(served, _HELD_IF_SAFE if users_known else _HELD_IF_EXPOSED)
 
     def _schedule_note(self) -> str | None:
         sending = int(self._beams.scheduled.any(axis=1).sum())
