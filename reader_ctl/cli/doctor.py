@@ -16,7 +16,7 @@ def command(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Check libraries, devices and limits without transmitting."""
+    """Check libraries, devices and limits without transmitting. An SDR tunes and receives."""
     from reader_ctl.control.experiment.plan import load_plan
     from reader_ctl.control.rig.doctor import examine_rig
 
@@ -25,7 +25,8 @@ def command(
     lines = []
     for check in checks:
         lines.append(f"{'ok  ' if check.ok else 'FAIL'}  {check.name}")
-        for key, value in check.detail.items() if check.ok else [("cause", check.detail)]:
+        details = check.detail if check.ok else {"cause": check.detail}
+        for key, value in details.items():
             if (check.name, key) == ("plan", "warnings"):
                 lines += [f"        warning: {warning}" for warning in value]
                 continue

@@ -15,7 +15,14 @@ def command(
     room: Annotated[
         Path | None, typer.Option(help="A simulator's rig file, whose room is used.")
     ] = None,
-    fault: Annotated[list[str] | None, typer.Option(help="A fault to inject; repeatable.")] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A fault to inject; repeatable. Both SDRs have dead-tx=N, dead-rx=N, "
+            "frequency-offset=HZ, lo-leakage=DBFS, dc-correction, phase-jumps, stall=S and "
+            "lo-unlocked. Each driver's page lists the rest."
+        ),
+    ] = None,
     unsynced: Annotated[
         bool,
         typer.Option("--unsynced", help="The SDR's channels differ in phase, until calibrated."),

@@ -1,26 +1,44 @@
-"""What another program's leftovers cost on an emulated board, and the two radios' pace."""
+"""Both emulated radios through their real libraries: what reaches the air, and what it costs."""
 
+import logging
+import signal
 import subprocess
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from benchmarks._lab import PROGRAM, scratch
-from benchmarks._release import released
-from reader_ctl import design_codebook, load_reads, load_scenario, sound
-from reader_ctl.control.rig.discovery import load_plugin
+from reader_ctl import design_codebook, load_reads, load_scenario, report, sweep
+from reader_ctl.control.regulation.spectrum import max_hold
 from reader_ctl.control.rig.emulation import Emulation
+from reader_ctl.errors import ReaderCtlError
 from reader_ctl.files.tags import tags_csv
+from reader_ctl.model.front_end import eirp_response
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import scatter_tags
-from reader_ctl_drivers.sdr.iio.ad9361 import FIR_LOSS_DB
+from reader_ctl.model.units import power, to_db
+from reader_ctl_drivers.emulators import fmcomms5, soapy
+from reader_ctl_drivers.emulators.sdr import rig
+from reader_ctl_drivers.emulators.sdr.antennas import Emission
+from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.sdr.iio.attributes import find
+from reader_ctl_drivers.sim.room import Room
 
-_QUIET = {"isolation_db": 50, "phase_noise_deg": 0}
-_LEFT: dict[str, tuple[str, str, str, float | str] | None] = {
-    "nothing": None,
+LAB = load_scenario("lab-915")
+EUROPE = LAB.changed(array={"frequency_mhz": 866.3, "power_dbm": 30, "max_eirp_dbm": 35.15})
+KINDS = ("fmcomms5", "soapy")
+STALL_S = 2.0
+STALLS = {"fcc-902": 10, "etsi-866": 4}
+_ON_W = 1e-5
+_KEPT_SIGNALS = 12
+_LEFT: dict[str, tuple[str, str, str, float | str]] = {
     "chip B's TX LO off": ("ad9361-phy-B", "out_altvoltage1", "powerdown", 1),
     "chip B in alert": ("ad9361-phy-B", "", "ensm_mode", "alert"),
     "chip B on port B": ("ad9361-phy-B", "out_voltage0", "rf_port_select", "B"),
@@ -29,47 +47,161 @@ _LEFT: dict[str, tuple[str, str, str, float | str] | None] = {
 }
 
 
-def _pairs(folder: Path, tables: Mapping[str, Any], environment: Any = None) -> set[Any] | None:
-    """The (tag, codeword) pairs that a sweep reads, or None if it fails."""
+@dataclass
+class Bench:
+    """`spans` holds the frequency, start and end of each burst, and `signals` the first few."""
+
+    tables: dict[str, Any]
+    spans: list[tuple[float, float, float]] = field(default_factory=list)
+    signals: list[Signal] = field(default_factory=list)
+
+    def note(self, emission: Emission) -> None:
+        sent = emission.signal
+        on = np.flatnonzero(power(sent.samples).sum(axis=0) > _ON_W)
+        if len(on) and not (sent.loops or emission.is_calibration):
+            self.spans.append((sent.frequency_hz, *(sent.origin_s + on[[0, -1]] / sent.rate_hz)))
+            if len(self.signals) < _KEPT_SIGNALS:
+                self.signals.append(sent)
+
+
+@contextmanager
+def running(kind: str, emulation: Emulation) -> Iterator[Bench]:
+    if kind == "soapy":
+        with soapy.bench(emulation) as usrp:
+            bench = Bench(usrp.tables)
+            usrp.radio.antennas.listeners.append(bench.note)
+            yield bench
+        return
+    settings, faults = rig.read_options(emulation, ())
+    with fmcomms5.bench(Room.of(emulation), settings=settings, faults=faults) as board:
+        limits = rig.shielded_limits(emulation.scenario.array)
+        bench = Bench({"limits": limits, "front_end": board.table, "probes": board.probes})
+        board.board.listeners.append(bench.note)
+        yield bench
+
+
+def set_up(folder: Path, scenario: Scenario, codewords: int, tags: int, **bench: Any) -> Emulation:
+    book = design_codebook(scenario, method="zero-forcing", codewords=codewords)
+    book.save(folder / "book.json", force=True)
+    emulation = Emulation(scenario, tuple(scatter_tags(scenario, tags, 1)), **bench)
+    (folder / "tags.csv").write_text(tags_csv(emulation.tags))
+    return emulation
+
+
+def write_rig(folder: Path, tables: Mapping[str, Any]) -> None:
     (folder / "rig.toml").write_text(tomli_w.dumps({"emulated": True, **tables}))
-    (folder / "run.db").unlink(missing_ok=True)
-    words = "sweep book.json -o run.db --rig rig.toml --tags tags.csv --dwell-ms 5 --transmit"
-    command = [PROGRAM[0], "-P", *PROGRAM[1:], *words.split()]
-    if subprocess.run(command, cwd=folder, env=environment, capture_output=True).returncode:
-        return None
-    reads = load_reads(folder / "run.db")
-    return set(zip(reads.epc, reads.codeword, strict=True))
+
+
+def swept(folder: Path, tables: Mapping[str, Any], dwell_ms: float) -> Path:
+    write_rig(folder, tables)
+    run = folder / "run.db"
+    files: dict[str, Any] = {"rig": folder / "rig.toml", "tags": folder / "tags.csv"}
+    sweep(folder / "book.json", run, **files, dwell_ms=dwell_ms, transmit=True, force=True)
+    return run
+
+
+def stalled_air_s(folder: Path, kind: str, region: str, after_s: float) -> float:
+    """The most time on one channel, or without a rest, of a campaign that is stopped once."""
+    hops = region == "fcc-902"
+    emulation = set_up(folder, LAB if hops else EUROPE, 1, 2)
+    plan: dict[str, Any] = {"codebook": "book.json", "rig": "rig.toml", "tags": "tags.csv"}
+    plan |= {"reconnect_s": 0, "dwell_ms": 3900, "sweeps": 9}
+    if hops:
+        channels_mhz = (902.75 + np.arange(50) / 2).tolist()
+        plan |= {"frequencies_mhz": channels_mhz, "shuffle": True, "dwell_ms": 330, "sweeps": 1}
+    (folder / "plan.toml").write_text(tomli_w.dumps(plan))
+    with running(kind, emulation) as bench:
+        write_rig(folder, {"limits": {"region": region}, "front_end": bench.tables["front_end"]})
+        command = [*PROGRAM, "campaign", "plan.toml", "-o", "run.db", "--transmit", "--force"]
+        with subprocess.Popen(
+            command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as host:
+            while not bench.spans and host.poll() is None:
+                time.sleep(0.01)
+            for wait_s, sent in (
+                (after_s, signal.SIGSTOP),
+                (STALL_S, signal.SIGCONT),
+                (0.5, signal.SIGTERM),
+            ):
+                time.sleep(wait_s)
+                host.send_signal(sent)
+    frequencies_hz, starts_s, ends_s = np.array(bench.spans).T
+    if hops:
+        return float(max((ends_s - starts_s)[frequencies_hz == hz].sum() for hz in frequencies_hz))
+    rests = np.flatnonzero(starts_s[1:] - ends_s[:-1] >= 0.1)
+    return float((ends_s[[*rests, -1]] - starts_s[[0, *(rests + 1)]]).max())
+
+
+def measure_stalls(folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    for kind in KINDS:
+        for region, latest_s, allowed_s in (("fcc-902", 1.5, 0.4), ("etsi-866", 5, 4)):
+            moments_s = rng.uniform(0, latest_s, STALLS[region])
+            most_s = max(stalled_air_s(folder, kind, region, after_s) for after_s in moments_s)
+            print(
+                f"{kind}, {region}: stopped for {STALL_S:g} s at {len(moments_s)} random moments, "
+                f"at most {most_s:.3f} s on the air of {allowed_s:g} s",
+                flush=True,
+            )
+
+
+def measure_mask(folder: Path) -> None:
+    emulation = set_up(folder, EUROPE, 2, 5)
+    directions = eirp_response(EUROPE.array)[::10]
+    for kind in KINDS:
+        with running(kind, emulation) as bench:
+            swept(folder, bench.tables | {"limits": {"region": "etsi-866"}, "probes": []}, 100)
+        near_w = far_w = 0.0
+        for sent in bench.signals:
+            for samples in np.pad(directions @ sent.samples, ((0, 0), (4000, 0))):
+                offsets_hz, trace = max_hold(samples, sent.rate_hz, 1e3)
+                near_w = max(near_w, trace[np.abs(offsets_hz) >= 200e3].max())
+                far_w = max(far_w, trace[np.abs(offsets_hz) > 400e3].max())
+        near_dbm, far_dbm = to_db(np.array([near_w, far_w])) + 30 - 2.15
+        _, starts_s, ends_s = np.array(bench.spans).T
+        print(
+            f"{kind}, etsi-866, with the edges: {near_dbm:.0f} dBm ERP from 200 kHz (mask -36) and "
+            f"{far_dbm:.0f} from 400 kHz (-46); off for at least "
+            f"{(starts_s[1:] - ends_s[:-1]).min() * 1e3:.2f} ms",
+            flush=True,
+        )
+
+
+def measure_lo_leakage(folder: Path) -> None:
+    for name, faults, keys in (
+        ("no fault", (), {}),
+        ("-30 dBFS", ("lo-leakage=-30",), {}),
+        ("-30 dBFS, lo_offset_mhz = 0", ("lo-leakage=-30",), {"lo_offset_mhz": 0}),
+    ):
+        with running("soapy", set_up(folder, LAB, 4, 2, faults=faults)) as bench:
+            bench.tables["front_end"] |= keys
+            run = swept(folder, bench.tables, 50)
+        print(f"soapy, LO leakage, {name}: {report(run)['users']}", flush=True)
+
+
+def measure_leftovers(folder: Path) -> None:
+    emulation = set_up(folder, LAB, 8, 20, bench={"isolation_db": 50, "phase_noise_deg": 0})
+
+    def pairs(kind: str, left: Any = None) -> set[Any]:
+        with running(kind, emulation) as bench, suppress(ReaderCtlError):
+            if left:
+                context = import_module("iio").Context(bench.tables["front_end"]["uri"])
+                for attribute in find(context, *left[:3]):
+                    attribute.write(left[3])
+            reads = load_reads(swept(folder, bench.tables | {"probes": []}, 5))
+            return set(zip(reads.epc, reads.codeword, strict=True))
+        return set()
+
+    right = pairs("fmcomms5")
+    print(f"Of the {len(right)} (tag, codeword) pairs that a clean board reads, read + others:")
+    cases = {f"left with {name}": ("fmcomms5", left) for name, left in _LEFT.items()}
+    for name, case in {**cases, "soapy": ("soapy", None)}.items():
+        read = pairs(*case)
+        print(f"  {name}: {len(read & right)} + {len(read - right)}", flush=True)
 
 
 def main() -> None:
-    scenario = load_scenario("lab-915")
-    emulation = Emulation(scenario, tuple(scatter_tags(scenario, 20, 1)), bench=_QUIET)
-    with scratch() as folder, released() as release:
-        design_codebook(scenario, method="zero-forcing", codewords=8).save(folder / "book.json")
-        (folder / "tags.csv").write_text(tags_csv(emulation.tags))
-
-        def sweep(left: Any, environment: Any = None, loss_db: float = 0) -> set[Any] | None:
-            with load_plugin("emulator", "fmcomms5")(emulation) as tables:
-                board = tables["front_end"]
-                board["tx_full_scale_dbm"] -= loss_db
-                context = import_module("iio").Context(board["uri"])
-                for attribute in find(context, *left[:3]) if left else ():
-                    attribute.write(left[3])
-                return _pairs(folder, tables | {"probes": []}, environment)
-
-        right = sweep(None) or set()
-
-        def score(pairs: set[Any] | None) -> str:
-            return "fails" if pairs is None else f"{len(pairs & right)} + {len(pairs - right)}"
-
-        print(f"Of {len(right)} (tag, codeword) pairs: those read + others, with exit code 0.")
-        print(f"release, with the FIR's loss unknown to it: {score(sweep(None, release))}")
-        for name, left in _LEFT.items():
-            then, now = sweep(left, release, FIR_LOSS_DB), sweep(left)
-            print(f"left with {name}: release {score(then)}, now {score(now)}", flush=True)
-
-        for kind in ("fmcomms5", "soapy"):
-            with load_plugin("emulator", kind)(emulation) as tables:
-                pairs = _pairs(folder, tables)
-                air_s = sound(scenario, rig=folder / "rig.toml", transmit=True).air_time_s
-            print(f"{kind}: reads {score(pairs)}; a sounding takes {air_s:.2f} s on the air")
+    logging.disable(logging.WARNING)
+    with scratch() as folder:
+        for measure in (measure_mask, measure_lo_leakage, measure_leftovers, measure_stalls):
+            measure(folder)

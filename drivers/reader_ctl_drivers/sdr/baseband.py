@@ -7,8 +7,8 @@ from scipy.signal import resample, resample_poly
 
 from reader_ctl.errors import InputError
 from reader_ctl.gen2.link import Link
-from reader_ctl.gen2.waveform import Array
-from reader_ctl_drivers.sdr.tones import SPACING_HZ
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.frame import SPACING_HZ
 
 
 def wanted_rate_hz(link: Link) -> int:
@@ -35,12 +35,12 @@ class Baseband:
             "load a transceiver profile of 122.88 or 245.76 MS/s"
         )
 
-    def to_board(self, loop: Array) -> Array:
+    def to_board(self, loop: NdArray) -> NdArray:
         if self.up == 1:
             return loop
         return np.asarray(resample(loop, loop.shape[-1] * self.up, axis=-1), loop.dtype)
 
-    def from_board(self, capture: Array) -> Array:
+    def from_board(self, capture: NdArray) -> NdArray:
         if self.down == 1:
             return capture
         return np.asarray(resample_poly(capture, 1, self.down, axis=-1), capture.dtype)

@@ -8,6 +8,8 @@ from typing import Any
 from reader_ctl.control.devices import Device, SettingsT
 from reader_ctl_drivers.sdr.radio import Radio
 
+_TEST_RATE_HZ = 2_000_000
+
 
 class RadioDevice(Device[SettingsT]):
     def __init__(self, settings: SettingsT, folder: Path) -> None:
@@ -24,6 +26,11 @@ class RadioDevice(Device[SettingsT]):
 
     def off_by(self, time_s: float) -> None:
         self.radio.off_by(time_s)
+
+    def self_test(self) -> None:
+        least_db, most_db = self.radio.capabilities.rx_gain_db
+        self.radio.configure(1, _TEST_RATE_HZ, round((least_db + most_db) / 2))
+        self.radio.check_reception()
 
     def mute(self) -> None:
         self.radio.mute()

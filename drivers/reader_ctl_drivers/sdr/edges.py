@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import power
 
 RAMP_S = 0.2e-3
@@ -19,7 +19,7 @@ _BEFORE_S = 0.5e-3
 _AFTER_S = 0.2e-3
 
 
-def ramped(samples: Array, rate_hz: float) -> Array:
+def ramped(samples: NdArray, rate_hz: float) -> NdArray:
     """`samples` (M, count) between two raised-cosine ramps, made of their cyclic extension."""
     length = round(RAMP_S * rate_hz)
     rise = np.sin(np.pi / 2 * np.arange(length, dtype=np.float32) / length) ** 2
@@ -28,7 +28,7 @@ def ramped(samples: Array, rate_hz: float) -> Array:
     return np.hstack([before * rise, samples, after * rise[::-1]]).astype(np.complex64, copy=False)
 
 
-def rising_edge(capture: Array, rate_hz: float) -> int | None:
+def rising_edge(capture: NdArray, rate_hz: float) -> int | None:
     """Where the first ramp out of silence ends in (M, count), or None if there is none.
 
     The capture must hold `MARGIN_S` of silence before the ramp, and as much after it.
@@ -53,7 +53,19 @@ def rising_edge(capture: Array, rate_hz: float) -> int | None:
     return _middle_of_ramp(capture, int(starts[best]) * size, rate_hz) + round(RAMP_S * rate_hz / 2)
 
 
-def _middle_of_ramp(capture: Array, near: int, rate_hz: float) -> int:
+def looped_edge(capture: NdArray, period: int, rate_hz: float) -> int:
+    """The same for a burst that is looped with its off time, in a capture of over one `period`.
+
+    The off time is its quietest stretch. Elsewhere a strong reply might pass for an edge.
+    """
+    off, ramp = round(OFF_S * rate_hz), round(RAMP_S * rate_hz)
+    sums = np.cumsum(power(capture[:, : period + off]).sum(axis=0), dtype=float)
+    quiet = int((sums[off:] - sums[:-off]).argmin())
+    edge = rising_edge(capture[:, quiet : quiet + 2 * off], rate_hz)
+    return quiet + min(max(edge or off + ramp, off), off + 2 * ramp)
+
+
+def _middle_of_ramp(capture: NdArray, near: int, rate_hz: float) -> int:
     """Where the amplitude reaches half, for a ramp that starts within a ramp's length of `near`."""
     length = round(RAMP_S * rate_hz)
     around = capture[:, near - 2 * length : near + 2 * length]

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reader_ctl.control.devices import Clock
-from reader_ctl.control.regulation.limits import Limits
-from reader_ctl.errors import DeviceError
-from reader_ctl.gen2.waveform import Array
-from reader_ctl_drivers.sdr.edges import MARGIN_S, OFF_S, RAMP_S, ramped, rising_edge
+from reader_ctl.control.devices import Clock, Context
+from reader_ctl.control.regulation.limits import ELSEWHERE
+from reader_ctl.errors import DeviceError, InputError
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl_drivers.sdr.edges import MARGIN_S, OFF_S, RAMP_S, looped_edge, ramped
 
 __all__ = ["MARGIN_S", "AirTimeUp", "Burst", "Capabilities", "Capture", "Radio"]
 
+_TEST_SAMPLES = 2**14
 _DMA_SAMPLES = 8
 """A looping buffer's length is a multiple of this."""
 
@@ -50,7 +51,7 @@ class Capabilities:
 class Capture(NamedTuple):
     """`start_s` is on the radio's `clock`. Unless it is `unbroken`, it may lack samples."""
 
-    samples: Array
+    samples: NdArray
     start_s: float
     unbroken: bool
 
@@ -68,10 +69,10 @@ class Burst:
         self.start_s = math.nan
         self.margin_s: float | None = None
         self.delay_s = 0.0
-        self._outcome: Array | Exception | None = None
+        self._outcome: NdArray | Exception | None = None
         self._done = threading.Event()
 
-    def finish(self, outcome: Array | Exception | None) -> None:
+    def finish(self, outcome: NdArray | Exception | None) -> None:
         """For the radio: give its capture, or the reason why it failed. The first call counts."""
         if not self._done.is_set():
             self._outcome = outcome
@@ -83,7 +84,7 @@ class Burst:
         if isinstance(self._outcome, Exception):
             raise self._outcome
 
-    def capture(self) -> Array:
+    def capture(self) -> NdArray:
         """What was heard meanwhile, and for `MARGIN_S` before and after, to within some 25 µs."""
         self.wait()
         if not isinstance(self._outcome, np.ndarray):
@@ -106,6 +107,8 @@ class Radio(ABC):
         lo_offset_hz: How far its synthesizers are from the carrier, from the next `tune` on. The
             samples have the carrier at DC whatever it is.
         on_air_s: How long all that it has sent lasted, without the edges.
+        bounds_bursts: It falls silent by itself if the host stalls, and takes the rests that
+            `obey` asks for.
     """
 
     name: str
@@ -114,6 +117,7 @@ class Radio(ABC):
     buffer_advice = ""
     lo_offset_hz = 0.0
     on_air_s = 0.0
+    bounds_bursts = False
     clock = Clock()
 
     _capture_began_s = math.nan
@@ -140,12 +144,15 @@ class Radio(ABC):
         """True if that may have given the channels new phases against each other."""
 
     @abstractmethod
-    def transmit(self, samples: Array, gain_db: float) -> None:
-        """Repeat these samples until the next `transmit` or `mute`. The carrier may drop first."""
+    def transmit(self, samples: NdArray, gain_db: float) -> None:
+        """Repeat these samples until the next `transmit`, `send` or `mute`.
+
+        It returns once they are on the air. The carrier may drop between whole turns.
+        """
 
     @abstractmethod
-    def capture(self, count: int) -> Array:
-        """Samples from now on, which may start anywhere in the loop."""
+    def capture(self, count: int) -> NdArray:
+        """Samples from now on, whatever is on the air."""
 
     @abstractmethod
     def mute(self) -> None:
@@ -162,11 +169,11 @@ class Radio(ABC):
     @property
     def max_burst_samples(self) -> int:
         """The most that `send` takes, for each channel, at the transmit rate."""
-        longest_s = self.capabilities.max_buffer_samples / max(self.tx_rate_hz, self.rx_rate_hz)
-        edges_s = OFF_S + 2 * RAMP_S + 2 * MARGIN_S
-        return int((longest_s / 2 - edges_s) * self.tx_rate_hz) - _DMA_SAMPLES
+        samples = self.capabilities.max_buffer_samples
+        longest_s = min(samples / self.tx_rate_hz, samples / self.rx_rate_hz / 2 - 2 * MARGIN_S)
+        return int((longest_s - OFF_S - 2 * RAMP_S) * self.tx_rate_hz) - _DMA_SAMPLES
 
-    def send(self, samples: Array, gain_db: float, listen: bool = False) -> Burst:
+    def send(self, samples: NdArray, gain_db: float, listen: bool = False) -> Burst:
         """Queue samples to be sent once, between ramps. It ends a `transmit`.
 
         The ramps continue the samples cyclically, so their end must join their start.
@@ -181,11 +188,9 @@ class Radio(ABC):
         period = round(loop.shape[1] * rate_hz / self.tx_rate_hz)
         self.transmit(loop, gain_db)
         began_s = self.clock.now_s()
-        # Any one period holds the whole burst, and all of them are alike but for the tags.
         heard = self.capture(2 * period + 4 * margin)
         self.mute()
-        first = rising_edge(heard[:, : period + 4 * margin], rate_hz) or margin
-        first = min(first, period + 3 * margin)
+        first = looped_edge(heard, period, rate_hz)
         burst.start_s = began_s + first / rate_hz
         self.on_air_s += duration_s
         burst.finish(heard[:, first - margin : first + round(duration_s * rate_hz) + margin])
@@ -195,14 +200,38 @@ class Radio(ABC):
         """Start a capture that lasts until `end_capture`. `mute` and `tune` cancel it."""
         self._capture_began_s = self.clock.now_s()
 
+    def take_capture(self) -> Capture:
+        """What has arrived since the beginning or the last take, without waiting. Here, nothing."""
+        return Capture(np.zeros((1, 0), np.complex64), self.clock.now_s(), True)
+
     def end_capture(self) -> Capture:
-        """Here it is taken only now, and is as long as the span was, if a buffer can hold that."""
+        """The rest. Here it is taken only now, and is as long as the span or a whole buffer."""
         now_s = self.clock.now_s()
         count = round(max(now_s - self._capture_began_s, 0.01) * self.rx_rate_hz)
         return Capture(self.capture(min(count, self.capabilities.max_buffer_samples)), now_s, True)
 
-    def obey(self, limits: Limits | None) -> None:  # noqa: B027
-        """Keep to this jurisdiction's rests, or refuse it if its air time can't be kept."""
+    def confirm(self) -> None:  # noqa: B027
+        """Raise if the last `transmit` could not be kept on the air."""
+
+    def check_reception(self) -> None:
+        """When configured: tune the receivers, and stream from them. Nothing radiates."""
+        self.tune(self._test_frequency_hz())
+        self.capture(_TEST_SAMPLES)
+
+    def _test_frequency_hz(self) -> float:
+        return 915e6
+
+    def arm(self) -> None:  # noqa: B027
+        """After `tune`: the set-up that may itself radiate. The first burst does it if need be."""
+
+    def obey(self, context: Context) -> None:
+        """Keep to the jurisdiction's rests, or refuse it if its air time can't be kept."""
+        if (limits := context.limits) and (limits.rest or limits.hopping):
+            raise InputError(
+                f"{self.name} can only loop a buffer, which would stay on the air if the host "
+                f"stalled, and {limits.region} limits the time on the air. Use another radio, or "
+                f"{ELSEWHERE}"
+            )
 
     def off_by(self, time_s: float) -> None:  # noqa: B027
         """Send nothing that ends after this time on the radio's `clock`, until told another."""
@@ -212,6 +241,6 @@ class Radio(ABC):
         """The converters' word for full scale."""
         return int(2 ** (self.capabilities.dac_bits - 1) - 1)
 
-    def quantised(self, samples: Array) -> Array:
+    def quantised(self, samples: NdArray) -> NdArray:
         """What the converters make of these samples."""
         return np.asarray(np.round(samples * self.dac_top) / self.dac_top)

@@ -28,7 +28,8 @@ def meter(board):
 
     def note(on_air):
         carrier_w = np.abs(on_air.signal.beams[0]) ** 2
-        if carrier_w.max() > 1e-6 and not any(np.allclose(carrier_w, r) for r in readings[-1:]):
+        is_carrier = carrier_w.max() > 1e-6 and not on_air.is_calibration
+        if is_carrier and not any(np.allclose(carrier_w, r) for r in readings[-1:]):
             readings.append(carrier_w)
 
     board.board.listeners.append(note)

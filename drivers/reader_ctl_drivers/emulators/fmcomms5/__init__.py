@@ -14,6 +14,7 @@ from reader_ctl_drivers.emulators.fmcomms5.iiod import serving
 from reader_ctl_drivers.emulators.fmcomms5.pluto import Pluto
 from reader_ctl_drivers.emulators.sdr import rig
 from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.faults import Faults
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sim.room import Room
 
@@ -33,6 +34,7 @@ class Bench:
     board: Board
     table: dict[str, Any]
     probes: list[dict[str, Any]]
+    plutos: list[Pluto]
 
 
 @contextmanager
@@ -43,6 +45,7 @@ def bench(
     unsynced: bool = False,
     other_sensing: Callable[[], Complexes] | None = None,
     settings: BenchSettings = QUIET_BENCH,
+    faults: Faults | None = None,
 ) -> Iterator[Bench]:
     """Put a board and its probes into a room, which may be another emulator's.
 
@@ -57,13 +60,17 @@ def bench(
     air = Air(room, settings, seed)
     air.other_sensing = other_sensing or air.other_sensing
     levels = rig.levels(air, _USUAL_FIR_LOSS_DB)
-    board = Board(air, levels["tx_full_scale_dbm"], levels["rx_full_scale_dbm"], seed, unsynced)
+    full_scales_dbm = levels["tx_full_scale_dbm"], levels["rx_full_scale_dbm"]
+    board = Board(air, *full_scales_dbm, seed, unsynced, faults or Faults(elements))
+    users = range(len(room.scenario.users))
+    plutos = [Pluto(board.antennas, user, rig.PROBE_FULL_SCALE_DBM, seed) for user in users]
     with ExitStack() as stack:
-        uri = stack.enter_context(serving(board.devices(), "emulated FMComms5"))
+        uri = stack.enter_context(
+            serving(board.devices(), "emulated FMComms5", board.faults.reopen)
+        )
         table = {"driver": "iio", "uri": uri, "profile": "fmcomms5", **levels}
         probes = []
-        for user in range(len(room.scenario.users)):
-            pluto = Pluto(air, user, rig.PROBE_FULL_SCALE_DBM, seed)
+        for user, pluto in enumerate(plutos):
             probes.append(
                 {
                     "driver": "iio-probe",
@@ -72,15 +79,17 @@ def bench(
                     "rx_full_scale_dbm": rig.PROBE_FULL_SCALE_DBM,
                 }
             )
-        yield Bench(board, table, probes)
+        yield Bench(board, table, probes, plutos)
 
 
 @contextmanager
 def start(emulation: Emulation) -> Iterator[dict[str, Any]]:
     settings, faults = rig.read_options(emulation, FAULTS)
     room, seed = Room.of(emulation), emulation.seed
-    with bench(room, seed, unsynced=emulation.unsynced, settings=settings) as running:
-        if "dropped-samples" in faults:
+    with bench(
+        room, seed, unsynced=emulation.unsynced, settings=settings, faults=faults
+    ) as running:
+        if "dropped-samples" in faults.flags:
             running.board.drops = cycle(_DROPS)
         limits = rig.shielded_limits(emulation.scenario.array)
         yield {"limits": limits, "front_end": running.table, "probes": running.probes}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import power, to_db, watts
 from reader_ctl_drivers.emulators.fmcomms5.chip import Chip
 
@@ -11,7 +11,7 @@ _NOISE_STEPS = 0.5
 _AGC_BACKOFF_DB = 14
 
 
-def received(chip: Chip, field: Array, full_scale_dbm: float) -> Array:
+def received(chip: Chip, field: NdArray, full_scale_dbm: float) -> NdArray:
     """At the data port, with 1 at full scale. `full_scale_dbm` fills it at 0 dB of gain."""
     samples = field * np.complex64(chip.path_gain("rx"))
     for path, heard in enumerate(samples):
@@ -25,7 +25,7 @@ def received(chip: Chip, field: Array, full_scale_dbm: float) -> Array:
     return chip.adc.corrected(chip.injected("rx", samples))
 
 
-def words(samples: Array, rng: np.random.Generator) -> Array:
+def words(samples: NdArray, rng: np.random.Generator) -> NdArray:
     """(count, rails), with the converters' own noise."""
     rails = np.ascontiguousarray(samples.T).view(np.float32) * np.float32(_FULL_SCALE)
     # Uniform, as Gaussian noise is too slow to draw in real time.

@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import Complexes, from_db
 from reader_ctl_drivers.emulators.fmcomms5.attributes import Settings, within
 from reader_ctl_drivers.emulators.fmcomms5.cores import Core, DacCore
 from reader_ctl_drivers.emulators.fmcomms5.iiod import Attribute, Channel, IioDevice
+
+LEAST_GAIN_DB = -89.75
 
 _LO_STEP_HZ = 2.384
 _LEAST_RATE_WITHOUT_FIR_HZ = 25_000_000 // 12
@@ -19,6 +21,10 @@ _PORTS = {"tx": ("A", "B"), "rx": ("A_BALANCED", "B_BALANCED", "C_BALANCED", "A_
 """The first of each is cabled."""
 _BIST_POINTS = {"tx": 1, "rx": 2}
 _BIST_PERIOD = 32
+_BOOT_TX_HZ = 2.45e9
+_CALIBRATION_SPAN_HZ = 100e6
+_LOCK_REGISTERS = (0x247, 0x287)
+_VCO_LOCK = 0x02
 _FILTER = re.compile(r"RX \d GAIN (-?\d+) DEC ([124])\s+TX \d GAIN (-?\d+) INT ([124])")
 
 
@@ -30,6 +36,8 @@ class Chip(Settings):
             lock anew, and at each change of rate.
         degrees_per_db: How its transmit phase moves with the attenuator.
         aligned: It has had all steps of the multi-chip sync since its rate last changed.
+        calibrations_hz: The transmit LO at each transmit quadrature calibration so far. Each
+            sends a tone, and `on_calibration` is told of it.
     """
 
     def __init__(
@@ -37,7 +45,7 @@ class Chip(Settings):
     ) -> None:
         super().__init__()
         self.rate_hz = 30_720_000.0
-        self.lo_hz = {"tx": 2.45e9, "rx": 2.4e9}
+        self.lo_hz = {"tx": _BOOT_TX_HZ, "rx": 2.4e9}
         self.turn = {"tx": new_turn(), "rx": new_turn()}
         self.tx_gain_db = [-10.0] * paths
         self.rx_gain_db = [71.0] * paths
@@ -51,6 +59,18 @@ class Chip(Settings):
         self._port = {way: ports[0] for way, ports in _PORTS.items()}
         self._fir_on, self._fir_shape = False, (0, 0)
         self._fir_gain = {"tx": 1.0, "rx": 1.0}
+        self.calibrations_hz: list[float] = []
+        self.on_calibration: Callable[[], None] = lambda: None
+        self.locks: Callable[[], bool] = lambda: True
+        self._calibrated_hz: float | None = self.lo_hz["tx"]
+        self._calibrates = {"on_retune": True, "on_new_clocks": True}
+        self._register = 0
+
+    @property
+    def is_calibrated(self) -> bool:
+        if self._calibrated_hz is None:
+            return False
+        return abs(self.lo_hz["tx"] - self._calibrated_hz) <= _CALIBRATION_SPAN_HZ
 
     @property
     def rx_gain_range_db(self) -> tuple[int, int]:
@@ -59,7 +79,7 @@ class Chip(Settings):
 
     def path_gain(self, way: str) -> complex:
         """Between the data port and the cable, apart from the gain that is set."""
-        unlocked = self._powerdown[way] or self._external[way]
+        unlocked = self._powerdown[way] or self._external[way] or not self.locks()
         if (
             unlocked
             or self.loopback
@@ -75,7 +95,7 @@ class Chip(Settings):
         turns = np.exp(1j * np.radians(self._degrees_per_db * gains_db))
         return np.asarray(np.sqrt(from_db(gains_db)) * turns * self.path_gain("tx"))
 
-    def injected(self, way: str, samples: Array) -> Array:
+    def injected(self, way: str, samples: NdArray) -> NdArray:
         """`samples`, unless the built-in self test puts its tone in their place."""
         if self._bist != _BIST_POINTS[way]:
             return samples
@@ -93,7 +113,7 @@ class Chip(Settings):
         for loop in self.tracking:
             receiving[f"{loop}_tracking_en"] = self._number(self.tracking, loop, 0, 1)
         for path in range(len(self.tx_gain_db)):
-            gain = self._number(self.tx_gain_db, path, -89.75, 0, 0.25, "{:f} dB")
+            gain = self._number(self.tx_gain_db, path, LEAST_GAIN_DB, 0, 0.25, "{:f} dB")
             channels += [
                 Channel(f"voltage{path}", True, sending | {"hardwaregain": self._awake(gain)}),
                 Channel(f"voltage{path}", False, receiving | self._gain_control(path)),
@@ -102,10 +122,11 @@ class Chip(Settings):
             "filter_fir_config": Attribute(self._fir_summary, self._load_fir),
             "tx_path_rates": Attribute(self._path_rates),
             "ensm_mode": Attribute(lambda: self._ensm_mode, self._set_ensm_mode),
+            "calib_mode": Attribute(self._calib_mode, self._set_calib_mode),
             "multichip_sync": Attribute(lambda: "0", self._sync),
         }
         debug = {
-            "direct_reg_access": Attribute(lambda: "0x0", lambda text: None),
+            "direct_reg_access": Attribute(self._read_register, self._choose_register),
             "loopback": self._number(vars(self), "loopback", 0, 2),
             "bist_tone": Attribute(lambda: f"{self._bist:.0f}", self._set_bist),
         }
@@ -121,8 +142,15 @@ class Chip(Settings):
         return Attribute(attribute.read, write)
 
     def _shared(self, way: str, widest_hz: float) -> dict[str, Attribute]:
+        bandwidth_hz = [18e6]
+
+        def set_bandwidth(text: str) -> None:
+            if (hz := within(str(int(text)), 200e3, widest_hz)) != bandwidth_hz[0]:
+                bandwidth_hz[0] = hz
+                self._new_clocks()
+
         return {
-            "rf_bandwidth": self._number([18e6], 0, 200e3, widest_hz),
+            "rf_bandwidth": Attribute(lambda: f"{bandwidth_hz[0]:.0f}", set_bandwidth),
             "rf_port_select": self._word(self._port, way, _PORTS[way]),
             "sampling_frequency": self._awake(
                 Attribute(lambda: f"{self.rate_hz:.0f}", self._set_rate)
@@ -139,6 +167,10 @@ class Chip(Settings):
             least_db, most_db = self.rx_gain_range_db
             self.rx_gain_db[:] = [min(max(db, least_db), most_db) for db in self.rx_gain_db]
             self._relock(way)
+            last_hz = self.calibrations_hz[-1] if self.calibrations_hz else _BOOT_TX_HZ
+            has_moved = abs(self.lo_hz["tx"] - last_hz) > _CALIBRATION_SPAN_HZ
+            if way == "tx" and has_moved and self._calibrates["on_retune"]:
+                self._calibrate()
 
         def switch(store: dict[str, float]) -> Attribute:
             def write(text: str) -> None:
@@ -188,6 +220,41 @@ class Chip(Settings):
         self.rate_hz = within(str(int(text)), _LEAST_RATE_WITHOUT_FIR_HZ // factor + 1, 61.44e6)
         self.aligned = False
         self._relock(*self.turn)
+        self._new_clocks()
+
+    def _new_clocks(self) -> None:
+        self._calibrated_hz = None
+        if self._calibrates["on_new_clocks"]:
+            self._calibrate()
+
+    def _calibrate(self) -> None:
+        self._calibrated_hz = self.lo_hz["tx"]
+        self.calibrations_hz.append(self._calibrated_hz)
+        self.on_calibration()
+
+    def _calib_mode(self) -> str:
+        if not self._calibrates["on_new_clocks"]:
+            return "manual_tx_quad 21"  # With the phase that the last calibration found.
+        return "auto" if self._calibrates["on_retune"] else "manual"
+
+    def _set_calib_mode(self, mode: str) -> None:
+        """The driver keeps two flags. Here each mode clears only the one that it is named for."""
+        if mode == "auto":
+            self._calibrates = dict.fromkeys(self._calibrates, True)
+        elif mode == "manual":
+            self._calibrates["on_retune"] = False
+        elif mode == "manual_tx_quad":
+            self._calibrates["on_new_clocks"] = False
+        elif mode.startswith("tx_quad"):
+            self._calibrate()
+        elif mode not in ("rf_dc_offs", "rssi_gain_step"):
+            raise ValueError(f"no mode is called {mode}")
+
+    def _choose_register(self, text: str) -> None:
+        self._register = int(text.split()[0], 0)
+
+    def _read_register(self) -> str:
+        return hex(_VCO_LOCK if self._register in _LOCK_REGISTERS and self.locks() else 0)
 
     def _load_fir(self, text: str) -> None:
         taps = np.array(re.findall(r"^(-?\d+),\s*(-?\d+)\s*$", text, re.M), int)
@@ -209,6 +276,7 @@ class Chip(Settings):
         if on != self._fir_on:
             self._fir_on, self.aligned = on, False
             self._relock(*self.turn)
+            self._new_clocks()
 
     def _fir_summary(self) -> str:
         return "FIR Rx: {0},{1} Tx: {0},{1}".format(*self._fir_shape)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl_drivers.emulators.fmcomms5.attributes import Settings
 from reader_ctl_drivers.emulators.fmcomms5.iiod import Attribute, Channel
 
@@ -30,7 +30,7 @@ class Core(Settings):
         self._rate_hz = rate_hz
         self._scales, self._phases = [1.0] * 2 * paths, [0.0] * 2 * paths
 
-    def corrected(self, samples: Array) -> Array:
+    def corrected(self, samples: NdArray) -> NdArray:
         if set(self._scales) == {1} and not any(self._phases):
             return samples
         scales, phases = (np.reshape(rails, (-1, 2, 1)) for rails in (self._scales, self._phases))
@@ -65,7 +65,7 @@ class DacCore(Core):
         # Two tones on each of I and Q, of each path.
         self.tones = [Tone(phase_millideg=90_000 * (n % 4 < 2)) for n in range(4 * paths)]
 
-    def dds_samples(self) -> Array:
+    def dds_samples(self) -> NdArray:
         """(paths, samples) one period of the tones, where 1 is full scale."""
         time = np.arange(_DDS_PERIOD) / _DDS_PERIOD
         rails = np.zeros((len(self.tones) // 2, _DDS_PERIOD))

@@ -1,20 +1,24 @@
 """The kernel's DMA blocks, each way."""
 
 import errno
+import math
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl_drivers.emulators.fmcomms5.iiod import refusal
-from reader_ctl_drivers.emulators.sdr.bench import Air, Listening
+from reader_ctl_drivers.emulators.sdr.antennas import Antennas
+from reader_ctl_drivers.emulators.sdr.bench import Listening
 
 MAX_BLOCK_BYTES = 16 * 2**20
 _MAX_BUFFER_BYTES = 256 * 2**20
 _DAC_BITS = 12
 _RAIL_BYTES = 2
+_CAPTURE_S = 0.08
 
 
 class _Buffer:
@@ -30,8 +34,20 @@ class _Buffer:
         self._block_samples = min(samples, MAX_BLOCK_BYTES // (len(rails) * _RAIL_BYTES))
 
 
+class Block(NamedTuple):
+    """Samples (paths, count), where 1 is full scale. A cyclic one never ends."""
+
+    samples: NdArray
+    origin_s: float
+    end_s: float
+
+
 class Outgoing(_Buffer):
-    """`on_change` is told when new samples start, and is given None when the buffer closes."""
+    """Blocks play one after the other. `on_push` is given each, and None when the buffer closes.
+
+    Attributes:
+        blocks: The latest that were pushed.
+    """
 
     def __init__(
         self,
@@ -39,67 +55,82 @@ class Outgoing(_Buffer):
         rails: list[int],
         samples: int,
         cyclic: bool,
+        kernel_blocks: int,
         rate_hz: float,
-        on_change: Callable[["Outgoing | None"], None],
+        on_push: Callable[[Block | None], None],
     ) -> None:
         super().__init__(rails, samples)
-        self.samples: Array = np.zeros((paths, 1), np.complex64)
-        self.origin_s, self.loops = time.monotonic(), cyclic
-        self._rate_hz, self._on_change, self._pushed = rate_hz, on_change, False
+        self.blocks: tuple[Block, ...] = ()
+        self._paths = paths
+        self._cyclic = cyclic
+        self._kernel_blocks = kernel_blocks
+        self._rate_hz = rate_hz
+        self._on_push = on_push
 
     def transfer(self, data: bytes) -> bytes:
-        if self._pushed and self.loops:
+        if self.blocks and self._cyclic:
             raise refusal(errno.EBUSY)
-        if self._pushed:
-            played_s = self.origin_s + self.samples.shape[1] / self._rate_hz
-            time.sleep(max(played_s - time.monotonic(), 0))
         words = np.frombuffer(data, "<i2").reshape(-1, len(self._rails))[: self._block_samples]
         words = words >> (16 - _DAC_BITS)
-        rails = np.zeros((len(self.samples), len(words), 2), np.float32)
+        rails = np.zeros((self._paths, len(words), 2), np.float32)
         for column, rail in enumerate(self._rails):
             rails[rail // 2, :, rail % 2] = words[:, column] / np.float32(2 ** (_DAC_BITS - 1) - 1)
-        self.samples, self._pushed = rails.view(np.complex64)[..., 0], True
-        self.origin_s = time.monotonic()
-        self._on_change(self)
+        origin_s = max(time.monotonic(), self.blocks[-1].end_s if self.blocks else 0)
+        end_s = math.inf if self._cyclic else origin_s + len(words) / self._rate_hz
+        block = Block(rails.view(np.complex64)[..., 0], origin_s, end_s)
+        self.blocks = (*self.blocks, block)[-self._kernel_blocks :]
+        self._on_push(block)
+        if len(self.blocks) == self._kernel_blocks and not self._cyclic:  # None is free.
+            time.sleep(max(self.blocks[0].end_s - time.monotonic(), 0))
         return b""
 
     def close(self) -> None:
-        self._on_change(None)
+        self._on_push(None)
 
 
 class Incoming(_Buffer):
     """The kernel fills its blocks at once, and each again only when the host has taken it.
 
-    `convert` gives the (count, rails) words of a span. `drop` says how many samples the next
-    block loses from its middle.
+    `convert` gives the (count, rails) words of a span. `spoil` is called as each capture starts
+    to arrive, and says how many samples its next block loses from the middle. On a long stream
+    every `_CAPTURE_S` counts as a capture.
     """
 
     def __init__(
         self,
-        air: Air,
+        antennas: Antennas,
         rails: list[int],
         samples: int,
         blocks: int,
         rate_hz: float,
-        convert: Callable[[Listening, int], Array],
-        drop: Callable[[], int] = lambda: 0,
+        convert: Callable[[Listening, int], NdArray],
+        spoil: Callable[[], int] = lambda: 0,
     ) -> None:
         super().__init__(rails, samples)
-        self._air, self._rate_hz, self._convert, self._drop = air, rate_hz, convert, drop
-        self._queue: deque[Listening] = deque()
-        for _ in range(blocks):
-            self._enqueue()
+        self._antennas = antennas
+        self._rate_hz = rate_hz
+        self._convert = convert
+        self._spoil = spoil
+        self._block_s = self._block_samples / rate_hz
+        self._blocks_a_capture = math.ceil(_CAPTURE_S / self._block_s)
+        self._taken = 0
+        self._lost_s = 0.0
+        self._starts_s = deque(time.monotonic() + np.arange(blocks) * self._block_s)
+        antennas.needed_s[self] = self._starts_s[0]
 
-    def _enqueue(self) -> None:
-        start_s = max(time.monotonic(), self._queue[-1].end_s if self._queue else 0)
-        end_s = start_s + self._block_samples / self._rate_hz
-        self._queue.append(self._air.listen(start_s, end_s))
-
-    def _next_block(self) -> Array:
-        time.sleep(max(self._queue[0].end_s - time.monotonic(), 0))
-        self._enqueue()
-        count, lost = self._block_samples, self._drop()
-        words = self._convert(self._queue.popleft(), count + lost)
+    def _next_block(self) -> NdArray:
+        lost = 0 if self._taken % self._blocks_a_capture else self._spoil()
+        self._taken += 1
+        count = self._block_samples
+        start_s = self._starts_s[0] + self._lost_s
+        end_s = start_s + (count + lost) / self._rate_hz
+        self._lost_s += lost / self._rate_hz
+        time.sleep(max(end_s - time.monotonic(), 0))
+        following_s = self._starts_s[-1] + self._block_s
+        self._starts_s.append(max(time.monotonic() - self._lost_s, following_s))
+        self._starts_s.popleft()
+        words = self._antennas.hear(start_s, end_s, lambda span: self._convert(span, count + lost))
+        self._antennas.needed_s[self] = self._starts_s[0]
         return np.delete(words, slice(count // 2, count // 2 + lost), 0) if lost else words
 
     def transfer(self, data: bytes) -> bytes:
@@ -108,4 +139,4 @@ class Incoming(_Buffer):
         return b"".join((b if every_rail else b[:, self._rails]).tobytes() for b in blocks)
 
     def close(self) -> None:
-        self._queue.clear()
+        self._antennas.needed_s.pop(self, None)

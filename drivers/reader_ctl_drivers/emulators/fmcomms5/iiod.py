@@ -100,8 +100,11 @@ def describe(devices: Sequence[IioDevice], description: str) -> bytes:
 
 
 class _Server(LoopbackServer):
-    def __init__(self, devices: Sequence[IioDevice], description: str) -> None:
+    def __init__(
+        self, devices: Sequence[IioDevice], description: str, on_open: Callable[[], None]
+    ) -> None:
         super().__init__(_Client)
+        self.on_open = on_open
         self.xml = describe(devices, description)
         self.devices = {f"iio:device{n}": device for n, device in enumerate(devices)}
         self.devices |= {device.name: device for device in devices}
@@ -128,6 +131,7 @@ class _Client(socketserver.StreamRequestHandler):
                 case ["VERSION"]:
                     return b"0.24.emulate\n"
                 case ["PRINT"]:
+                    self.server.on_open()
                     return _counted(self.server.xml)
                 case ["TIMEOUT", _]:
                     return b"0\n"
@@ -216,7 +220,12 @@ def _counted(data: bytes) -> bytes:
 
 
 @contextmanager
-def serving(devices: Sequence[IioDevice], description: str) -> Iterator[str]:
-    """Offer the devices on a free port of loopback, and give the URI."""
-    with _Server(devices, description).running() as address:
+def serving(
+    devices: Sequence[IioDevice], description: str, on_open: Callable[[], None] = lambda: None
+) -> Iterator[str]:
+    """Offer the devices on a free port of loopback, and give the URI.
+
+    `on_open` is called whenever a client opens a context.
+    """
+    with _Server(devices, description, on_open).running() as address:
         yield f"ip:{address}"

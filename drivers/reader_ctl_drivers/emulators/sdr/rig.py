@@ -6,9 +6,10 @@ from typing import Any
 
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
-from reader_ctl.files.documents import suggestion, validate
+from reader_ctl.files.documents import validate
 from reader_ctl.model.scenario import Array
 from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.faults import Faults
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 
 PROBE_FULL_SCALE_DBM = 10
@@ -18,13 +19,11 @@ _RX_GAIN_DB = 20
 _ADC_HEADROOM_DB = 10
 
 
-def read_options(emulation: Emulation, known: Collection[str]) -> tuple[BenchSettings, set[str]]:
-    """The bench and the faults, of those `known`."""
+def read_options(emulation: Emulation, own: Collection[str]) -> tuple[BenchSettings, Faults]:
+    """The bench and its faults. `own` are the faults that only this radio can have."""
     if emulation.comm or emulation.ports:
         raise InputError(f"--{'comm' if emulation.comm else 'ports'} is for the readers' rigs")
-    faults = {fault.strip().lower() for fault in emulation.faults}
-    for fault in faults - set(known):
-        raise InputError(f"--fault {fault}: not for this rig; {suggestion(fault, sorted(known))}")
+    faults = Faults.of(emulation, own)
     settings = validate(BenchSettings, dict(emulation.bench), "the emulated bench")
     for epc in set(settings.ignore_masks) - {tag.epc for tag in emulation.tags}:
         raise InputError(f"--ignore-masks {epc}: the tag list has no such EPC")

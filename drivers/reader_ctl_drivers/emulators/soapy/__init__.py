@@ -9,8 +9,8 @@ from typing import Any
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl_drivers.emulators.sdr import rig
+from reader_ctl_drivers.emulators.sdr.antennas import Antennas
 from reader_ctl_drivers.emulators.sdr.bench import Air
-from reader_ctl_drivers.emulators.soapy.antennas import Antennas
 from reader_ctl_drivers.emulators.soapy.build import built_module
 from reader_ctl_drivers.emulators.soapy.server import serving
 from reader_ctl_drivers.emulators.soapy.usrp import RX, TX, Usrp
@@ -18,7 +18,7 @@ from reader_ctl_drivers.sim.room import Room
 
 FAULTS = (
     "late", "underflow", "overflow", "lost-packet",
-    "no-reference", "no-pps", "lo-unlocked", "random-phase",
+    "no-reference", "no-pps", "random-phase",
 )  # fmt: skip
 _MAX_ELEMENTS = 8
 
@@ -43,12 +43,12 @@ def bench(emulation: Emulation) -> Iterator[Bench]:
     antennas = Antennas(Air(Room.of(emulation), settings, seed))
     levels, module = rig.levels(antennas.air), str(built_module())
     full_scales_dbm = {TX: levels["tx_full_scale_dbm"], RX: levels["rx_full_scale_dbm"]}
-    radio = Usrp(antennas, full_scales_dbm, seed, emulation.unsynced)
-    radio.faults.update(dict.fromkeys(faults, sys.maxsize))
+    radio = Usrp(antennas, full_scales_dbm, seed, emulation.unsynced, faults)
+    radio.faults.update(dict.fromkeys(faults.flags, sys.maxsize))
     with ExitStack() as stack:
 
         def table(driver: str, radio: Usrp, **keys: Any) -> dict[str, Any]:
-            args = stack.enter_context(serving(radio))
+            args = stack.enter_context(serving(radio)) + ",dboard_clock_rate=20e6"
             return {"driver": driver, "args": args, "module": module, **keys}
 
         front_end = table(
@@ -56,14 +56,14 @@ def bench(emulation: Emulation) -> Iterator[Bench]:
             radio,
             clock_source="external",
             time_source="external",
-            phase_repeats="random-phase" not in faults,
+            phase_repeats="random-phase" not in faults.flags,
             dac_bits=16,
             **levels,
         )
         probes = [
             table(
                 "soapy-probe",
-                Usrp(antennas, {RX: rig.PROBE_FULL_SCALE_DBM}, seed, user=user),
+                Usrp(antennas, {RX: rig.PROBE_FULL_SCALE_DBM}, seed, probe_of=(radio, user)),
                 user=user,
                 rx_full_scale_dbm=rig.PROBE_FULL_SCALE_DBM,
             )

@@ -1,27 +1,28 @@
 """The transmit stream of the virtual USRP: packets in, and samples by the time they leave."""
 
-import math
 import threading
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 BURST_ACK, TIME_ERROR, UNDERFLOW = 0, -6, -7
-_KEPT_S = 0.1
+_MOST_PENDING = 2**19
+"""Samples. A longer burst goes on the air in pieces."""
 
 
 @dataclass
 class _Burst:
-    """`packets` are (first sample, samples). One that has `failed` drops all until its end."""
+    """One that has `failed` drops all until its end. Of its `count` samples, `emitted` are out."""
 
     start_s: float
     rate_hz: float
-    packets: deque[tuple[int, Array]] = field(default_factory=deque)
     count: int = 0
+    emitted: int = 0
     ended: bool = False
     failed: bool = False
 
@@ -31,80 +32,87 @@ class _Burst:
 
 
 class Bursts:
-    """Times are monotonic.
+    """Times are monotonic. `emit` is given samples, their time, and from when on they count.
 
     Attributes:
         events: (code, time) as the radio reports them.
         grace_s: A packet within a burst may be this late, for the host also runs the emulator.
-        needed_s: By receiver, the time from which it has yet to hear what was sent.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, emit: Callable[[NdArray, float, float], None]) -> None:
         self.events: deque[tuple[int, float]] = deque(maxlen=1000)
         self.grace_s = 2.0
-        self.needed_s: dict[object, float] = {}
-        self._bursts: deque[_Burst] = deque()
+        self._emit = emit
+        self._burst = _Burst(0, 1, ended=True)
+        self._busy_s = 0.0
+        self._pending: list[NdArray] = []
+        self._queued: list[tuple[NdArray, float, float]] = []
         self._arrival = threading.Condition()
 
     @property
     def is_open(self) -> bool:
-        return bool(self._bursts) and not self._bursts[-1].ended
+        return not self._burst.ended
 
     def begin(self, sent_s: float, start_s: float, rate_hz: float, fault: int | None) -> None:
         with self._arrival:
-            busy_s = self._bursts[-1].end_s if self._bursts else 0
-            self._bursts.append(burst := _Burst(start_s, rate_hz))
-            if fault or start_s < max(sent_s, busy_s):
-                self._fail(burst, fault or TIME_ERROR)
+            self._burst = _Burst(start_s, rate_hz)
+            if fault or start_s < max(sent_s, self._busy_s):
+                self._fail(fault or TIME_ERROR)
 
-    def add(self, sent_s: float, samples: Array) -> None:
+    def add(self, sent_s: float, samples: NdArray) -> None:
         with self._arrival:
-            burst = self._bursts[-1]
+            burst = self._burst
             if not burst.failed and sent_s > burst.end_s + self.grace_s:
-                self._fail(burst, UNDERFLOW)
+                self._fail(UNDERFLOW)
             if not burst.failed:
-                burst.packets.append((burst.count, samples))
+                self._pending.append(samples)
                 burst.count += samples.shape[1]
-            self._forget(min([time.monotonic(), *self.needed_s.copy().values()]) - _KEPT_S)
+                self._busy_s = burst.end_s
+            if burst.count - burst.emitted > _MOST_PENDING:
+                self._flush()
             self._arrival.notify_all()
 
     def end(self) -> None:
         with self._arrival:
             if self.is_open:
-                self._bursts[-1].ended = True
-                self.events.append((BURST_ACK, self._bursts[-1].end_s))
+                self._burst.ended = True
+                self._flush()
+                self.events.append((BURST_ACK, self._burst.end_s))
                 self._arrival.notify_all()
 
-    def _fail(self, burst: _Burst, code: int) -> None:
-        burst.failed = True
-        self.events.append((code, burst.end_s))
-
-    def _forget(self, before_s: float) -> None:
-        while len(self._bursts) > 1 and self._bursts[0].end_s < before_s:
-            self._bursts.popleft()
-        oldest = self._bursts[0]
-        first = (before_s - oldest.start_s) * oldest.rate_hz
-        while len(oldest.packets) > 1 and oldest.packets[1][0] < first:
-            oldest.packets.popleft()
-
-    def between(self, start_s: float, end_s: float) -> tuple[float, float, Array] | None:
-        """The origin, rate and samples of the last burst in this span, once all of it is here."""
-
-        def is_known() -> bool:
-            last = self._bursts[-1] if self._bursts else None
-            return last is None or last.ended or last.failed or last.end_s >= end_s
-
+    def await_samples(self, until_s: float) -> None:
+        """Return once all that leaves before this time has been emitted."""
         with self._arrival:
-            self._arrival.wait_for(is_known, end_s + self.grace_s - time.monotonic())
-            playing = [b for b in self._bursts if b.start_s < end_s and b.end_s > start_s]
-            if not (playing and playing[-1].packets):
-                return None
-            burst, packets = playing[-1], list(playing[-1].packets)
-        first = math.floor((start_s - burst.start_s) * burst.rate_hz)
-        count = math.ceil((end_s - start_s) * burst.rate_hz) + 1
-        samples = np.zeros((len(packets[0][1]), count), np.complex64)
-        for at, packet in packets:
-            begin, end = max(at, first), min(at + packet.shape[1], first + count)
-            if begin < end:
-                samples[:, begin - first : end - first] = packet[:, begin - at : end - at]
-        return burst.start_s + first / burst.rate_hz, burst.rate_hz, samples
+            burst = self._burst
+            if burst.start_s + burst.emitted / burst.rate_hz < until_s:
+                self._arrival.wait_for(
+                    lambda: burst.ended or burst.failed or burst.end_s >= until_s,
+                    until_s + self.grace_s - time.monotonic(),
+                )
+                self._flush()
+
+    def replay(self, since_s: float) -> bool:
+        """Emit anew what has yet to leave, as a setting has changed. True if some is on the air."""
+        with self._arrival:
+            left = [
+                (samples, start_s) for samples, start_s, end_s in self._queued if end_s > since_s
+            ]
+            for samples, start_s in left:
+                self._emit(samples, start_s, since_s)
+            return any(start_s < since_s for _, start_s in left)
+
+    def _fail(self, code: int) -> None:
+        self._burst.failed = True
+        self.events.append((code, self._burst.end_s))
+
+    def _flush(self) -> None:
+        if not self._pending:
+            return
+        burst, samples = self._burst, np.hstack(self._pending)
+        start_s = burst.start_s + burst.emitted / burst.rate_hz
+        burst.emitted = burst.count
+        self._pending = []
+        now_s = time.monotonic()
+        self._queued = [piece for piece in self._queued if piece[2] > now_s]
+        self._queued.append((samples, start_s, burst.end_s))
+        self._emit(samples, start_s, start_s)

@@ -17,6 +17,7 @@
 #include <cmath>
 #include <complex>
 #include <cstring>
+#include <deque>
 #include <mutex>
 #include <sstream>
 #include <thread>
@@ -30,7 +31,8 @@ using Strings = std::vector<string>;
 using Sample = std::complex<float>;
 
 constexpr size_t PACKET_SAMPLES = 1996, MOTHERBOARD_CHANNELS = 2;
-constexpr long long FILTER_DELAY_NS = 4000;
+constexpr size_t MOST_WRITTEN_SAMPLES = 1 << 17, STREAM_SAMPLES = 24000;
+constexpr long long FILTER_DELAY_NS = 4000, BUFFERED_NS = 4'000'000'000;
 const string LOOPBACK = "127.0.0.1:";
 
 long long hostNs() {
@@ -98,12 +100,23 @@ private:
     std::recursive_mutex mutex;
 };
 
+// A stream command: when it starts on the radio's clock and on the host's.
+struct Command {
+    long long startNs, hostNs;
+    size_t count;
+    double rate;
+    bool late, continuous, continues;
+
+    long long lengthNs() const { return std::llround(count * 1e9 / rate); }
+};
+
 struct Stream {
     int way;
     size_t channels;
-    // A capture: when it starts on the radio's clock and ends on the host's, and what is left of it.
-    long long startNs = 0, dueNs = 0;
-    bool pending = false;
+    std::mutex mutex = {};  // For the commands, which one thread adds while another reads.
+    std::deque<Command> commands = {};
+    // The capture that is being read.
+    long long startNs = 0;
     std::vector<Sample> samples = {};
     size_t count = 0, given = 0, faultAt = 0;
     int fault = 0;
@@ -113,14 +126,16 @@ struct Stream {
 class Usrp : public SoapySDR::Device {
 public:
     explicit Usrp(const Kwargs &args) : control(args.at("addr")), captures(args.at("addr")) {
-        control.ask("open", args.count("master_clock_rate") ? args.at("master_clock_rate") : "200e6");
+        const auto given = [&](const char *key, const char *usual) { return args.count(key) ? args.at(key) : usual; };
+        control.ask("open", given("master_clock_rate", "200e6"), given("dboard_clock_rate", "100e6"));
     }
     ~Usrp() override {
         try { control.ask("close"); } catch (const std::runtime_error &) {}
     }
 
     string getDriverKey() const override { return "emulated"; }
-    string getHardwareKey() const override { return "emulated USRP"; }
+    string getHardwareKey() const override { return "emulated X310"; }
+    Kwargs getHardwareInfo() const override { return {{"mboard_id", "X310"}, {"tx0_subdev_name", "UBX TX"}}; }
     size_t getNumChannels(int) const override { return number("channels"); }
     bool getFullDuplex(int, size_t) const override { return true; }
 
@@ -147,6 +162,12 @@ public:
     void setFrequency(int way, size_t n, double hz, const Kwargs &args) override {
         const auto tunes = [&](const char *part) { return !args.count(part) || args.at(part) != "IGNORE"; };
         control.ask("tune", way, n, hz, tunes("RF"), tunes("BB"));
+    }
+    Strings listFrequencies(int, size_t) const override { return {"RF", "BB"}; }
+    SoapySDR::RangeList getFrequencyRange(int, size_t) const override { return {{10e6, 6e9}}; }
+    SoapySDR::RangeList getFrequencyRange(int way, size_t n, const string &part) const override {
+        const double halfHz = getMasterClockRate() / 2;
+        return part == "BB" ? SoapySDR::RangeList{{-halfHz, halfHz}} : getFrequencyRange(way, n);
     }
     double getFrequency(int way, size_t n) const override { return number("get", way, n, "frequency_hz"); }
 
@@ -191,32 +212,41 @@ public:
     int activateStream(SoapySDR::Stream *handle, int flags, long long ns, size_t count) override {
         Stream &stream = of(handle);
         if (stream.way == SOAPY_SDR_TX) return 0;
-        if (count == 0) return SOAPY_SDR_NOT_SUPPORTED;
         const bool timed = flags & SOAPY_SDR_HAS_TIME;
         if (!timed && stream.channels > 1) throw std::runtime_error("several channels need a start time");
-        stream.startNs = (timed ? ns : getHardwareTime("")) + FILTER_DELAY_NS;
-        stream.dueNs = std::stoll(control.ask("capture", stream.startNs, count, timed));
-        stream.pending = true;
+        Command command{};
+        command.startNs = (timed ? ns : getHardwareTime("")) + FILTER_DELAY_NS;
+        command.count = count ? count : STREAM_SAMPLES;
+        command.continuous = count == 0;
+        std::istringstream answer(control.ask("capture", command.startNs, command.count, timed));
+        answer >> command.hostNs >> command.late >> command.rate;
+        std::lock_guard<std::mutex> held(stream.mutex);
+        stream.commands.push_back(command);
         return 0;
     }
-    int deactivateStream(SoapySDR::Stream *, int, long long) override { return 0; }
+    int deactivateStream(SoapySDR::Stream *handle, int, long long) override {
+        Stream &stream = of(handle);
+        std::lock_guard<std::mutex> held(stream.mutex);
+        if (!stream.commands.empty() && stream.commands.back().continuous) {
+            stream.commands.clear();
+            control.ask("captures_end");
+        }
+        return 0;
+    }
 
+    // Like UHD, it fills the buffer, but stops at an error and at the end of a capture.
     int readStream(
         SoapySDR::Stream *handle, void *const *into, size_t wanted, int &flags, long long &ns, long timeoutUs
     ) override {
         Stream &stream = of(handle);
-        if (stream.pending) {
-            const long long waitNs = stream.dueNs - hostNs();
-            std::this_thread::sleep_for(std::chrono::nanoseconds(std::min(waitNs, timeoutUs * 1000LL)));
-            if (waitNs > timeoutUs * 1000LL) return SOAPY_SDR_TIMEOUT;
-            fetch(stream);
-        }
+        if (stream.given == stream.count)
+            if (const int code = fetch(stream, timeoutUs * 1000LL)) return code;
         if (stream.fault && stream.given >= stream.faultAt) {
             const int fault = std::exchange(stream.fault, 0);
             stream.given = std::min(stream.given + PACKET_SAMPLES, stream.count);
             if (fault < 0) return fault;  // Any other is a packet that is lost without a word.
         }
-        const size_t count = std::min({wanted, PACKET_SAMPLES, stream.count - stream.given});
+        const size_t count = std::min(wanted, (stream.fault ? stream.faultAt : stream.count) - stream.given);
         if (count == 0) return SOAPY_SDR_TIMEOUT;
         for (size_t n = 0; n < stream.channels; n++)
             std::memcpy(into[n], &stream.samples[n * stream.count + stream.given], count * sizeof(Sample));
@@ -229,12 +259,13 @@ public:
     int writeStream(
         SoapySDR::Stream *handle, const void *const *from, size_t offered, int &flags, long long ns, long
     ) override {
-        const size_t count = std::min(offered, PACKET_SAMPLES);
+        const size_t count = std::min(offered, MOST_WRITTEN_SAMPLES);
         const bool timed = flags & SOAPY_SDR_HAS_TIME, last = (flags & SOAPY_SDR_END_BURST) && count == offered;
         string packet = Connection::request("packet", of(handle).channels, count, timed, ns, last);
         for (size_t n = 0; n < of(handle).channels; n++)
             packet.append(static_cast<const char *>(from[n]), count * sizeof(Sample));
         control.tell(packet);
+        if (last) control.ask("flush");
         flags = 0;
         return count;
     }
@@ -270,14 +301,41 @@ private:
     }
 
     // On a connection of its own, as the radio may need more packets before it can answer.
-    void fetch(Stream &stream) {
-        control.ask("epoch");  // Answered only once the packets before it are in.
-        stream.pending = false;
+    int fetch(Stream &stream, long long timeoutNs) {
+        std::unique_lock<std::mutex> held(stream.mutex);
+        if (stream.commands.empty()) return SOAPY_SDR_TIMEOUT;
+        const Command command = stream.commands.front();
+        held.unlock();
+        const long long waitNs = command.late ? 0 : command.hostNs + command.lengthNs() - hostNs();
+        std::this_thread::sleep_for(std::chrono::nanoseconds(std::min(waitNs, timeoutNs)));
+        if (waitNs > timeoutNs) return SOAPY_SDR_TIMEOUT;
+
+        const bool overflows = command.continuous && -waitNs > BUFFERED_NS;
+        held.lock();
+        if (stream.commands.empty()) return SOAPY_SDR_TIMEOUT;
+        stream.commands.pop_front();
+        if (command.continuous && !command.late) {
+            Command next = command;
+            const long long stepNs = overflows ? -waitNs : command.lengthNs();
+            next.startNs += stepNs;
+            next.hostNs += stepNs;
+            next.continues = true;
+            stream.commands.push_front(next);
+        }
+        held.unlock();
+        if (command.late) return SOAPY_SDR_STREAM_ERROR;
+        if (overflows) return SOAPY_SDR_OVERFLOW;
+
+        std::istringstream answer(captures.ask("fetch", command.startNs, command.count, command.continues));
+        answer >> stream.count >> stream.rate >> stream.fault;
+        stream.startNs = command.startNs;
         stream.given = 0;
-        std::istringstream(captures.ask("fetch")) >> stream.count >> stream.rate >> stream.fault;
         stream.faultAt = stream.count / 2;
         stream.samples.resize(stream.channels * stream.count);
         captures.receive(stream.samples.data(), stream.samples.size() * sizeof(Sample));
+        held.lock();
+        if (stream.commands.empty()) control.ask("captures_end");
+        return 0;
     }
 
     mutable Connection control;

@@ -10,7 +10,7 @@ from reader_ctl_drivers.emulators.sdr.loopback import LoopbackServer
 from reader_ctl_drivers.emulators.soapy.usrp import Usrp
 
 _MAX_LINE = 1024
-_MAX_PACKET_BYTES = 2**20
+_MAX_PACKET_BYTES = 2**23
 _SAMPLE_BYTES = 8
 
 
@@ -41,10 +41,9 @@ class _Client(socketserver.StreamRequestHandler):
     def _serve(self, host_ns: str, method: str, *words: str) -> None:
         radio = self.server.radio
         if method == "fetch":
-            samples, rate_hz, fault = radio.fetch()
-            self.wfile.write(
-                f"{samples.shape[-1]} {rate_hz} {fault}\n".encode() + samples.tobytes()
-            )
+            samples, rate_hz, fault = radio.fetch(*words)
+            self.wfile.write(f"{samples.shape[-1]} {rate_hz} {fault}\n".encode())
+            self.wfile.write(samples.tobytes())
             return
         if method != "open":
             radio.sent_s = int(host_ns) / 1e9

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import from_db, watts
+from reader_ctl_drivers.emulators.sdr.antennas import Antennas, Emission
 from reader_ctl_drivers.emulators.sdr.bench import TUNED_HZ, Listening
-from reader_ctl_drivers.emulators.soapy.antennas import Antennas
+from reader_ctl_drivers.emulators.sdr.faults import DcCorrection, Faults
+from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.emulators.soapy.bursts import TIME_ERROR, UNDERFLOW, Bursts
 
 TX, RX = 0, 1
@@ -22,7 +24,9 @@ _LO_STEP_HZ = 7_000
 _TUNING_RANGE_HZ = (10e6, 6e9)
 _ADC_TOP = 2**13
 _MAX_CAPTURE = 2**24
-_LATE_COMMAND, _OVERFLOW, _LOST_PACKET = -2, -4, 1
+_OVERFLOW, _LOST_PACKET = -4, 1
+_UBX_CLOCK_HZ = 20e6
+_UBX_LOW_BAND_HZ = 1e9
 
 
 @dataclass
@@ -36,6 +40,7 @@ class Chain:
     rate_hz: float = 1e6
     cancels_dc: int = 1
     turn: complex = 1
+    repeats: bool = False
 
     @property
     def frequency_hz(self) -> float:
@@ -43,14 +48,17 @@ class Chain:
 
 
 class Usrp:
-    """The array's radio, or with `user` a receiver at that user's place.
+    """The array's radio, or with `probe_of` a receiver at a user's place, which hears that radio.
 
-    A retune gives each synthesizer a random phase, unless it is timed. A timed one gives a phase
-    that depends on the frequency alone; unless `unsynced`, the cables cancel it at the scenario's.
+    A retune gives each synthesizer a random phase, unless it is timed and, below 1 GHz, the
+    daughterboards' clock is 20 MHz. Then the phase depends on the frequency alone, and unless
+    `unsynced`, the cables cancel it at the scenario's.
     The full scales hold at the greatest transmit gain, and at 0 dB of receive gain.
+    Commands wait in one queue, so a register is read only once the timed ones before it are done.
 
     Attributes:
         faults: How many more times each one strikes.
+        gain_changes_on_air: How often a transmit gain changed in a burst, which sends a spike.
         sent_s: When the host made the request that is being answered.
     """
 
@@ -60,29 +68,35 @@ class Usrp:
         full_scales_dbm: dict[int, float],
         seed: int,
         unsynced: bool = False,
-        user: int | None = None,
+        faults: Faults | None = None,
+        probe_of: "tuple[Usrp, int] | None" = None,
     ) -> None:
-        self.antennas, self._full_scales_dbm, self._user = antennas, full_scales_dbm, user
+        self.antennas = antennas
+        self._full_scales_dbm = full_scales_dbm
+        self._sender, user = probe_of or (self, None)
+        self._user = user
+        self._bench_faults = faults or Faults()
         self._array = antennas.air.room.scenario.array
         self._count = self._array.elements + self._array.elements % 2 if user is None else 1
         self._most_gain_db = {TX: _MOST_TX_GAIN_DB, RX: 37.5 if user is None else 76}
         self._seed, self._unsynced = seed, unsynced
         self._rng = np.random.default_rng([seed, 9, 0 if user is None else user + 1])
-        self._bursts = antennas.bursts if user is None else Bursts()
-        if user is None:
-            antennas.radiated = self._radiated
+        self.bursts = Bursts(self._emit if user is None else lambda *_: None)
+        self.gain_changes_on_air = 0
         self.faults: Counter[str] = Counter()
         self.sent_s, self.in_use = 0.0, False
-        self._reset(200e6)
+        self._reset(200e6, 0)
 
-    def _reset(self, master_clock_hz: float) -> None:
+    def _reset(self, master_clock_hz: float, dboard_clock_hz: float) -> None:
         self.chains = {way: [Chain() for _ in range(self._count)] for way in (TX, RX)}
         self._master_clock_hz = master_clock_hz
         self._sources = dict.fromkeys(("clock", "time"), "internal")
         self._streamed = {TX: [0], RX: [0]}
-        self._epoch_s, self._command_s = time.monotonic(), 0.0
-        self._capture: tuple[float, int, bool] | None = None
-        self._bursts.events.clear()
+        self._dboard_clock_hz = dboard_clock_hz
+        self._epoch_s = time.monotonic()
+        self._command_s = self._queue_empty_s = 0.0
+        self._dc_correction = DcCorrection()
+        self.bursts.events.clear()
 
     def _strikes(self, fault: str) -> bool:
         strikes = self.faults[fault] > 0
@@ -95,16 +109,17 @@ class Usrp:
     def _chain(self, way: str, channel: str) -> Chain:
         return self.chains[int(way)][int(channel)]
 
-    def do_open(self, master_clock_hz: str) -> None:
+    def do_open(self, master_clock_hz: str, dboard_clock_hz: str) -> None:
         if self.in_use:
             raise ValueError("another program has claimed the radio")
-        self._reset(float(master_clock_hz))
+        self._reset(float(master_clock_hz), float(dboard_clock_hz))
+        self._bench_faults.reopen()
         self.in_use = True
 
     def do_close(self) -> None:
         """Also when the host vanishes. What is queued is still sent, and the gains stay."""
-        self._bursts.end()
-        self.antennas.bursts.needed_s.pop(self, None)
+        self.bursts.end()
+        self.antennas.needed_s.pop(self, None)
         self.in_use = False
 
     def do_channels(self) -> int:
@@ -130,7 +145,12 @@ class Usrp:
     def do_set_gain(self, way: str, channel: str, gain_db: str) -> None:
         """Like the rate and the frequency, it is coerced without a word."""
         stepped_db = round(float(gain_db) / _GAIN_STEP_DB) * _GAIN_STEP_DB
-        self._chain(way, channel).gain_db = min(max(stepped_db, 0), self._most_gain_db[int(way)])
+        chain, now_s = self._chain(way, channel), time.monotonic()
+        before_db = chain.gain_db
+        chain.gain_db = min(max(stepped_db, 0), self._most_gain_db[int(way)])
+        if int(way) == TX and chain.gain_db != before_db and self._user is None:
+            self.antennas.cut(now_s)
+            self.gain_changes_on_air += self.bursts.replay(now_s)
 
     def do_master_clock(self) -> float:
         return self._master_clock_hz
@@ -143,16 +163,19 @@ class Usrp:
         chain, wanted_hz = self._chain(way, channel), float(np.clip(float(hz), *_TUNING_RANGE_HZ))
         if int(lo):
             chain.lo_hz = round(wanted_hz / _LO_STEP_HZ) * _LO_STEP_HZ
-            if self._command_s <= self.sent_s or self.faults["random-phase"]:
-                turns = self._rng.random()
-            elif self._unsynced or abs(wanted_hz - self._array.frequency_mhz * 1e6) > TUNED_HZ:
-                key = [self._seed, int(way), int(channel), int(chain.lo_hz)]
-                turns = np.random.default_rng(key).random()
-            else:
-                turns = 0
-            chain.turn = np.exp(2j * np.pi * turns)
+            self._queue_empty_s = max(self._queue_empty_s, self._command_s)
+            is_clocked = self._dboard_clock_hz == _UBX_CLOCK_HZ or wanted_hz >= _UBX_LOW_BAND_HZ
+            is_timed = self._command_s > self.sent_s
+            chain.repeats = is_timed and is_clocked and not self.faults["random-phase"]
+            chain.turn = np.exp(2j * np.pi * self._rng.random())
         if int(mixer):
             chain.mixer_hz = wanted_hz - chain.lo_hz
+        if chain.repeats:
+            key = [self._seed, int(way), int(channel), int(chain.lo_hz)]
+            chain.turn = np.exp(2j * np.pi * np.random.default_rng(key).random())
+            at_home = abs(chain.frequency_hz - self._array.frequency_mhz * 1e6) <= TUNED_HZ
+            if at_home and not self._unsynced:
+                chain.turn = 1
 
     def do_sources(self) -> str:
         return " ".join(_SOURCES)
@@ -165,13 +188,22 @@ class Usrp:
 
     def do_ref_locked(self) -> str:
         missing = self._sources["clock"] == "external" and self.faults["no-reference"]
+        self._await_queue()
         return "false" if missing else "true"
 
     def do_lo_locked(self) -> str:
+        self._await_queue()
         return "false" if self.faults["lo-unlocked"] else "true"
 
     def do_epoch(self) -> int:
+        self._await_queue()
         return round(self._epoch_s * 1e9)
+
+    def do_flush(self) -> None:
+        """Answered only once the packets before it are in."""
+
+    def _await_queue(self) -> None:
+        time.sleep(max(self._queue_empty_s - time.monotonic(), 0))
 
     def do_set_time(self, radio_ns: str, what: str) -> None:
         if what == "CMD":
@@ -187,58 +219,71 @@ class Usrp:
         self._streamed[int(way)] = [int(channel) for channel in channels]
 
     def do_event(self) -> str:
-        if not self._bursts.events:
+        if not self.bursts.events:
             return ""
-        code, time_s = self._bursts.events.popleft()
+        code, time_s = self.bursts.events.popleft()
         return f"{code} {round((time_s - self._epoch_s) * 1e9)}"
 
-    def do_capture(self, radio_ns: str, count: str, timed: str) -> int:
-        """Answers when it ends, on the host's clock."""
+    def do_capture(self, radio_ns: str, count: str, timed: str) -> str:
+        """Answers when it starts on the host's clock, and whether the command came too late."""
         if int(count) > _MAX_CAPTURE:
             raise ValueError(f"a capture has at most {_MAX_CAPTURE} samples")
-        start_s = self.antennas.bursts.needed_s[self] = self._host_s(radio_ns)
-        self._capture = start_s, int(count), bool(int(timed)) and start_s < self.sent_s
-        return round((start_s + int(count) / self._first(RX).rate_hz) * 1e9)
+        start_s = self._host_s(radio_ns)
+        self.antennas.needed_s.setdefault(self, start_s)
+        late = bool(int(timed)) and start_s < self.sent_s
+        return f"{round(start_s * 1e9)} {int(late)} {self._first(RX).rate_hz}"
 
-    def take_packet(self, samples: Array, radio_ns: str | None, last: bool) -> None:
-        if not self._bursts.is_open:
+    def take_packet(self, samples: NdArray, radio_ns: str | None, last: bool) -> None:
+        if not self.bursts.is_open:
             start_s = self.sent_s if radio_ns is None else self._host_s(radio_ns)
             injected = {"late": TIME_ERROR, "underflow": UNDERFLOW}
             fault = next((code for name, code in injected.items() if self._strikes(name)), None)
-            self._bursts.begin(self.sent_s, start_s, self._first(TX).rate_hz, fault)
-        self._bursts.add(self.sent_s, samples)
+            self.bursts.begin(self.sent_s, start_s, self._first(TX).rate_hz, fault)
+        self.bursts.add(self.sent_s, samples)
         if last:
-            self._bursts.end()
+            self.bursts.end()
 
-    def fetch(self) -> tuple[Array, float, int]:
-        """The capture that was asked for, its rate, and the fault that strikes half way."""
-        if self._capture is None:
-            raise ValueError("no capture was asked for")
-        (start_s, count, late), self._capture = self._capture, None
+    def fetch(self, radio_ns: str, samples: str, continues: str) -> tuple[NdArray, float, int]:
+        """A capture or the next part of a stream, its rate, and the fault that strikes half way."""
+        start_s, count = self._host_s(radio_ns), int(samples)
         first, air = self._first(RX), self.antennas.air
-        if late:
-            return np.zeros(0, np.complex64), first.rate_hz, _LATE_COMMAND
+        end_s = start_s + count / first.rate_hz
+        if not int(continues):
+            self._dc_correction = DcCorrection()
+            self._bench_faults.hold_capture()
 
-        def field(listening: Listening) -> Array:
+        def field(listening: Listening) -> NdArray:
             request = listening, first.rate_hz, first.frequency_hz, count
-            return (
-                air.at_array(*request) if self._user is None else air.at_user(self._user, *request)
-            )
+            if self._user is not None:
+                return air.at_user(self._user, *request)
+            return self._bench_faults.received(air.at_array(*request), start_s, first.rate_hz)
 
-        heard = self.antennas.hear(start_s, start_s + count / first.rate_hz, field)
-        self.antennas.bursts.needed_s.pop(self, None)
-        samples = np.zeros((len(self._streamed[RX]), count), np.complex64)
+        self._sender.bursts.await_samples(end_s)
+        heard = self.antennas.hear(start_s, end_s, field)
+        self.antennas.needed_s[self] = end_s
+        injected = {"overflow": _OVERFLOW, "lost-packet": _LOST_PACKET}
+        fault = next((code for name, code in injected.items() if self._strikes(name)), 0)
+        return self._digitised(heard), first.rate_hz, fault
+
+    def do_captures_end(self) -> None:
+        self.antennas.needed_s.pop(self, None)
+
+    def _digitised(self, heard: NdArray) -> NdArray:
+        samples = np.zeros((len(self._streamed[RX]), heard.shape[1]), np.complex64)
+        offsets = self._bench_faults.dc_offset(self._count)
         for row, channel in zip(samples, self._streamed[RX], strict=True):
+            chain = self.chains[RX][channel]
             if channel < len(heard):
                 row += heard[channel] * np.complex64(self._gain(RX, channel))
-            if self.chains[RX][channel].cancels_dc:
-                row -= row.mean()
+            # The offset and its correction lie at the LO, which the mixer may have moved away.
+            if abs(chain.mixer_hz) < _LO_STEP_HZ:
+                row += -row.mean() if chain.cancels_dc else offsets[channel]
+        if "dc-correction" in self._bench_faults.flags:
+            samples = self._dc_correction(samples, self._first(RX).rate_hz)
         rails = samples.view(np.float32)
         rails += (self._rng.random(rails.shape, np.float32) - 0.5) * np.float32(2 / _ADC_TOP)
         rails[:] = np.rint(rails * _ADC_TOP).clip(-_ADC_TOP, _ADC_TOP - 1) / _ADC_TOP
-        injected = {"overflow": _OVERFLOW, "lost-packet": _LOST_PACKET}
-        fault = next((code for name, code in injected.items() if self._strikes(name)), 0)
-        return samples, first.rate_hz, fault
+        return samples
 
     def _first(self, way: int) -> Chain:
         return self.chains[way][self._streamed[way][0]]
@@ -256,10 +301,17 @@ class Usrp:
             np.sqrt(from_db(chain.gain_db - _MOST_TX_GAIN_DB) * full_scale_w) * chain.turn
         )
 
-    def _radiated(self, samples: Array) -> tuple[Array, float]:
-        at_ports = np.zeros((self._array.elements, samples.shape[1]), np.complex64)
-        clipped = samples.view(np.float32).clip(-1, 1).view(np.complex64)
-        for row, channel in zip(clipped, self._streamed[TX], strict=False):
+    def _emit(self, samples: NdArray, origin_s: float, since_s: float) -> None:
+        first, count = self._first(TX), samples.shape[1]
+        sent = samples.view(np.float32).clip(-1, 1).view(np.complex64)
+        if abs(first.mixer_hz) < first.rate_hz / 2:  # Further off, no receiver hears the LO.
+            cycles = -first.mixer_hz * (origin_s + np.arange(count) / first.rate_hz)
+            line = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64)
+            sent += self._bench_faults.leakage(len(sent)) * line
+        at_ports = np.zeros((self._array.elements, count), np.complex64)
+        for row, channel in zip(sent, self._streamed[TX], strict=False):
             if channel < len(at_ports):
                 at_ports[channel] = row * np.complex64(self._gain(TX, channel))
-        return at_ports, self._first(TX).frequency_hz
+        at_ports = self._bench_faults.transmitted(at_ports, origin_s, first.rate_hz)
+        signal = Signal(at_ports, first.rate_hz, first.frequency_hz, origin_s, loops=False)
+        self.antennas.emit(Emission(signal, max(origin_s, since_s), origin_s + signal.period_s))

@@ -1,9 +1,10 @@
-"""An AD9361's sample rate, the FIR filter that goes with it, and its receive gain tables."""
+"""An AD9361's sample rate, the FIR filter that goes with it, its gain tables and its locks."""
 
 from typing import Any
 
 import numpy as np
 
+from reader_ctl.errors import DeviceError
 from reader_ctl_drivers.sdr.iio.attributes import Attribute, find
 from reader_ctl_drivers.sdr.iio.known_state import AD9361, AD9361_CORES
 
@@ -17,11 +18,26 @@ _FIR_SHAPE = f"FIR Rx: {_TAPS},{_FACTOR} Tx: {_TAPS},{_FACTOR}"
 _SAFE_RATE_HZ = 3_000_000
 """The chip runs at this with the filter or without."""
 _LEAST_RATE_WITHOUT_FIR_HZ = 25e6 / 12
+_LOCK_REGISTERS = {"receive": 0x247, "transmit": 0x287}
+_VCO_LOCK = 0x02
 _RX_GAINS_DB = ((1.3e9, (-1, 73)), (4e9, (-3, 71)), (np.inf, (-10, 62)))
 
 
 def rx_gain_range_db(frequency_hz: float) -> tuple[int, int]:
     return next(gains for top_hz, gains in _RX_GAINS_DB if frequency_hz <= top_hz)
+
+
+def check_locks(context: Any, transmits: bool) -> None:
+    """The kernel reports an unlocked synthesizer only in its log, so the registers are read."""
+    for register in find(context, AD9361, "", "direct_reg_access"):
+        for way, address in _LOCK_REGISTERS.items():
+            if way == "receive" or transmits:
+                register.write(hex(address))
+                if not int(register.read(), 0) & _VCO_LOCK:
+                    raise DeviceError(
+                        f"the {way} synthesizer of {register.device} does not lock. Check the "
+                        "board's reference clock"
+                    )
 
 
 def _filter_file() -> str:

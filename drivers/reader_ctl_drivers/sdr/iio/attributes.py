@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
+from reader_ctl.control.selftest.bench import wire_log
 from reader_ctl.errors import DeviceError
 
 
@@ -22,7 +23,9 @@ class Attribute:
         return " ".join(filter(None, (self.device, self.channel, self.name)))
 
     def read(self) -> str:
-        return str(self.handle.value).strip()
+        text = str(self.handle.value).strip()
+        wire_log.debug("%s reads %s", self, text)
+        return text
 
     def holds(self, value: str | float, within: float = 1e-4) -> bool:
         # Only the first word counts: gains end in "dB", and a test tone reads back as its mode.
@@ -33,6 +36,7 @@ class Attribute:
             return found == wanted
 
     def write(self, value: str | float) -> None:
+        wire_log.debug("%s = %.40s", self, value)
         try:
             self.handle.value = str(value)
         except OSError as error:

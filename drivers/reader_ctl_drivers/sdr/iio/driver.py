@@ -1,6 +1,7 @@
 """The `iio` driver. Tested against an emulator, never a board."""
 
 from reader_ctl_drivers.sdr import array
+from reader_ctl_drivers.sdr.board_array import BoardArray
 from reader_ctl_drivers.sdr.iio.device import IioRadioDevice
 from reader_ctl_drivers.sdr.iio.profile import RadioSettings
 
@@ -9,5 +10,5 @@ class ArraySettings(array.ArraySettings, RadioSettings):
     pass
 
 
-class IioArray(IioRadioDevice[ArraySettings], array.SdrArray[ArraySettings]):
+class IioArray(IioRadioDevice[ArraySettings], BoardArray[ArraySettings]):
     settings_type = ArraySettings

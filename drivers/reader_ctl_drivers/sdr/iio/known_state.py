@@ -7,7 +7,7 @@ from reader_ctl_drivers.sdr.iio.attributes import Attribute, find
 from reader_ctl_drivers.sdr.iio.profile import RadioSettings
 
 AD9361, AD9361_CORES = "ad9361-phy*", "cf-ad9361*"
-_ADRV9009, _ADRV9009_CORES = "adrv9009-phy*", "axi-adrv9009-[rt]x-hpc"
+ADRV9009, _ADRV9009_CORES = "adrv9009-phy*", "axi-adrv9009-[rt]x-hpc"
 _TX, _RX = "out_voltage[01]", "in_voltage[01]"
 
 
@@ -30,7 +30,6 @@ def _settings(rig: RadioSettings, transmits: bool) -> list[_Setting]:
         _Setting(AD9361, "", "bist_prbs", 0),
         _Setting(AD9361, "", "bist_tone", "0 0 0 0"),
         _Setting(AD9361, "", "calibration_switch_control", 0),
-        _Setting(AD9361, "", "calib_mode", "auto"),
         _Setting(AD9361, "", "ensm_mode", "fdd"),
         _Setting(AD9361, synthesizers, "external", int(rig.external_lo)),
         _Setting(AD9361, synthesizers, "powerdown", 0),
@@ -38,36 +37,39 @@ def _settings(rig: RadioSettings, transmits: bool) -> list[_Setting]:
         _Setting(AD9361_CORES, ways, "calibscale", 1),
         _Setting(AD9361_CORES, ways, "calibphase", 0),
         _Setting(AD9361_CORES, ways, "calibbias", 0),
-        _Setting(_ADRV9009, "", "bist_framer_a_loopback", 0),
-        _Setting(_ADRV9009, "", "bist_framer_a_prbs", 0),
-        _Setting(_ADRV9009, "", "bist_tone", "0 0 0"),
-        _Setting(_ADRV9009, "", "radio_pinctrl_en", 0),
-        _Setting(_ADRV9009, "", "ensm_mode", "radio_on"),
-        _Setting(_ADRV9009, "out_altvoltage0", "frequency_hopping_mode_enable", 0),
-        _Setting(_ADRV9009, _RX, "powerdown", 0),
-        _Setting(_ADRV9009, _RX, "gain_control_pin_mode_en", 0),
-        _Setting(_ADRV9009, _RX, "bb_dc_offset_tracking_en", 0),
-        _Setting(_ADRV9009, _RX, "hd2_tracking_en", 0),
+        _Setting(ADRV9009, "", "bist_framer_a_loopback", 0),
+        _Setting(ADRV9009, "", "bist_framer_a_prbs", 0),
+        _Setting(ADRV9009, "", "bist_tone", "0 0 0"),
+        _Setting(ADRV9009, "", "radio_pinctrl_en", 0),
+        _Setting(ADRV9009, "", "ensm_mode", "radio_on"),
+        _Setting(ADRV9009, "out_altvoltage0", "frequency_hopping_mode_enable", 0),
+        # While an observation receiver is on, the kernel refuses to power a receiver up.
+        _Setting(ADRV9009, "in_voltage[23]", "powerdown", 1),
+        _Setting(ADRV9009, _RX, "powerdown", 0),
+        _Setting(ADRV9009, _RX, "gain_control_pin_mode_en", 0),
+        _Setting(ADRV9009, _RX, "bb_dc_offset_tracking_en", 0),
+        _Setting(ADRV9009, _RX, "hd2_tracking_en", 0),
         _Setting(_ADRV9009_CORES, ways, "calibscale", 1, absent="0"),
         _Setting(_ADRV9009_CORES, ways, "calibphase", 0),
         _Setting(_ADRV9009_CORES, ways, "calibbias", 0),
     ]
     sending = [
         _Setting(AD9361, _TX, "rf_port_select", rig.tx_port),
-        _Setting(_ADRV9009, _TX, "powerdown", 0),
-        _Setting(_ADRV9009, _TX, "atten_control_pin_mode_en", 0),
-        _Setting(_ADRV9009, _TX, "lo_leakage_tracking_en", 0),  # The carrier lies at DC.
-        _Setting(_ADRV9009, _TX, "quadrature_tracking_en", 0),
+        _Setting(ADRV9009, _TX, "powerdown", 0),
+        _Setting(ADRV9009, _TX, "atten_control_pin_mode_en", 0),
+        _Setting(ADRV9009, _TX, "lo_leakage_tracking_en", 0),  # The carrier lies at DC.
+        _Setting(ADRV9009, _TX, "quadrature_tracking_en", 0),
     ]
     return receiving + sending if transmits else receiving
 
 
 _REPORTED = (
+    _Setting(AD9361, "", "calib_mode", None),
     _Setting(AD9361, "", "xo_correction", None),
     _Setting(AD9361, "in_out", "voltage_filter_fir_en", None),
     *(
         _Setting(chips, channels, name, None)
-        for chips in (AD9361, _ADRV9009)
+        for chips in (AD9361, ADRV9009)
         for channels, name in (
             ("*_voltage[01]", "sampling_frequency"),
             ("*_voltage[01]", "rf_bandwidth"),
@@ -106,7 +108,7 @@ def restore(context: Any, rig: RadioSettings, transmits: bool) -> dict[str, str]
         raise DeviceError("; ".join(failures) + ". Close other programs, or restart the board")
     _check_alike(find(context, AD9361, "", "xo_correction"), "Give them one value")
     for way in ("in", "out"):
-        rates = find(context, _ADRV9009, f"{way}_voltage0", "sampling_frequency")
+        rates = find(context, ADRV9009, f"{way}_voltage0", "sampling_frequency")
         _check_alike(rates, "Load one transceiver profile into all")
     return changed
 

@@ -55,6 +55,7 @@ class RadioSettings(Section):
     tx_port: str = "A"
     rx_port: str = "A_BALANCED"
     external_lo: bool = False
+    calibrate_tx: bool = True
     max_block_mib: int = Field(16, ge=1, le=4095)
 
     @field_validator("uri")

@@ -2,16 +2,19 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import product
 from typing import Any
 
 from reader_ctl.errors import DeviceError, InputError
-from reader_ctl_drivers.sdr.soapy.library import RX, TX, Handle, version
-from reader_ctl_drivers.sdr.soapy.settings import RadioSettings, TransmitSettings
+from reader_ctl_drivers.sdr.soapy.library import RX, TX, Handle, uhd_version, version
+from reader_ctl_drivers.sdr.soapy.settings import RadioSettings, TransmitSettings, parse_args
 from reader_ctl_drivers.sdr.soapy.streams import Instant
+
+LO_OFFSET_HZ = 2.5e6
+"""It puts the LO outside the samples' band at 4 MS/s, and beyond what a tag's detector follows."""
 
 _WAYS = {TX: "tx", RX: "rx"}
 _USUAL_ANTENNAS = {TX: "TX/RX", RX: "RX2"}
@@ -23,6 +26,10 @@ _GAIN_WITHIN_DB = 0.06
 _TUNE_LEAD_S = 0.1
 _TUNE_ATTEMPTS = 4
 _LOCK_S = 2.0
+_OWN_SOURCES = (None, "internal", "none")
+_X300_CHANNELS = 2
+_UBX_LOW_BAND_HZ = 1e9
+_UBX_CLOCK_HZ = 20e6
 
 
 class Controls:
@@ -84,7 +91,7 @@ class Controls:
             raise DeviceError(f"{key} reads {found} after {choice} was set")
 
     def _align_time(self) -> None:
-        if self._settings.time_source in (None, "internal", "none"):
+        if self._settings.time_source in _OWN_SOURCES:
             return
         try:
             self.handle("setHardwareTime", 0, "UNKNOWN_PPS")  # All motherboards, at one edge.
@@ -121,7 +128,9 @@ class Controls:
         # SoapyUHD denies an X310's DC correction and a B210's IQ correction. Both start on, and it
         # can turn them off. A radio with no automatic gain throws if asked to turn that off.
         modes = ["GainMode"] if self.handle("hasGainMode", RX, 0) else []
-        for mode in modes + ["DCOffsetMode", "IQBalanceMode"] * self.transmits:
+        if self.transmits:
+            modes += ["DCOffsetMode", "IQBalanceMode"]
+        for mode in modes:
             self._each(f"set{mode}", RX, False)
             if True in (automatic := self._automatic(mode)):
                 channel = self.used[automatic.index(True)]
@@ -147,32 +156,81 @@ class Controls:
         self._each("setGain", way, gain_db)
         self._check("getGain", way, gain_db, _GAIN_WITHIN_DB, "gain in dB")
 
-    def set_frequency(self, frequency_hz: float) -> None:
+    def usual_lo_offset_hz(self) -> float:
+        """As far as is wanted, if the radio has a digital mixer with room for it, or else 0."""
+        for way in self._ways:
+            if "BB" not in self.handle("listFrequencies", way, self.used[0]):
+                return 0.0
+            spans = self.handle("getFrequencyRangeComponent", way, self.used[0], "BB")
+            if max((most_hz for _, most_hz, _ in spans), default=0) < 2 * LO_OFFSET_HZ:
+                return 0.0
+        return LO_OFFSET_HZ
+
+    def nearest_frequency_hz(self, wanted_hz: float) -> float:
+        spans = self.handle("getFrequencyRange", RX, self.used[0])
+        nearest = (min(max(wanted_hz, least_hz), most_hz) for least_hz, most_hz, _ in spans)
+        return float(min(nearest, key=lambda hz: abs(hz - wanted_hz), default=wanted_hz))
+
+    def set_frequency(self, ways: Sequence[int], frequency_hz: float, offset_hz: float) -> None:
         """All synthesizers at one instant, which gives a UBX or SBX the same phases each time."""
+        self._check_phases_can_repeat(frequency_hz)
         for lead_s in (_TUNE_LEAD_S * 2**attempt for attempt in range(_TUNE_ATTEMPTS)):
+            asked_s = time.monotonic()
             due = self.now().after(lead_s)
             self.handle("setCommandTime", due.radio_ns, "")
             try:
-                for way in self._ways:
-                    self._each("setFrequency", way, frequency_hz, {"BB": "IGNORE"})
+                for way in ways:
+                    self._each("setFrequency", way, frequency_hz + offset_hz, {"BB": "IGNORE"})
             finally:
                 self.handle("setCommandTime", 0, "")
-            # A radio that can't queue a retune takes its time over it, and no time is kept anyway.
-            if self.now().radio_ns < due.radio_ns or not self.phase_repeats:
+            # Not by the radio's clock: on an X310 or N310, reading it waits for these commands.
+            if time.monotonic() < asked_s + lead_s or not self.phase_repeats:
                 break
         else:
-            raise DeviceError(f"a timed retune was late, with {lead_s:g} s to spare")
+            raise DeviceError(
+                f"a timed retune was late, with {lead_s:g} s to spare. Check the link and the "
+                "host's load. If this radio can't queue a retune, set phase_repeats = false"
+            )
         time.sleep(max(due.host_s - time.monotonic(), 0))
-        for way, channel in product(self._ways, self.used):
+        for way, channel in product(ways, self.used):
             # The rest is the digital mixer's. Timed commands to that would jam an idle X310.
             self.handle("setFrequency", way, channel, frequency_hz, {"RF": "IGNORE"})
             if "lo_locked" in self.handle("listChannelSensors", way, channel):
                 _await_lock(
                     partial(self.handle, "readChannelSensor", way, channel, "lo_locked"),
-                    f"the {_WAYS[way]} synthesizer of channel {channel} does not lock",
+                    f"the {_WAYS[way]} synthesizer of channel {channel} does not lock at "
+                    f"{frequency_hz / 1e6:g} MHz. Check the reference clock and the daughterboard",
                 )
-        for way in self._ways:
+        for way in ways:
             self._check("getFrequency", way, frequency_hz, _TUNED_HZ, "frequency in Hz")
+
+    def _check_phases_can_repeat(self, frequency_hz: float) -> None:
+        if not (self.phase_repeats and len(self.used) > 1 and frequency_hz < _UBX_LOW_BAND_HZ):
+            return
+        clock = parse_args(self._settings.args).get("dboard_clock_rate", "")
+        has_ubx = any("UBX" in text for text in self.handle("getHardwareInfo").values())
+        if self._is_x300() and has_ubx and not _equals(clock, _UBX_CLOCK_HZ):
+            raise InputError(
+                "below 1 GHz a UBX repeats its phase only with a slower clock. Add "
+                "dboard_clock_rate=20e6 to args, or set phase_repeats = false"
+            )
+
+    def _is_x300(self) -> bool:
+        return "X3" in self.handle("getHardwareKey")
+
+    def check_references(self) -> None:
+        """Channels on several motherboards are coherent only with a common clock and time."""
+        settings = self._settings
+        args = parse_args(settings.args)
+        several = bool(args.keys() & {"addr1", "resource1", "serial1"})
+        if not (several or (self._is_x300() and max(self.used) >= _X300_CHANNELS)):
+            return
+        for key in ("clock_source", "time_source"):
+            if (getattr(settings, key) or args.get(key)) in _OWN_SOURCES:
+                raise InputError(
+                    "its motherboards would drift apart. Feed them one 10 MHz reference and one "
+                    'PPS, and set clock_source = "external" and time_source = "external"'
+                )
 
     def _check(self, method: str, way: int, value: float, within: float, name: str) -> None:
         for channel, found in zip(self.used, self._each(method, way), strict=True):
@@ -191,10 +249,13 @@ class Controls:
             "bandwidth_hz": "getBandwidth",
             "gain_db": "getGain",
         }
+        versions: dict[str, str | None] = {"SoapySDR": version()}
+        if parse_args(self._settings.args)["driver"] == "uhd":
+            versions["UHD"] = uhd_version()
         return {
             "board": f"{handle('getHardwareKey')} ({handle('getDriverKey')})",
             "identity": handle("getHardwareInfo"),
-            "versions": {"SoapySDR": version()},
+            "versions": versions,
             "channels": list(self.used),
             "clock_source": handle("getClockSource"),
             "time_source": handle("getTimeSource"),
@@ -206,6 +267,13 @@ class Controls:
             "rx_dc_correction": self._automatic("DCOffsetMode"),
             "rx_iq_correction": self._automatic("IQBalanceMode"),
         }
+
+
+def _equals(text: str, value: float) -> bool:
+    try:
+        return float(text) == value
+    except ValueError:
+        return False
 
 
 def _await_lock(sensor: Callable[[], str], otherwise: str) -> None:

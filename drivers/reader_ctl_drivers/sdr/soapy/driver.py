@@ -2,6 +2,7 @@
 
 from reader_ctl.control.devices import Context, InputError
 from reader_ctl_drivers.sdr import array
+from reader_ctl_drivers.sdr.board_array import BoardArray
 from reader_ctl_drivers.sdr.soapy.radio import SoapyRadio
 from reader_ctl_drivers.sdr.soapy.settings import TransmitSettings
 
@@ -10,7 +11,7 @@ class ArraySettings(array.ArraySettings, TransmitSettings):
     pass
 
 
-class SoapyArray(array.SdrArray[ArraySettings]):
+class SoapyArray(BoardArray[ArraySettings]):
     settings_type = ArraySettings
     radio: SoapyRadio
 
@@ -25,6 +26,3 @@ class SoapyArray(array.SdrArray[ArraySettings]):
                 "calibration or sounding no longer holds. Use a campaign with calibration_tags "
                 "and track_users, or set phase_repeats = true if this radio's phases do repeat"
             )
-
-    def confirm(self) -> None:
-        self.radio.confirm()

@@ -7,8 +7,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from reader_ctl.control.selftest.bench import wire_log
 from reader_ctl.errors import DeviceError
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 
 TX, RX = 0, 1
 END_BURST, HAS_TIME = 1 << 1, 1 << 2
@@ -16,6 +17,8 @@ TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR, UNDERFLO
     -1, -8, -1
 )
 _ABI = "0.8"
+_UNLOGGED = ("readStream", "writeStream", "readStreamStatus")
+"""Their arguments are pointers. The bursts and their faults are logged instead."""
 
 
 class _Kwargs(c.Structure):
@@ -35,6 +38,8 @@ class _Text(c.c_char_p):
 
 
 _Texts = c.POINTER(c.c_char_p)
+_Ranges = c.POINTER(_Range)
+_LISTS = (_Texts, _Ranges)
 _TEXT, _KWARGS, _POINTER = c.c_char_p, c.POINTER(_Kwargs), c.c_void_p
 _CHANNEL = (c.c_int, c.c_size_t)
 _TRANSFER = (_POINTER, _POINTER, c.c_size_t, _POINTER)
@@ -63,6 +68,9 @@ _METHODS: dict[str, tuple[Any, ...]] = {
     "getGain": (c.c_double, *_CHANNEL),
     "setFrequency": (c.c_int, *_CHANNEL, c.c_double, _KWARGS),
     "getFrequency": (c.c_double, *_CHANNEL),
+    "listFrequencies": (_Texts, *_CHANNEL),
+    "getFrequencyRange": (_Ranges, *_CHANNEL),
+    "getFrequencyRangeComponent": (_Ranges, *_CHANNEL, _TEXT),
     "setSampleRate": (c.c_int, *_CHANNEL, c.c_double),
     "getSampleRate": (c.c_double, *_CHANNEL),
     "getBandwidth": (c.c_double, *_CHANNEL),
@@ -108,7 +116,8 @@ def _library() -> c.CDLL:
     for method, (result, *arguments) in _METHODS.items():
         function = getattr(library, f"SoapySDRDevice_{method}")
         function.restype = result
-        function.argtypes = [_POINTER, *arguments, *[_POINTER] * (result is _Texts)]
+        length = [_POINTER] if result in _LISTS else []
+        function.argtypes = [_POINTER, *arguments, *length]
     library.SoapySDRDevice_make.restype = _POINTER
     library.SoapySDRDevice_lastError.restype = _TEXT
     library.SoapySDR_loadModule.restype = _Text
@@ -117,6 +126,17 @@ def _library() -> c.CDLL:
 
 def version() -> str:
     return str(_library().SoapySDR_getLibVersion().decode())
+
+
+@cache
+def uhd_version() -> str | None:
+    """SoapyUHD doesn't report it, so the library itself is asked."""
+    text = c.create_string_buffer(100)
+    try:
+        c.CDLL(find_library("uhd") or "libuhd.so").uhd_get_version_string(text, c.c_size_t(99))
+    except (OSError, AttributeError):
+        return None
+    return text.value.decode(errors="replace")
 
 
 def _to_c(value: Any) -> Any:
@@ -146,6 +166,9 @@ def _from_c(result: Any, length: int = 0) -> Any:
         keys, values = (texts(array, result.size) for array in (result.keys, result.values))
         value = dict(zip(keys, values, strict=True))
         library.SoapySDRKwargs_clear(c.byref(result))
+    elif isinstance(result, _Ranges):
+        value = [_from_c(each) for each in result[:length]]
+        library.SoapySDR_free(result)
     elif isinstance(result, _Range):
         value = result.least, result.most, result.step
     return value
@@ -184,21 +207,27 @@ class Handle:
 
     def __call__(self, method: str, *arguments: Any) -> Any:
         length = c.c_size_t()
-        extra = [c.byref(length)] * (_METHODS[method][0] is _Texts)
+        extra = [c.byref(length)] if _METHODS[method][0] in _LISTS else []
         function = getattr(_library(), f"SoapySDRDevice_{method}")
         result = function(self._device, *map(_to_c, arguments), *extra)
         if cause := _failure():
+            wire_log.debug("%s%s failed: %s", method, arguments, cause)
             raise DeviceError(f"{method} failed: {cause}")
-        return _from_c(result, length.value)
+        value = _from_c(result, length.value)
+        if method not in _UNLOGGED:
+            wire_log.debug("%s%s: %s", method, arguments, value)
+        return value
 
 
 class Stream:
     """Samples are complex64 (channels, count). Results below 0 are the library's error codes."""
 
-    def __init__(self, handle: Handle, way: int, channels: Sequence[int]) -> None:
+    def __init__(
+        self, handle: Handle, way: int, channels: Sequence[int], args: Mapping[str, str]
+    ) -> None:
         numbers = (c.c_size_t * len(channels))(*channels)
         self._handle = handle
-        self._stream = handle("setupStream", way, "CF32", numbers, len(channels), {})
+        self._stream = handle("setupStream", way, "CF32", numbers, len(channels), args)
 
     def activate(self, flags: int = 0, time_ns: int = 0, count: int = 0) -> int:
         return int(self._handle("activateStream", self._stream, flags, time_ns, count))
@@ -209,12 +238,12 @@ class Stream:
     def close(self) -> None:
         self._handle("closeStream", self._stream)
 
-    def write(self, samples: Array, flags: int, time_ns: int, timeout_s: float) -> int:
+    def write(self, samples: NdArray, flags: int, time_ns: int, timeout_s: float) -> int:
         """How many it took, which may be fewer."""
         arguments = *_rows(samples), c.byref(c.c_int(flags)), time_ns, int(timeout_s * 1e6)
         return int(self._handle("writeStream", self._stream, *arguments))
 
-    def read(self, into: Array, timeout_s: float) -> tuple[int, int | None]:
+    def read(self, into: NdArray, timeout_s: float) -> tuple[int, int | None]:
         """How many it gave, and the time of the first."""
         return self._timed("readStream", _rows(into), timeout_s)
 
@@ -231,7 +260,7 @@ class Stream:
         return code, time_ns.value if flags.value & HAS_TIME else None
 
 
-def _rows(samples: Array) -> tuple[Any, int]:
+def _rows(samples: NdArray) -> tuple[Any, int]:
     assert samples.dtype == "complex64"
     assert samples.strides[1] == samples.itemsize
     first, stride = samples.ctypes.data, samples.strides[0]

@@ -31,6 +31,11 @@ class RadioSettings(Section):
     time_source: str | None = None
     latency_ms: float = Field(20, ge=1, le=500)
 
+    @property
+    def stream_args(self) -> dict[str, str]:
+        """With two channels, a bladeRF has timestamps only if they are asked for."""
+        return {"meta": "meta"} if parse_args(self.args)["driver"] == "bladerf" else {}
+
     @field_validator("args")
     @classmethod
     def _name_one_radio(cls, args: str) -> str:
@@ -63,3 +68,4 @@ class TransmitSettings(RadioSettings):
     tx_antenna: str | None = None
     dac_bits: int = Field(12, ge=8, le=16)
     phase_repeats: bool = False
+    lo_offset_mhz: float | None = Field(None, ge=-50, le=50)

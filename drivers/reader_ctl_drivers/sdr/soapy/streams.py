@@ -1,42 +1,41 @@
 """Timed bursts out and timed captures in, with all that can go wrong on the way to the radio."""
 
-import math
-import threading
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from reader_ctl.errors import DeviceError
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl_drivers.sdr.radio import Capture
 from reader_ctl_drivers.sdr.soapy import library
 from reader_ctl_drivers.sdr.soapy.library import END_BURST, HAS_TIME, TIMEOUT, Stream
+from reader_ctl_drivers.sdr.streaming import StreamFault
 
-_CHUNK_S = 5e-3
-_MOST_AHEAD_S = 0.1
-"""What is queued in the radio can't be recalled, so muting takes this long."""
-_CALL_S = 0.1
 _PATIENCE_S = 2.0
-_EVENT_S = 2e-3
-"""For the radio's word of a fault to reach the host."""
-_CLOSING_SAMPLES = 16
+_FLUSH_S = 0.02
+_BLOCK_S = 0.012
+_FIRST_SAMPLES = 512
+"""The first read is short, in case it shows that these samples belong to the next capture."""
+_TICK_NS = 1000
+"""The radio rounds times to its ticks."""
 _FILTER_DELAY_NS = 100_000
 """A B210 stamps its first sample as that leaves the filters, which start at the time asked for."""
-_CAUSES = {
-    library.TIME_ERROR: "a late burst: its samples reached the radio after their time",
-    library.UNDERFLOW: "a transmit underflow: the host did not send samples fast enough",
-    library.OVERFLOW: "a receive overflow: the host did not take samples fast enough",
-    library.CORRUPTION: "packets were lost or damaged between the host and the radio",
-    library.STREAM_ERROR: "a late or broken stream command",
-    TIMEOUT: "the radio stopped moving samples",
+_FAULTS = {
+    library.TIME_ERROR: ("late", "a late burst: its samples reached the radio after their time"),
+    library.UNDERFLOW: ("underflow", "a transmit underflow: the host sent samples too slowly"),
+    library.OVERFLOW: ("overflow", "a receive overflow: the host took samples too slowly"),
+    library.CORRUPTION: ("lost-packet", "packets were lost or damaged on the link to the radio"),
+    library.STREAM_ERROR: ("late", "a late burst: its capture was asked for after its time"),
+    TIMEOUT: ("timeout", "the radio stopped moving samples"),
 }
 
 
-class StreamFault(DeviceError):
-    """Samples were late or lost. It may not happen again."""
-
-    def __init__(self, code: int) -> None:
-        super().__init__(_CAUSES.get(code, f"the stream failed with code {code}"))
+def fault(code: int) -> DeviceError:
+    if code in _FAULTS:
+        return StreamFault(*_FAULTS[code])
+    return DeviceError(f"the stream failed with code {code}")
 
 
 class Instant(NamedTuple):
@@ -48,123 +47,113 @@ class Instant(NamedTuple):
     def after(self, seconds: float) -> "Instant":
         return Instant(self.radio_ns + round(seconds * 1e9), self.host_s + seconds)
 
+    def on_sample(self, rate_hz: int) -> "Instant":
+        """The next whole sample, so that the digital mixers start alike in every burst."""
+        sample = -(-self.radio_ns * rate_hz // 10**9)
+        return self.after((sample * 10**9 // rate_hz - self.radio_ns) / 1e9)
 
-class Burst:
-    """A loop, fed to the radio by a thread from `start` until it is ended or a fault ends it.
 
-    Its first `vital` samples are handed over at once, so that a busy Python can't starve them.
+class Sender:
+    def __init__(self, stream: Stream, rate_hz: int) -> None:
+        self._stream = stream
+        self._rate_hz = rate_hz
+        self._events: list[tuple[int, int | None]] = []
 
-    Attributes:
-        fault: What ended it early.
-    """
+    def write(self, samples: NdArray, start: Instant) -> None:
+        """Every part has its time. After an underflow UHD would send an untimed one at once."""
+        sent = 0
+        while sent < samples.shape[1]:
+            time_ns = start.after(sent / self._rate_hz).radio_ns
+            taken = self._stream.write(
+                samples[:, sent:], HAS_TIME | END_BURST, time_ns, _PATIENCE_S
+            )
+            if taken <= 0:
+                self._stream.write(0 * samples[:, :1], END_BURST, 0, _FLUSH_S)
+                raise fault(taken or TIMEOUT)
+            sent += taken
 
-    def __init__(
-        self, stream: Stream, loop: Array, rate_hz: int, start: Instant, vital: int, ahead_s: float
-    ) -> None:
-        self._stream, self._rate_hz, self._start = stream, rate_hz, start
-        self._vital, self._ahead_s = vital, ahead_s
-        self._chunk = round(_CHUNK_S * rate_hz)
-        self._samples = np.tile(loop, math.ceil(max(vital, self._chunk) / loop.shape[1]))
-        self._sent = 0
-        self._ending, self._proven = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._run, name="soapy", daemon=True)
-        self.fault: DeviceError | None = None
-
-    def begin(self) -> None:
-        """Apart from making it, so that an interrupt can't leave one running that nobody holds."""
-        self._thread.start()
-
-    def confirm(self) -> None:
-        """Wait until the vital samples have left the antennas, and raise any fault so far."""
-        self._proven.wait()
-        if self.fault:
-            raise self.fault
-
-    def end(self) -> float:
-        """When, on the host's clock, the radio will have sent what it has queued."""
-        self._ending.set()
-        if self._thread.is_alive():
-            self._thread.join()
-        return self._start.host_s + self._sent / self._rate_hz if self._sent else 0.0
-
-    def _run(self) -> None:
-        try:
-            try:
-                self._feed()
-            finally:
-                if self._sent:
-                    silence = np.zeros((len(self._samples), _CLOSING_SAMPLES), np.complex64)
-                    self._stream.write(silence, END_BURST, 0, _PATIENCE_S)
-        except Exception as error:
-            self.fault = error if isinstance(error, DeviceError) else DeviceError(repr(error))
-        finally:
-            self._proven.set()
-
-    def _feed(self) -> None:
-        rate_hz, stalls, checked_s = self._rate_hz, 0, -math.inf
-        while not self._ending.is_set():
-            age_s = time.monotonic() - self._start.host_s
-            if age_s - checked_s >= _EVENT_S:
-                self._check_events()
-                if self._sent > self._vital and age_s > self._vital / rate_hz + _EVENT_S:
-                    self._proven.set()
-                checked_s = time.monotonic() - self._start.host_s
-            # A short burst ends quickly, and a long one gets a margin against a busy host.
-            ahead_s = max(self._ahead_s, min(age_s / 2, _MOST_AHEAD_S))
-            early_s = self._sent / rate_hz - age_s - ahead_s
-            if self._sent >= self._vital and early_s > 0:
-                self._ending.wait(min(early_s, _CHUNK_S))
-                continue
-            first = self._sent % self._samples.shape[1]
-            block = self._samples[:, first : first + max(self._vital - self._sent, self._chunk)]
-            flags = 0 if self._sent else HAS_TIME
-            taken = self._stream.write(block, flags, self._start.radio_ns, _CALL_S)
-            stalls = 0 if taken > 0 else stalls + 1
-            if taken < TIMEOUT or stalls * _CALL_S > _PATIENCE_S:
-                raise StreamFault(taken)
-            self._sent += max(taken, 0)
-
-    def _check_events(self) -> None:
+    def confirm(self, start: Instant, end: Instant) -> None:
+        """Raise what the radio has reported of this span. Spans come in their order."""
         while (event := self._stream.status(0))[0] not in (TIMEOUT, library.NOT_SUPPORTED):
-            code, time_ns = event
-            # An earlier burst's events may still be on their way. Times are rounded to ticks.
-            if code < 0 and (time_ns is None or time_ns >= self._start.radio_ns - 1000):
-                raise StreamFault(code)
+            if event[0] < 0:
+                self._events.append(event)
+        events, self._events = self._events, []
+        codes = []
+        for code, time_ns in events:
+            if time_ns is not None and time_ns > end.radio_ns + _TICK_NS:
+                self._events.append((code, time_ns))
+            elif time_ns is None or time_ns >= start.radio_ns - _TICK_NS:
+                codes.append(code)
+        if codes:
+            raise fault(codes[0])
 
 
 class Receiver:
     def __init__(self, stream: Stream, channels: int, rate_hz: int) -> None:
-        self.stream, self._channels, self._rate_hz = stream, channels, rate_hz
-        self._unfinished = False
+        self._stream = stream
+        self._channels = channels
+        self._rate_hz = rate_hz
 
-    def flush(self) -> None:
-        """Drop what a failed or interrupted capture left in the queues."""
-        if self._unfinished:
-            self.stream.deactivate()
-            scrap = np.empty((self._channels, 2**16), np.complex64)
-            deadline_s = time.monotonic() + _PATIENCE_S
-            while self.stream.read(scrap, _CALL_S)[0] != TIMEOUT and time.monotonic() < deadline_s:
-                pass
-            self._unfinished = False
-
-    def capture(self, start: Instant | None, count: int) -> Array:
+    def ask(self, start: Instant | None, count: int) -> None:
         """With no `start`, at once. Only a single channel can do that."""
-        samples, done, origin_ns = np.empty((self._channels, count), np.complex64), 0, None
         flags, start_ns = (HAS_TIME, start.radio_ns) if start else (0, 0)
-        self._unfinished = True
-        if code := self.stream.activate(flags | END_BURST, start_ns, count):
-            raise StreamFault(code)
+        if code := self._stream.activate(flags | END_BURST if count else flags, start_ns, count):
+            raise fault(code)
+
+    def read(self, start: Instant, count: int) -> NdArray:
+        """One that was asked for. What a failed capture has left before it is dropped."""
+        samples = np.empty((self._channels, count), np.complex64)
+        done = 0
+        origin_ns = None
+        wanted = _FIRST_SAMPLES
         while done < count:
-            timeout_s = _PATIENCE_S + (max(start.host_s - time.monotonic(), 0) if start else 0)
-            given, time_ns = self.stream.read(samples[:, done:], timeout_s)
+            timeout_s = _PATIENCE_S + max(start.host_s - time.monotonic(), 0)
+            given, time_ns = self._stream.read(samples[:, done : done + wanted], timeout_s)
             if given <= 0:
-                raise StreamFault(given or TIMEOUT)
+                raise fault(given or TIMEOUT)
             if time_ns is not None:
                 first_ns = time_ns - round(done * 1e9 / self._rate_hz)
+                if not done and first_ns < start.radio_ns - _FILTER_DELAY_NS:
+                    continue
                 origin_ns = first_ns if origin_ns is None else origin_ns
                 broken = abs(first_ns - origin_ns) > 1.5e9 / self._rate_hz
-                if broken or (start and abs(first_ns - start_ns) > _FILTER_DELAY_NS):
-                    raise StreamFault(library.CORRUPTION)
+                if broken or abs(first_ns - start.radio_ns) > _FILTER_DELAY_NS:
+                    raise fault(library.CORRUPTION)
             done += given
-        self._unfinished = False
+            wanted = count
         return samples
+
+    def record(self, start: Instant, timed: bool, keep: Callable[[Capture], bool]) -> None:
+        """As `Streaming._record`. `start` ties the two clocks together even if it isn't timed."""
+        self.ask(start if timed else None, 0)
+        try:
+            self._keep_blocks(start, keep)
+        finally:
+            self._stream.deactivate()
+            self._flush()
+
+    def _keep_blocks(self, start: Instant, keep: Callable[[Capture], bool]) -> None:
+        shape = self._channels, round(_BLOCK_S * self._rate_hz)
+        due_s = max(start.host_s, time.monotonic())
+        wanted = keep(Capture(np.empty((self._channels, 0), np.complex64), due_s, True))
+        is_first = unbroken = True
+        while wanted:
+            block = np.empty(shape, np.complex64)
+            given, time_ns = self._stream.read(block, _PATIENCE_S)
+            if given in (library.OVERFLOW, library.CORRUPTION):
+                unbroken = False
+                continue
+            if given <= 0:
+                raise fault(given or TIMEOUT)
+            at_s = due_s if time_ns is None else start.host_s + (time_ns - start.radio_ns) / 1e9
+            follows = is_first or abs(at_s - due_s) < 1.5 / self._rate_hz
+            wanted = keep(Capture(block[:, :given], at_s, unbroken and follows))
+            due_s = at_s + given / self._rate_hz
+            is_first = False
+            unbroken = True
+
+    def _flush(self) -> None:
+        scrap = np.empty((self._channels, 2**16), np.complex64)
+        deadline_s = time.monotonic() + _PATIENCE_S
+        while self._stream.read(scrap, _FLUSH_S)[0] != TIMEOUT and time.monotonic() < deadline_s:
+            pass

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from reader_ctl.control.devices import Beams, Clock, Context, Dwell
+from reader_ctl.control.devices import Beams, Context, Dwell
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.documents import validate
 from reader_ctl.model.link import user_powers
@@ -101,14 +101,18 @@ def test_the_sensitivity_is_a_threshold_that_can_be_lifted(testbed, lab):
         array.close()
 
 
-def test_a_long_search_rests_as_the_region_demands(testbed, lab, monkeypatch):
-    bed, rests = testbed([Tag("E280", TAG.position_m)]), []
-    monkeypatch.setattr(
-        Clock, "sleep", lambda _, s: rests.append((s, bed.bench.board.radiated_w()))
+def test_a_long_search_rests_as_the_region_demands(testbed, lab):
+    bed, spans = testbed([Tag("E280", TAG.position_m)]), []
+    array = bed.array(Context(lab, max_on_s=0.12))
+    array.upload(BROADSIDE, 915e6)
+    bed.bench.board.listeners.append(
+        lambda e: e.signal.loops or spans.append((e.since_s, e.until_s))
     )
-    array = bed.array(Context(lab, max_on_s=0.2))
     assert {read.epc for read in dwell(array)} == {"E280"}
-    assert rests.count((0.1, 0)) >= 2
+    starts_s, ends_s = np.array(spans).T
+    rests = np.flatnonzero(starts_s[1:] - ends_s[:-1] >= 0.1)
+    assert len(rests) >= 1
+    assert (ends_s[[*rests, -1]] - starts_s[[0, *(rests + 1)]]).max() <= 0.12
 
 
 def test_a_dark_codeword_reads_nothing_and_takes_its_time(testbed):

@@ -19,7 +19,7 @@ from reader_ctl_drivers.emulators.soapy import bench, build
 from reader_ctl_drivers.emulators.soapy.usrp import RX, TX
 from reader_ctl_drivers.sdr.soapy import controls
 from reader_ctl_drivers.sdr.soapy.driver import ArraySettings, SoapyArray
-from reader_ctl_drivers.sdr.soapy.library import Handle
+from reader_ctl_drivers.sdr.soapy.library import Handle, Stream
 from reader_ctl_drivers.sdr.soapy.settings import parse_args
 
 pytestmark = pytest.mark.heavy
@@ -105,15 +105,15 @@ def test_a_stream_fault_is_repeated_or_an_error_and_never_a_missing_tag(
 def test_a_host_that_starves_the_carrier_fails_the_dwell(usrp, connect):
     array = connect()
     array.select(0)
-    usrp.radio.antennas.bursts.grace_s = -1
-    wait_until(lambda: array.radio._burst.fault)
+    usrp.radio.bursts.grace_s = -1
+    wait_until(lambda: array.radio._loop_fault)
     with pytest.raises(DeviceError, match="underflow"):
         array.confirm()
 
 
 def test_a_burst_that_is_really_late_is_sent_again_with_more_latency(connect, monkeypatch, caplog):
-    array, now = connect(), controls.Controls.now
-    monkeypatch.setattr(controls.Controls, "now", lambda self: (now(self), time.sleep(0.03))[0])
+    array, write = connect(), Stream.write
+    monkeypatch.setattr(Stream, "write", lambda *request: (time.sleep(0.03), write(*request))[1])
     assert epcs_read(array) == {tag.epc for tag in TAGS}
     assert "a late burst" in caplog.text
 
