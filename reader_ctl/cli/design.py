@@ -44,7 +44,7 @@ def command(
         bool, typer.Option("--conjugate", help="Those weights are w of wᴴa, so conjugate them.")
     ] = False,
     codewords: Annotated[
-        int | None, typer.Option(help="How many codewords; 24 for robust and zero-forcing.")
+        int | None, typer.Option(help="How many codewords; 24 for most methods.")
     ] = None,
     sector_deg: Annotated[
         float | None, typer.Option(help="Or degrees per codeword; 5 for benders, 1 for point.")

@@ -102,7 +102,8 @@ def design_codebook(
     arguments = offered | size | {"seed": seed, "progress": progress or None}
 
     assumed = assume_free_space(scenario, method) if METHODS[method].free_space else scenario
-    if tracked:
+    is_sensing_only = tracked and "tracked" not in taken
+    if is_sensing_only:
         assumed = without_users(scenario)
     if drift_db is not None and scenario.users:
         assumed = with_drift(scenario, drift_db)
@@ -113,7 +114,7 @@ def design_codebook(
     codebook: Codebook = design(
         shown, **{k: v for k, v in arguments.items() if k in taken and v is not None}
     )
-    if tracked:
+    if is_sensing_only:
         codebook = as_tracked(codebook, scenario)
     if shown is not assumed:
         codebook = replace(codebook, diagnostics={**codebook.diagnostics, HELD_OUT: True})

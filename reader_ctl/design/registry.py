@@ -29,10 +29,11 @@ _SCORED = ("max_outage", "drift_db", "tracked")
 METHODS = {
     "robust": Method("robust.codebook:design_robust", (*_SCORED, "target_served"), most=512),
     "zero-forcing": Method("baselines.zero_forcing:design_zero_forcing", _SCORED, most=512),
+    "time-sharing": Method("baselines.time_sharing:design_time_sharing", _SCORED, most=512),
     "benders": Method(
         "paper.benders.codebook:design_benders", ("time_limit_s", "jobs"), free_space=True
     ),
     "point": Method("paper.point:design_point", edges=1, free_space=True),
-    "dft": Method("baselines.dft:design_dft", ("tracked",)),
+    "dft": Method("baselines.dft:design_dft", _SCORED),
     "ports": Method("baselines.ports:design_ports"),
 }

@@ -20,6 +20,12 @@ def sinr_margin_without_tags(scenario: Scenario, beams: Beams) -> Floats:
     return np.asarray(ratio.min(axis=1, initial=np.inf))
 
 
+def with_sinr_raised(scenario: Scenario, by_db: float) -> Scenario:
+    """With each user's `sinr_db` changed by so much."""
+    users = (user.model_copy(update={"sinr_db": user.sinr_db + by_db}) for user in scenario.users)
+    return scenario.model_copy(update={"users": tuple(users)})
+
+
 def users_alone(scenario: Scenario) -> Complexes | None:
     """(U, M) beams of least total power that give each user its SINR, or None if none can."""
     budget = Budget.of(scenario)

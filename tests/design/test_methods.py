@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from reader_ctl import InputError, design_codebook, load_codebook, load_scenario, predict
+from reader_ctl.errors import DesignError
 from reader_ctl.files.channels import ChannelFile
 from reader_ctl.files.scenario import save_scenario
 from reader_ctl.model.geometry import polar_points, sample_region, user_points
 from reader_ctl.model.link import Links
+from reader_ctl.model.metrics import coverage
 from reader_ctl.model.propagation import channels, user_channels
 from reader_ctl.model.units import power, watts
 
@@ -45,7 +47,7 @@ def test_each_port_is_one_element_at_full_power(lab, caplog):
 
 
 def test_the_dft_beams_are_a_butler_matrixs(lab):
-    sensing = design_codebook(lab, "dft").beams.sensing
+    sensing = design_codebook(lab.changed(users=[]), "dft").beams.sensing
     np.testing.assert_allclose(sensing @ sensing.conj().T, watts(24) * np.eye(4), atol=1e-9)
     angles_deg = np.arange(0, 180, 0.1)
     peaks = power(channels(lab, polar_points(500, angles_deg)) @ sensing.T).argmax(axis=0)
@@ -117,3 +119,56 @@ def test_a_plain_codebook_stays_in_the_first_format():
     document = design_codebook("lab-915", "ports").to_document()
     assert document["format"] == 1
     assert "null" not in json.dumps(document)
+
+
+def test_dft_serves_the_users_with_its_beams_unchanged(lab):
+    alone, book = (design_codebook(s, "dft") for s in (lab.changed(users=[]), lab))
+    turned_down = book.beams.sensing / alone.beams.sensing
+    np.testing.assert_allclose(turned_down, turned_down[:, :1].real.repeat(4, axis=1), atol=1e-9)
+    scored = coverage(lab, book.beams, positions=40_000)
+    assert scored.served > 0.15
+    assert scored.outage < 0.012
+
+
+def test_time_sharing_gives_the_users_the_fewest_dwells_that_carry_their_rate(lab):
+    scenario = lab.changed(users={0: {"sinr_db": 30}})
+    book = design_codebook(scenario, "time-sharing", codewords=6)
+    for_tags, for_users = book.beams.sensing.any(axis=1), book.beams.scheduled[:, 0]
+    assert for_users.tolist() == (~for_tags).tolist() == [False, False, True] * 2
+    scored = coverage(scenario, book.beams, positions=20_000)
+    assert scored.user_rate / 2 < np.log2(1001) <= scored.user_rate
+    assert (scored.outage, scored.served) == (0, scored.read)
+    assert book.to_document()["format"] == 3
+    with pytest.raises(DesignError, match="leaves none of 1 dwells for the tags"):
+        design_codebook(lab, "time-sharing", codewords=1)
+
+
+@pytest.mark.parametrize("method", ["zero-forcing", "dft"])
+def test_a_tracked_codebook_has_no_nulls_and_says_what_it_is(lab, method, tmp_path):
+    design_codebook(lab, method, codewords=4, tracked=True).save(tmp_path / "book.json")
+    book = load_codebook(tmp_path / "book.json")
+    assert (book.tracked, book.name(), book.scenario) == (True, f"tracked {method}", lab)
+    assert not book.beams.comm.any()
+    alone = design_codebook(lab.changed(users=[]), method, codewords=4)
+    np.testing.assert_array_equal(book.beams.sensing, alone.beams.sensing)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drift_db": 20}, "as in --drift-db -25"),
+        ({"drift_db": -20, "tracked": True}, "--drift-db has no use with --tracked"),
+        ({"method": "benders", "tracked": True}, "--tracked applies only to robust, zero-forcing"),
+    ],
+)
+def test_drift_and_tracking_are_refused_where_they_mean_nothing(lab, options, message):
+    with pytest.raises(InputError, match=message):
+        design_codebook(lab, **options)
+
+
+def test_a_user_who_cancels_leaves_more_for_the_tags(lab):
+    cancelling = lab.changed(users={0: {"cancellation_db": 20}})
+    aware, unaware = (design_codebook(s, "dft").beams for s in (cancelling, lab))
+    gained, before = (coverage(cancelling, b, positions=20_000) for b in (aware, unaware))
+    assert gained.served > before.served + 0.2
+    assert gained.outage < 0.012

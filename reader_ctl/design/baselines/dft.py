@@ -1,18 +1,35 @@
 """The DFT codebook, which a Butler matrix forms."""
 
+from contextlib import suppress
+from itertools import product
+
 import numpy as np
 
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.design.baselines.sensing_only import sensing_only
-from reader_ctl.errors import InputError
+from reader_ctl.design.baselines.zero_forcing import user_beams
+from reader_ctl.design.scoring import default_max_outage, design_rng, held_out, score
+from reader_ctl.design.users import check_users, finished, with_sinr_raised
+from reader_ctl.errors import DesignError, InputError
+from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes
 
+_MARGINS_DB = 0, 1, 2, 3.5, 6, 10
+_FAINT = 1e-18  # Users' beams start at this power, from which each is raised to its SINR.
 
-def design_dft(scenario: Scenario, *, codewords: int | None = None) -> Codebook:
+
+def design_dft(
+    scenario: Scenario,
+    *,
+    codewords: int | None = None,
+    max_outage: float | None = None,
+    seed: int = 0,
+) -> Codebook:
     """Equal amplitudes and evenly spaced phase steps, in order of angle within each row of beams.
 
-    There is one beam per element by default, and those are orthogonal.
+    There is one beam per element by default, and those are orthogonal. They hold no nulls, so the
+    users' beams must outweigh their sidelobes.
     """
     array = scenario.array
     across, left_over = divmod(codewords or array.elements, array.rows)
@@ -21,7 +38,27 @@ def design_dft(scenario: Scenario, *, codewords: int | None = None) -> Codebook:
             f"--codewords is a multiple of the array's {array.rows} rows for dft, not {codewords}"
         )
     sensing = np.kron(_dft(array.rows, array.rows), _dft(across, array.elements // array.rows))
-    return sensing_only(scenario, sensing.astype(complex), "dft")
+    if not scenario.users:
+        return sensing_only(scenario, sensing.astype(complex), "dft")
+    max_outage = max_outage or default_max_outage(scenario)
+    beams = _serving_users(scenario, sensing.astype(complex), max_outage, seed)
+    return Codebook(scenario, beams, "dft", {"max_outage": max_outage, "seed": seed})
+
+
+def _serving_users(scenario: Scenario, sensing: Complexes, max_outage: float, seed: int) -> Beams:
+    """The best of some SINR margins, with and without a null along each sensing beam."""
+    check_users(scenario)
+    offers = []
+    for aims, margin_db in product([None, sensing.conj()], _MARGINS_DB):
+        comm = user_beams(scenario, _FAINT, aims)
+        faint = Beams(sensing, np.broadcast_to(comm, (len(sensing), *comm.shape[-2:])))
+        with suppress(DesignError):
+            offers.append(finished(with_sinr_raised(scenario, margin_db), faint))
+    if not offers:
+        raise DesignError("the users' SINR binds: they need all of the power. Lower their sinr_db")
+    samples = held_out(scenario, max_outage, design_rng(seed))
+    few = samples.part(slice(samples.index.shape[1] // 4 + 1))
+    return max(offers, key=lambda beams: score(few, beams).rank(max_outage))
 
 
 def _dft(beams: int, elements: int) -> Complexes:

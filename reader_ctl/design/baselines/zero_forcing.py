@@ -52,22 +52,32 @@ def _nulling(rows: Complexes) -> Complexes:
 
 
 def steered_beams(scenario: Scenario, aims: Complexes, share: float, *, null_tag: bool) -> Beams:
-    """Sensing beams along channels (N, M) that null the users.
+    """Sensing beams along channels (N, M) that null the users, who get `share` of the power.
 
-    The users get `share` of the power and equal SINR margins. With `null_tag`, each user's beam
-    also nulls the channel that the codeword aims along.
+    With `null_tag`, each user's beam also nulls the channel that the codeword aims along.
     """
-    users = user_paths(scenario)
-    sensing_rows, comm_rows = (
-        np.concatenate([aims[:, None], np.broadcast_to(path, (len(aims), *path.shape))], axis=1)
-        for path in users
-    )
-    sensing = _nulling(sensing_rows)[:, 0]
-    comm = _nulling(comm_rows)[:, 1:] if null_tag else _nulling(comm_rows[:, 1:])
+    sensing = _nulling(_aims_and_users(aims, user_paths(scenario).sensing))[:, 0]
+    comm = user_beams(scenario, share, aims if null_tag else None)
+    comm = np.broadcast_to(comm, (len(aims), *comm.shape[-2:])).copy()
+    return Beams(sensing * np.sqrt(1 - share), comm)
+
+
+def user_beams(scenario: Scenario, total_w: float, aims: Complexes | None = None) -> Complexes:
+    """(U, M) beams that null the other users and give equal SINR margins.
+
+    With `aims` (N, M) they are (N, U, M), and null those channels too.
+    """
+    users = user_paths(scenario).comm
+    comm = _nulling(users) if aims is None else _nulling(_aims_and_users(aims, users))[:, 1:]
     wanted = 10 ** np.array([(u.sinr_db + u.noise_figure_db) / 10 for u in scenario.users])
-    cost = wanted / power((comm * users.comm).sum(axis=2)).clip(1e-200)
-    split = share * cost / cost.sum(axis=1, keepdims=True)
-    return Beams(sensing * np.sqrt(1 - share), comm * np.sqrt(split)[:, :, None])
+    cost = wanted / power((comm * users).sum(axis=-1)).clip(1e-200)
+    split = total_w * cost / cost.sum(axis=-1, keepdims=True)
+    return np.asarray(comm * np.sqrt(split)[..., None])
+
+
+def _aims_and_users(aims: Complexes, users: Complexes) -> Complexes:
+    """(N, 1 + U, M)."""
+    return np.concatenate([aims[:, None], np.broadcast_to(users, (len(aims), *users.shape))], 1)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from reader_ctl.design.robust.search import search
-from reader_ctl.design.users import most_alike
+from reader_ctl.design.users import most_alike, with_sinr_raised
 from reader_ctl.model.scenario import Scenario
 
 _EFFORT = 0.6
@@ -75,7 +75,7 @@ def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]
         calibrated = {key: rms / 10 ** (by_db / 20) for key, rms in errors.model_dump().items()}
         change = "errors calibrated to {phase_deg:.2g}° and {gain_db:.2g} dB".format(**calibrated)
         yield "the element errors", change, changed(errors=calibrated)
-    relaxed = [u.model_copy(update={"sinr_db": u.sinr_db - by_db}) for u in scenario.users]
+    relaxed = with_sinr_raised(scenario, -by_db).users
     change = f"the users' sinr_db {by_db} dB lower"
     yield "the users' SINR", change, changed(users=[user.model_dump() for user in relaxed])
     if len(scenario.users) > 1:

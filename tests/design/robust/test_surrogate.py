@@ -37,6 +37,8 @@ VARIANTS = {
     "two users": {"users": TWO_USERS, "array": {"elements": 6}},
     "sinr tags": {"tag": {"model": "sinr", "sensitivity_dbm": -95}},
     "weak reader": {"reader": {"sensitivity_dbm": -50}},
+    "two reader needs": {"reader": {"sensitivity_dbm": -55, "min_sinr_db": 22}},
+    "cancelling": {"users": {0: {"cancellation_db": 20}}},
     "transmit": {"reader": {"combiner": "transmit", "sensitivity_dbm": -50}},
 }
 
@@ -72,32 +74,48 @@ def test_margins_are_the_models(lab, change):
 def test_gradient_matches_finite_differences(lab, change):
     scenario, sharpness, penalty = lab.changed(**change), 2.0, 0.3
     rng, through_beam = np.random.default_rng(0), scenario.reader.combiner == "transmit"
-    samples = Samples.draw(region_positions(scenario, 400, rng), 50, 8, rng)
+    samples = Samples.draw(region_positions(scenario, 400, rng), 400, 1, rng)
     limits = PowerLimits(scenario.array, np.random.default_rng(0))
     weights = stacked(some_beams(scenario))
 
+    def margins_of(samples, weights):
+        return Margins(samples, weights, limits.feed(weights[0], 10)[0] if through_beam else None)
+
     def objective(weights):
-        margins = Margins(
-            samples, weights, limits.feed(weights[0], 10)[0] if through_beam else None
-        )
+        """For each sample: its value, and which side of each minimum and maximum it is on."""
+        margins = margins_of(samples, weights)
         read, kept = (
             1 / (1 + ratio.astype(float) ** -sharpness) for ratio in (margins.read, margins.users)
         )
-        return np.minimum(read, kept).max(axis=0).sum() - penalty * (read * (1 - kept)).sum()
+        both = np.minimum(read, kept)
+        sides = [
+            both == both.max(axis=0),
+            read < kept,
+            *(value == margins.threshold for _, value in margins.thresholds),
+            *(margins.each_user == margins.users),
+        ]
+        value = both.max(axis=0) - penalty * (read * (1 - kept)).sum(axis=0)
+        return value[0], np.reshape(sides, (-1, 400))
 
-    fed_w, by_feed = limits.feed(weights[0], 10)
-    margins = Margins(samples, weights, fed_w if through_beam else None)
-    found = gradient(samples, margins, derivatives(samples, margins, sharpness, penalty), by_feed)
-    for beam in range(len(weights)):
-        expected = np.zeros_like(weights[beam])
-        size = 1e-4 * np.linalg.norm(weights[beam, 0])
-        for index, unit in product(np.ndindex(expected.shape), (1, 1j)):
-            step = np.zeros_like(weights)
-            step[beam][index] = size * unit
-            expected[index] += unit * (objective(weights + step) - objective(weights - step))
-        expected /= 4 * size * sharpness
-        # A step may cross a kink of a minimum, which spoils the differences of a few weights.
-        assert np.quantile(abs(found[beam] - expected), 0.6) < 0.005 * abs(expected).mean()
+    slopes = np.zeros((*weights.shape, 400), complex)
+    is_smooth = np.ones(400, bool)
+    for index, unit in product(np.ndindex(weights.shape), (1, 1j)):
+        step = np.zeros_like(weights)
+        size = 1e-4 * np.linalg.norm(weights[index[:2]])
+        step[index] = size * unit
+        (above, sides_above), (below, sides_below) = map(
+            objective, (weights + step, weights - step)
+        )
+        slopes[index] += unit * (above - below) / (4 * size * sharpness)
+        is_smooth &= (sides_above == sides_below).all(axis=0)
+
+    # A sample whose step crosses a kink has no derivative there. All entries count for the rest.
+    assert is_smooth.mean() > 0.95
+    smooth = samples.part(np.flatnonzero(is_smooth))
+    margins, by_feed = margins_of(smooth, weights), limits.feed(weights[0], 10)[1]
+    found = gradient(smooth, margins, derivatives(smooth, margins, sharpness, penalty), by_feed)
+    for beam, expected in zip(found, slopes[..., is_smooth].sum(axis=-1), strict=True):
+        assert np.linalg.norm(beam - expected) < 0.005 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("cap", [{}, {"element_power_dbm": 15}, {"max_eirp_dbm": 28}])
