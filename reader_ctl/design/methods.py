@@ -143,8 +143,8 @@ def require_option(method: str, option: str | None, flag: str | None = None) -> 
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"no design method is called {method}; {suggestion(str(method), METHODS)}")
     if option is not None and option not in METHODS[method].options:
-        *others, last = (name for name, other in METHODS.items() if option in other.options)
-        able = " and ".join(filter(None, [", ".join(others), last]))
+        names = [name for name, other in METHODS.items() if option in other.options]
+        able = ", and to ".join(" and ".join(names[n : n + 2]) for n in range(0, len(names), 2))
         raise InputError(f"{flag or _flag(option)} applies only to {able}, not to {method}")
 
 

@@ -158,7 +158,10 @@ def test_a_tracked_codebook_has_no_nulls_and_says_what_it_is(lab, method, tmp_pa
     [
         ({"drift_db": 20}, "as in --drift-db -25"),
         ({"drift_db": -20, "tracked": True}, "--drift-db has no use with --tracked"),
-        ({"method": "benders", "tracked": True}, "--tracked applies only to robust, zero-forcing"),
+        (
+            {"method": "benders", "tracked": True},
+            "--tracked applies only to robust and zero-forcing",
+        ),
     ],
 )
 def test_drift_and_tracking_are_refused_where_they_mean_nothing(lab, options, message):
