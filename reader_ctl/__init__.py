@@ -4,11 +4,13 @@ The names in `__all__` and those of `reader_ctl.control.devices` are public. All
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 
+TYPE_CHECKING = False  # Importing `typing` would delay the moment from which Ctrl-C is quiet.
 if TYPE_CHECKING:
+    from typing import Any
+
     from reader_ctl.analysis.location.locate import locate
     from reader_ctl.analysis.report.build import report
     from reader_ctl.codebooks.codebook import load_codebook
@@ -80,7 +82,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     if name not in _HOMES:
         raise AttributeError(f"module 'reader_ctl' has no attribute {name!r}")
     from reader_ctl.model.arguments import checked

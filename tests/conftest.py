@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,24 @@ def reference_data():
 def libiio():
     if find_library("iio") is None:
         pytest.skip("libiio is missing: sudo apt-get install libiio0")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or shutil.which("chromium-browser")
+    quiet = "quic background-networking component-update sync gpu"
+    for flag in ("headless", "no-first-run", *(f"disable-{name}" for name in quiet.split())):
+        options.add_argument(f"--{flag}")
+    options.add_argument("--window-size=1300,1400")
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    with webdriver.Chrome(options, service) as driver:
+        yield driver
 
 
 @dataclass

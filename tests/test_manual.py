@@ -1,5 +1,6 @@
 """The docs' commands and code, run as they stand."""
 
+import inspect
 import os
 import re
 import signal
@@ -11,9 +12,10 @@ from operator import itemgetter
 from pathlib import Path
 
 import pytest
+import typer
 
 import reader_ctl
-from reader_ctl.cli.app import COMMANDS
+from reader_ctl.cli.app import COMMANDS, app
 
 ROOT = Path(__file__).parents[1]
 
@@ -122,14 +124,32 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
 def test_help_imports_nothing_heavy(tmp_path):
     output = run(tmp_path, sys.executable, "-X", "importtime", "-m", "reader_ctl", "--help")
     assert "typer" in output
+    assert re.search(r"^Measure:\n  sweep +Sweep", output, re.M)
     assert not re.search(r"\| +(numpy|pydantic|zmq|matplotlib)$", output, re.M)
 
 
 def test_every_command_and_public_name_is_documented():
-    commands, api = ((ROOT / "docs" / page).read_text() for page in ("commands.md", "api.md"))
-    assert [name for name in COMMANDS if f"| `{name} " not in commands] == []
-    assert [name for name in reader_ctl.__all__ if f"`{name}" not in api] == []
-    assert all(callable(getattr(reader_ctl, name)) for name in reader_ctl.__all__)
+    """Both references are generated from these texts."""
+    commands = typer.main.get_command(app).commands
+    assert set(commands) == set(COMMANDS)
+    options = [(name, p) for name, command in commands.items() for p in command.params]
+    assert [f"{name} {p.name}" for name, p in options if not p.help] == []
+    functions = filter(inspect.isfunction, (getattr(reader_ctl, n) for n in reader_ctl.__all__))
+    unexplained = [
+        f"{function.__name__}({argument})"
+        for function in functions
+        for argument in inspect.signature(function).parameters
+        if not re.search(rf"^ +{argument}: \w", function.__doc__ or "", re.M)
+    ]
+    assert unexplained == []
+
+
+def test_ctrl_c_during_the_first_imports_prints_no_traceback(tmp_path):
+    (tmp_path / "typer.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    start += "from reader_ctl.__main__ import main; main()"
+    done = subprocess.run([sys.executable, "-c", start], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr) == (130, b"")
 
 
 @pytest.mark.parametrize(
@@ -142,3 +162,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.heavy
+def test_the_site_reads_and_searches_offline(tmp_path, browser):
+    site = tmp_path / "site"
+    config = ROOT / "mkdocs.yml"
+    run(tmp_path, sys.executable, "-m", "mkdocs", "build", "--strict", "-f", config, "-d", site)
+    pages = {page.name: page.read_text() for page in site.glob("*.html")}
+    assert not any(
+        re.search(r'(src|<link[^>]*href)="(https?:)?//', page) for page in pages.values()
+    )
+    assert "--track-users" in pages["commands.html"]
+    assert "Replace an earlier table of places" in pages["api.html"]
+    browser.get((site / "index.html").as_uri() + "?q=kriging")
+    browser.implicitly_wait(60)
+    found = browser.find_element("css selector", ".md-search-result__link")
+    assert "locate.html" in found.get_attribute("href")

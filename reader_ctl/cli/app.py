@@ -6,21 +6,42 @@ import logging
 import os
 import sys
 from importlib import import_module
-from typing import Annotated
+from itertools import chain
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from reader_ctl.control.rig.shutdown import stoppable
 from reader_ctl.errors import InputError, ReaderCtlError
 from reader_ctl.files.inputs import guarding_inputs
 
-COMMANDS = (
-    "demo", "init", "reach", "trace", "design", "predict", "show", "calibrate", "sound", "sweep",
-    "campaign", "survey", "import", "report", "export", "decode", "emulate", "doctor", "level",
-    "selftest", "serve", "keys", "watch", "locate",
-)  # fmt: skip
+TASKS = {
+    "Start": ("demo", "init"),
+    "Design beams": ("trace", "design", "predict", "show", "reach"),
+    "Set up a rig": ("selftest", "doctor", "level", "calibrate", "sound", "emulate"),
+    "Measure": ("sweep", "campaign", "watch"),
+    "Use other programs' data": ("survey", "import", "decode"),
+    "Get results": ("report", "locate", "export"),
+    "Run a rig on another host": ("serve", "keys"),
+}
+COMMANDS = tuple(chain.from_iterable(TASKS.values()))
+_INTERRUPTED = 130
+
+
+class _ByTask(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for task, names in TASKS.items():
+            summaries = (self.commands[name].get_short_help_str(limit=120) for name in names)
+            with formatter.section(task):
+                formatter.write_dl(
+                    list(zip((n.ljust(width) for n in names), summaries, strict=True))
+                )
+
 
 app = typer.Typer(
+    cls=_ByTask,
     add_completion=True,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -76,6 +97,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with guarding_inputs(), stoppable():
             app([word for word in arguments if word != "--debug"], prog_name="reader-ctl")
+    except KeyboardInterrupt:  # Typer catches it only once a command runs.
+        sys.exit(_INTERRUPTED)
     except Exception as error:
         if debug:
             raise

@@ -38,7 +38,11 @@ def check_rig(
 ) -> None:
     """Put a rig's drivers through their life cycle, and raise ReaderCtlError at the first breach.
 
-    The nearest of `tags` must really be there, and well within reach.
+    Args:
+        rig: The rig file that names the drivers.
+        scenario: The array that they are tried with.
+        tags: A tag list. Its nearest tag must really be there, and well within reach.
+        transmit: Allow the rig to radiate.
     """
     scenario = as_scenario(scenario)
     placed = reference_tags(tags, scenario.region.height_m)
