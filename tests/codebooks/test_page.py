@@ -1,8 +1,6 @@
 """The `show` page, in a real browser, and the Matplotlib figures."""
 
-import os
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -15,24 +13,6 @@ from reader_ctl.model.link import Links
 ANGLES_DEG = [55, 70, 85, 100]
 HALL = load_scenario("hall-915")
 BOOK = steered(HALL, angles_deg=ANGLES_DEG)
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium") or shutil.which("chromium-browser")
-    quiet = "quic background-networking component-update sync gpu"
-    for flag in ("headless", "no-first-run", *(f"disable-{name}" for name in quiet.split())):
-        options.add_argument(f"--{flag}")
-    options.add_argument("--window-size=1300,1400")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    service = webdriver.ChromeService(shutil.which("chromedriver"))
-    with webdriver.Chrome(options, service) as driver:
-        yield driver
 
 
 def pointing(browser, x_m, y_m):
