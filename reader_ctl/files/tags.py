@@ -18,6 +18,7 @@ from reader_ctl.files.columns import Columns
 from reader_ctl.files.epcs import EPC, take_epcs
 from reader_ctl.files.headings import Role, Stated
 from reader_ctl.files.layouts.base import Table
+from reader_ctl.files.text import as_cell
 from reader_ctl.model.geometry import polar_points, range_and_angle
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tag_axis import Axis, as_axis
@@ -336,7 +337,7 @@ def full_tags_csv(tags: Sequence[Tag], more: Mapping[str, Sequence[object]] | No
     columns: dict[str, Sequence[object]] = {"epc": [tag.epc for tag in tags]}
     for index, heading in enumerate(("x_m", "y_m", "z_m")):
         columns[heading] = [t.position_m[index] if t.position_m else None for t in tags]
-    columns["label"] = [_as_text(tag.label) or None for tag in tags]
+    columns["label"] = [as_cell(tag.label) or None for tag in tags]
     columns |= {name: [getattr(tag, name) for tag in tags] for name in FIGURES}
     columns["axis"] = ["[{:g} {:g} {:g}]".format(*t.axis) if t.axis else None for t in tags]
     stated = {name: cells for name, cells in columns.items() if set(cells) != {None}}
@@ -347,8 +348,3 @@ def full_tags_csv(tags: Sequence[Tag], more: Mapping[str, Sequence[object]] | No
     for row in zip(*stated.values(), strict=True):
         writer.writerow(f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row)
     return text.getvalue()
-
-
-def _as_text(label: str) -> str:
-    """So that a spreadsheet doesn't take it for a formula."""
-    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label

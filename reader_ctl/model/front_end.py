@@ -11,6 +11,8 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.geometry import element_axes, element_positions, polar_points, steering
 from reader_ctl.model.units import Complexes, Floats, Ints, from_db, power, watts
 
+_SPARE_HEADROOM = 1.13  # In amplitude: the strongest element may take about 1 dB more loss.
+
 
 def radiated_w(beams: Beams, response: Complexes) -> Floats:
     """(N, D) EIRP of each codeword, over all its beams, along `steering` responses (D, M)."""
@@ -25,8 +27,10 @@ def eirp_response(array: Array) -> Complexes:
     x_span, y_span, z_span = np.ptp(positions, axis=0)
     across = int(np.clip(32 * np.hypot(x_span, y_span), 90, 720))
     turned = array.orientations_deg is not None
-    behind = x_span > 0 or array.pattern_table is not None or turned
-    angles_deg = np.linspace(-180 * behind, 180, 2 * across * (1 + behind) + 1)
+    if x_span > 0 or array.pattern_table is not None or turned:
+        angles_deg = np.linspace(-180, 180, 4 * across + 1)
+    else:  # What it sends behind is at most the mirror image of what it sends ahead.
+        angles_deg = np.linspace(0, 180, 2 * across + 1)
     # A line along y radiates in cones, each of which crosses the horizontal plane.
     rows = 2 * int(np.clip(32 * np.hypot(x_span, z_span), 20, 90)) + 1
     level = not (x_span or z_span or turned)
@@ -147,7 +151,7 @@ def quantise(states: AnalogStates, sensing: Complexes) -> Quantised:
     strongest = sensing[np.arange(len(sensing)), np.abs(sensing).argmax(axis=1)]
     # The strongest element takes little attenuation, though not always none: where the
     # shifter's loss varies with its state, another element may need the headroom.
-    headroom = np.abs(phase).min() / np.abs(phase).max() / 1.13
+    headroom = np.abs(phase).min() / np.abs(phase).max() / _SPARE_HEADROOM
     first = loss[np.argsort(-np.abs(loss))]
     first = first[np.abs(first) >= headroom * np.abs(first[0])]
     turn = np.angle(strongest[:, None, None] / (first[:, None] * phase))

@@ -36,7 +36,16 @@ log = logging.getLogger(__name__)
 
 @guarding_inputs()
 def export_weights(codebook: CodebookLike, output: str | Path, *, force: bool = False) -> int:
-    """Write the weights as `.csv`, `.npz` or `.mat`, and return the number of codewords."""
+    """Write a codebook's weights for another program.
+
+    Args:
+        codebook: A codebook, or its file.
+        output: The file to write, whose name ends in `.csv`, `.npz` or `.mat`.
+        force: Replace a file that exists.
+
+    Returns:
+        The number of codewords.
+    """
     beams, path = as_codebook(codebook).beams, Path(output)
     if path.suffix.lower() not in (".csv", ".npz", ".mat"):
         raise InputError(f"{path}: for a codebook's weights the name ends in .csv, .npz or .mat")
@@ -53,9 +62,13 @@ def codebook_from_weights(
     """A codebook of your own weights, in √W.
 
     Args:
+        scenario: A scenario, its file, or a preset's name.
         sensing: (codewords, elements), or a file that holds the weights of all beams.
         comm: (codewords, users, elements). Without it the users get nothing.
         conjugate: The weights are meant as in wᴴx, so their conjugates are sent.
+
+    Returns:
+        The codebook, with any codeword that is over the array's limits turned down to them.
     """
     site, source = as_scenario(scenario), "the weights"
     if isinstance(sensing, str | os.PathLike):
