@@ -5,11 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from reader_ctl.control.devices import Beams, Context
+from reader_ctl.control.selftest.bench import Bench, BenchTested, Evidence, Verdict
 from reader_ctl.runs.recordings import Recording, save_recording
 from reader_ctl_drivers.sdr.array import SdrArray, SettingsT
+from reader_ctl_drivers.sdr.selftest.measuring import measure
+from reader_ctl_drivers.sdr.selftest.verdict import judge
 
 
-class BoardArray(SdrArray[SettingsT]):
+class BoardArray(SdrArray[SettingsT], BenchTested):
     def prepare(self, context: Context) -> None:
         super().prepare(context)
         self.radio.obey(context)
@@ -17,6 +20,13 @@ class BoardArray(SdrArray[SettingsT]):
     def self_test(self) -> None:
         super().self_test()
         self.radio.check_reception()
+
+    def measure_bench(self, bench: Bench, evidence: Evidence) -> None:
+        measure(self, bench, evidence)
+
+    @staticmethod
+    def judge_bench(evidence: Evidence) -> Verdict:
+        return judge(evidence)
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         """Being asked to upload is how a driver learns that it may transmit."""
