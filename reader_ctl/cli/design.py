@@ -106,7 +106,7 @@ def command(
     else:
         with ExitStack() as stack:
             if dask is not None:
-                from reader_ctl.design.paper.parallel import cluster
+                from reader_ctl.design.parallel import cluster
 
                 stack.enter_context(cluster(dask))
             progress = stack.enter_context(progress_bar("Designing"))

@@ -85,7 +85,12 @@ class Codebook:
 
     @checked
     def save(self, path: str | Path, *, force: bool = False) -> None:
-        """Write the file, one codeword to a line. An existing one is kept unless `force`."""
+        """Write the file, one codeword to a line.
+
+        Args:
+            path: The JSON file to write.
+            force: Replace a codebook that is there.
+        """
         document = self.to_document()
         lines = ",\n".join(json.dumps(c, allow_nan=False) for c in document.pop("codewords"))
         head = json.dumps(document, indent=1, allow_nan=False).removesuffix("\n}")
@@ -133,7 +138,14 @@ def codebook_from_document(data: Any, source: object) -> Codebook:
 
 
 def load_codebook(path: str | os.PathLike[str]) -> Codebook:
-    """Read a codebook file."""
+    """Read a codebook file.
+
+    Args:
+        path: A file that `design` or `Codebook.save` wrote.
+
+    Returns:
+        The codebook, with the scenario that it was made for.
+    """
     file = as_path(path, "a codebook or its file")
     if not file.exists() and str(file) in (preset.stem for preset in PRESETS.glob("*.toml")):
         raise InputError(f"{path}: this is a scenario, not a codebook; run `design` first")

@@ -94,7 +94,7 @@ def design_codebook(
     check_seed(seed)
     design = pkgutil.resolve_name(f"reader_ctl.design.{METHODS[method].function}")
     taken = inspect.signature(design).parameters
-    size = _size(scenario, method, codewords, sector_deg)
+    size = size_options(scenario, method, codewords, sector_deg)
     if size and not size.keys() & taken:
         raise InputError(
             f"the array sets the size for {method}; it takes no --codewords or --sector-deg"
@@ -125,7 +125,7 @@ def design_codebook(
 
 def check_options(method: str, given: dict[str, Any]) -> None:
     """Refuse options that are out of range, of no use to the method, or at odds with each other."""
-    _check_ranges(given)
+    check_ranges(given)
     used = [key for key, value in given.items() if value not in (None, _NEUTRAL.get(key))]
     require_option(method, None)
     for option in used:
@@ -152,7 +152,7 @@ def _flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def _check_ranges(given: dict[str, Any]) -> None:
+def check_ranges(given: dict[str, Any]) -> None:
     for option, (meaning, most) in _RANGES.items():
         value = given.get(option)
         if value is not None and not (isinstance(value, Real) and 0 < float(value) <= most):
@@ -168,7 +168,7 @@ def _check_ranges(given: dict[str, Any]) -> None:
             f"--drift-db is the power of the change over that of the channel, from "
             f"{_LEAST_DRIFT_DB} to below 0, as in --drift-db -25; not {drift_db!r}"
         )
-    if given.get("tracked") not in (None, True):
+    if given.get("tracked") not in (None, True, False):
         raise InputError(f"tracked is true or false, not {given['tracked']!r}")
     if not _whole(jobs := given.get("jobs", -1), -1, 1024) or jobs == 0:
         raise InputError(f"--jobs is from 1 to 1024, or -1 for one per core, not {jobs!r}")
@@ -178,7 +178,7 @@ def _whole(value: object, least: int, most: int) -> bool:
     return isinstance(value, Integral) and least <= int(value) <= most
 
 
-def _size(
+def size_options(
     scenario: Scenario, method: str, codewords: int | None, sector_deg: float | None
 ) -> dict[str, Any]:
     """Both ways to say how large the codebook is, from either one."""

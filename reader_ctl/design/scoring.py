@@ -1,5 +1,6 @@
 """How designers judge a codebook: on samples that no optimiser saw, with room for their error."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,15 @@ class Score:
         """Greater is better: first the outage limit, then coverage."""
         excess = max(self.outage_at_most - max_outage, 0) if self.served else np.inf
         return -excess, self.served
+
+
+def warn_if_unsafe(baseline: str, best: Score, max_outage: float) -> None:
+    if best.outage_at_most > max_outage or not best.served:
+        logging.getLogger(__name__).warning(
+            "no power share lets %s serve tags safely within an outage of %g; the best serves "
+            "%.3f at %.4f. The robust method does better, or says what binds",
+            *(baseline, max_outage, best.served, best.outage),
+        )
 
 
 def has_rare_outages(scenario: Scenario) -> bool:

@@ -33,9 +33,10 @@ from reader_ctl.gen2.link import Link
 from reader_ctl.model.element_errors import draw_errors
 from reader_ctl.model.frame import NARROW, PILOT_SHARE, WIDE
 from reader_ctl.model.front_end import quantise
+from reader_ctl.model.propagation import UserChannels
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.sounding import REPEATS
-from reader_ctl.model.units import Bools, Complexes, from_db, power, to_db
+from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db
 from reader_ctl_drivers.sim.frames import modelled_frames
 from reader_ctl_drivers.sim.pilots import PilotFeed
 from reader_ctl_drivers.sim.room import Illumination, Room, RoomSettings
@@ -135,10 +136,19 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         settings = self.settings
         self.steers = not context.scenario.array.analog
         self.gives_pilots = self.steers and settings.pilots and settings.probe == "amplitude"
-        self._feed = PilotFeed(
-            settings.pilot_interval_ms / 1e3, settings.latency_ms / 1e3, settings.pilot_error_db
-        )
+        self._feed = PilotFeed(settings.pilot_interval_ms / 1e3, settings.latency_ms / 1e3)
         self._sounding_arrives_s = 0.0
+
+    def true_channels(
+        self, context: Context, places: int
+    ) -> tuple[Floats, Complexes, UserChannels]:
+        """For a study: places in the region, their channels, and the users', all at the start."""
+        settings = self.settings.room.model_copy(update={"detuned_db": {}, "stray_tags": 0})
+        self.room = Room(context.scenario, (), settings, context.seed, self.folder)
+        frequency_hz = 1e6 * context.scenario.array.frequency_mhz
+        users = self.room.user_channels(frequency_hz, np.zeros(1))[0]
+        paths = UserChannels(users, users * self._draw_comm_gains(context))
+        return *self.room.sample_places(places, frequency_hz), paths
 
     def _draw_comm_gains(self, context: Context) -> Complexes:
         """(M,) by which the users' path differs from the board's."""
@@ -280,7 +290,9 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         room, codeword = self.room, self._codeword()
         end_s = self._start_s + dwell.duration_s
         pilot_w = self._pilot_w[codeword]
-        if dwell.sounding and not pilot_w:
+        error = from_db(self.settings.pilot_error_db)
+        if dwell.sounding and not pilot_w:  # A sounding is the mean of several of these.
+            error = REPEATS * from_db(room.settings.sounding_error_db)
             pilot_w = self._pilot_share_w(float(self._beams.take([codeword]).total_power_w[0]))
         if pilot_w and len(times_s := self._feed.instants_s(self._start_s, end_s)):
             noise = room.scenario.noise
@@ -288,6 +300,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
             self._feed.send(
                 times_s,
                 room.user_channels(self._frequency_hz, times_s, dwell.number),
+                error=error,
                 snr_hz=pilot_w / noise_w * noise.bandwidth_mhz * 1e6,
                 epoch_s=self.clock.epoch_s - self._resumed_at_s,
                 rng=np.random.default_rng([self._seed, 10, dwell.number]),

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from reader_ctl.control.devices import Pilot
-from reader_ctl.model.units import Complexes, Floats, from_db, power, to_db
+from reader_ctl.model.units import Complexes, Floats, power, to_db
 from reader_ctl_drivers.sim.site import CLOCK_ROUNDING_S
 
 _AVERAGING_S = 1e-3
@@ -16,10 +16,9 @@ _AVERAGING_S = 1e-3
 class PilotFeed:
     """Pilots are sent at whole multiples of the interval, on the room's clock."""
 
-    def __init__(self, interval_s: float, latency_s: float, error_db: float) -> None:
+    def __init__(self, interval_s: float, latency_s: float) -> None:
         self._interval_s = interval_s
         self._latency_s = latency_s
-        self._error = from_db(error_db)
         self._under_way: deque[tuple[float, int, Pilot]] = deque()
 
     def instants_s(self, start_s: float, end_s: float) -> Floats:
@@ -33,6 +32,8 @@ class PilotFeed:
         self,
         times_s: Floats,
         channels: Complexes,
+        *,
+        error: float,
         snr_hz: Floats,
         epoch_s: float,
         rng: np.random.Generator,
@@ -40,10 +41,10 @@ class PilotFeed:
         """Estimate the true channels (K, U, M) of these times (K,).
 
         `snr_hz` (U,) is one element's pilot power over each user's noise density. In a deep fade
-        the noise adds to the set error, and an estimate that is mostly noise is dropped.
+        the noise adds to the relative `error`, and an estimate that is mostly noise is dropped.
         """
         mean_gain = power(channels).mean(axis=2)
-        variance = self._error * mean_gain + 1 / (snr_hz * _AVERAGING_S).clip(1e-30)
+        variance = error * mean_gain + 1 / (snr_hz * _AVERAGING_S).clip(1e-30)
         noise = rng.standard_normal((*channels.shape, 2)) @ [1, 1j]
         common_phase = np.exp(2j * np.pi * rng.random(mean_gain.shape))
         estimates = (channels + np.sqrt(variance / 2)[..., None] * noise) * common_phase[..., None]

@@ -18,6 +18,7 @@ from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import validate
 from reader_ctl.model.box import Box
+from reader_ctl.model.geometry import sample_region, sampled_axes, tabulated_region
 from reader_ctl.model.propagation import check_tags
 from reader_ctl.model.scenario import Errors, Scenario
 from reader_ctl.model.section import Section
@@ -204,6 +205,23 @@ class Room:
             steady = self._to_users(frequency_hz, times_s, self.site.user_points(times_s))
         return steady if self.settings.fading_k_db is None else steady * self._fading(moment)[1]
 
+    def sample_places(self, count: int, frequency_hz: float) -> tuple[Floats, Complexes]:
+        """Places (P, 3) spread over the region, and the channels (P, M) of tags put there at 0 s.
+
+        A channel file has fewer than `count` if that is all of its points.
+        """
+        site = self.site
+        if site.moves:
+            count = min(count, len(tabulated_region(site.scenario)))
+        points = sample_region(site.scenario, count, np.random.default_rng([self._seed, 13]))
+        axes = sampled_axes(self.scenario, points)
+        if axes is None:
+            axes = np.tile(_usual_axis(self.scenario), (count, 1))
+        field = site.tag_channels(points, axes, frequency_hz)
+        field = field + self._floor_echo(points, frequency_hz, axes)
+        field += site.scattered(np.zeros(1), points[None], frequency_hz)[0]
+        return points, self._through_cables(field)
+
     def _fading(self, moment: int) -> tuple[Complexes, Complexes]:
         """Rician factors on the tags' channels (T, M) and the users' (U, M)."""
         assert self.settings.fading_k_db is not None
@@ -218,7 +236,8 @@ class Room:
         times_s = np.array([at_s])
         tuning = self._tuning[:, None]
         if frequency_hz not in self._to_tags:
-            axes = _axes(self.scenario, self.tags)
+            usual = _usual_axis(self.scenario)
+            axes = np.array([tag.axis or usual for tag in self.tags], float).reshape(-1, 3)
             field = site.tag_channels(tags, axes, frequency_hz)
             field = field + self._floor_echo(tags, frequency_hz, axes)
             self._to_tags[frequency_hz] = self._through_cables(field) * tuning
@@ -385,8 +404,7 @@ def _figure(scenario: Scenario, tags: Sequence[Tag], name: str) -> Floats:
     return np.array([getattr(scenario.tag, name) if v is None else v for v in own], float)
 
 
-def _axes(scenario: Scenario, tags: Sequence[Tag]) -> Floats:
-    """(T, 3) with NaN for a matched tag."""
+def _usual_axis(scenario: Scenario) -> tuple[float, ...]:
+    """NaN for matched tags."""
     orientation = scenario.tag.orientation
-    usual = orientation if isinstance(orientation, tuple) else (np.nan,) * 3
-    return np.array([tag.axis or usual for tag in tags], float).reshape(-1, 3)
+    return orientation if isinstance(orientation, tuple) else (np.nan,) * 3

@@ -8,7 +8,13 @@ import numpy as np
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.design.baselines.sensing_only import sensing_only
 from reader_ctl.design.baselines.zero_forcing import user_beams
-from reader_ctl.design.scoring import default_max_outage, design_rng, held_out, score
+from reader_ctl.design.scoring import (
+    default_max_outage,
+    design_rng,
+    held_out,
+    score,
+    warn_if_unsafe,
+)
 from reader_ctl.design.users import check_users, finished, with_sinr_raised
 from reader_ctl.errors import DesignError, InputError
 from reader_ctl.model.beams import Beams
@@ -57,8 +63,10 @@ def _serving_users(scenario: Scenario, sensing: Complexes, max_outage: float, se
     if not offers:
         raise DesignError("the users' SINR binds: they need all of the power. Lower their sinr_db")
     samples = held_out(scenario, max_outage, design_rng(seed))
-    few = samples.part(slice(samples.index.shape[1] // 4 + 1))
-    return max(offers, key=lambda beams: score(few, beams).rank(max_outage))
+    scored = [(score(samples, beams), beams) for beams in offers]
+    result, best = max(scored, key=lambda entry: entry[0].rank(max_outage))
+    warn_if_unsafe("dft", result, max_outage)
+    return best
 
 
 def _dft(beams: int, elements: int) -> Complexes:

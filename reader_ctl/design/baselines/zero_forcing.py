@@ -1,6 +1,5 @@
 """The baseline codebook: evenly steered zero-forcing beams, with one tuned power share."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
@@ -16,6 +15,7 @@ from reader_ctl.design.scoring import (
     design_rng,
     held_out,
     score,
+    warn_if_unsafe,
 )
 from reader_ctl.design.users import check_users, finished
 from reader_ctl.model.beams import Beams
@@ -131,11 +131,6 @@ def design_zero_forcing(
     choice, result = best(samples, [refined(samples, choice, _FINE_STEPS)])
     if progress:
         progress(100, 100)
-    if result.outage_at_most > max_outage or not result.served:
-        logging.getLogger(__name__).warning(
-            "no power share lets zero forcing serve tags safely within an outage of %g; the best "
-            "serves %.3f at %.4f. The robust method does better, or says what binds",
-            *(max_outage, result.served, result.outage),
-        )
+    warn_if_unsafe("zero forcing", result, max_outage)
     diagnostics = {"max_outage": max_outage, "seed": seed, "user_power_share": choice.share}
     return Codebook(scenario, choice.beams(scenario, codewords), "zero-forcing", diagnostics)

@@ -4,9 +4,9 @@ import sys
 import pytest
 from distributed import LocalCluster
 
-from reader_ctl.design.paper import parallel
+from reader_ctl.design import parallel
 from reader_ctl.design.paper.benders.codebook import design_benders
-from reader_ctl.design.paper.parallel import cluster
+from reader_ctl.design.parallel import cluster
 from reader_ctl.errors import InputError
 
 

@@ -1,4 +1,4 @@
-"""Running a design's sectors on a Dask cluster."""
+"""Running a design's sectors or a study's cases on a Dask cluster."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
