@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reader_ctl.analysis.bearing import bearings
 from reader_ctl.analysis.comparison import EXPECTED_FROM, Comparison
 from reader_ctl.analysis.diagnosis.causes import Diagnosis, diagnose
 from reader_ctl.analysis.inventory import found_at_s, inventory_summary
+from reader_ctl.analysis.location.for_report import estimated_places
 from reader_ctl.analysis.phase import phase_with_distance
 from reader_ctl.analysis.region import over_the_region
 from reader_ctl.analysis.statistics import residuals_by, wilson_interval
@@ -100,7 +100,8 @@ def examine(comparison: Comparison) -> Findings:
     rates = _named(comparison, _read_rates(comparison))
     steps = _named(comparison, turn_on(comparison))
     diagnosis = diagnose(comparison)
-    measured = _best_of_each_tag(rates, steps).join(bearings(comparison, diagnosis.compression))
+    places = estimated_places(comparison).sort_values("radius_m")
+    measured = _best_of_each_tag(rates, steps).join(places[~places.index.duplicated()])
     tags = _listed(comparison, measured)
     unexpected = _unlisted(comparison, measured)
     links = [UserLink(comparison, index) for index in range(len(comparison.run.scenario.users))]

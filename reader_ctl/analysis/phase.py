@@ -30,9 +30,9 @@ def _phases(comparison: Comparison) -> pd.DataFrame:
     reads = reads.join(tags.places["place"], on="tag")
     reads = reads.join(dwells[["upload", "codeword", "beam"]], on="dwell")
     doubled = np.radians(2 * reads["phase_deg"])
-    reads = reads.assign(
-        cos=np.cos(doubled), sin=np.sin(doubled), mhz=reads["frequency_mhz"].fillna(0).round(2)
-    )
+    # A log may number its channels without giving their frequencies. Those are kept apart below 0.
+    mhz = reads["frequency_mhz"].fillna(-1 - reads["channel"]).fillna(0).round(2)
+    reads = reads.assign(cos=np.cos(doubled), sin=np.sin(doubled), mhz=mhz)
     keys = ["upload", "codeword", "beam", "place", "mhz"]
     table = reads.groupby(keys)[["cos", "sin"]].mean().reset_index()
     return table.assign(turn=np.exp(1j * np.arctan2(table["sin"], table["cos"])))

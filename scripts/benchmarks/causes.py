@@ -18,10 +18,10 @@ import tomli_w
 
 from benchmarks._lab import scratch
 from reader_ctl import design_codebook, load_scenario, sweep
-from reader_ctl.analysis.bearing import bearings
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.diagnosis.cause import ACCUSATIONS
 from reader_ctl.analysis.diagnosis.causes import diagnose
+from reader_ctl.analysis.location.for_report import estimated_places
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.model.geometry import element_positions, user_points
 from reader_ctl.model.link import Links
@@ -161,8 +161,9 @@ def _score(title: str, cases: list[Case], run: Path, planted_in: int) -> None:
     for number, case in enumerate(cases):
         comparison = case.swept(run, {})
         false_kinds.update([named[0][0]] if (named := blamed(comparison)) else [])
-        # Half of the tags scale the stated errors, and the other half test them.
-        own = bearings(comparison, scale_by=comparison.tags.places.index[::2])
+        # Half of the tags are the references, and the other half test the bearings.
+        own = estimated_places(comparison, comparison.tags.places.index[::2])
+        own = own.dropna(subset="bearing_deg")
         own = own.join(comparison.tags.places.iloc[1::2], how="inner")
         real_deg = (own["bearing_deg"] - own["angle_deg"]).abs()
         bearing_deg += list(zip(real_deg, own["bearing_error_deg"], strict=True))

@@ -1,4 +1,6 @@
 import json
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +13,8 @@ from reader_ctl.analysis.diagnosis.cause import ACCUSATIONS
 from reader_ctl.analysis.diagnosis.causes import diagnose
 from reader_ctl.analysis.diagnosis.evidence import Evidence
 from reader_ctl.analysis.diagnosis.likelihood import Hypothesis
-from reader_ctl.files.tags import tags_csv
+from reader_ctl.analysis.report.build import build_report
+from reader_ctl.files.tags import full_tags_csv, tags_csv
 from reader_ctl.model.beams import beams_to_json
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import Tag, scatter_tags, tag_points
@@ -261,3 +264,69 @@ def test_the_soft_read_rule_is_the_link_budgets(swept, preset):
     clear = np.abs(margin_db) > 3
     assert ((exact.awake(0.0) > 0.5) == (margin_db > 0))[clear].all()
     assert clear.mean() > 0.5
+
+
+@pytest.mark.parametrize("steps", [[0], list(range(-16, 1, 2))], ids=["one power", "steps"])
+@pytest.mark.parametrize("cause", ["tag_sensitivity", "common_loss"])
+def test_the_tags_sensitivity_is_told_from_a_loss(tmp_path, steps, cause):
+    book = steered(LAB.scenario.changed(users=[]), 6)
+    book.save(tmp_path / "b.json")
+    tags = scatter_tags(book.scenario.changed(region={"max_range_m": 5}), 25, 1)
+    worse = [replace(tag, sensitivity_dbm=-14) for tag in tags]
+    (tmp_path / "t.csv").write_text(full_tags_csv(worse if cause == "tag_sensitivity" else tags))
+    simulator(tmp_path, rssi_db_per_db=0.8, loss_db=2 * (cause == "common_loss"))
+    keys = {"codebook": "b.json", "tags": "t.csv", "rig": "rig.toml", "dwell_ms": 150}
+    campaign(write_toml(tmp_path / "p.toml", **keys, power_offsets_db=steps), tmp_path / "r.db")
+    if cause == "tag_sensitivity":
+        assert not set(kinds(tmp_path / "r.db")) & set(ACCUSATIONS)  # The list states the truth.
+        with closing(sqlite3.connect(tmp_path / "r.db")) as database, database:
+            database.execute("UPDATE tags SET sensitivity_dbm = NULL")
+    (named,) = [c for c in diagnosed(tmp_path / "r.db").causes if c.kind in ACCUSATIONS]
+    assert (named.kind, named.loss_db) == (cause, pytest.approx(4, abs=1))
+    assert ("cables" in named.message) == (cause == "common_loss")
+
+
+@pytest.mark.parametrize(("period_ms", "sweeps"), [(100, 1), (100, 5), (117, 2), (200 / 1.5, 6)])
+def test_a_reader_that_reads_in_bursts_gets_no_antenna_blamed(swept, period_ms, sweeps):
+    book = design_codebook("four-ports", "ports")
+    bursts = f"""
+        UPDATE events SET detail = json_set(detail, '$.rig.antennas', json('[1, 2, 3, 4]'));
+        DELETE FROM reads WHERE CAST((time_s - (SELECT min(start_s) FROM dwells)) * 1e6 AS INTEGER)
+            % {round(period_ms * 1000)} > 25000
+    """
+    found = kinds(
+        swept(book, scatter_tags(book.scenario, 12, 0), bursts, sweeps=sweeps, dwell_ms=50)
+    )
+    assert found == ["reader_pauses"]
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_session_that_reads_each_tag_once_is_neither_crowded_nor_a_low_rate(swept, stored):
+    tags = scatter_tags(LAB.scenario, 120, 3)
+    unknown = "" if stored else "UPDATE events SET detail = json_remove(detail, '$.rig.devices')"
+    once = {"session": 2, "target": "single"}
+    found = report(run := swept(LAB, tags, unknown, sweeps=4, dwell_ms=50, reader=once))
+    assert found["verdict"]["read_rate"] > 0.95
+    assert not found["causes"]
+    first_s = load_reads(run).groupby("epc")["time"].min().sort_values()
+    first_s = (first_s - first_s.iloc[0]).dt.total_seconds()
+    for share in (50, 90, 99):
+        by_then = first_s <= found["inventory"][f"time_to_{share}_s"] + 1e-3
+        assert share / 100 <= by_then.mean() < share / 100 + 0.02
+
+
+def test_a_session_that_ended_too_soon_blames_no_tag(swept):
+    once = {"session": 2, "target": "single"}
+    run = swept(LAB, scatter_tags(LAB.scenario, 400, 3), sweeps=2, dwell_ms=50, reader=once)
+    (cause,) = diagnosed(run).causes
+    assert (cause.kind, "--inventory" in cause.message) == ("crowded", True)
+
+
+def test_on_an_sdr_a_difference_points_to_selftest_and_not_to_reflections(swept):
+    sdr = """
+        UPDATE meta SET value = '"hardware"' WHERE key = 'origin';
+        UPDATE events SET detail = json_set(detail, '$.rig.bandwidth_hz', 250e3)
+    """
+    text = build_report([swept(BOOK, TAGS, sdr, box=HALL)], None, None, False).text
+    assert text.count("run `selftest` first") == 2
+    assert "eflection" not in text

@@ -1,5 +1,7 @@
 import json
 import re
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -167,3 +169,14 @@ def test_compare_takes_one_path_and_refuses_what_is_none(swept):
 def test_the_interval_is_scipys(hits, trials):
     expected = binomtest(hits, trials).proportion_ci(method="wilson")
     assert wilson_interval(np.array(hits), np.array(trials)) == pytest.approx(expected, abs=1e-6)
+
+
+def test_steps_that_the_reader_made_equal_give_no_margin(tmp_path):
+    steered(BOOK.scenario.changed(users=[]), angles_deg=[90]).save(tmp_path / "b.json")
+    (tmp_path / "t.csv").write_text(tags_csv(tags_at((2, 90))))
+    keys = {"codebook": "b.json", "tags": "t.csv", "power_offsets_db": [-6, -4, -2, 0]}
+    campaign(write_toml(tmp_path / "p.toml", **keys), tmp_path / "r.db")
+    with closing(sqlite3.connect(tmp_path / "r.db")) as database, database:
+        database.execute("UPDATE dwells SET power_dbm = 18")
+    (tag,) = report(tmp_path / "r.db")["tags"]
+    assert (tag["turn_on_dbm"], tag["margin_db"], tag["read_range_m"]) == (18, 0, 2)

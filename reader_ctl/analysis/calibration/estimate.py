@@ -141,7 +141,8 @@ def _misfits(
     if scattered:
         yield (
             f"the reads don't fit the model ({misfit_db:.1f} dB rms is left over). Look for "
-            "something that moves in the room"
+            "something that moves in the room. On an SDR run `selftest` first, as phases that "
+            "jump look the same"
         )
     each = np.where(fit.determined > len(fit.gains) / 2, fit.multipath_rms, 0)
     if len(answered) > 2 and each.max() > max(_ODD_TAG_RATIO * multipath, 2 * _NOTABLE_MULTIPATH):

@@ -38,7 +38,6 @@ class Diagnosis:
     causes: list[Cause]
     fit: RangeFit | None = None
     rssi_fit: RangeFit | None = None
-    compression: float = 0.0
 
 
 def diagnose(comparison: Comparison) -> Diagnosis:
@@ -91,7 +90,7 @@ def _diagnosis(comparison: Comparison) -> Diagnosis:
     causes += filter(None, (fault, level))
     causes += [_weak_tag(state, place, loss_db) for place, loss_db in weaker_db.items()]
     causes += _silent(state, weak)
-    return Diagnosis(causes or _few_reads(comparison), fit, by_rssi, state.compression)
+    return Diagnosis(causes or _few_reads(comparison), fit, by_rssi)
 
 
 def _weak_tag(state: Hypothesis, place: int, loss_db: float) -> Cause:

@@ -3,17 +3,21 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LinearSegmentedColormap
 
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.findings import Findings
+from reader_ctl.analysis.location.for_report import PLACE
 from reader_ctl.analysis.on_air import Points, error_draws, evenly, read_chance
 from reader_ctl.analysis.report.figures.canvas import (
     BLUE,
     GREY,
     INK,
+    MOST_POINTS,
     ORANGE,
     RED,
     Drawn,
@@ -23,6 +27,7 @@ from reader_ctl.analysis.report.figures.canvas import (
     legend_above,
     thinned,
 )
+from reader_ctl.codebooks.room_drawing import draw_walls, fanned_out, side_view
 from reader_ctl.model.geometry import (
     element_axes,
     element_positions,
@@ -36,8 +41,8 @@ from reader_ctl.model.scenario import Region
 from reader_ctl.model.units import Floats, power, to_db
 
 _MARKS: dict[str, tuple[str, dict[str, Any]]] = {
-    "read": ("read as expected", {"marker": "o", "color": BLUE}),
-    "out_of_reach": ("unread as expected", {"marker": "o", "color": "white", "mec": GREY}),
+    "read": ("read", {"marker": "o", "color": BLUE}),
+    "out_of_reach": ("out of reach", {"marker": "o", "color": "white", "mec": GREY}),
     "missed": ("missed", {"marker": "X", "color": RED}),
     "read_unpredicted": ("read, not expected", {"marker": "D", "color": ORANGE}),
 }
@@ -50,6 +55,9 @@ _SHADES: dict[str, Any] = {
 # The coordinates across and up the page. An array looks up it, with +y to its left.
 _ARRAY_VIEW, _FLOOR_PLAN = [1, 0], [0, 1]
 _RINGS, _RAYS, _SQUARES = 44, 132, 80
+_MARKERS_A_SIDE = 48  # So many of the larger markers fit up the map.
+_MOST_LARGE_MARKERS, _MOST_CIRCLES = 300, 60
+_PURPLE = "#7b4fa8"
 _MAP_DRAWS, _MAP_PAIRS = 10, 30_000_000
 _MOST_TABULATED, _MOST_PATTERNS = 3000, 256
 
@@ -60,19 +68,12 @@ def coverage_map(findings: Findings) -> Drawn:
     figure, (axes,) = canvas(9, 4.8, right=1.0, top=0.4)
     view = _ARRAY_VIEW if comparison.antennas.is_compact else _FLOOR_PLAN
     colour_bar(figure, _shade(comparison, axes, view), "predicted chance of a read")
-    size = 7 if len(findings.tags) <= 300 else 3.5
-    for status, (label, mark) in _MARKS.items():
-        if count := len(tags := findings.tags[findings.tags["status"] == status]):
-            look = {"ls": "", "ms": size, "mec": "white", "mew": size / 10, **mark}
-            at = thinned(tags)[["x_m", "y_m"]].to_numpy().T[view]
-            axes.plot(*at, label=f"{label} ({count:,})", rasterized=size < 7, **look)
+    size = _marks(findings, axes, view)
+    _estimated(findings, axes, view, size)
     if scenario.users:
         axes.plot(*user_points(scenario).T[view], "*", ms=15, color=INK, mec="white", label="user")
     _antennas(comparison, axes, view)
-    if box := scenario.channel.room:
-        (x0, y0, _), (x1, y1, _) = box.min_m, box.max_m
-        walls = np.array([[x0, x0, x1, x1, x0], [y0, y1, y1, y0, y0]])
-        axes.plot(*walls[view], color=GREY, lw=1.5)
+    draw_walls(axes, scenario, view)
     axes.set(aspect="equal", xlabel="x, m", ylabel="y, m")
     if comparison.antennas.is_compact:
         axes.set(xlabel="y, m (0° at the right, 180° at the left)", ylabel="x, m")
@@ -86,7 +87,64 @@ def coverage_map(findings: Findings) -> Drawn:
     low_m, high_m = scenario.region.z_span_m
     where = f", at the middle height of {scenario.region.height_m:g} m" if low_m < high_m else ""
     where = ", at the channel file's points" if scenario.channel.file else where
-    return Drawn(figure, f"{subject} predicted chance of a read{where}, seen from above.")
+    caption = f"{subject} predicted chance of a read{where}, seen from above."
+    if side_view(comparison.tags.points.xyz_m):
+        caption += " Tags that stand above each other form a column, with the highest on top."
+    if any(isinstance(drawn, EllipseCollection) for drawn in axes.collections):
+        caption += " The circle about an estimated place holds the true one nine times in ten."
+    return Drawn(figure, caption)
+
+
+def heights(findings: Findings) -> Drawn | None:
+    comparison = findings.comparison
+    if not (view := side_view(comparison.tags.points.xyz_m)):
+        return None
+    figure, (axes,) = canvas(9, 3.2, top=0.4)
+    _marks(findings, axes, view, fan=False)
+    axes.plot(*comparison.antennas.positions_m.T[view], "s", ms=4, color=INK, label="antenna")
+    draw_walls(axes, comparison.run.scenario, view)
+    axes.set(xlabel=f"{'xy'[view[0]]}, m", ylabel="height z, m")
+    if comparison.antennas.is_compact and view[0] == 1:
+        axes.invert_xaxis()
+    legend_above(figure, axes)
+    return Drawn(figure, "The same tags from the side.")
+
+
+def _marks(findings: Findings, axes: Axes, view: list[int], fan: bool = True) -> float:
+    """Draws the listed tags by their result, and returns the markers' size."""
+    placed = findings.tags.dropna(subset="x_m")
+    few = len(placed) <= _MOST_LARGE_MARKERS
+    xyz_m = placed[["x_m", "y_m", "z_m"]].to_numpy(float)
+    drawn = xyz_m[:, view]
+    if few and fan and side_view(xyz_m):
+        height_m = max(np.ptp(axes.get_ylim()), np.ptp(axes.get_xlim()) / 2, np.ptp(drawn[:, 1]))
+        drawn = fanned_out(xyz_m, view, height_m / _MARKERS_A_SIDE)
+    size = 7 if few else 3.5
+    for status, (label, mark) in _MARKS.items():
+        if count := len(own := drawn[placed["status"] == status]):
+            look = {"ls": "", "ms": size, "mec": "white", "mew": size / 10, **mark}
+            at = own[evenly(count, MOST_POINTS)].T
+            axes.plot(*at, label=f"{label} ({count:,})", rasterized=not few, **look)
+    return size
+
+
+def _estimated(findings: Findings, axes: Axes, view: list[int], size: float) -> None:
+    """Tags with no listed place, where the reads put them."""
+    unplaced = findings.tags[findings.tags["x_m"].isna()]
+    tags = pd.concat([table[PLACE] for table in (unplaced, findings.unexpected)]).dropna()
+    if tags.empty:
+        return
+    at = thinned(tags).to_numpy(float)[:, view]
+    many = len(tags) > _MOST_CIRCLES
+    label = f"estimated ({len(tags):,})"
+    axes.plot(
+        *at.T, "+", ms=size / 2 if many else size, color=_PURPLE, label=label, rasterized=many
+    )
+    if not many:
+        width = 2 * tags["radius_m"].to_numpy(float)
+        look: dict[str, Any] = {"facecolor": "none", "edgecolor": _PURPLE, "alpha": 0.3}
+        where: dict[str, Any] = {"units": "xy", "offsets": at, "offset_transform": axes.transData}
+        axes.add_collection(EllipseCollection(width, width, 0, **where, **look), autolim=False)
 
 
 def _shade(comparison: Comparison, axes: Axes, view: list[int]) -> ScalarMappable:
