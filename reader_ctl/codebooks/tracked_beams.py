@@ -1,0 +1,425 @@
+"""One dwell's beams, in closed form, from its codeword and a forecast of the users' channels.
+
+docs/sounding.md explains the step. A beam's `shape` is its weights at unit power.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from reader_ctl.codebooks.codebook import Codebook
+from reader_ctl.model.beams import Beams
+from reader_ctl.model.front_end import as_uploaded, quantise
+from reader_ctl.model.geometry import sample_region
+from reader_ctl.model.link import Budget
+from reader_ctl.model.propagation import channels, tag_to_user_gain, user_paths
+from reader_ctl.model.scenario import Scenario, unsounded
+from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db
+
+_SIGMAS = 3.0
+"""A complex Gaussian error exceeds this many times its rms once in 8,000 times."""
+_FALLBACKS = 1.0, 0.7, 0.4, 0.0
+"""The shares of all allowances to try in turn, where the power doesn't reach for the whole."""
+_MOST_FOR_USERS = 0.95
+"""Of a codeword's power. A user who needs more, even with no margin, is given up."""
+_LEAST_MARGIN = from_db(0.2)
+"""For the pilots' share of the power, and a converter's rounding."""
+_FLOOR_ALLOWANCE = 2.0
+"""On noise and backscatter, which come from the scenario and are not measured."""
+_NULL_WEIGHT = 1e3
+"""How much a user's channel counts against a beam's own shape. ±5 dB changes little."""
+_EXACT_NULL_WEIGHT = 1e9
+_USER_NULL_WEIGHT = 300.0
+_USER_BEAM_RIDGE = 0.2
+"""Keeps a user's beam efficient, where avoiding the tags would take much power."""
+_DIFFUSE_SHARE = 0.15
+"""Of a user's beam, what a room brings to a tag wherever the beam points."""
+_PLACES = 256
+_READ_CONFIDENCE = 0.9
+"""How far the model is believed that another codeword has read a place."""
+_ROUNDINGS = 64
+"""On an analog board, the best of so many roundings of the sensing beam is taken."""
+_STILL_ERROR = from_db(-48.0)
+"""What averaging leaves of pilots with an error of −35 dB."""
+_TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The channels of U users at K instants of the next dwell.
+
+    Attributes:
+        comm: (U, K, M) for the users' beams.
+        sensing: (U, K, M) for the sensing beam. The same, unless it takes a path of its own.
+        variance: (U, K) scales `covariance` for each instant.
+        covariance: (U, M, M). The error at a user has the power `variance * w* @ covariance @ w`.
+    """
+
+    comm: Complexes
+    sensing: Complexes
+    variance: Floats
+    covariance: Complexes
+
+    @classmethod
+    def still(cls, comm: Complexes, sensing: Complexes, relative_error: Floats) -> "Forecast":
+        """Of channels (U, M) that stay as they are, with errors (U,) in no special direction."""
+        users, elements = comm.shape
+        variance = relative_error * power(sensing).mean(axis=1)
+        covariance = np.broadcast_to(np.eye(elements, dtype=complex), (users, elements, elements))
+        return cls(comm[:, None], sensing[:, None], variance[:, None], covariance)
+
+    def of(self, users: Bools) -> "Forecast":
+        if users.all():
+            return self
+        return Forecast(
+            self.comm[users], self.sensing[users], self.variance[users], self.covariance[users]
+        )
+
+
+class Formed(NamedTuple):
+    """One codeword for the next dwell.
+
+    Attributes:
+        margin_db: (U,) the SINR expected at the worst instant, less the required. NaN if unserved.
+        given_up: (U,) those whom this codeword should serve, and can't.
+    """
+
+    beams: Beams
+    margin_db: Floats
+    given_up: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class _Demand:
+    """What the users who are served in this dwell ask. Each array has a row for each of them."""
+
+    forecast: Forecast
+    users: Bools
+    sinr: Floats
+    learned_margin: Floats
+    noise_w: Floats
+    residual: Floats
+    power_w: float
+    senses: bool
+
+
+class _Candidate(NamedTuple):
+    """Shapes (1 + U, M) and their powers (1 + U,). The sensing beam is first."""
+
+    shapes: Complexes
+    powers_w: Floats
+    margin: Floats
+
+
+class _Unreachable(Exception):  # noqa: N818
+    """The power doesn't reach for all. `row` is the user that costs most."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
+
+
+class BeamFormer:
+    """Remakes a codebook's codewords, one dwell at a time. Its cost is the same for any number.
+
+    A baseline stays itself: zero forcing gets exact nulls, and fixed beams get none. Only a robust
+    codebook's beams are bent toward the places that its other codewords have just missed.
+
+    Args:
+        scenario: At the frequency in use. Its room, or else free space, stands for the tags.
+        beams: The codewords, at the power that each may use.
+        method: The name of the method that designed them.
+    """
+
+    def __init__(self, scenario: Scenario, beams: Beams, method: str) -> None:
+        self._beams = beams
+        self._method = method
+        self._analog = scenario.array.analog
+        self._budget = Budget.of(scenario)
+        self._places = _Places(unsounded(scenario), beams)
+        self._identity = np.eye(scenario.array.elements)
+        self._scheduled = np.ones(beams.comm.shape[:2], bool)
+        if method == "time-sharing":
+            self._scheduled = beams.scheduled
+
+    def form(
+        self, codeword: int, forecast: Forecast, known: Bools, learned_margin: Floats
+    ) -> Formed:
+        """Serve as many of the users as the power allows.
+
+        Args:
+            codeword: Its number in the codebook.
+            forecast: For all users. Only the rows of those who are `known` count.
+            known: (U,) whose channels are known. The others are given up.
+            learned_margin: (U,) a ratio by which each user's required SINR is raised.
+        """
+        own = self._beams.take(slice(codeword, codeword + 1))
+        budget = self._budget
+        served = known & self._scheduled[codeword]
+        comm = np.zeros_like(own.comm)
+        margin_db = np.full(len(served), np.nan)
+        power_w = float(own.total_power_w[0])
+        while served.any() and power_w:
+            demand = _Demand(
+                forecast.of(served),
+                served,
+                budget.user_sinr[served] * _LEAST_MARGIN,
+                learned_margin[served],
+                budget.user_noise_w[served] * _FLOOR_ALLOWANCE,
+                budget.user_residual[served],
+                power_w,
+                bool(own.sensing.any()),
+            )
+            try:
+                best = self._best(codeword, demand)
+            except _Unreachable as unreachable:
+                served[np.flatnonzero(served)[unreachable.row]] = False
+                continue
+            weights = best.shapes * np.sqrt(best.powers_w)[:, None]
+            comm[0, served] = weights[1:]
+            margin_db[served] = to_db(best.margin * _LEAST_MARGIN)
+            return Formed(Beams(weights[:1], comm), margin_db, self._scheduled[codeword] & ~served)
+        if own.sensing.any():  # All of the power goes back to the tags.
+            own = Beams(_unit(own.sensing) * power_w**0.5, comm)
+        return Formed(own, margin_db, self._scheduled[codeword].copy())
+
+    def _best(self, codeword: int, demand: _Demand) -> _Candidate:
+        forecast = demand.forecast
+        aim = _unit(self._beams.sensing[codeword])
+        at_users = _covariance(forecast.sensing, forecast) * demand.residual[:, None, None]
+        if self._method in ("dft", "ports"):
+            sensing = aim
+        elif self._method == "zero-forcing":
+            middle = _unit(forecast.sensing.mean(axis=1))
+            sensing = self._nulled(aim, _EXACT_NULL_WEIGHT * middle.conj().T @ middle)
+        else:
+            sensing = self._nulled(aim, _NULL_WEIGHT * at_users.sum(axis=0))
+        if self._method != "robust" or not demand.senses:
+            return self._powered(demand, sensing, self._user_shapes(forecast, self._identity))
+
+        places = self._places
+        at_tags = places.covariance_of_own(codeword) + _USER_BEAM_RIDGE * self._identity
+        first = self._powered(demand, sensing, self._user_shapes(forecast, at_tags))
+        unread = places.unread_without(codeword)
+        read = places.read_chance(first)
+        best, best_read = first, read.chance
+        try:
+            second = self._bent(demand, first, aim, at_users, read, unread)
+            second_read = places.read_chance(second).chance
+            if unread @ second_read > unread @ read.chance:
+                best, best_read = second, second_read
+        except _Unreachable:
+            pass
+        places.note(codeword, best_read)
+        return best
+
+    def _bent(
+        self,
+        demand: _Demand,
+        start: _Candidate,
+        aim: Complexes,
+        at_users: Complexes,
+        read: "_Reading",
+        unread: Floats,
+    ) -> _Candidate:
+        """One fixed-point step on the expected number of unread places that this dwell reads.
+
+        Places near their threshold count most. As far as the users' beams are what holds those
+        back, the nulls get deeper, so that the users need less.
+        """
+        weight = unread * read.chance * (1 - read.chance) + _TINY
+        weight /= weight.sum()
+        jammed = weight @ read.jammed_share
+        users_w = start.powers_w[1:]
+        cost_of_users = jammed + (1 - jammed) * users_w.sum() / demand.power_w
+        leakage = ((start.shapes[0].conj() @ at_users) * start.shapes[0]).sum(axis=1).real
+        per_user = users_w / users_w.sum() / (leakage + self._places.backscatter_leakage)
+        nulls = (per_user[:, None, None] * at_users).sum(axis=0)
+        # Half of the aim stays the codeword's, since the model of the tags leaves out the room.
+        aim = aim + self._places.ascent(read, weight)
+        sensing = self._nulled(aim, nulls * cost_of_users / (1.02 - cost_of_users))
+        at_tags = self._places.cost_of_jamming(read, weight, (1 - jammed) / demand.power_w)
+        return self._powered(demand, sensing, self._user_shapes(demand.forecast, at_tags))
+
+    def _nulled(self, aim: Complexes, penalty: Complexes) -> Complexes:
+        shape = _unit(np.linalg.solve(self._identity + penalty, aim))
+        if self._analog is None:
+            return shape
+        step = np.pi / 2**self._analog.phase_bits
+        dither = np.random.default_rng(0).normal(0, step / 2, (_ROUNDINGS, len(aim), 2)) @ [1, 1j]
+        dither[0] = 0
+        made = _unit(quantise(self._analog, shape * (1 + dither)).weights)
+        cost = 1 + ((made.conj() @ penalty) * made).sum(axis=1).real
+        return np.asarray(made[np.argmax(power(made @ aim.conj()) / cost)])
+
+    def _user_shapes(self, forecast: Forecast, avoided: Complexes | Floats) -> Complexes:
+        """(U, M) toward each user, and away from the others and from the covariance `avoided`."""
+        toward = forecast.comm.sum(axis=1).conj()
+        if len(toward) == 1:
+            return _unit(np.linalg.solve(avoided, toward.T).T)
+        if self._method == "zero-forcing":
+            return _unit(np.linalg.pinv(toward.conj()).T)
+        at_users = _covariance(forecast.comm, forecast)
+        avoided = avoided + _USER_NULL_WEIGHT * (at_users.sum(axis=0) - at_users)
+        return _unit(np.linalg.solve(avoided, toward[..., None])[..., 0])
+
+    def _powered(self, demand: _Demand, sensing: Complexes, comm: Complexes) -> _Candidate:
+        """The least power that gives each user its SINR at every instant. The tags get the rest."""
+        forecast = demand.forecast
+        shapes = np.concatenate([sensing[None], comm])
+        rows = np.arange(len(comm))
+        amplitude = np.abs(forecast.comm @ shapes.T)  # (user, instant, beam)
+        if forecast.sensing is not forecast.comm:
+            amplitude[..., 0] = np.abs(forecast.sensing @ sensing)
+        spread = ((shapes.conj() @ forecast.covariance) * shapes).sum(axis=2).real
+        error = np.sqrt(forecast.variance[:, :, None] * spread.clip(0)[:, None, :])
+        own = amplitude[rows, :, rows + 1]
+        own_error = error[rows, :, rows + 1]
+        backscatter = self._places.backscatter(sensing)[demand.users, None]
+
+        def interference(sigmas: float) -> Floats:
+            """(user, instant, beam) for each watt of that beam."""
+            gains = (amplitude + sigmas * error) ** 2
+            gains[..., 0] = gains[..., 0] * demand.residual[:, None] + backscatter
+            gains[rows, :, rows + 1] = 0
+            return np.asarray(gains)
+
+        for share in _FALLBACKS:
+            signal = np.maximum(own - share * _SIGMAS * own_error, own / 3) ** 2 + _TINY
+            needed = (demand.sinr * demand.learned_margin**share)[:, None] / signal
+            coupling = (interference(share * _SIGMAS) * needed[..., None]).max(axis=1)
+            against_noise_w = demand.noise_w * needed.max(axis=1)
+            if (powers_w := _split(demand, coupling, against_noise_w)) is not None:
+                unwanted_w = interference(1) @ powers_w + demand.noise_w[:, None]
+                margin = (own**2 / unwanted_w).min(axis=1) * powers_w[1:] / demand.sinr
+                return _Candidate(shapes, powers_w, margin)
+        raise _Unreachable(int(np.argmax(coupling.sum(axis=1) + against_noise_w / demand.power_w)))
+
+
+def _split(demand: _Demand, coupling: Floats, against_noise_w: Floats) -> Floats | None:
+    """(1 + U,) powers such that user u has `coupling[u] @ powers + against_noise_w[u]`, if any."""
+    alone = np.stack([coupling[:, 0], against_noise_w], axis=1)
+    if len(alone) > 1:
+        alone = np.linalg.lstsq(np.eye(len(alone)) - coupling[:, 1:], alone)[0]
+    if not (alone[:, 1] > 0).all():
+        return None
+    per_sensing_w, fixed_w = alone.T
+    if not demand.senses:
+        scale = demand.power_w / fixed_w.sum()
+        return np.append(0, scale * fixed_w) if scale >= 1 else None
+    sensing_w = (demand.power_w - fixed_w.sum()) / (1 + per_sensing_w.sum())
+    if not sensing_w >= (1 - _MOST_FOR_USERS) * demand.power_w:
+        return None
+    return np.append(sensing_w, per_sensing_w * sensing_w + fixed_w)
+
+
+def _unit(vectors: Complexes) -> Complexes:
+    return np.asarray(vectors / np.sqrt(np.vecdot(vectors, vectors).real + _TINY)[..., None])
+
+
+def _covariance(path: Complexes, forecast: Forecast) -> Complexes:
+    """(U, M, M) so that `w* @ it @ w` is the feared leakage, over the channel's mean power."""
+    predicted = path.conj().swapaxes(1, 2) @ path / path.shape[1]
+    error = _SIGMAS**2 / 2 * forecast.variance[:, -1, None, None] * forecast.covariance
+    return np.asarray((predicted + error) / (predicted.trace(0, 1, 2).real + _TINY)[:, None, None])
+
+
+class _Reading(NamedTuple):
+    """(P,) for each place. `jamming` is the sensing power that the users' beams demand there."""
+
+    amplitude: Complexes
+    jamming: Floats
+    jammed_share: Floats
+    chance: Floats
+
+
+class _Places:
+    """A sample of the region, and which of it each codeword read when it was last sent.
+
+    Channels are scaled so that a sensing power of 1 just reads a tag that nothing disturbs.
+    """
+
+    backscatter_leakage = 1e-5
+    """A deeper null than this gains nothing, because tags reflect as much to the user."""
+
+    def __init__(self, scenario: Scenario, beams: Beams) -> None:
+        budget = Budget.of(scenario)
+        points = sample_region(scenario, _PLACES, np.random.default_rng(0))
+        found = channels(scenario, points)
+        needs = (*budget.wake, *budget.hear(power(found).sum(axis=1)))
+        least_w = np.max([np.broadcast_to(need.floor_w, _PLACES) for need in needs], axis=0)
+        self._least_sir = max(float(np.max(need.slope)) for need in needs)
+        self._channels = found / np.sqrt(least_w)[:, None]
+        self._conjugates = self._channels.conj().T.copy()
+        self._mean_gain = power(self._channels).mean(axis=1) + _TINY
+        reflected = _FLOOR_ALLOWANCE * budget.backscatter * least_w
+        self._to_users = (tag_to_user_gain(scenario, points) * reflected[:, None]).T.copy()
+        gain = power(beams.sensing @ self._channels.T)
+        self._belongs = (gain / (gain.max(axis=0) + _TINY)) ** 4 / self._mean_gain
+        self._log_missed = np.zeros((len(beams), _PLACES))
+        self._log_missed_by_all = np.zeros(_PLACES)
+
+    def covariance_of_own(self, codeword: int) -> Complexes:
+        """(M, M) of the places where this codeword is about the strongest."""
+        return self._covariance(self._belongs[codeword], 0)
+
+    def _covariance(self, weight: Floats, ridge: float) -> Complexes:
+        """With a mean eigenvalue of 1."""
+        found = (self._conjugates * weight) @ self._channels
+        found.flat[:: len(found) + 1] += ridge
+        return np.asarray(found / (weight @ self._mean_gain + ridge + _TINY))
+
+    def backscatter(self, sensing: Complexes) -> Floats:
+        """(U,) the most that one tag reflects to each user at its listed place, for each watt."""
+        return np.asarray((self._to_users * power(self._channels @ sensing)).max(axis=1))
+
+    def read_chance(self, candidate: _Candidate) -> _Reading:
+        amplitudes = self._channels @ candidate.shapes.T
+        received = power(amplitudes) * candidate.powers_w
+        diffuse = _DIFFUSE_SHARE * candidate.powers_w[1:].sum() * self._mean_gain
+        jamming = self._least_sir * (received[:, 1:].sum(axis=1) + diffuse)
+        needed_squared = 1 + jamming**2
+        sensing_squared = received[:, 0] ** 2
+        chance = sensing_squared / (sensing_squared + needed_squared)
+        return _Reading(amplitudes[:, 0], jamming, 1 - 1 / needed_squared, chance)
+
+    def ascent(self, read: _Reading, weight: Floats) -> Complexes:
+        """The shape along which the weighted sum of the places' levels in dB rises fastest."""
+        slope = read.amplitude / (power(read.amplitude) + 0.05 * self._mean_gain)
+        return _unit(self._conjugates @ (weight * slope))
+
+    def cost_of_jamming(self, read: _Reading, weight: Floats, cost_per_w: float) -> Complexes:
+        """(M, M) so that `v* @ it @ v` is what a user's beam takes from that sum."""
+        slope = weight * read.jammed_share * self._least_sir / (read.jamming + _TINY)
+        return self._covariance(slope, _DIFFUSE_SHARE * slope @ self._mean_gain + cost_per_w)
+
+    def unread_without(self, codeword: int) -> Floats:
+        """(P,) the chance that no other codeword has read each place."""
+        return np.exp(self._log_missed_by_all - self._log_missed[codeword])
+
+    def note(self, codeword: int, chance: Floats) -> None:
+        log_missed = np.log1p(-_READ_CONFIDENCE * chance)
+        self._log_missed_by_all += log_missed - self._log_missed[codeword]
+        self._log_missed[codeword] = log_missed
+
+
+def still_room_beams(codebook: Codebook, scenario: Scenario | None = None) -> Beams:
+    """What tracking makes of a codebook once it has settled, if nothing moves.
+
+    Args:
+        codebook: Of any method.
+        scenario: In place of the codebook's. Its users' channels count as measured.
+    """
+    scenario = scenario or codebook.scenario
+    users = len(scenario.users)
+    if not users:
+        return codebook.beams
+    paths = user_paths(scenario)
+    forecast = Forecast.still(paths.comm, paths.sensing, np.full(users, _STILL_ERROR))
+    former = BeamFormer(scenario, codebook.beams, codebook.method)
+    for _ in range(2):  # The second sweep knows what the first has read.
+        formed = [
+            former.form(codeword, forecast, np.ones(users, bool), np.ones(users)).beams
+            for codeword in range(len(codebook))
+        ]
+    return as_uploaded(scenario.array, Beams.joined(formed))
