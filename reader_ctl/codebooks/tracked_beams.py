@@ -112,7 +112,7 @@ class _Candidate(NamedTuple):
     margin: Floats
 
 
-class _Unreachable(Exception):  # noqa: N818
+class _Unreachable(Exception):
     """The power doesn't reach for all. `row` is the user that costs most."""
 
     def __init__(self, row: int) -> None:

@@ -32,6 +32,7 @@ MAX_SWEEPS = 1_000_000
 MAX_CALIBRATION_TAGS = 50
 _MAX_PREFIX_DIGITS = 63
 """A Gen2 Select has a mask of at most 255 bits."""
+_TARGETS: dict[str, Literal["A", "B", "dual"]] = {"a": "A", "b": "B", "dual": "dual"}
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ class Schedule(Section):
     reconnect_s: float = Field(60, ge=0, le=86_400)
     inventory: bool = False
     session: int | None = Field(None, ge=0, le=3)
-    target: Literal["A", "B", "dual"] | None = None
+    target: Literal["a", "b", "dual"] | None = None
     epc_prefix: str = ""
 
     @field_validator("session", mode="before")
@@ -65,10 +66,9 @@ class Schedule(Section):
 
     @field_validator("target", mode="before")
     @classmethod
-    def _target_in_any_case(cls, value: Any) -> Any:
-        """A rig file's word for A is `single`."""
-        spellings = {"a": "A", "single": "A", "b": "B", "dual": "dual"}
-        return spellings.get(value.strip().lower(), value) if isinstance(value, str) else value
+    def _target_may_be_single(cls, value: Any) -> Any:
+        """That is a rig file's word for A."""
+        return "a" if isinstance(value, str) and value.strip().lower() == "single" else value
 
     @field_validator("epc_prefix")
     @classmethod
@@ -178,8 +178,9 @@ class Plan:
         session, target = self.schedule.session, self.schedule.target
         if self.schedule.inventory:
             session = 2 if session is None else session
-            target = target or "A"
-        return Singulation(cast(Literal[0, 1, 2, 3], session), target, self.schedule.epc_prefix)
+            target = target or "a"
+        flag = _TARGETS[target] if target else None
+        return Singulation(cast(Literal[0, 1, 2, 3], session), flag, self.schedule.epc_prefix)
 
     @property
     def frequencies_mhz(self) -> tuple[float, ...]:
