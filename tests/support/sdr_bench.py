@@ -1,5 +1,6 @@
 """The SDR drivers on the emulated air, with no board between and a clock that only counts."""
 
+from collections import namedtuple
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +14,12 @@ from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.sdr.array import ArraySettings, SdrArray
 from reader_ctl_drivers.sdr.edges import OFF_S, RAMP_S, ramped
 from reader_ctl_drivers.sdr.probe import ProbeSettings, SdrProbe
-from reader_ctl_drivers.sdr.radio import MARGIN_S, Burst, Capabilities, Radio
+from reader_ctl_drivers.sdr.radio import MARGIN_S, Burst, Capabilities, Capture, Radio
 from reader_ctl_drivers.sim.driver import CountingClock
 from reader_ctl_drivers.sim.room import Room, RoomSettings
+
+_START_S = 1e-3
+Heard = namedtuple("Heard", "sinr_db frames pilots")
 
 
 class PlainRadio(Radio):
@@ -78,6 +82,16 @@ class PlainRadio(Radio):
         clock.sleep((count + dropped) / self.rx_rate_hz)
         return self._received(self.bench.air.listen(start_s, clock.now_s()), count, dropped)
 
+    def begin_capture(self):
+        self.bench.clock.sleep(self.bench.rng.uniform(0, 3e-3))
+        self._listening = self.bench.air.listen(self.bench.clock.now_s(), np.inf)
+
+    def end_capture(self):
+        listening, self._listening = self._listening, None
+        count = round((self.bench.clock.now_s() - listening.start_s) * self.rx_rate_hz)
+        dropped = self._next_drop()
+        return Capture(self._received(listening, count - dropped, dropped), listening.start_s, True)
+
     def _next_drop(self):
         self.captures += 1
         return self.drops.pop(0) if self.drops else 0
@@ -112,9 +126,11 @@ class Bench:
 
     def __init__(self, scenario, tags=(), seed=0, room=None, **impairments):
         self.room = Room(scenario, tags, RoomSettings(**room or {}), seed)
-        self.air = Air(self.room, BenchSettings(**impairments), seed)
         self.clock, self.rng, self.sent = CountingClock(False), np.random.default_rng(seed), []
-        self.clock.epoch_s = self.air.on_air.since_s + 1
+        self.room.elapsed_s = lambda: self.clock.elapsed_s
+        self.air = Air(self.room, BenchSettings(**impairments), seed)
+        self.clock.epoch_s = self.air.on_air.since_s
+        self.clock.sleep(_START_S)
         self.tx_full_scale_dbm = scenario.array.power_dbm + 8
         self.context = Context(scenario, tuple(tags))
         self.frequency_hz = scenario.array.frequency_mhz * 1e6
@@ -138,6 +154,19 @@ class Bench:
 
     def dwell(self, codeword=0, duration_s=1e-3, **options):
         return Dwell(codeword, codeword, duration_s, self.frequency_hz, 24, **options)
+
+    def serve(self, array, probes, codeword=0, duration_s=0.02, reading=True):
+        """A dwell as a rig runs it: its reads, and each probe's SINR, frames and pilots."""
+        dwell = self.dwell(codeword, duration_s, pilot_w=array.pilot_w(codeword))
+        array.select(codeword)
+        for probe in probes:
+            probe.begin(dwell)
+        reads = array.read(dwell) if reading else self.clock.sleep(duration_s)
+        heard = []
+        for probe in probes:
+            found = probe.measure(dwell), probe.frames(dwell), probe.pilots(dwell)
+            heard.append(Heard(*(by_user.get(probe.settings.user) for by_user in found)))
+        return reads, heard
 
     def read(self, array, codeword=0, **options):
         array.select(codeword)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from reader_ctl.control.devices import (
     FrontEnd,
     InputError,
     Read,
+    ReaderTraits,
     Section,
     TagReader,
 )
@@ -27,6 +28,7 @@ from reader_ctl.model.units import power, to_db
 from reader_ctl_drivers.sdr.baseband import Baseband, wanted_rate_hz
 from reader_ctl_drivers.sdr.burst import Interrogator
 from reader_ctl_drivers.sdr.device import RadioDevice
+from reader_ctl_drivers.sdr.ofdm import RATE_HZ
 from reader_ctl_drivers.sdr.reader import Reader
 from reader_ctl_drivers.sdr.transmitter import Transmitter
 from reader_ctl_drivers.sdr.waveform import (
@@ -35,6 +37,7 @@ from reader_ctl_drivers.sdr.waveform import (
     check_rounding,
     choose_waveform,
     emission_of,
+    overlap_hz,
 )
 
 _LONGER_TARIS_US = (16, 20, 25)
@@ -73,19 +76,25 @@ SettingsT = TypeVar("SettingsT", bound=ArraySettings)
 
 @dataclass
 class _Session:
-    """All that follows from `prepare`. `ripple` goes once it has been warned of."""
+    """All that follows from `prepare`.
+
+    Attributes:
+        ripple: None without users, and once it has been warned of.
+        frequency_hz: That of the upload, or None before one has passed.
+        ripple_checked: The codewords whose ripple has been checked since the upload.
+    """
 
     context: Context
     waveform: Waveform
     transmitter: Transmitter
     reader: Reader
     ripple: Ripple | None
-    beams: Beams | None = None
-    frequency_hz: float = 0.0
+    frequency_hz: float | None = None
+    ripple_checked: set[int] = field(default_factory=set)
 
 
 class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
-    records = rests = True
+    steers = True
 
     _session: _Session | None = None
 
@@ -110,28 +119,40 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
                 tari_us = waveform.link.tari_s * 1e6
                 log.info("tari_us is %g, for the spectrum of %s", tari_us, context.limits.region)
 
-        users = waveform.tones.waveforms(baseband.rate_hz)
-        transmitter = Transmitter(
-            radio, baseband, users, context, self.clock, settings.tx_full_scale_dbm
-        )
+        signal = waveform.signal
+        if signal.users and overlap_hz(signal.layout, waveform.link):
+            log.warning(
+                "with blf_khz = %g the users' subcarriers reach into the band of the tags' "
+                "replies, which costs sensitivity; 250 keeps them apart",
+                settings.blf_khz,
+            )
+        transmitter = Transmitter(radio, baseband, signal, context, settings.tx_full_scale_dbm)
         max_samples = radio.max_burst_samples // baseband.up
         reader = Reader(
             radio,
             baseband,
             transmitter,
-            Interrogator(waveform.link, baseband.rate_hz, waveform.tones.tones_hz, max_samples),
+            Interrogator(waveform.link, baseband.rate_hz, (), max_samples),
             context,
             self.clock,
             settings.rx_full_scale_dbm - settings.rx_gain_db,
             settings.apply_sensitivity,
         )
-        ripple = Ripple(scenario, context.tags, np.abs(users).max(axis=1)) if len(users) else None
+        frames, pilots = np.split(signal.waveforms(RATE_HZ), [signal.users])
+        ripple = Ripple(scenario, context.tags, frames, pilots) if signal.users else None
         self._session = _Session(context, waveform, transmitter, reader, ripple)
-        self.bandwidth_hz, self.sensitivity_dbm = bandwidth_of(waveform), None
+        self.bandwidth_hz = bandwidth_of(waveform)
+        self.comm_crest = float(transmitter.crests.max(initial=1))
+        self.sensitivity_dbm = None
         try:
             self.shortest_dwell_s = reader.roll_call_s()
         except ScriptTooLong as error:
             raise self._too_long(error) from error
+
+    def traits(self) -> ReaderTraits:
+        return ReaderTraits(
+            self.shortest_dwell_s, records=True, rests=self.radio.bounds_bursts, singulates=True
+        )
 
     def self_test(self) -> None:
         self._check_fit(1)
@@ -156,25 +177,41 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         session = self._prepared()
         session.transmitter.mute()
-        session.beams, made = None, session.transmitter.load(beams)
+        session.frequency_hz = None
+        session.ripple_checked.clear()
+        made = session.transmitter.load(beams)
+        self._check_emission(made, frequency_hz)
         if limits := session.context.limits:
-            scenario = session.context.scenario
-            array = scenario.array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
-            emission_of(session.waveform, limits).check(array, made)
-            check_rounding(limits, scenario, session.transmitter.rounding_w_hz)
+            check_rounding(limits, session.context.scenario, session.transmitter.rounding_w_hz)
         if self.radio.tune(frequency_hz):
             log.info(
                 "%s was tuned to %g MHz; a calibration from before that no longer holds",
                 self.radio.name,
                 frequency_hz / 1e6,
             )
-        session.beams, session.frequency_hz = made, frequency_hz
+        session.frequency_hz = frequency_hz
         return made
+
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        session = self._uploaded(codeword)
+        assert session.frequency_hz is not None
+        self._check_emission(beams, session.frequency_hz)
+        return session.transmitter.steer(codeword, beams)
+
+    def _check_emission(self, beams: Beams, frequency_hz: float) -> None:
+        session = self._prepared()
+        if limits := session.context.limits:
+            array = session.context.scenario.array
+            array = array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
+            emission_of(session.waveform, limits).check(array, beams)
+
+    def pilot_w(self, codeword: int) -> float:
+        return self._uploaded(codeword).transmitter.pilot_w(codeword)
 
     def conditions(self) -> Mapping[str, float]:
         session = self._prepared()
         return {
-            "lo_mhz": session.frequency_hz / 1e6,
+            "lo_mhz": (session.frequency_hz or 0) / 1e6,
             "sample_rate_mhz": self.radio.tx_rate_hz / 1e6,
             "tx_gain_db": session.transmitter.gain_db,
             "rx_gain_db": self.settings.rx_gain_db,
@@ -188,14 +225,13 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
             **super().snapshot(),
             "tari_us": round(waveform.link.tari_s * 1e6, 6),
             "rise_taris": waveform.link.rise_taris,
-            "tones_hz": list(waveform.tones.tones_hz),
+            "subcarriers": waveform.signal.layout.name,
+            "modulations": list(waveform.signal.modulations),
             "bandwidth_hz": self.bandwidth_hz,
         }
 
     def select(self, codeword: int) -> None:
-        if (session := self._prepared()).beams is None:
-            raise DeviceError(f"codeword {codeword} has not been uploaded")
-        session.transmitter.play(codeword)
+        self._uploaded(codeword).transmitter.play(codeword)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         session = self._prepared()
@@ -204,12 +240,19 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         except ScriptTooLong as error:
             raise self._too_long(error) from error
         self.sensitivity_dbm = session.reader.sensitivity_dbm
-        # Not at the upload, whose beams may be a sounding's and read no tag.
-        ripple, beams = session.ripple, session.beams
-        if ripple and beams and (excess := ripple.excess(beams, dwell.codeword)):
+        self._check_ripple(dwell.codeword)
+        return reads
+
+    def _check_ripple(self, codeword: int) -> None:
+        """Not at the upload, whose beams may be a sounding's and read no tag."""
+        session = self._prepared()
+        if session.ripple is None or codeword in session.ripple_checked:
+            return
+        session.ripple_checked.add(codeword)
+        beams = session.transmitter.beams(codeword)
+        if excess := session.ripple.excess(beams, self.pilot_w(codeword), codeword):
             log.warning("%s", excess)
             session.ripple = None
-        return reads
 
     @property
     def polls(self) -> int:
@@ -224,6 +267,11 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
 
     def mute(self) -> None:
         (self._session.transmitter if self._session else self.radio).mute()
+
+    def _uploaded(self, codeword: int) -> _Session:
+        if (session := self._prepared()).frequency_hz is None:
+            raise DeviceError(f"codeword {codeword} has not been uploaded")
+        return session
 
     def _prepared(self) -> _Session:
         if self._session is None:

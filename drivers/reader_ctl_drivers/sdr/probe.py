@@ -1,34 +1,45 @@
 """A one-channel radio at a user's place. Tested against emulators, never a board."""
 
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
 from pydantic import Field
 
 from reader_ctl.control.devices import (
     Context,
     DeviceError,
     Dwell,
+    Frames,
     InputError,
+    Pilot,
     Reception,
     Section,
     UserProbe,
 )
-from reader_ctl.model.units import to_db, watts
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.units import watts
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.device import RadioDevice
-from reader_ctl_drivers.sdr.user_signal import UserSignal, is_unbroken
+from reader_ctl_drivers.sdr.link_quality import LinkQuality
+from reader_ctl_drivers.sdr.listening import Listening
+from reader_ctl_drivers.sdr.ofdm import MAX_PILOTS
+from reader_ctl_drivers.sdr.recorder import Recorder
+from reader_ctl_drivers.sdr.user_receiver import UserReceiver
 
-_RATE_HZ = 4_000_000
-_SAMPLES = 8192
-_SETTLE_SAMPLES = 256
-_DETUNING_HZ = 700e3
+RATE_HZ = 2_000_000
+DETUNING_HZ = 400_000
 """At DC the radio's own offset would add to the sensing carrier, which is to be measured."""
+_LEAST_LISTENING_S = 0.012
+"""Four whole frames, even with a pause between two bursts."""
 _FIRST_GAIN_DB = 20
-_PEAK_DBFS = (-40, -20, -1)
-"""The lowest peak that keeps the gain, the one that a new gain aims at, and the highest."""
+_LOWEST_DBFS, _AIM_DBFS, _CLIPPING_DBFS = -35, -18, -1
+"""Of a capture's peak. Under the lowest, the converter's noise would reach the pilots."""
+_REMEMBERED_PEAKS = 32
+"""The gain rises only after so many weak dwells, as the next codeword may be far stronger."""
 _CAPTURES = 8
 
 
@@ -45,53 +56,164 @@ SettingsT = TypeVar("SettingsT", bound=ProbeSettings)
 class SdrProbe(RadioDevice[SettingsT], UserProbe):
     """It sets its own gain and seldom changes it, for a radio's gain steps are not exact."""
 
+    listens_throughout = True
+
+    _listening: Listening | None = None
+    _frames: Frames | None = None
+    _pilots: Sequence[Pilot] = ()
+
     def prepare(self, context: Context) -> None:
-        self._users = len(context.scenario.users)
-        if self.settings.user >= self._users:
+        self._scenario = scenario = context.scenario
+        user = self.settings.user
+        if user >= len(scenario.users):
             raise InputError(
-                f"a probe stands at user {self.settings.user}, counting from 0, and the scenario "
-                f"has {self._users} users"
+                f"a probe stands at user {user}, counting from 0, and the scenario "
+                f"has {len(scenario.users)} users"
             )
-        self._frequency_hz = context.scenario.array.frequency_mhz * 1e6
+        self._stop_listening()
+        self.gives_pilots = scenario.array.elements <= MAX_PILOTS
+        self._warn = WarnOnce()
+        self._peaks_db: deque[float] = deque(maxlen=_REMEMBERED_PEAKS)
+        self._frequency_hz = scenario.array.frequency_mhz * 1e6
         self._set_gain(self._within_range(_FIRST_GAIN_DB))
-        self._baseband = Baseband.of(_RATE_HZ, self.radio.rx_rate_hz, self.radio.rx_rate_hz)
+        rate_hz = self.radio.rx_rate_hz
+        Baseband.of(RATE_HZ, rate_hz, rate_hz)  # Refuses a rate that no frame fits.
+        self._receiver = UserReceiver(scenario, user, rate_hz, DETUNING_HZ)
+        self._recorder = Recorder(context.record_folder, rate_hz, f"probe{user}")
+
+    def begin(self, dwell: Dwell) -> None:
+        self._stop_listening()
+        self._frames, self._pilots = None, ()
+        self._listening = self._listen(dwell)
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
-        user = self.settings.user
-        return {user: round(to_db(self._listen(dwell).sinr(user)), 2)}
+        user, quality = self.settings.user, self._finish(dwell)
+        if (sinr_db := quality.sinr_db) is None:
+            self._warn(self._no_frame(quality), "no frame")
+            return {}
+        self._check_cancellation(quality)
+        return {user: sinr_db}
 
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
-        user = self.settings.user
-        sensing, own = self._listen(dwell).reception(user)
-        scale = math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
-        return {user: Reception(sensing * scale, own * scale)}
+        user, quality = self.settings.user, self._finish(dwell)
+        if quality.found_frames:
+            return {user: quality.reception(self._full_scale)}
+        if carrier := self._receiver.carrier_amplitude:
+            return {user: Reception(complex(carrier * self._full_scale), 0j)}
+        return {}
 
-    def _listen(self, dwell: Dwell) -> UserSignal:
+    def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
+        pilots, self._pilots = self._pilots, ()
+        return {self.settings.user: pilots}
+
+    def frames(self, dwell: Dwell) -> Mapping[int, Frames]:
+        return {self.settings.user: self._frames} if self._frames else {}
+
+    def mute(self) -> None:
+        self._stop_listening()
+        super().mute()
+
+    def _listen(self, dwell: Dwell) -> Listening:
         if dwell.frequency_hz != self._frequency_hz:
-            self.radio.tune(dwell.frequency_hz - _DETUNING_HZ)
+            self.radio.tune(dwell.frequency_hz - DETUNING_HZ)
             self._frequency_hz = dwell.frequency_hz
-        baseband, (lowest_db, aim_db, highest_db) = self._baseband, _PEAK_DBFS
+        user = self.settings.user
+        cancels = self._scenario.users[user].cancellation_db > 0 and not dwell.sounding
+        self._receiver.restart(dwell.frequency_hz, cancels)
+
+        def record(samples: NdArray, start_s: float) -> None:
+            tuned = replace(dwell, frequency_hz=dwell.frequency_hz - DETUNING_HZ)
+            full_scale_dbm = self.settings.rx_full_scale_dbm - self._gain_db
+            about = f"User {user}, codeword {dwell.codeword}. Full scale is {full_scale_dbm:g} dBm."
+            self._recorder.save(tuned, samples, start_s, about)
+
+        quality = LinkQuality(self._scenario, user)
+        return Listening(
+            self.radio, self._receiver, quality, record if self._recorder.is_on else None
+        )
+
+    def _stop_listening(self) -> None:
+        if self._listening:
+            self._listening.stop()
+        self._listening = None
+
+    def _finish(self, dwell: Dwell) -> LinkQuality:
+        """The dwell's capture. If its gain was wrong, a short one at a better gain follows it."""
+        least_s = max(_LEAST_LISTENING_S, dwell.duration_s if dwell.sounding else 0)
+        counted: list[Frames] = []
         for _ in range(_CAPTURES):
-            capture = self.radio.capture((2 * _SETTLE_SAMPLES + _SAMPLES) * baseband.down)
-            peak_db = to_db(float(np.abs(capture.view(np.float32)).max()) ** 2 + 1e-8)
-            gain_db = self._within_range(self._gain_db + round(aim_db - peak_db))
-            if not lowest_db < peak_db < highest_db and gain_db != self._gain_db:
-                self._set_gain(gain_db)
-                fault = "its level keeps changing. Look for another transmitter"
-            elif peak_db >= highest_db:
-                fault = "it clips at its least gain. Put an attenuator before it"
-            else:
-                samples = baseband.from_board(capture)[0, _SETTLE_SAMPLES:-_SETTLE_SAMPLES]
-                if is_unbroken(samples, baseband.rate_hz, _DETUNING_HZ):
-                    return UserSignal(samples, baseband.rate_hz, _DETUNING_HZ, self._users)
-                fault = "dropped samples or pulses of interference break every capture"
-        raise DeviceError(f"{self.radio.name}: the probe cannot measure: {fault}")
+            listening = self._listening = self._listening or self._listen(dwell)
+            listening.finish(least_s)
+            self._listening = None
+            if not listening.unbroken:
+                self._warn(f"{self.radio.name} dropped samples, so it missed some frames")
+            quality = listening.quality
+            if quality.found_frames or not counted:
+                counted.append(quality.frames(listening.duration_s))
+            if self._gain_was_right(listening.peak_dbfs):
+                break
+            least_s = _LEAST_LISTENING_S
+        else:
+            raise self._cannot("its level keeps changing. Look for another transmitter")
+        self._frames = replace(
+            counted[-1],
+            sent=sum(frames.sent for frames in counted),
+            received=sum(frames.received for frames in counted),
+            payload_bits=sum(frames.payload_bits for frames in counted),
+        )
+        if dwell.pilot_w:
+            scale = self._full_scale / math.sqrt(dwell.pilot_w)
+            self._pilots = quality.pilots(listening.start_s, scale)
+        return quality
+
+    def _gain_was_right(self, peak_dbfs: float) -> bool:
+        """If not, it is changed."""
+        self._peaks_db.append(peak_dbfs - self._gain_db)
+        highest_dbfs = max(self._peaks_db) + self._gain_db
+        clipped = peak_dbfs >= _CLIPPING_DBFS
+        if not clipped and highest_dbfs > _LOWEST_DBFS:
+            return True
+        gain_db = self._within_range(self._gain_db + _AIM_DBFS - highest_dbfs)
+        if gain_db == self._gain_db and clipped:
+            raise self._cannot("it clips at its least gain. Put an attenuator before it")
+        if gain_db == self._gain_db:
+            return True
+        self._set_gain(gain_db)
+        return False
+
+    def _cannot(self, cause: str) -> DeviceError:
+        return DeviceError(f"{self.radio.name}: the probe cannot measure: {cause}")
+
+    def _no_frame(self, quality: LinkQuality) -> str:
+        cause = "Check its antenna, and that its crystal is within 45 kHz of the array's"
+        if quality.found_frames:
+            cause = "It hears the array, so the user's beam is off or far under the interference"
+        elif self._receiver.carrier_amplitude:
+            cause = "It hears a carrier, which may drown the user's beam"
+        user = self.settings.user
+        return f"user {user}'s probe heard no frame in a dwell, and reports no SINR for it. {cause}"
+
+    def _check_cancellation(self, quality: LinkQuality) -> None:
+        user = self.settings.user
+        wanted_db, found_db = self._scenario.users[user].cancellation_db, quality.cancellation_db
+        if found_db is not None and found_db < wanted_db:
+            self._warn(
+                f"user {user}'s probe cancelled only {found_db:.1f} dB of the sensing signal in a "
+                f"dwell, and the scenario's cancellation_db is {wanted_db:g}. Noise, phase noise "
+                "and the tags' replies limit it; design with a lower cancellation_db",
+                "cancellation",
+            )
+
+    @property
+    def _full_scale(self) -> float:
+        """The amplitude in √W at the antenna that gives a sample of 1."""
+        return math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
 
     def _within_range(self, gain_db: float) -> int:
         least_db, most_db = self.radio.capabilities.rx_gain_db
         return round(min(max(gain_db, math.ceil(least_db)), math.floor(most_db)))
 
     def _set_gain(self, gain_db: int) -> None:
-        self.radio.configure(1, _RATE_HZ, gain_db)
-        self.radio.tune(self._frequency_hz - _DETUNING_HZ)
+        self.radio.configure(1, RATE_HZ, gain_db)
+        self.radio.tune(self._frequency_hz - DETUNING_HZ)
         self._gain_db = gain_db

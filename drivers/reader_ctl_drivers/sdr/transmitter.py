@@ -1,58 +1,68 @@
-"""From weights in √W to samples and a gain, and onto the air within the limit on its time."""
+"""From weights in √W to samples and a gain, and onto the air."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from reader_ctl.control.devices import Beams, Clock, Context, DeviceError, InputError
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.control.devices import Beams, Context, DeviceError, InputError
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.frame import PILOT_SHARE
 from reader_ctl.model.units import to_db, watts
 from reader_ctl_drivers.sdr.baseband import Baseband
+from reader_ctl_drivers.sdr.ofdm import UserSignal
 from reader_ctl_drivers.sdr.radio import Burst, Radio
 
 _HEADROOM = 0.95
 """Of full scale. Interpolation overshoots a little."""
 _MAX_BACKOFF_DB = 36
 """Further under full scale, the converters' steps would fill a beam's nulls."""
-_CARRIER_PERIODS = 8
-_REST_S = 0.1
-_ON_TIME_SHARE = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class _Codeword:
+    """`weights` (one codeword) and `pilot`, each element's pilot's amplitude, are of full scale."""
+
+    weights: Beams
+    pilot: float
 
 
 class Transmitter:
-    """Each element sends its sensing weight times an envelope, plus the users' waveforms.
+    """Each element sends its sensing weight times an envelope, the users' frames, and its pilot.
 
     One gain serves every codebook of a scenario that it can, because a chip's phase moves with its
     attenuator, and a calibration or a sounding would then no longer hold.
 
     Attributes:
         gain_db: That of the last `load`.
+        crests: (U,) the peak amplitude of each user's waveform, which has unit power.
     """
 
     def __init__(
         self,
         radio: Radio,
         baseband: Baseband,
-        waveforms: Array,
+        signal: UserSignal,
         context: Context,
-        clock: Clock,
         full_scale_dbm: float,
     ) -> None:
-        self._radio, self._baseband, self._waveforms = radio, baseband, waveforms
-        self._clock, self._max_on_s = clock, context.max_on_s or math.inf
+        self._radio = radio
+        self._baseband = baseband
         self._full_scale_dbm = full_scale_dbm
+        self._frames, self._pilots = np.split(signal.waveforms(baseband.rate_hz), [signal.users])
+        self.crests = np.abs(self._frames).max(axis=1)
         # Rounding a periodic signal makes lines. A mask needs them spread, at a cost in noise.
         masked = context.limits is not None and context.limits.mask is not None
         self._dither = np.random.default_rng(context.seed) if masked else None
-        self._carrier = np.ones(_CARRIER_PERIODS * waveforms.shape[1], np.float32)
-        self._weights: Beams | None = None
-        self._playing: tuple[int, Array, Array] | None = None
-        self._on_since_s = self._off_since_s = -math.inf
+        self._carrier = np.ones(self._frames.shape[1], np.float32)
+        self._codewords: list[_Codeword] = []
+        self._playing: _Codeword | None = None
         # The highest peak comes when one element sends all of the power, shared among the beams.
         array = context.scenario.array
         element_dbm = min(array.power_dbm, array.element_power_dbm or math.inf)
-        crest = 1 + float((np.abs(waveforms).max(axis=1) ** 2).sum())
-        scenario_db = self._gain_for(math.sqrt(watts(element_dbm) * crest))
+        peak_w = watts(element_dbm) * (1 + float((self.crests**2).sum()))
+        scenario_db = self._gain_for(math.sqrt(peak_w))
         self._held_db = self.gain_db = self._step(context.conditions.get("tx_gain_db", scenario_db))
 
     def _gain_for(self, peak: float) -> float:
@@ -66,11 +76,17 @@ class Transmitter:
         steps = math.ceil(min(max(gain_db, least_db) - most_db, 0) / step_db - 1e-3)
         return round(most_db + steps * step_db, 6)
 
+    @property
+    def _full_scale_w(self) -> float:
+        return watts(self._full_scale_dbm + self.gain_db)
+
     def load(self, beams: Beams) -> Beams:
         """Returns the weights as the converters will make them."""
-        self._weights, most_db = None, self._radio.capabilities.tx_gain_db[1]
-        peaks = np.abs(beams.sensing) + [np.abs(self._users(c)).max(axis=1) for c in beams.comm]
+        self._codewords = []
+        each = [Beams(beams.sensing[[n]], beams.comm[[n]]) for n in range(len(beams))]
+        peaks = np.array([self._peaks(self._with_pilots(weights)) for weights in each])
         needed_db = self._gain_for(float(peaks.max()))
+        most_db = self._radio.capabilities.tx_gain_db[1]
         if (excess_db := needed_db - most_db) > 0:
             codeword, element = np.unravel_index(peaks.argmax(), peaks.shape)
             raise InputError(
@@ -82,69 +98,96 @@ class Transmitter:
             )
         fits = 0 <= self._held_db - needed_db <= _MAX_BACKOFF_DB or not peaks.any()
         self.gain_db = self._held_db if fits else self._step(needed_db)
-        scale_w = watts(self._full_scale_dbm + self.gain_db)
-        self._weights = weights = Beams(beams.sensing, beams.comm).scaled(1 / scale_w)
-        return Beams.joined([self._made(weights.take([n])) for n in range(len(beams))]).scaled(
-            scale_w
-        )
+        self._codewords = [self._with_pilots(one.scaled(1 / self._full_scale_w)) for one in each]
+        return Beams.joined([self._made(codeword) for codeword in self._codewords])
 
-    def _made(self, weights: Beams) -> Beams:
-        if self._dither:
-            return weights
-        made = self._radio.quantised(weights.sensing[..., None] + self._users(weights.comm))
-        comm = (made @ self._waveforms.conj().T).swapaxes(1, 2) / made.shape[2]
-        # Rounding leaves traces where nothing was asked for; those are noise, not beams.
-        return Beams(made.mean(axis=2) * (weights.sensing != 0), comm * (weights.comm != 0))
+    def steer(self, codeword: int, beams: Beams) -> Beams:
+        """Replace one codeword. The gain stays, so beams whose peaks don't fit are turned down."""
+        self._codeword(codeword)
+        weights = Beams(beams.sensing, beams.comm).scaled(1 / self._full_scale_w)
+        if (peak := float(self._peaks(self._with_pilots(weights)).max())) > _HEADROOM:
+            weights = weights.scaled((_HEADROOM / peak) ** 2)
+        self._codewords[codeword] = self._with_pilots(weights)
+        return self._made(self._codewords[codeword])
+
+    def _with_pilots(self, weights: Beams) -> _Codeword:
+        elements = len(self._pilots)
+        pilot_power = PILOT_SHARE * float(weights.total_power_w[0]) / elements if elements else 0
+        return _Codeword(weights, math.sqrt(pilot_power))
+
+    def _beside_carrier(self, codeword: _Codeword) -> NdArray:
+        """(M, period) the users' frames and the pilots."""
+        samples = codeword.weights.comm[0].T.astype(np.complex64) @ self._frames
+        return np.asarray(samples + codeword.pilot * self._pilots if codeword.pilot else samples)
+
+    def _peaks(self, codeword: _Codeword) -> NdArray:
+        """(M,) whatever the envelope."""
+        beside = np.abs(self._beside_carrier(codeword)).max(axis=1)
+        return np.asarray(np.abs(codeword.weights.sensing[0]) + beside)
+
+    def _made(self, codeword: _Codeword) -> Beams:
+        """In √W. The rounding of a weak beam is partly a gain, and partly noise."""
+        weights = codeword.weights
+        if not self._dither:
+            asked = weights.sensing[0, :, None] + self._beside_carrier(codeword)
+            errors = (self._radio.quantised(asked) - asked) @ self._unmixing
+            # Rounding leaves traces where nothing was asked for; those are noise, not beams.
+            weights = Beams(
+                weights.sensing + errors[:, 0] * (weights.sensing != 0),
+                weights.comm + errors[:, 1:].T * (weights.comm != 0),
+            )
+        return weights.scaled(self._full_scale_w)
+
+    @cached_property
+    def _unmixing(self) -> NdArray:
+        """(period, 1 + U) from samples to the weights of the carrier and of each user's frame."""
+        return np.asarray(np.linalg.pinv(np.vstack([self._carrier, self._frames])))
 
     @property
     def rounding_w_hz(self) -> float:
         """The density of the noise that dither and rounding add at each antenna, on both rails."""
-        step_w = watts(self._full_scale_dbm + self.gain_db) / self._radio.dac_top**2
-        return step_w / 3 / self._baseband.rate_hz
-
-    def _users(self, comm: Array) -> Array:
-        """(..., M, period) from weights (..., U, M)."""
-        return np.asarray(comm.swapaxes(-1, -2) @ self._waveforms)
+        return self._full_scale_w / self._radio.dac_top**2 / 3 / self._baseband.rate_hz
 
     def senses(self, codeword: int) -> bool:
         return bool(self._radio.quantised(self.weights(codeword).sensing).any())
 
-    def play(self, codeword: int, envelope: Array | None = None) -> Array:
-        """Loop a codeword with this envelope, or with bare carrier. Returns its `loop`."""
-        envelope = self._carrier if envelope is None else envelope
-        self.weights(codeword)
-        self._rest_if_due()
-        if self._playing and self._playing[0] == codeword and self._playing[1] is envelope:
-            return self._playing[2]
-        samples = self.loop(codeword, envelope)
-        self._playing, self._off_since_s = None, math.inf
-        self._radio.transmit(self._baseband.to_board(samples), self.gain_db)
-        self._playing = codeword, envelope, samples
-        return samples
+    def weights(self, codeword: int) -> Beams:
+        """Those of one codeword, with 1 at full scale."""
+        return self._codeword(codeword).weights
 
-    def send(self, codeword: int, envelope: Array) -> tuple[Array, Burst]:
+    def beams(self, codeword: int) -> Beams:
+        """The same in √W."""
+        return self.weights(codeword).scaled(self._full_scale_w)
+
+    def pilot_w(self, codeword: int) -> float:
+        """Of each element."""
+        return self._codeword(codeword).pilot ** 2 * self._full_scale_w
+
+    def play(self, codeword: int) -> None:
+        """Loop a codeword with bare carrier. What was on the air stays there until it is ready."""
+        wanted = self._codeword(codeword)
+        if self._playing is not wanted:
+            samples = self._baseband.to_board(self.loop(codeword, self._carrier))
+            self._playing = None
+            self._radio.transmit(samples, self.gain_db)
+            self._playing = wanted
+
+    def send(self, codeword: int, envelope: NdArray) -> tuple[NdArray, Burst]:
         """Queue one burst with this envelope, and listen to it. Returns its `loop` too."""
         samples = self.loop(codeword, envelope)
-        self._rest_if_due()
-        self._playing, self._off_since_s = None, math.inf
+        self._playing = None
         return samples, self._radio.send(self._baseband.to_board(samples), self.gain_db, True)
 
-    def _rest_if_due(self) -> None:
-        # The rest of the allowance is for what one buffer may take, on a slow link too.
-        if (now_s := self._clock.now_s()) - self._off_since_s >= _REST_S:
-            self._on_since_s = now_s
-        elif now_s - self._on_since_s > _ON_TIME_SHARE * self._max_on_s:
-            self.mute()
-            self._clock.sleep(_REST_S)
-            self._on_since_s = self._clock.now_s()
+    def loop(self, codeword: int, envelope: NdArray) -> NdArray:
+        """(M, samples) at the baseband's rate, with 1 at full scale. Nothing is sent.
 
-    def loop(self, codeword: int, envelope: Array) -> Array:
-        """(M, samples) at the baseband's rate, with 1 at full scale. Nothing is sent."""
-        weights = self.weights(codeword)
-        users = self._users(weights.comm[0]).astype(np.complex64)
-        samples = weights.sensing[0, :, None].astype(np.complex64) * envelope
-        periods = samples.reshape(len(samples), -1, users.shape[1])
-        periods += users[:, None]
+        The users' frames start with the envelope, which should last a whole number of them.
+        """
+        chosen = self._codeword(codeword)
+        beside = self._beside_carrier(chosen)
+        samples = chosen.weights.sensing[0, :, None].astype(np.complex64) * envelope
+        for first in range(0, len(envelope), beside.shape[1]):
+            samples[:, first : first + beside.shape[1]] += beside[:, : len(envelope) - first]
         if self._dither:
             rails = samples.view(np.float32)
             rails += (self._dither.random(rails.shape, np.float32) - 0.5) / self._radio.dac_top
@@ -154,10 +197,8 @@ class Transmitter:
     def mute(self) -> None:
         self._playing = None
         self._radio.mute()
-        self._off_since_s = min(self._off_since_s, self._clock.now_s())
 
-    def weights(self, codeword: int) -> Beams:
-        """Those of one codeword, with 1 at full scale."""
-        if self._weights is None or not 0 <= codeword < len(self._weights):
+    def _codeword(self, codeword: int) -> _Codeword:
+        if not 0 <= codeword < len(self._codewords):
             raise DeviceError(f"codeword {codeword} has not been uploaded")
-        return self._weights.take([codeword])
+        return self._codewords[codeword]

@@ -1,4 +1,4 @@
-"""Choosing a Gen2 link and users' tones whose spectrum a jurisdiction allows."""
+"""Choosing a Gen2 link and users' subcarriers whose spectrum a jurisdiction allows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,20 +10,22 @@ from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.control.regulation.power import DIPOLE_GAIN
 from reader_ctl.control.regulation.spectrum import Emission, bandwidth_hz
 from reader_ctl.errors import InputError
-from reader_ctl.gen2.backscatter import ReplyFormat
 from reader_ctl.gen2.bits import crc16, to_bits
 from reader_ctl.gen2.commands import CHOOSE, EPC_ADDRESS, SL, Query, Select
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate
 from reader_ctl.gen2.polling import Poller, Script
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.frame import LAYOUTS, NARROW, SPACING_HZ, Layout
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import to_db
-from reader_ctl_drivers.sdr.tones import TonePlan, plans_clear_of
+from reader_ctl_drivers.sdr.ofdm import UserSignal
 
 _RUN_BITS = 192
 """A run of equal bits this long fills an analyser's narrowest filter."""
 _GAP_S = 0.5e-3
+_REPLY_BAND = (0.6, 1.4)
+"""Of the link frequency. It holds most of a reply, with the tags' tolerance."""
 _NOISE_PEAK_DB = 11
 """Of noise in max hold, over its mean."""
 
@@ -33,13 +35,14 @@ class Waveform:
     """What the sensing and the users' weights multiply, at `rate_hz`."""
 
     link: Link
-    tones: TonePlan
+    signal: UserSignal
     rate_hz: int
 
     @cached_property
-    def loops(self) -> list[Array]:
+    def loops(self) -> list[NdArray]:
         """Commands as wide in spectrum as any script's, then each user's waveform."""
-        return [_widest_envelope(self.link, self.rate_hz), *self.tones.waveforms(self.rate_hz)]
+        frames = self.signal.waveforms(self.rate_hz)[: self.signal.users]
+        return [_widest_envelope(self.link, self.rate_hz), *frames]
 
 
 @lru_cache(maxsize=8)
@@ -55,22 +58,27 @@ def emission_of(waveform: Waveform, limits: Limits) -> Emission:
 def choose_waveform(
     links: Sequence[Link], scenario: Scenario, rate_hz: int, limits: Limits | None
 ) -> Waveform:
-    """The first link and the first tones that fit at the array's full power, or else the narrowest.
+    """The first link and the best layout that fit at the array's full power, or else the narrowest.
 
     The links come quickest first, and differ only in their commands.
     """
-    plans = plans_clear_of(ReplyFormat.of(links[0]), len(scenario.users))
-    if limits is None:
-        return Waveform(links[0], plans[0], rate_hz)
 
-    def fits(link: Link, tones: TonePlan) -> bool:
-        return not emission_of(Waveform(link, tones, rate_hz), limits).breach(scenario.array)
+    def waveform(link: Link, layout: Layout) -> Waveform:
+        return Waveform(link, UserSignal.of(scenario, layout), rate_hz)
 
-    narrowest = min(plans, key=lambda plan: plan.lowest)
-    link = next((link for link in links if fits(link, narrowest)), links[-1])
-    # Those after the narrowest only grow wider than the ones before it.
-    better = plans[: plans.index(narrowest)]
-    return Waveform(link, next((plan for plan in better if fits(link, plan)), narrowest), rate_hz)
+    def fits(link: Link, layout: Layout) -> bool:
+        return not (limits and emission_of(waveform(link, layout), limits).breach(scenario.array))
+
+    link = next((link for link in links if fits(link, NARROW)), links[-1])
+    layouts = sorted(LAYOUTS, key=lambda layout: overlap_hz(layout, link))
+    return waveform(link, next((layout for layout in layouts if fits(link, layout)), NARROW))
+
+
+def overlap_hz(layout: Layout, link: Link) -> float:
+    """How much of the band of the tags' replies the users' subcarriers take, on each side."""
+    lowest_hz = max((layout.first - 0.5) * SPACING_HZ, _REPLY_BAND[0] * link.blf_hz)
+    highest_hz = min((layout.last + 0.5) * SPACING_HZ, _REPLY_BAND[1] * link.blf_hz)
+    return max(highest_hz - lowest_hz, 0)
 
 
 def check_rounding(limits: Limits, scenario: Scenario, rounding_w_hz: float) -> None:
@@ -90,7 +98,7 @@ def check_rounding(limits: Limits, scenario: Scenario, rounding_w_hz: float) -> 
 
 
 @lru_cache(maxsize=8)
-def _widest_envelope(link: Link, rate_hz: int) -> Array:
+def _widest_envelope(link: Link, rate_hz: int) -> NdArray:
     mixed = "".join(crc16(to_bits(word, 16)) for word in range(_RUN_BITS // 16))
     masks = "0" * _RUN_BITS, "1" * _RUN_BITS, mixed
     selects = (Select(SL, CHOOSE, EPC_ADDRESS, mask) for mask in masks)

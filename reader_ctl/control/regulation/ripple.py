@@ -1,5 +1,6 @@
 """The ripple that the users' beams put on the envelope which a tag must demodulate."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from reader_ctl.model.link import Links
 from reader_ctl.model.propagation import channels, nearest_covered
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, tag_points
-from reader_ctl.model.units import Floats
+from reader_ctl.model.units import Complexes, Floats
 
 MAX_RIPPLE = 0.05
 """Gen2's limit, as a share of the envelope's swing."""
@@ -22,11 +23,16 @@ class Ripple:
     """At the listed tags, or over the region if none has a place.
 
     Args:
-        peaks: (U,) the greatest magnitude of each user's waveform, which has unit power.
+        frames: (U, samples) one period of each user's waveform, which has unit power.
+        pilots: (M, samples) likewise each element's pilot, or (0, samples) if there are none.
     """
 
-    def __init__(self, scenario: Scenario, tags: Sequence[Tag], peaks: Floats) -> None:
-        self._scenario, self._peaks = scenario, peaks
+    def __init__(
+        self, scenario: Scenario, tags: Sequence[Tag], frames: Complexes, pilots: Complexes
+    ) -> None:
+        self._scenario = scenario
+        self._frames = frames
+        self._pilots = pilots
         placed = [tag for tag in tags if tag.position_m]
         self._what = "listed tags" if placed else "places"
         self._points = (
@@ -36,22 +42,32 @@ class Ripple:
         )
         self._channels = channels(scenario, self._points)
 
-    def excess(self, beams: Beams, codeword: int) -> str:
-        """The figure, the limit and the remedy, or "" if it is within the limit wherever read."""
-        beam = beams.take([codeword])
-        links = Links(self._scenario, beam, self._points, tag_channels=self._channels)
+    def at_tags(self, beams: Beams, pilot_w: float) -> Floats:
+        """Wherever one codeword should read: the peak ripple, over the envelope's swing."""
+        links = Links(self._scenario, beams, self._points, tag_channels=self._channels)
         read = self._channels[links.read[:, 0]]
-        swing = DEPTH * np.abs(read @ beam.sensing[0])
-        ripple = np.abs(read @ beam.comm[0].T) @ self._peaks / swing
+        # Only what is in phase with the carrier moves the envelope, while the ripple is small.
+        relative = (read / (read @ beams.sensing[0])[:, None]).astype(np.complex64)
+        beside = beams.comm[0].T @ self._frames
+        if len(self._pilots):
+            beside = beside + math.sqrt(pilot_w) * self._pilots
+        in_phase = (relative @ beside.astype(np.complex64)).real
+        return np.asarray(np.abs(in_phase).max(axis=1) / DEPTH, float)
+
+    def excess(self, beams: Beams, pilot_w: float, codeword: int) -> str:
+        """The figure, the limit and the remedy, or "" if it is within the limit wherever read."""
+        ripple = self.at_tags(beams, pilot_w)
         if not (over := int((ripple > MAX_RIPPLE).sum())):
             return ""
         return (
-            f"under codeword {codeword} the users' tones ripple the envelope by up to "
-            f"{ripple.max():.1%} at {over} of the {len(read)} {self._what} that it should read, "
+            f"under codeword {codeword} the users' signal ripples the envelope by up to "
+            f"{ripple.max():.1%} at {over} of the {len(ripple)} {self._what} that it should read, "
             f"and Gen2 allows {MAX_RIPPLE:.0%}. Real tags there may miss commands; a design with "
             f"tag.min_sir_db = {self._safe_sir_db} avoids that"
         )
 
     @property
     def _safe_sir_db(self) -> int:
-        return int(np.ceil(20 * np.log10(np.linalg.norm(self._peaks) / (DEPTH * MAX_RIPPLE))))
+        """For the worst way in which the users' power can be shared among them."""
+        crest = np.linalg.norm(np.abs(self._frames).max(axis=1))
+        return math.ceil(20 * math.log10(crest / (DEPTH * MAX_RIPPLE)))

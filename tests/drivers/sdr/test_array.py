@@ -14,6 +14,7 @@ from reader_ctl.gen2.commands import Query
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.pie import modulate
 from reader_ctl.model.tags import Tag
+from reader_ctl.model.units import watts
 from sdr_bench import Bench
 
 TAGS = [Tag(epc, (3, y_m, 0)) for epc, y_m in (("0" * 24, 0), ("F" * 24, 0.2))]
@@ -68,7 +69,8 @@ def test_the_quick_link_stays_where_it_fits(lab):
     array = Bench(lab).array(under("fcc-902"))
     array.upload(broadside(1), 915e6)
     assert array.snapshot()["tari_us"] == 12.5
-    assert 100e3 < array.bandwidth_hz < 250e3
+    assert array.snapshot()["subcarriers"] == "wide"
+    assert 240e3 < array.bandwidth_hz < 300e3
 
 
 def test_a_stated_link_is_kept_and_refused_at_the_power_that_breaks_the_mask(lab):
@@ -87,9 +89,55 @@ def test_a_gain_whose_rounding_noise_breaks_the_mask_is_refused(lab):
         array.select(0)
 
 
-def test_tones_that_cannot_fit_are_refused_before_any_upload(lab):
-    with pytest.raises(InputError, match=r"bandwidth is 2\d\d kHz.*fewer users"):
-        Bench(with_users(lab, 10, frequency_mhz=866.3)).array(under("etsi-866"))
+def test_subcarriers_that_cannot_fit_are_refused_before_any_upload(lab):
+    limits = under("etsi-866")["limits"].model_copy(update={"max_bandwidth_khz": 150})
+    with pytest.raises(InputError, match=r"bandwidth is 19\d kHz.*fewer users"):
+        Bench(with_users(lab, 1, frequency_mhz=866.3)).array({"limits": limits})
+
+
+@pytest.mark.parametrize(
+    ("link", "layout", "warned"),
+    [
+        ({"blf_khz": 640, "tari_us": 6.25}, "wide", False),
+        ({"blf_khz": 160}, "narrow", False),
+        ({"blf_khz": 120, "tari_us": 25}, "narrow", True),
+        ({"blf_khz": 40, "tari_us": 25}, "outer", False),
+    ],
+)
+def test_the_subcarriers_keep_clear_of_the_replies(lab, caplog, link, layout, warned):
+    assert Bench(lab).array(**link).snapshot()["subcarriers"] == layout
+    assert ("band of the tags' replies" in caplog.text) == warned
+
+
+def test_steering_changes_one_codeword_from_its_next_select_and_keeps_the_gain(lab):
+    bench = Bench(lab)
+    array = bench.array()
+    array.upload(Beams.joined([broadside(1)] * 2), 915e6)
+    array.select(0)
+    conditions, sent = array.conditions(), len(bench.sent)
+    made = array.steer(0, broadside(1, sensing=0.1j))
+    assert (len(bench.sent), array.conditions()) == (sent, conditions)
+    for codeword, sensing in enumerate([made.sensing[0], broadside(1).sensing[0]]):
+        array.select(codeword)
+        assert bench.sent[-1][1].samples.mean(axis=1) == pytest.approx(sensing, rel=2e-3)
+    assert made.sensing == pytest.approx(0.1j, rel=1e-3)
+
+    made = array.steer(1, broadside(1, sensing=1, comm=1))
+    array.select(1)
+    assert 0.2 < made.sensing[0, 0].real < 0.5
+    assert np.abs(bench.sent[-1][1].samples).max() ** 2 < watts(bench.tx_full_scale_dbm)
+
+
+def test_the_declared_crest_and_pilots_are_those_on_the_air(lab):
+    bench = Bench(lab)
+    array = bench.array()
+    array.upload(Beams(np.zeros((1, 4), complex), np.array([[[0.3, 0, 0, 0j]]])), 915e6)
+    array.select(0)
+    own, pilot = np.abs(bench.sent[-1][1].samples[:2])
+    assert own.max() / 0.3 == pytest.approx(array.comm_crest, rel=0.01)
+    assert array.comm_crest < 2.4
+    assert np.mean(pilot**2) == pytest.approx(array.pilot_w(0), rel=0.1)
+    assert 4 * array.pilot_w(0) == pytest.approx(1e-4 * 0.3**2)
 
 
 @pytest.mark.parametrize("tari_s", [6.25e-6, 25e-6])

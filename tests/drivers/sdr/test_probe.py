@@ -3,10 +3,12 @@ import pytest
 
 from reader_ctl.control.devices import Beams
 from reader_ctl.errors import DeviceError
-from reader_ctl.model.units import to_db
-from reader_ctl_drivers.sdr.tones import tone_plans
-from reader_ctl_drivers.sdr.user_signal import UserSignal
+from reader_ctl.model.tags import Tag
+from reader_ctl.model.units import from_db, to_db
 from sdr_bench import Bench
+
+TAGS = [Tag(f"{n * 0x9E3779B97F4A7C15F39C:024X}", (3, 0.1 * n, 0)) for n in range(1, 5)]
+BOX = {"min_m": [-0.5, -8.5, -1.5], "max_m": [12, 9, 2], "walls": "concrete"}
 
 
 def with_users(lab, count):
@@ -41,23 +43,6 @@ def test_both_amplitudes_arrive_in_watts_with_one_phase(lab, users, link):
             ((user, reception),) = probe.receive(bench.dwell(codeword)).items()
             weights = np.array([made.sensing[codeword], made.comm[codeword, user]])
             assert error_db(reception, weights @ channels[user]) < -40
-
-
-@pytest.mark.parametrize("users", [1, 2, 4, 5, 8, 16])
-def test_any_offset_delay_and_plan_with_any_beams_absent_or_weak(users):
-    rng, rate_hz, count = np.random.default_rng(users), 4e6, 8192
-    for _ in range(12):
-        plan, user = rng.choice(tone_plans(users)[:8]), rng.integers(users)
-        levels = rng.choice([0, 0.01, 0.3, 1], 1 + users)
-        levels[rng.choice([0, 1 + user])] = 1
-        gains = levels * np.exp(2j * np.pi * rng.random(1 + users))
-        times_s = np.arange(count) / rate_hz * (1 + rng.uniform(-4e-5, 4e-5)) + rng.random()
-        tones = np.exp(2j * np.pi * np.outer(plan.tones_hz, times_s))
-        samples = gains[0] + (gains[1:, None] * plan.amplitudes).ravel() @ tones
-        samples *= np.exp(2j * np.pi * (700e3 + rng.uniform(-40e3, 40e3)) * times_s)
-        samples += rng.standard_normal((count, 2)) @ [1e-3, 1e-3j]
-        signal = UserSignal(samples.astype(np.complex64), rate_hz, 700e3, users)
-        assert error_db(signal.reception(user), gains[[0, 1 + user]]) < -40, (plan, levels)
 
 
 def test_a_separate_readers_carrier_is_measured_at_its_own_frequency(lab):
@@ -104,3 +89,104 @@ def test_a_capture_that_lost_samples_is_taken_again(lit):
     for dropped in (200, 1, 77, 400, 1024) * 3:
         probe.radio.drops = [dropped]
         assert error_db(probe.receive(bench.dwell())[0], true) < -35, dropped
+
+
+def served(lab, sensing_db, seed=0, room=None, bench_options=None, **user):
+    """A bench whose user gets the sensing beam this far above its own, while tags are read."""
+    scenario = lab.changed(users=[lab.users[0].model_dump() | user])
+    bench = Bench(scenario, TAGS, seed, room, **bench_options or {})
+    channel = bench.room.paths(915e6).users[0]
+    toward = channel.conj() / np.vdot(channel, channel)
+    sensing = np.full(4, 0.24 + 0j)
+    own = 0.02 * np.linalg.norm(channel) * np.exp(2j * np.pi * bench.rng.random())
+    sensing += (abs(own) * 10 ** (sensing_db / 20) - channel @ sensing) * toward
+    array = bench.array()
+    array.upload(Beams(sensing[None], (own * toward)[None, None]), 915e6)
+    return bench, array, bench.probe()
+
+
+@pytest.mark.parametrize(
+    ("sinr_db", "modulation", "bits"), [(10, "qpsk", 488), (20, "16-qam", 1032)]
+)
+def test_frames_arrive_at_the_target_while_tags_are_read(lab, sinr_db, modulation, bits):
+    bench, array, probe = served(lab, -sinr_db, sinr_db=sinr_db)
+    began_s = bench.clock.now_s()
+    reads, (heard,) = bench.serve(array, [probe])
+    assert {read.epc for read in reads} == {tag.epc for tag in TAGS}
+    frames = heard.frames
+    assert frames.received == frames.sent > 0.7 * (bench.clock.now_s() - began_s) / 2e-3
+    assert (frames.modulation, frames.payload_bits) == (modulation, bits * frames.sent)
+    assert frames.evm_db < -sinr_db - 7
+    assert frames.cancellation_db is None
+    assert len(frames.symbols) == 64
+    assert np.mean(np.abs(frames.symbols) ** 2) == pytest.approx(1, abs=0.25)
+    # Phase noise and replies lie 25 dB under the user's beam. Commands halve the carrier's power.
+    assert -to_db(from_db(-sinr_db) + from_db(-24)) < heard.sinr_db < sinr_db + 3
+
+
+def test_the_sinr_is_the_least_of_the_dwell(lab):
+    bench, array, probe = served(lab, -20)
+    worse = array._session.transmitter.beams(0)
+    worse = Beams(worse.sensing, worse.comm / 2)
+    bench.serve(array, [probe], reading=False)
+    probe.begin(dwell := bench.dwell())
+    bench.clock.sleep(0.03)
+    array.steer(0, worse)
+    array.select(0)
+    bench.clock.sleep(0.015)
+    assert probe.measure(dwell)[0] == pytest.approx(14, abs=0.5)
+
+
+@pytest.mark.parametrize("sensing_db", [0, 6, 12])
+def test_a_cancelling_user_gets_frames_that_another_loses(lab, caplog, sensing_db):
+    bench, array, probe = served(lab, sensing_db, sensing_db, cancellation_db=20)
+    _, (heard,) = bench.serve(array, [probe])
+    assert heard.frames.received == heard.frames.sent > 5
+    assert heard.frames.cancellation_db > 20
+    assert heard.sinr_db > 20 - sensing_db
+    assert "cancel" not in caplog.text
+    bench, array, probe = served(lab, sensing_db, sensing_db)
+    frames = bench.serve(array, [probe])[1][0].frames
+    assert frames.received < 0.8 * frames.sent
+
+
+def test_cancellation_that_falls_short_is_told_once(lab, caplog):
+    noisy = {"phase_noise_deg": 3, "isolation_db": 70}
+    bench, array, probe = served(lab, 5, bench_options=noisy, cancellation_db=30)
+    for _ in range(2):
+        _, (heard,) = bench.serve(array, [probe], reading=False)
+        assert 5 < heard.frames.cancellation_db < 26
+    assert caplog.text.count("the scenario's cancellation_db is 30") == 1
+
+
+@pytest.mark.parametrize(("sensing", "cause"), [(0, "antenna"), (0.2, "user's beam is off")])
+def test_a_probe_that_hears_no_frame_says_so_and_gives_no_sinr(lab, caplog, sensing, cause):
+    bench = Bench(lab)
+    array = bench.array()
+    array.upload(Beams(np.full((1, 4), sensing + 0j), np.zeros((1, 1, 4), complex)), 915e6)
+    _, (heard,) = bench.serve(array, [bench.probe()], reading=False)
+    assert heard.sinr_db is None
+    assert heard.frames.sent > 5
+    assert (heard.frames.received, heard.frames.evm_db, heard.frames.symbols) == (0, None, ())
+    assert caplog.text.count("heard no frame") == 1
+    assert cause in caplog.text
+
+
+@pytest.mark.parametrize("own", [0, 1])
+def test_pilots_follow_a_walker_during_commands_with_or_without_its_beam(lab, own):
+    room = {"box": BOX, "walks": [{"path_m": [[5, 5]], "speed_m_s": 1}]}
+    bench, array, probe = served(lab, 10, room=room)
+    beams = array._session.transmitter.beams(0)
+    array.steer(0, Beams(beams.sensing, beams.comm * own))
+    bench.serve(array, [probe], reading=False)
+    _, (heard,) = bench.serve(array, [probe], duration_s=0.06)
+    assert len(heard.pilots) >= 4
+    times_s = np.array([pilot.time_s for pilot in heard.pilots]) - bench.clock.epoch_s
+    true = bench.room.user_channels(915e6, times_s)[:, 0]
+    errors_db = [error_db(p.channel, h) for p, h in zip(heard.pilots, true, strict=True)]
+    assert max(errors_db) < -28
+    assert np.median(errors_db) == pytest.approx(
+        np.median([p.error_db for p in heard.pilots]), abs=4
+    )
+    assert error_db(true[0], true[-1]) > max(errors_db)
+    assert probe.pilots(bench.dwell()) == {0: ()}

@@ -3,6 +3,7 @@
 Times are monotonic, and samples are in √W at the antennas.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -11,10 +12,9 @@ from functools import cache
 from weakref import WeakSet
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 from scipy.signal import lfilter
 
-from reader_ctl.gen2.waveform import Array
+from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import Complexes, from_db, power, watts
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.emulators.sdr.transmission import Signal, Transmission
@@ -26,7 +26,6 @@ _CHANNELS_PER_SYNTHESIZER = 2
 _LOOP_BANDWIDTH_HZ = 200e3
 _PROBE_CRYSTAL_ERROR = 20e-6
 _READER_CRYSTAL_ERROR = 10e-6
-_SPLINE_MARGIN = 24
 _NOISE_POOL = 2**19
 
 
@@ -44,6 +43,7 @@ class Air:
     """A board calls `send` whenever its output changes, and `listen` as a capture begins.
 
     Attributes:
+        crystal_errors: (U,) the share by which each probe's crystal is faster than the array's.
         lock: Held while the signal or the tags change.
         other_sensing: Gives the (M,) carrier weights that a separate reader radiates now. It is
             called from `listen`, with no lock held.
@@ -56,11 +56,13 @@ class Air:
         elements = scenario.array.elements
         turns = self._rng.random((elements, elements))
         self._leakage = np.sqrt(from_db(-settings.isolation_db)) * np.exp(2j * np.pi * turns)
-        self._paces = 1 + self._rng.uniform(-1, 1, len(scenario.users)) * _PROBE_CRYSTAL_ERROR
+        self.crystal_errors = self._rng.uniform(-1, 1, len(scenario.users)) * _PROBE_CRYSTAL_ERROR
+        self._streams: dict[int, tuple[float, float]] = {}
         self._reader_error = self._rng.uniform(-1, 1) * _READER_CRYSTAL_ERROR
         self._listenings: WeakSet[Listening] = WeakSet()
-        now_s, frequency_hz = time.monotonic(), scenario.array.frequency_mhz * 1e6
-        silence = Signal(np.zeros((elements, 1), np.complex64), 1e6, frequency_hz, now_s)
+        self._began_s = time.monotonic()
+        frequency_hz = scenario.array.frequency_mhz * 1e6
+        silence = Signal(np.zeros((elements, 1), np.complex64), 1e6, frequency_hz, self._began_s)
         self.on_air = Transmission.first(room, settings, silence, seed)
 
     def send(self, signal: Signal, at_s: float | None = None) -> None:
@@ -68,7 +70,7 @@ class Air:
         with self.lock:
             before = self.on_air.signal
             retuned = (signal.rate_hz, signal.frequency_hz) != (before.rate_hz, before.frequency_hz)
-            if not (retuned or signal.samples.any() or before.samples.any()):
+            if not (retuned or signal.is_on or before.is_on):
                 return
             since_s = at_s or time.monotonic()
             self.on_air = self.on_air.followed_by(self._amplified(signal), since_s)
@@ -83,10 +85,10 @@ class Air:
             self._listenings.add(listening)
         return listening
 
-    def at_array(self, listening: Listening, rate_hz: float, lo_hz: float, count: int) -> Array:
+    def at_array(self, listening: Listening, rate_hz: float, lo_hz: float, count: int) -> NdArray:
         """(M, count): leakage, replies and noise; only noise at another frequency or rate."""
 
-        def field(on_air: Transmission, start_s: float, count: int) -> Array | None:
+        def field(on_air: Transmission, start_s: float, count: int) -> NdArray | None:
             signal = on_air.signal
             if abs(lo_hz - signal.frequency_hz) > TUNED_HZ or rate_hz != signal.rate_hz:
                 return None
@@ -100,39 +102,56 @@ class Air:
 
     def at_user(
         self, user: int, listening: Listening, rate_hz: float, lo_hz: float, count: int
-    ) -> Array:
-        """(1, count) in a radio whose own crystal sets both its frequency and its sample clock."""
-        pace = self._paces[user]
+    ) -> NdArray:
+        """(1, count) in a radio whose own crystal sets both its frequency and its sample clock.
 
-        def field(on_air: Transmission, start_s: float, count: int) -> Array | None:
-            signal, paths = on_air.signal, on_air.paths_now()
+        A span that begins where this user's last one ended continues it without a break.
+        """
+        pace = 1 + self.crystal_errors[user]
+        next_s, since_s = self._streams.get(user, (math.inf, 0.0))
+        if abs(listening.start_s - next_s) > 1 / rate_hz:
+            since_s = listening.start_s
+        self._streams[user] = listening.start_s + count / rate_hz, since_s
+
+        def field(on_air: Transmission, start_s: float, count: int) -> NdArray | None:
+            signal = on_air.signal
             offset_hz = signal.frequency_hz - lo_hz * pace
             if abs(offset_hz) > rate_hz / 2:
                 return None
-            times_s = start_s - signal.origin_s + np.arange(count) / (rate_hz * pace)
-            instants = times_s * signal.rate_hz
-            first = int(instants[0]) - _SPLINE_MARGIN
-            sent = signal.between(first, int(instants[-1]) + _SPLINE_MARGIN - first)
-            direct, by_tags = paths.users[[user]], paths.tag_to_user.T[[user]]
-            heard = on_air.heard(direct, by_tags, first, self._jittered(sent, signal.rate_hz))
-            heard = map_coordinates(heard[0], [instants - first], order=3, mode="nearest")
+            first_s, step_s = since_s + (start_s - since_s) / pace, 1 / (rate_hz * pace)
+            heard = self._at_antenna(user, on_air, first_s, step_s, count)
+            age_s = first_s - self._began_s
             if len(other := listening.other_carrier):
                 apart_hz = self._reader_error * signal.frequency_hz
-                heard = heard + direct @ other * _turning(apart_hz * times_s)
-            heard = heard * _turning(offset_hz * times_s + self._rng.random())
-            return self._jittered(heard[None].astype(np.complex64), rate_hz)
+                level = np.complex64(on_air.paths_at(first_s).users[user] @ other)
+                heard += level * _turning(apart_hz * age_s, apart_hz * step_s, count)
+            heard *= _turning(offset_hz * age_s, offset_hz * step_s, count)
+            return self._jittered(heard[None], rate_hz)
 
         figure_db = self.room.scenario.users[user].noise_figure_db
         return self._received(listening, field, figure_db, rate_hz, (1, count))
 
+    def _at_antenna(
+        self, user: int, on_air: Transmission, first_s: float, step_s: float, count: int
+    ) -> NdArray:
+        """The array's signal at a user, at evenly spaced instants."""
+        signal = on_air.signal
+        if not signal.is_on:
+            return np.zeros(count, np.complex64)
+        instants = (first_s - signal.origin_s + np.arange(count) * step_s) * signal.rate_hz
+        first = math.floor(instants[0]) - 1
+        sent = signal.between(first, math.floor(instants[-1]) + 3 - first)
+        heard = on_air.at_user(user, first, self._jittered(sent, signal.rate_hz))
+        return _interpolated(heard, instants - first)
+
     def _received(
         self,
         listening: Listening,
-        field: Callable[[Transmission, float, int], Array | None],
+        field: Callable[[Transmission, float, int], NdArray | None],
         noise_figure_db: float,
         rate_hz: float,
         shape: tuple[int, int],
-    ) -> Array:
+    ) -> NdArray:
         noise = self.room.scenario.noise
         noise_w = noise.power_w(noise_figure_db) * rate_hz / (noise.bandwidth_mhz * 1e6)
         with self.lock:
@@ -155,7 +174,7 @@ class Air:
         gain = (1 + (power(signal.samples) / saturated_w) ** 2) ** -0.25
         return replace(signal, samples=(signal.samples * gain).astype(np.complex64))
 
-    def _jittered(self, samples: Array, rate_hz: float) -> Array:
+    def _jittered(self, samples: NdArray, rate_hz: float) -> NdArray:
         """`samples`, changed in place by the phase noise of the synthesizers that they pass."""
         if self.settings.phase_noise_deg:
             phasors = _phasors(self.settings.phase_noise_deg, rate_hz)
@@ -164,27 +183,40 @@ class Air:
                 shared *= self._stretch(phasors, samples.shape[1])
         return samples
 
-    def _stretch(self, pool: Array, count: int) -> Array:
+    def _stretch(self, pool: NdArray, count: int) -> NdArray:
         """Noise from a random place in a pool, as drawing it afresh can't keep up in real time."""
         if count > len(pool) // 2:
             return np.hstack([self._stretch(pool, n) for n in (count // 2, count - count // 2)])
         return pool[self._rng.integers(len(pool) - count) :][:count]
 
 
-def _turning(cycles: Array) -> Array:
-    radians = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.asarray(np.cos(radians) + 1j * np.sin(radians))
+def _turning(first_cycles: float, step_cycles: float, count: int) -> NdArray:
+    """Unit phasors, as a product of a coarse and a fine table."""
+    size = math.isqrt(count) + 1
+    coarse = np.exp(2j * np.pi * (first_cycles % 1 + step_cycles * np.arange(0, count, size)))
+    fine = np.exp(2j * np.pi * step_cycles * np.arange(size))
+    return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).ravel()[:count]
+
+
+def _interpolated(samples: NdArray, instants: NdArray) -> NdArray:
+    """On the cubic through the four nearest samples. SciPy's splines can't keep up in real time."""
+    index = instants.astype(np.intp)
+    x = (instants - index).astype(np.float32)
+    before, at, after, later = (samples[step:].take(index - 1) for step in range(4))
+    cubic = (later - before) * np.float32(1 / 6) + (at - after) * np.float32(0.5)
+    square = (before + after) * np.float32(0.5) - at
+    return np.asarray(((cubic * x + square) * x + (after - at - square - cubic)) * x + at)
 
 
 @cache
-def _white() -> Array:
+def _white() -> NdArray:
     """Complex, of unit power."""
     rails = np.random.default_rng(0).standard_normal((_NOISE_POOL, 2), np.float32)
     return np.asarray(rails.view(np.complex64)[:, 0] * np.float32(0.5**0.5))
 
 
 @cache
-def _phasors(rms_deg: float, rate_hz: float) -> Array:
+def _phasors(rms_deg: float, rate_hz: float) -> NdArray:
     """A locked synthesizer's phase noise: flat within the loop's bandwidth, then falling."""
     pole = np.exp(-2 * np.pi * _LOOP_BANDWIDTH_HZ / rate_hz)
     phase = lfilter([1], [1, -pole], np.random.default_rng(1).standard_normal(_NOISE_POOL))

@@ -14,12 +14,16 @@ from reader_ctl.errors import InputError
 from reader_ctl.gen2.backscatter import DRIFT
 from reader_ctl.gen2.pie import Frame, demodulate, low_pulses
 from reader_ctl.gen2.tag import Answer, TagChip
-from reader_ctl.gen2.waveform import Array, sample_steps
+from reader_ctl.gen2.waveform import NdArray, sample_steps
 from reader_ctl.model.units import Complexes, power
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sim.room import Paths, Room
 
-_STEADY_S = 100e-6
+_BLOCK_S = 100e-6
+_STEADY_BLOCKS = 10
+"""Every burst has this much bare carrier, and over it the users' symbols average out."""
+_CHANNEL_STEP_S = 4e-3
+"""A moving user's channel is a straight line for so long, to -50 dB at 1.5 m/s."""
 _CACHED_CYCLES = 8
 
 
@@ -27,7 +31,7 @@ _CACHED_CYCLES = 8
 class Signal:
     """`samples` (M, L) in √W at the antennas, played from `origin_s`: in a loop, or once."""
 
-    samples: Array
+    samples: NdArray
     rate_hz: float
     frequency_hz: float
     origin_s: float
@@ -37,7 +41,11 @@ class Signal:
     def period_s(self) -> float:
         return float(self.samples.shape[1] / self.rate_hz)
 
-    def between(self, first: int, count: int) -> Array:
+    @cached_property
+    def is_on(self) -> bool:
+        return bool(self.samples.any())
+
+    def between(self, first: int, count: int) -> NdArray:
         """A new array (M, count), counted from the origin."""
         length = self.samples.shape[1]
         if not self.loops:
@@ -51,13 +59,16 @@ class Signal:
     @cached_property
     def beams(self) -> tuple[Complexes, Complexes]:
         """The carrier's weights (M,) where it is unmodulated, and weights (M, M) for all else."""
-        size = max(round(_STEADY_S * self.rate_hz), 1)
+        size = max(round(_BLOCK_S * self.rate_hz), 1)
         count = max(self.samples.shape[1] // size, 1)
         blocks = self.between(0, count * size).reshape(len(self.samples), count, size)
-        steady = blocks[:, power(blocks.mean(axis=2)).sum(axis=0).argmax()].astype(complex)
+        span = min(_STEADY_BLOCKS, count)
+        means = np.lib.stride_tricks.sliding_window_view(blocks.mean(axis=2), span, axis=1)
+        first = power(means.mean(axis=2)).sum(axis=0).argmax()
+        steady = blocks[:, first : first + span].reshape(len(blocks), -1).astype(complex)
         carrier = steady.mean(axis=1)
         rest = steady - carrier[:, None]
-        strengths, directions = np.linalg.eigh(rest @ rest.conj().T / size)
+        strengths, directions = np.linalg.eigh(rest @ rest.conj().T / rest.shape[1])
         return carrier, (directions * np.sqrt(strengths.clip(0))).T
 
 
@@ -66,11 +77,13 @@ class _Past:
     """What one transmission leaves to the next.
 
     Attributes:
+        room_epoch_s: When the room's clock, by which people walk, stood at 0.
         aim, moment: The last carrier's weights, and how many different ones there have been.
     """
 
     tags: list[TagChip]
     drifts: list[float]
+    room_epoch_s: float
     aim: Complexes
     moment: int = 0
 
@@ -92,7 +105,8 @@ class Transmission:
             for epc in room.epcs
         ]
         drifts = [rng.uniform(-DRIFT, DRIFT) / 2 for _ in tags]
-        return cls(room, signal, signal.origin_s, _Past(tags, drifts, signal.beams[0]))
+        past = _Past(tags, drifts, signal.origin_s - room.elapsed_s(), signal.beams[0])
+        return cls(room, signal, signal.origin_s, past)
 
     def __init__(self, room: Room, signal: Signal, since_s: float, past: _Past) -> None:
         self.signal, self.since_s, self._room = signal, since_s, room
@@ -104,7 +118,7 @@ class Transmission:
         self._tags = [copy(tag) for tag in past.tags]
         self._past = replace(past, tags=self._tags)
 
-        self.paths = self.paths_now()
+        self.paths = self.paths_at(since_s)
         self._carrier_w = power(self.paths.tags @ carrier)
         others_w = power(self.paths.tags @ others.T).sum(axis=1)
         awake = room.awake(self._carrier_w, others_w)
@@ -120,17 +134,36 @@ class Transmission:
             self._run(self._cycle_at(self.since_s))
         return Transmission(self._room, signal, since_s, self._past)
 
-    def paths_now(self) -> Paths:
-        """Users may have moved since it began."""
-        return self._room.paths(self.signal.frequency_hz, self._past.moment)
+    def paths_at(self, time_s: float) -> Paths:
+        """The tags keep those of its start throughout."""
+        past = self._past
+        return self._room.paths(self.signal.frequency_hz, past.moment, time_s - past.room_epoch_s)
 
-    def heard(self, direct: Complexes, by_tags: Complexes, first: int, sent: Array) -> Array:
+    def at_user(self, user: int, first: int, sent: NdArray) -> NdArray:
+        """Like `heard`, for one user, whose channel may change from sample to sample."""
+        signal, past, count = self.signal, self._past, sent.shape[1]
+        by_tags = self.paths.tag_to_user.T[[user]]
+        if self._room.site.is_still:
+            return np.asarray(self.heard(self.paths.users[[user]], by_tags, first, sent)[0])
+        step = round(_CHANNEL_STEP_S * signal.rate_hz)
+        begins = np.arange(0, count + step, step)
+        times_s = signal.origin_s + (first + begins) / signal.rate_hz - past.room_epoch_s
+        channels = self._room.user_channels(signal.frequency_hz, times_s, past.moment)[:, user]
+        channels = channels.astype(np.complex64)
+        heard = self.heard(np.zeros((1, len(sent)), complex), by_tags, first, sent)[0]
+        ramp = np.arange(step, dtype=np.float32) / step
+        for n, begin in enumerate(begins[:-1]):
+            now, then = channels[n : n + 2] @ sent[:, begin : begin + step]
+            heard[begin : begin + step] += now + (then - now) * ramp[: len(now)]
+        return np.asarray(heard)
+
+    def heard(self, direct: Complexes, by_tags: Complexes, first: int, sent: NdArray) -> NdArray:
         """(K, count) at receivers with these gains from the elements (K, M) and tags (K, T).
 
         `sent` (M, count) is the signal from its sample `first` on.
         """
         signal, count = self.signal, sent.shape[1]
-        heard: Array = direct.astype(np.complex64) @ sent
+        heard: NdArray = direct.astype(np.complex64) @ sent
         start_s = signal.origin_s + first / signal.rate_hz
         for tag, answer in self._answers(start_s, start_s + count / signal.rate_hz):
             chips = answer.code.encode(answer.bits)

@@ -1,0 +1,99 @@
+"""A user's receiver: a capture goes in piece by piece, and the frames that it held come out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.frame import FRAME_S, LAYOUTS, SPACING_HZ
+from reader_ctl.model.scenario import Scenario
+from reader_ctl_drivers.sdr.acquisition import Search, Tuning, downconverted
+from reader_ctl_drivers.sdr.demodulation import Demodulated, demodulate
+from reader_ctl_drivers.sdr.ofdm import RATE_HZ, UserSignal
+
+_CHUNK_S = 12 * FRAME_S
+"""Searched at once. Longer chunks waste less on their overlap, and leave more for a dwell's end."""
+_SPOILT_S = 1e-4
+"""At each end of a chunk, by the filter."""
+_OVERLAP_S = FRAME_S + 3 * _SPOILT_S
+_LEAST_S = FRAME_S + 4 * _SPOILT_S
+
+
+@dataclass(frozen=True, eq=False)
+class Received:
+    """Frames that follow each other.
+
+    Attributes:
+        starts_s: (F,) counted from the start of the capture.
+    """
+
+    signal: UserSignal
+    starts_s: NdArray
+    frames: Demodulated
+
+    def __len__(self) -> int:
+        return len(self.starts_s)
+
+    def take(self, frames: slice | NdArray) -> "Received":
+        parts = (getattr(self.frames, field.name)[frames] for field in fields(Demodulated))
+        return Received(self.signal, self.starts_s[frames], Demodulated(*parts))
+
+
+class UserReceiver:
+    """For a radio at `rate_hz` that has the array's carrier near `centre_hz`.
+
+    Attributes:
+        carrier_amplitude: Of the last sensing carrier that was heard with no frame, or 0.
+    """
+
+    def __init__(self, scenario: Scenario, user: int, rate_hz: int, centre_hz: int) -> None:
+        self._signals = [UserSignal.of(scenario, layout) for layout in LAYOUTS]
+        self._user = user
+        self._rate_hz = rate_hz
+        self._centre_hz = centre_hz
+        self._clock_error: float | None = None
+        self.restart(scenario.array.frequency_mhz * 1e6, cancels=False)
+
+    def restart(self, carrier_hz: float, cancels: bool) -> None:
+        """For a new capture. What is known of the crystals and of the array's signal stays."""
+        self._carrier_hz = carrier_hz
+        self._cancels = cancels
+        self._pending = np.zeros(0, np.complex64)
+        self._pending_from_s = 0.0
+        self._last_start_s = -np.inf
+        self.carrier_amplitude = 0.0
+
+    def feed(self, samples: NdArray, last: bool = False) -> Iterator[Received]:
+        """The capture's next samples. Unless they are the `last`, some are kept for later."""
+        self._pending = np.concatenate([self._pending, samples])
+        chunk, step = self._samples(_CHUNK_S), self._samples(_CHUNK_S - _OVERLAP_S)
+        while len(self._pending) >= (self._samples(_LEAST_S) if last else chunk):
+            if received := self._receive(self._pending[:chunk]):
+                yield received
+            self._pending = self._pending[step:]
+            self._pending_from_s += step / self._rate_hz
+
+    def _samples(self, duration_s: float) -> int:
+        return round(duration_s * SPACING_HZ) * self._rate_hz // SPACING_HZ
+
+    def _receive(self, chunk: NdArray) -> Received | None:
+        spoilt = round(_SPOILT_S * RATE_HZ)
+        search = Search(downconverted(chunk, self._rate_hz, self._centre_hz)[spoilt:-spoilt])
+        known_hz = None if self._clock_error is None else -self._clock_error * self._carrier_hz
+        if (found := search.find(self._signals, known_hz)) is None:
+            self.carrier_amplitude = search.carrier_amplitude or self.carrier_amplitude
+            return None
+        clock_error = self._learn(found.tuning)
+        frames = demodulate(found, self._user, self._cancels, clock_error)
+        starts_s = self._pending_from_s + (spoilt + found.starts) / RATE_HZ
+        # A frame in the overlap may have been found in the chunk before.
+        first = int(np.searchsorted(starts_s, self._last_start_s + FRAME_S / 2))
+        self._last_start_s = starts_s[-1]
+        return Received(found.tuning.signal, starts_s, frames).take(slice(first, None))
+
+    def _learn(self, tuning: Tuning) -> float:
+        """The clock's error. One crystal sets both a radio's frequency and its sample clock."""
+        self._signals.sort(key=lambda signal: signal != tuning.signal)
+        self._clock_error = -tuning.offset_hz / self._carrier_hz
+        return self._clock_error
