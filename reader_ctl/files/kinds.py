@@ -12,6 +12,7 @@ Kind = Literal[
     "run", "codebook", "calibration", "sounding", "channel file", "report", "codebook page",
     "table of reads", "file of weights", "figure", "recording", "key file", "scenario", "plan",
     "tag list", "rig file", "generated rig file", "bundle", "table of places",
+    "study table", "study page",
 ]  # fmt: skip
 
 RUN_MARK = b"RCTL"
@@ -24,6 +25,8 @@ _WEIGHT_ARRAYS = {"sensing", "convention"}
 
 # The first match counts.
 _TEXTS: dict[Kind, str] = {
+    "study page": r'<meta name="generator" content="reader-ctl study',
+    "study table": r"\A(?:.*,)?method,seed,read,served,outage,user_rate,status\r?$",
     "codebook page": r'<meta name="generator" content="reader-ctl show',
     "report": r'<meta name="generator" content="reader-ctl report'
     r"|<title>.*: measured against predicted</title>",
