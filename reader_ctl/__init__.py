@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from reader_ctl.codebooks.weights import codebook_from_weights, export_weights
     from reader_ctl.control.experiment.calibrate import calibrate
     from reader_ctl.control.experiment.campaign import campaign, sweep
+    from reader_ctl.control.experiment.characterise import characterise
     from reader_ctl.control.experiment.sounding import sound
     from reader_ctl.control.rig.contract import check_rig
     from reader_ctl.control.selftest.run import selftest
@@ -35,6 +36,7 @@ __all__ = [
     "ReaderCtlError",
     "calibrate",
     "campaign",
+    "characterise",
     "check_rig",
     "codebook_from_weights",
     "design_codebook",
@@ -59,6 +61,7 @@ __all__ = [
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "calibrate": "control.experiment.calibrate",
+    "characterise": "control.experiment.characterise",
     "campaign": "control.experiment.campaign",
     "check_rig": "control.rig.contract",
     "codebook_from_weights": "codebooks.weights",

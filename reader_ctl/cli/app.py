@@ -20,7 +20,7 @@ TASKS = {
     "Start": ("demo", "init"),
     "Design beams": ("trace", "design", "predict", "show", "reach"),
     "Set up a rig": ("selftest", "doctor", "level", "calibrate", "sound", "emulate"),
-    "Measure": ("sweep", "campaign", "watch"),
+    "Measure": ("sweep", "campaign", "watch", "characterise"),
     "Use other programs' data": ("survey", "import", "decode"),
     "Get results": ("report", "locate", "export"),
     "Run a rig on another host": ("serve", "keys"),

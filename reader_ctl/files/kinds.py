@@ -35,7 +35,8 @@ _TEXTS: dict[Kind, str] = {
     "table of reads": r"\Atime,sweep,codeword,epc,",
     "table of places": r"\Aepc,log,x_m,y_m,z_m,radius_m",
     "file of weights": r"\Acodeword,beam,element,.*,convention$",
-    "tag list": r"\A(?:[ \t]*(?:#.*)?\n)*+epc(?:[,;\t](?:range_m|angle_deg|[xyz]_m|label))+$",
+    "tag list": r"\A(?:[ \t]*(?:#.*)?\n)*+epc(?:[,;\t](?:range_m|angle_deg|[xyz]_m|label|axis|note"
+    r"|sensitivity_\w+|min_sir_\w+|backscatter_efficiency\w*))+$",
     "scenario": r"^\s*\[array\]",
     "generated rig file": r"\A# (?:An emulated \S+ rig|A rig behind `reader-ctl serve`)",
     "rig file": r"^\s*\[(?:front_end|remote)[].]",
