@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from reader_ctl.control.experiment.sounding import sound
     from reader_ctl.control.rig.contract import check_rig
     from reader_ctl.control.selftest.run import selftest
+    from reader_ctl.control.study.run import study
     from reader_ctl.design.methods import design_codebook
     from reader_ctl.files.scenario import load_scenario, save_scenario
     from reader_ctl.runs.export import load_reads
@@ -53,6 +54,7 @@ __all__ = [
     "selftest",
     "show",
     "sound",
+    "study",
     "survey",
     "sweep",
     "trace",
@@ -79,6 +81,7 @@ _HOMES = {
     "selftest": "control.selftest.run",
     "show": "codebooks.page",
     "sound": "control.experiment.sounding",
+    "study": "control.study.run",
     "survey": "runs.survey",
     "sweep": "control.experiment.campaign",
     "trace": "tracing.trace",

@@ -18,7 +18,7 @@ from reader_ctl.files.inputs import guarding_inputs
 
 TASKS = {
     "Start": ("demo", "init"),
-    "Design beams": ("trace", "design", "predict", "show", "reach"),
+    "Design beams": ("trace", "design", "predict", "show", "reach", "study"),
     "Set up a rig": ("selftest", "doctor", "level", "calibrate", "sound", "emulate"),
     "Measure": ("sweep", "campaign", "watch", "characterise"),
     "Use other programs' data": ("survey", "import", "decode"),
