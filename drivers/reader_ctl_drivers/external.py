@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
-from reader_ctl.control.devices import Device, Dwell, InputError, Read, Section, TagReader
+from reader_ctl.control.devices import (
+    Device,
+    Dwell,
+    InputError,
+    Read,
+    ReaderTraits,
+    Section,
+    TagReader,
+)
 
 
 class ExternalSettings(Section):
@@ -18,7 +26,10 @@ class ExternalReader(Device[ExternalSettings], TagReader):
     settings_type = ExternalSettings
 
     def open(self) -> None:
-        self.hops = self.settings.hops
+        """There is no connection."""
+
+    def traits(self) -> ReaderTraits:
+        return ReaderTraits(hops=self.settings.hops)
 
     def mute(self) -> None:
         """The reader is not ours to stop; the front end's mute cuts it off."""

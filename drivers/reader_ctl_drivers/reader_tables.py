@@ -1,15 +1,19 @@
-"""Choosing from the power levels and channels that a commercial reader has."""
+"""What commercial readers share: tables of power levels and channels, and Gen2's options."""
 
 import logging
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from reader_ctl.control.regulation.channels import misplaced, signal_width_hz
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import InputError
+from reader_ctl.runs.records import Read
+from reader_ctl.warn_once import WarnOnce
 
 # Half of the FCC raster. The beam moves by 0.03% of its angle, which no array resolves.
 _NEAR_KHZ = 250
+
+WITHOUT_FLAGS = "Session 0 with target dual works on every reader, though an inventory is slower"
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +61,17 @@ def channel_near(channels_khz: Collection[int], frequency_hz: float, hops: bool 
             f"array.frequency_mhz = {nearest / 1e3:g}"
         )
     return nearest
+
+
+def with_prefix(reads: Sequence[Read], prefix: str, reader: str, warn: WarnOnce) -> list[Read]:
+    """A tag that misses a Select, or a reader that sends none, lets other tags through."""
+    wanted = [read for read in reads if read.epc.startswith(prefix)]
+    if len(wanted) < len(reads):
+        warn(
+            f"{reader} reads tags outside the prefix {prefix} despite the Select. They are left "
+            "out, but cost air time"
+        )
+    return wanted
 
 
 def warn_of_single_target(session: int) -> None:

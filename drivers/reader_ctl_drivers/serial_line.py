@@ -12,6 +12,7 @@ import serial
 from pydantic import Field
 
 from reader_ctl.control.devices import DeviceError, InputError, Section
+from reader_ctl.control.selftest.bench import wire_log
 
 TRIES = 3
 # Fixed, because changing a port's timeout reconfigures it, which over RFC 2217 takes 50 ms.
@@ -85,7 +86,8 @@ class SerialLine:
 
     def __init__(self, settings: SerialSettings, framing: Framing, device: str) -> None:
         self.name = f"the {device} on {settings.port}"
-        self._settings, self._frames = settings, Deframer(framing)
+        self._settings = settings
+        self._frames = Deframer(framing)
         self._heard_s = time.monotonic()
         self._clean_at: int | None = None
         url = settings.port.strip()
@@ -117,6 +119,7 @@ class SerialLine:
         self._clean_at = self._frames.skipped_bytes
 
     def send(self, frame: bytes) -> None:
+        wire_log.debug("> %s: %s", self._settings.port, frame.hex())
         try:
             self._port.write(frame)
         except OSError as error:
@@ -130,6 +133,7 @@ class SerialLine:
             if 0 < left_s < _POLL_S:
                 time.sleep(left_s)
             if data := self._read_waiting(wait=left_s >= _POLL_S):
+                wire_log.debug("< %s: %s", self._settings.port, data.hex())
                 self._frames.feed(data)
                 self._heard_s = time.monotonic()
             frame = self._frames.take(stalled=time.monotonic() - self._heard_s > _STALL_S)

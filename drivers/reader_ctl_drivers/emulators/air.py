@@ -1,6 +1,5 @@
 """Between an emulated reader's port and the tags: a board or fixed antennas, and the room."""
 
-import copy
 import math
 import time
 from collections import deque
@@ -11,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reader_ctl.gen2.inventory import Population
+from reader_ctl.gen2.inventory import Population, Target
 from reader_ctl.gen2.link import Link
 from reader_ctl.model.units import Complexes, watts
 from reader_ctl_drivers.sim.room import Room
 
 HOP_S = 0.2
+BURST_S = 0.03
+"""Five or six reads. An Impinj R420 in mode 1002 made 56 a second, in bursts 100 ms apart."""
 _BOARD_PORT = 1
 
 
@@ -32,15 +33,32 @@ class Reply(NamedTuple):
 
 @dataclass(frozen=True)
 class Interrogation:
-    """How a reader was told to interrogate. It takes a channel for each `HOP_S`."""
+    """How a reader was told to interrogate. It takes a channel for each `HOP_S`.
+
+    Attributes:
+        prefix: The mask of a Select on the EPC, in hex.
+        burst_period_s: If it reads in bursts, how far apart they start, on a clock of its own.
+    """
 
     power_dbm: float
     channels_khz: Iterator[int]
     session: int = 0
-    dual_target: bool = True
+    target: Target = "dual"
     q: int = 4
     link: Link = Link()  # noqa: RUF009
     antenna: int = 1
+    prefix: str = ""
+    burst_period_s: float = 0.0
+
+    def stretch(self, start_s: float) -> tuple[bool, float]:
+        """Whether it is reading at `start_s`, and until when at most that and its channel hold."""
+        if not (period_s := self.burst_period_s):
+            return True, start_s + HOP_S
+        burst_start_s = period_s * math.floor(start_s / period_s + 1e-6)
+        burst_end_s = burst_start_s + min(BURST_S, period_s / 2)
+        if start_s < burst_end_s:
+            return True, burst_end_s
+        return False, min(burst_start_s + period_s, start_s + HOP_S)
 
 
 class Air:
@@ -52,7 +70,9 @@ class Air:
     """
 
     def __init__(self, room: Room, seed: int, ports: Mapping[int, Complexes] | None = None) -> None:
-        self.room, self.seed, self.ports = room, seed, ports
+        self.room = room
+        self.seed = seed
+        self.ports = ports
         self.population = Population([4 * len(epc) for epc in room.epcs], Random(seed))
         self.segments = 0
         self.carrier: Carrier | None = None
@@ -108,11 +128,12 @@ class Air:
 class Carrier:
     """A reader's transmission in real time. It reads through whatever the board is set to.
 
-    It runs in segments, each ended by a hop, a change of the board, or the stop.
+    It runs in segments, each ended by a hop, a burst, a change of the board, or the stop.
     """
 
     def __init__(self, air: Air, interrogation: Interrogation, duration_s: float) -> None:
-        self.interrogation, self._air = interrogation, air
+        self.interrogation = interrogation
+        self._air = air
         self.start_s = self._done_s = time.monotonic()
         self.end_s = self.start_s + duration_s
         self._segment: _Segment | None = None
@@ -123,7 +144,7 @@ class Carrier:
         if self._segment is None:
             return self._done_s
         ahead = self._segment.replies
-        return min(ahead[0].at_s if ahead else self._done_s + HOP_S, self.end_s)
+        return min(ahead[0].at_s if ahead else self._segment.latest_end_s, self.end_s)
 
     @property
     def is_over(self) -> bool:
@@ -136,13 +157,14 @@ class Carrier:
             segment = self._segment = self._segment or _Segment(
                 self._air, self.interrogation, self._done_s
             )
-            end_s = min(self._done_s + HOP_S, self.end_s, self._air.next_change_s(self._done_s))
+            end_s = min(segment.latest_end_s, self.end_s, self._air.next_change_s(self._done_s))
             while segment.replies and segment.replies[0].at_s <= min(now_s, end_s):
                 replies.append(segment.replies.popleft())
             if now_s < end_s:
                 break
             segment.finish(end_s)
-            self._segment, self._done_s = None, end_s
+            self._segment = None
+            self._done_s = end_s
         return replies
 
     def stop(self) -> list[Reply]:
@@ -154,7 +176,10 @@ class _Segment:
     """Worked out ahead on a copy of the tags, as nobody knows yet when it will be cut off."""
 
     def __init__(self, air: Air, interrogation: Interrogation, start_s: float) -> None:
-        self._air, self._interrogation, self._start_s = air, interrogation, start_s
+        self._air = air
+        self._interrogation = interrogation
+        self._start_s = start_s
+        self._is_reading, self.latest_end_s = interrogation.stretch(start_s)
         self._number = air.segments = air.segments + 1
         room, channel_khz = air.room, next(interrogation.channels_khz)
         gains = air.gains_at(start_s, interrogation.antenna)
@@ -165,10 +190,7 @@ class _Segment:
             receive=gains,
             moment=self._number,
         )
-        # Session 0 leaves nothing behind, and copying is slow.
-        found = self._run(
-            copy.deepcopy(air.population) if interrogation.session else air.population, HOP_S
-        )
+        found = self._run(air.population.copy(), self.latest_end_s - start_s)
         rng = np.random.default_rng([air.seed, 5, self._number])
         rssi_dbm, phase_deg = room.measured(self._tags.reply[[tag for tag, _ in found]], rng)
         self.replies = deque(
@@ -179,18 +201,23 @@ class _Segment:
         )
 
     def finish(self, end_s: float) -> None:
-        if self._interrogation.session:
+        if self._interrogation.session:  # Session 0 leaves nothing behind.
             self._run(self._air.population, end_s - self._start_s)
 
     def _run(self, population: Population, duration_s: float) -> list[tuple[int, float]]:
+        if not self._is_reading:
+            return []
+        epcs, prefix = self._air.room.epcs, self._interrogation.prefix
+        readable = np.flatnonzero(self._tags.readable).tolist()
         return population.inventory(
             self._interrogation.link,
             self._start_s,
             duration_s,
-            np.flatnonzero(self._tags.readable).tolist(),
+            [tag for tag in readable if epcs[tag].startswith(prefix)],
             Random(f"{self._air.seed} {self._number}"),
             powered=np.flatnonzero(self._tags.powered).tolist(),
             session=self._interrogation.session,
-            dual_target=self._interrogation.dual_target,
+            target=self._interrogation.target,
+            mask_bits=4 * len(prefix),
             q=self._interrogation.q,
         )

@@ -24,7 +24,7 @@ from reader_ctl_drivers.emulators.beamformer.board import VirtualBoard
 from reader_ctl_drivers.emulators.faults import BOARD_FAULTS, Faults
 from reader_ctl_drivers.emulators.llrp import reader as llrp
 from reader_ctl_drivers.emulators.llrp.certificate import self_signed
-from reader_ctl_drivers.emulators.llrp.model import ReaderModel
+from reader_ctl_drivers.emulators.llrp.model import MAKES, ReaderModel
 from reader_ctl_drivers.emulators.m100 import module as m100
 from reader_ctl_drivers.emulators.mercury import module as mercury
 from reader_ctl_drivers.emulators.ports import port_gains
@@ -123,10 +123,11 @@ def _llrp_reader(
     air: Air, faults: Faults, off: threading.Event, folder: Path
 ) -> tuple[llrp.VirtualLlrpReader, Tables]:
     hops = air.room.scenario.array.frequency_mhz > 890
-    model = ReaderModel(hops, air.seed, max(air.ports or [2]), faults.holds("atr7000"))
+    make = next((make for make in MAKES if faults.holds(make)), "impinj")
+    model = ReaderModel(hops, air.seed, max(air.ports or [2]), make)
     tls, secure = None, {}
-    if faults.holds("tls"):
-        tls, secure["fingerprint"] = self_signed(folder / "reader.pem")
+    if faults.holds("tls") or faults.holds("rsa-tls"):
+        tls, secure["fingerprint"] = self_signed(folder / "reader.pem", faults.holds("rsa-tls"))
     server = llrp.VirtualLlrpReader(model, air, faults, off, tls)
     return server, {"driver": "llrp", "host": "127.0.0.1", "port": server.port, **secure}
 

@@ -17,6 +17,7 @@ LASTING_S = {"silent": 5.0, "unplug": 2.0, "overheat": 2.0, "no-antenna": 2.0}
 _FROM_THE_START = (
     *("busy", "stale-rospec", "streaming", "no-rospec-id", "no-stop-trigger", "split"),
     *("hub", "tls", "atr7000", "asleep", "nano", "m7e", "one-power"),
+    *("latency", "bursts", "zebra", "plain-llrp", "rsa-tls", "raw-phase", "ignores-select"),
 )
 _FROM_THE_FIRST_DWELL = (
     *("late-start", "late-stop", "no-events", "no-start-event", "no-end-event"),
@@ -24,6 +25,8 @@ _FROM_THE_FIRST_DWELL = (
 )
 # Those that take a figure, and its default: milliseconds, a count or dBm.
 _FIGURES = {
+    "latency": 15,
+    "bursts": 100,
     "late-start": 120,
     "late-stop": 120,
     "busy-refusal": 1,
@@ -42,7 +45,7 @@ class Faults:
         self._struck_s: dict[str, float] = {}
         self._figures: dict[str, float] = dict(_FIGURES)
         self._spent: Counter[str] = Counter()
-        self._inventories = 0
+        self.inventories = 0
         for fault in written:
             try:
                 self._add(fault.lower(), known)
@@ -76,9 +79,9 @@ class Faults:
 
     def inventory_starts(self) -> None:
         for name, due in self._due.items():
-            if due == self._inventories:
+            if due == self.inventories:
                 self._struck_s[name] = time.monotonic()
-        self._inventories += 1
+        self.inventories += 1
 
     def holds(self, name: str) -> bool:
         if name not in self._struck_s:

@@ -5,7 +5,7 @@ machine drops the connection over a report that comes at an unexpected moment, a
 swallows errors.
 """
 
-import logging
+import math
 import re
 import socket
 import ssl
@@ -15,7 +15,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from reader_ctl.errors import DeviceError, InputError
+from reader_ctl.control.selftest.bench import wire_log
+from reader_ctl.errors import DeviceError
+from reader_ctl_drivers.llrp.codec import message_class
 
 Fields = dict[str, Any]
 
@@ -27,6 +29,8 @@ _ROSPEC, _ACTIVE = 177, 2
 _TLS_RECORDS = (b"\x15\x03", b"\x16\x03")
 _BUSY = re.compile("busy|try again|in progress|not ready", re.I)
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.005, 0.1
+_SLOW_REQUEST_S = 0.002
+"""Five such requests would take a fifth of a 50 ms dwell."""
 
 ROSPEC_STATES = "GET_ROSPECS_RESPONSE"
 
@@ -37,19 +41,6 @@ class Refused(DeviceError):
     @property
     def is_busy(self) -> bool:
         return bool(_BUSY.search(str(self).partition(" refused ")[2]))
-
-
-def message_class() -> Any:
-    try:
-        from sllurp.llrp import LLRPMessage
-    except ImportError as error:
-        raise InputError(
-            "the llrp driver needs sllurp, an optional extra because it is licensed under the "
-            "GPL-3.0; install it with: pip install 'sllurp>=3.0.5,<3.1'"
-        ) from error
-    # It logs tracebacks for what it then raises, and we put into words.
-    logging.getLogger("sllurp").setLevel(logging.CRITICAL)
-    return LLRPMessage
 
 
 def text(value: bytes) -> str:
@@ -64,6 +55,7 @@ class Connection:
 
     Attributes:
         may_be_tls: Nothing has come that a TLS server would not send.
+        latency_s: The least time that a request for a ROSpec has taken. The host can only add.
     """
 
     def __init__(
@@ -73,13 +65,22 @@ class Connection:
         timeout_s: float,
         on_unasked: Callable[[str, Fields], None],
     ) -> None:
-        self.name, self.timeout_s = name, timeout_s
-        self.is_open = self.may_be_tls = True
-        self._socket, self._on_unasked = connected, on_unasked
+        self.name = name
+        self.timeout_s = timeout_s
+        self.is_open = True
+        self.may_be_tls = True
+        self._socket = connected
+        self._on_unasked = on_unasked
         self._message = message_class()
-        self._held, self._last_id = bytearray(), 0
+        self._held = bytearray()
+        self._last_id = 0
         self._response: tuple[int, Fields] | None = None
         self._heard_s = time.monotonic()
+        self.latency_s = math.inf
+
+    @property
+    def is_slow(self) -> bool:
+        return _SLOW_REQUEST_S < self.latency_s < math.inf
 
     def close(self) -> None:
         self.is_open = False
@@ -101,8 +102,11 @@ class Connection:
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 
     def _request_once(self, name: str, fields: Fields) -> Fields:
+        sent_s = time.monotonic()
         message_id = self.send(name, **fields)
         self.await_(lambda: bool(self._response and self._response[0] == message_id), name)
+        if name.endswith("_ROSPEC"):
+            self.latency_s = min(self.latency_s, time.monotonic() - sent_s)
         assert self._response is not None
         response = self._response[1]
         status = response.get("LLRPStatus", {})
@@ -155,6 +159,7 @@ class Connection:
         if not data:
             self._fail("dropped the connection")
         self._heard_s = time.monotonic()
+        wire_log.debug("< %s", data.hex())
         self._held += data
         self.may_be_tls &= self._held.startswith(_TLS_RECORDS)
         while len(self._held) >= _HEADER.size:
@@ -187,6 +192,7 @@ class Connection:
     def _write(self, data: bytes) -> None:
         if not self.is_open:
             raise DeviceError(f"the connection to {self.name} is closed")
+        wire_log.debug("> %s", data.hex())
         try:
             self._socket.settimeout(self.timeout_s)
             self._socket.sendall(data)

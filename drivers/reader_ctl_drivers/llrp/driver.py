@@ -1,10 +1,9 @@
-"""An LLRP reader as a tag reader: one ROSpec added, started, stopped and deleted per dwell.
+"""An LLRP reader as a tag reader.
 
 Tested against our emulator, llrpkit's, and messages recorded from an Impinj reader. It has not
 met hardware.
 """
 
-import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -20,44 +19,55 @@ from reader_ctl.control.devices import (
     Dwell,
     InputError,
     Read,
+    ReaderTraits,
+    Singulation,
     TagReader,
 )
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.heartbeat import Heartbeat
 from reader_ctl_drivers.llrp import messages, transport
-from reader_ctl_drivers.llrp.connection import (
-    Connection,
-    Fields,
-    Refused,
-    message_class,
-)
-from reader_ctl_drivers.llrp.events import Events, Progress
+from reader_ctl_drivers.llrp.codec import message_class
+from reader_ctl_drivers.llrp.connection import Connection, Fields, Refused
+from reader_ctl_drivers.llrp.dwells import Dwells, UntimedPorts
+from reader_ctl_drivers.llrp.events import Events
+from reader_ctl_drivers.llrp.inventory import AiSpec, Inventory
 from reader_ctl_drivers.llrp.reports import Reports
 from reader_ctl_drivers.llrp.rospecs import ALL, RoSpecs
 from reader_ctl_drivers.llrp.settings import LlrpSettings
-from reader_ctl_drivers.llrp.timing import OVERRUN_S, DwellTimer
+from reader_ctl_drivers.llrp.timing import DwellTimer
+from reader_ctl_drivers.reader_bench import ReaderBenchTest
 from reader_ctl_drivers.reader_tables import (
+    WITHOUT_FLAGS,
     allowed_channels,
     channel_near,
     level_at_most,
     warn_of_single_level,
     warn_of_single_target,
+    with_prefix,
 )
 
 __all__ = ["LlrpReader", "LlrpSettings"]
 
 _POPULATION = 32
+_IDENTIFICATION = 1
+_AUTOSET_DWELL_S = 0.15
+"""In an autoset mode an Impinj reads in bursts about 100 ms apart."""
+_MOST_CONDUCTED_DBM = 33
+"""No reader's port gives more, so a table that goes higher is in EIRP."""
 
 
-class LlrpReader(Device[LlrpSettings], TagReader):
+class LlrpReader(Device[LlrpSettings], TagReader, ReaderBenchTest):
     settings_type = LlrpSettings
-    switches_antennas = True
     carrier_on: Event
 
     def __init__(self, settings: LlrpSettings, folder: Path) -> None:
         super().__init__(settings, folder)
         self.carrier_on = Event()
-        self._name, self._warn_once = transport.name_of(settings), WarnOnce()
+        self._name = transport.name_of(settings)
+        self._warn_once = WarnOnce()
+        self._traits = ReaderTraits(switches_antennas=True, singulates=True)
+        self._singulation = Singulation()
+        self._times_ports = True
         self._link: Connection | None = None
         self._heartbeat: Heartbeat | None = None
 
@@ -77,10 +87,16 @@ class LlrpReader(Device[LlrpSettings], TagReader):
                     raise
         self._identify(link)
         self._check_settings(link)
-        inventory = messages.Inventory(
-            settings.session, settings.mode, _POPULATION, self._capabilities.hop_table, self._impinj
+        self._rospecs = RoSpecs(link, self._capabilities, self._inventory(), self._warn)
+        self._dwells = Dwells(
+            link,
+            self._events,
+            self._reports,
+            self._rospecs,
+            self._timer,
+            self.clock,
+            self.carrier_on,
         )
-        self._rospecs = RoSpecs(link, self._capabilities, inventory, self._warn)
         # What a ROSpec leaves out comes from the reader's configuration, where another program
         # may have left a tag filter, a limit on RSSI or a list of channels.
         try:
@@ -88,7 +104,46 @@ class LlrpReader(Device[LlrpSettings], TagReader):
         except Refused:
             self._warn("keeps its configuration, so a filter that was left there would hide tags")
         link.request("SET_READER_CONFIG", **messages.configuration(settings.timeout_s / 3))
+        self._find_mode(link)
+        self._declare_traits()
         self._heartbeat = Heartbeat(settings.timeout_s / 3, lambda: self._idle(link))
+
+    def _inventory(self) -> Inventory:
+        capabilities, mode = self._capabilities, self.settings.mode
+        if mode is None and capabilities.manufacturer == messages.IMPINJ:
+            mode = capabilities.steady_mode  # It leaves the factory in an autoset mode.
+        return Inventory(
+            session=self.settings.session,
+            mode=mode,
+            population=_POPULATION,
+            hop_table=capabilities.hop_table,
+            impinj=self._impinj,
+            state_aware=capabilities.state_aware,
+        )
+
+    def _find_mode(self, link: Connection) -> None:
+        number = self._rospecs.inventory.mode
+        if number is None:
+            number = messages.configured_mode(self._read_state(link))
+        self._mode = None if number is None else self._capabilities.modes.get(number)
+        self._mode_name = str(self._mode or ("not reported" if number is None else number))
+
+    def _declare_traits(self) -> None:
+        settings, capabilities = self.settings, self._capabilities
+        hops = capabilities.hop_table is not None
+        is_eirp = capabilities.is_atr7000 and max(capabilities.power_indices) > _MOST_CONDUCTED_DBM
+        shortest_s = _AUTOSET_DWELL_S if self._mode and self._mode.is_autoset else 0
+        self._traits = replace(
+            self._traits,
+            shortest_dwell_s=settings.shortest_dwell_ms / 1e3 or shortest_s,
+            hops=hops,
+            channels_hz=tuple(1e3 * khz for khz in capabilities.channels_khz) if hops else (),
+            phase_rises_with_range=capabilities.manufacturer == messages.IMPINJ,
+            power_is_eirp=is_eirp if settings.power_is_eirp is None else settings.power_is_eirp,
+        )
+
+    def traits(self) -> ReaderTraits:
+        return self._traits
 
     def _connect(self) -> Connection:
         settings, events = self.settings, self._events
@@ -125,10 +180,6 @@ class LlrpReader(Device[LlrpSettings], TagReader):
                 f"{self._name} leaves {error} out of its capabilities; is its region set?"
             ) from error
         self._reports.channels_khz = capabilities.channels_khz
-        self.hops = capabilities.hop_table is not None
-        self.channels_hz = (
-            tuple(1e3 * khz for khz in capabilities.channels_khz) if self.hops else ()
-        )
         self._impinj = False
         if capabilities.manufacturer == messages.IMPINJ:
             with suppress(Refused):
@@ -141,11 +192,8 @@ class LlrpReader(Device[LlrpSettings], TagReader):
             raise InputError(f"antenna: {self._name} has ports 1 to {capabilities.antennas}")
         if settings.mode is not None and settings.mode not in capabilities.modes:
             raise InputError(f"mode: {self._name} has {', '.join(map(str, capabilities.modes))}")
-        if (
-            self._read_state(link)
-            .get("EventsAndReports", {})
-            .get("HoldEventsAndReportsUponReconnect")
-        ):
+        holding = self._read_state(link).get("EventsAndReports", {})
+        if holding.get("HoldEventsAndReportsUponReconnect"):
             link.send("ENABLE_EVENTS_AND_REPORTS")
             self._read_state(link)  # What it held comes first.
 
@@ -156,6 +204,8 @@ class LlrpReader(Device[LlrpSettings], TagReader):
 
     def snapshot(self) -> Mapping[str, Any]:
         capabilities = self._capabilities
+        session = self._rospecs.inventory.session_of(self._singulation)
+        own_target = "dual" if self._impinj or session == 0 else "A"
         return {
             "manufacturer": capabilities.manufacturer,
             "model": capabilities.model,
@@ -167,36 +217,77 @@ class LlrpReader(Device[LlrpSettings], TagReader):
                 min(capabilities.channels_khz) / 1e3,
                 max(capabilities.channels_khz) / 1e3,
             ],
-            "hops": self.hops,
+            "power_is_eirp": self._traits.power_is_eirp,
+            "hops": self._traits.hops,
             "modes": list(capabilities.modes),
+            "rf_mode": self._mode_name,
+            "rf_mode_autoset": bool(self._mode and self._mode.is_autoset),
+            "session": session,
+            "target": self._singulation.target or own_target,
             "impinj_extensions": self._impinj,
         }
 
     def prepare(self, context: Context) -> None:
-        settings, (_, heartbeat) = self.settings, self._opened()
+        _, heartbeat = self._opened()
         # A hop table is the reader's own, and cannot be narrowed.
         self._channels_khz = allowed_channels(
-            self._capabilities.channels_khz, None if self.hops else context.limits
+            self._capabilities.channels_khz, None if self._traits.hops else context.limits
         )
-        self.tunable_hz = tuple(1e3 * khz for khz in self._channels_khz)
         self._channel(context.scenario.array.frequency_mhz * 1e6)
+        if self._traits.power_is_eirp and not context.antennas:
+            raise InputError(
+                f'{self._name} forms its own beams, so it needs front_end.driver = "ports"'
+            )
         warn_of_single_level(self._name, self._capabilities.power_indices)
-        if not self._impinj:
-            warn_of_single_target(settings.session)
         # One beam sees few, and the reader adapts.
         population = min(len(context.tags), _POPULATION) or _POPULATION
         self._rospecs.inventory = replace(self._rospecs.inventory, population=population)
+        self.check_antennas(context.antennas)
+        ports = context.antennas or (self.settings.antenna,)
         with heartbeat.lock:
             self._reports.placement.disown()
             self._reports.reads.clear()
-        self.check_antennas(context.antennas)
+            if self._capabilities.manufacturer == messages.ZEBRA:
+                self._rospecs.ask_for_zebras_phase(ports[0])
+            self._check_singulation(context.singulation, ports[0])
+            self._singulation = context.singulation
+            self._traits = replace(
+                self._traits,
+                tunable_hz=tuple(1e3 * khz for khz in self._channels_khz),
+                ports_at_once=self._ports_at_once(ports),
+            )
+
+    def _check_singulation(self, singulation: Singulation, port: int) -> None:
+        inventory = self._rospecs.inventory
+        self._require_target(singulation)
+        if singulation != Singulation() and (refusal := self._rospecs.offer([port], singulation)):
+            raise InputError(f"the session, the target or the EPC prefix: {refusal}")
+        if not (self._impinj or singulation.target):
+            warn_of_single_target(inventory.session_of(singulation))
+
+    def _require_target(self, singulation: Singulation) -> None:
+        inventory = self._rospecs.inventory
+        if not inventory.can_do(singulation):
+            raise InputError(
+                f"{self._name} can't be set to target {singulation.target} in session "
+                f"{inventory.session_of(singulation)}. {WITHOUT_FLAGS}"
+            )
+
+    def _ports_at_once(self, ports: Sequence[int]) -> int:
+        link, _ = self._opened()
+        most = min(len(ports), self._capabilities.aispecs)
+        if most < 2 or not (link.is_slow and self._times_ports):
+            return 1
+        return 1 if self._rospecs.offer(ports[:most], self._singulation, stay_s=0.05) else most
 
     def check_antennas(self, antennas: Sequence[int]) -> None:
-        events, (link, heartbeat) = self._events, self._opened()
+        events = self._events
+        link, heartbeat = self._opened()
         with heartbeat.lock:
             self._rospecs.check_ports(antennas)
             self._read_state(link)
-            events.ports, events.trouble = frozenset(antennas or [self.settings.antenna]), ""
+            events.ports = frozenset(antennas or [self.settings.antenna])
+            events.trouble = ""
             for port in sorted(events.ports.intersection(self._unconnected), reverse=True):
                 events.no_antenna(port)
             self._timer.raise_trouble()
@@ -205,43 +296,55 @@ class LlrpReader(Device[LlrpSettings], TagReader):
         return level_at_most(self._capabilities.power_indices, wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
-        (_, heartbeat), selected_s = self._opened(), time.monotonic()
-        rospecs, reports, timer = self._rospecs, self._reports, self._timer
-        port, power_dbm = (
-            dwell.antenna or self.settings.antenna,
-            self.nearest_power_dbm(dwell.power_dbm),
-        )
-        channel = self._channel(dwell.frequency_hz)
+        selected_s = time.monotonic()
+        _, heartbeat = self._opened()
+        self._require_target(dwell.singulation)
         with heartbeat.lock:
             heartbeat.check()
             self.mute()
-            progress = self._events.progress = Progress(rospecs.number + 1)
-            rospecs.load(port, power_dbm, channel, dwell.duration_s + OVERRUN_S)
-            window = reports.placement.begin(
-                rospecs.number, dwell.number, time.monotonic(), self.clock.now_s(), port, selected_s
-            )
+            if dwell.parts:
+                reads = self._read_parts(dwell, selected_s)
+            else:
+                reads = self._dwells.run(dwell, [self._stay(dwell)], selected_s)
+        return with_prefix(reads, dwell.singulation.epc_prefix, self._name, self._warn_once)
+
+    def _read_parts(self, dwell: Dwell, selected_s: float) -> list[Read]:
+        if self._times_ports:
+            stays = [self._stay(part, part.duration_s) for part in dwell.parts]
             try:
-                timer.start()
-                self.carrier_on.set()
-                timer.hold(dwell.duration_s)
-                self.carrier_on.clear()
-                timer.stop(dwell.duration_s)
-                rospecs.delete()
-                spare_s = (dwell.latest_end_s or math.inf) - self.clock.now_s()
-                timer.await_late_reports(window, spare_s / 2)
-                timer.raise_trouble()
-            except BaseException:
-                window.dwell = None  # The dwell will be tried again under the same number.
-                reports.reads = [read for read in reports.reads if read.dwell != dwell.number]
-                raise
-            finally:
-                self.carrier_on.clear()
-                window.close(time.monotonic(), progress.ended, ran=bool(progress.running_s))
-            reads, reports.reads = reports.reads, []
-            return reads
+                reads = self._dwells.run(dwell, stays, selected_s)
+            except UntimedPorts:
+                self._times_ports = False
+                self._warn("does not time a sweep of ports itself, so each dwell costs requests")
+            else:
+                self.spans_s = self._dwells.spans_s(dwell.parts, reads)
+                return reads
+        reads, spans_s = [], []
+        for part in dwell.parts:
+            start_s = self.clock.now_s()
+            reads += self.read(part)
+            spans_s.append((start_s, self.clock.now_s()))
+        self.spans_s = spans_s
+        return reads
+
+    def _stay(self, dwell: Dwell, duration_s: float | None = None) -> AiSpec:
+        return AiSpec(
+            dwell.antenna or self.settings.antenna,
+            self._capabilities.power_indices[self.nearest_power_dbm(dwell.power_dbm)],
+            self._channel(dwell.frequency_hz),
+            duration_s,
+        )
+
+    def ping(self) -> None:
+        link, heartbeat = self._opened()
+        with heartbeat.lock:
+            link.request("GET_READER_CONFIG", RequestedData=_IDENTIFICATION)
+
+    def latencies_s(self) -> tuple[float, float]:
+        return self._timer.start_latency_s, self._timer.stop_latency_s
 
     def mute(self) -> None:
-        if not (self._heartbeat and self._rospecs.is_loaded):
+        if not (self._heartbeat and self._rospecs.may_run):
             return
         with self._heartbeat.lock:
             try:
@@ -251,13 +354,15 @@ class LlrpReader(Device[LlrpSettings], TagReader):
             except DeviceError as error:
                 if not self._rospecs.has_stop_trigger:
                     raise DeviceError(f"{error}, and it takes no stop trigger") from error
-            self._rospecs.is_loaded = False
+            self._rospecs.may_run = False
 
     def close(self) -> None:
         with suppress(DeviceError):
             self.mute()
         if self._heartbeat:
             self._heartbeat.stop()
+            with suppress(DeviceError):
+                self._rospecs.discard()
         if self._link:
             with suppress(DeviceError):
                 self._link.request("CLOSE_CONNECTION")
@@ -277,8 +382,9 @@ class LlrpReader(Device[LlrpSettings], TagReader):
             link.listen(0)
 
     def _channel(self, frequency_hz: float) -> int:
-        nearest = channel_near(self._channels_khz, frequency_hz, self.hops)
-        return 1 if self.hops else self._capabilities.channels_khz.index(nearest) + 1
+        hops = self._traits.hops
+        nearest = channel_near(self._channels_khz, frequency_hz, hops)
+        return 1 if hops else self._capabilities.channels_khz.index(nearest) + 1
 
     def _warn(self, what: str) -> None:
         self._warn_once(f"{self._name} {what}")

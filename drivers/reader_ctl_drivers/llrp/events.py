@@ -49,6 +49,11 @@ class Progress:
     has_stray_reports: bool = False
     remark: str = ""
 
+    @property
+    def is_dated(self) -> bool:
+        """Both of its events came, with the reader's time."""
+        return None not in (self.reader_start_s, self.reader_end_s)
+
     def is_running(self) -> None:
         self.heard_s = time.monotonic()
         self.running_s = self.running_s or self.heard_s
@@ -65,7 +70,8 @@ class Events:
     """
 
     def __init__(self, check_antenna: bool, warn: Callable[[str], None]) -> None:
-        self._check_antenna, self._warn = check_antenna, warn
+        self._check_antenna = check_antenna
+        self._warn = warn
         self.greeting = self.trouble = ""
         self.has_rospec_events = False
         self.ports: frozenset[int] = frozenset()
@@ -93,12 +99,15 @@ class Events:
             self._warn(f"finds no antenna on port {port}, which is used all the same")
 
     def _rospec_event(self, kind: str, reader_s: float | None) -> None:
-        progress, self.has_rospec_events = self.progress, True
+        progress = self.progress
+        self.has_rospec_events = True
         if kind == "Start_of_ROSpec":
-            progress.announced, progress.reader_start_s = True, reader_s
+            progress.announced = True
+            progress.reader_start_s = reader_s
             progress.is_running()
         else:
-            progress.ended, progress.reader_end_s = True, reader_s
+            progress.ended = True
+            progress.reader_end_s = reader_s
 
     def _exception(self, message: str) -> None:
         self.progress.remark = message

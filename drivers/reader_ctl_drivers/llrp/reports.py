@@ -16,13 +16,19 @@ class Reports:
         channels_khz: The reader's table, in which a report names its channel.
         count: How many tag reports have come.
         lateness_s: The longest that a report has come after its ROSpec's end event.
+        are_dated_and_prompt: Each so far bore its time, and came before its end event.
     """
 
     def __init__(self, events: Events, clock: Clock) -> None:
-        self.placement, self.reads = Placement(), list[Read]()
+        self.placement = Placement()
+        self.reads: list[Read] = []
         self.channels_khz: tuple[int, ...] = ()
-        self.count, self.lateness_s = 0, 0.0
-        self._events, self._clock, self._connecting_s = events, clock, time.monotonic()
+        self.count = 0
+        self.lateness_s = 0.0
+        self.are_dated_and_prompt = True
+        self._events = events
+        self._clock = clock
+        self._connecting_s = time.monotonic()
 
     def take(self, name: str, fields: Fields) -> None:
         if name == ROSPEC_STATES:
@@ -48,12 +54,15 @@ class Reports:
 
     def _sighting(self, tag: messages.Sighting) -> None:
         progress, now_s = self._events.progress, time.monotonic()
-        if tag.rospec == progress.rospec:
+        window = self.placement.window_of(tag.rospec, tag.reader_s, now_s)
+        if tag.rospec == progress.rospec and window is self.placement.latest:
             progress.is_running()
         self.count += 1
         placed = self.placement.place(tag.rospec, tag.reader_s, now_s, tag.antenna)
-        if window := self.placement.window_of(tag.rospec or (progress.rospec if placed else None)):
+        if window and (tag.rospec or placed):
             self._check(tag, window, now_s)
+        if tag.reader_s is None or (window and window.end_s < now_s):
+            self.are_dated_and_prompt = False
         if tag.rospec is None and not self._events.has_rospec_events:
             progress.has_stray_reports |= placed is None
             if placed:
@@ -70,14 +79,15 @@ class Reports:
 
     def _check(self, tag: messages.Sighting, window: Window, now_s: float) -> None:
         """What a report says of the dwell that it is from."""
-        if window.port and tag.antenna not in (None, window.port):
+        if window.dwells and tag.antenna not in (None, *window.dwells):
+            ports = ", ".join(map(str, window.dwells))
             self._events.trouble = (
-                f"was told to read on port {window.port}, and reports a tag from port {tag.antenna}"
+                f"was told to read on port {ports}, and reports a tag from port {tag.antenna}"
             )
-        elif window.presumed_empty and window.dwell is not None:
+        elif window.presumed_empty and window.dwells:
             self._events.trouble = (
-                f"sends no ROSpec events, and ran dwell {window.dwell} only after it had been "
-                "counted as empty; raise reader.timeout_s"
+                f"sends no ROSpec events, and ran dwell {window.dwell_on(tag.antenna)} only after "
+                "it had been counted as empty; raise reader.timeout_s"
             )
         elif window.takes_reports and window.shows_lateness:
             self.lateness_s = max(self.lateness_s, now_s - window.end_s)

@@ -15,6 +15,10 @@ class LlrpSettings(Section):
 
     Attributes:
         check_antenna: Believe the reader when it says that a port has no antenna.
+        mode: The RF mode. An Impinj is otherwise given a fixed one, and others keep their own.
+        shortest_dwell_ms: Shorter dwells are lengthened to this. `selftest` proposes it.
+        power_is_eirp: Its table of powers is in EIRP. By default an ATR7000's is, if it goes
+            higher than a port's power could.
         server_name: The name in the reader's certificate, if that is not `host`.
     """
 
@@ -23,6 +27,8 @@ class LlrpSettings(Section):
     antenna: int = Field(1, ge=1, le=65535)
     session: int = Field(0, ge=0, le=3)
     mode: int | None = Field(None, ge=0, le=65535)
+    shortest_dwell_ms: float = Field(0, ge=0, le=1000)
+    power_is_eirp: bool | None = None
     timeout_s: float = Field(3, ge=0.1, le=60)
     check_antenna: bool = True
     tls: bool = False

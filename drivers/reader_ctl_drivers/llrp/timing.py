@@ -16,15 +16,26 @@ _ASK_AFTER_S, _QUIET_S = 0.25, 0.05
 _CLOCK_SLACK_S = 0.002
 # A reader whose reports trail its end event is given twice their lateness, and this much more.
 _JITTER_S = 0.01
+# A reader finishes its round, and switches, before it goes on to the next port.
+_PORT_CHANGES_S = 0.5
 
 
 class DwellTimer:
-    """Times each dwell from the reader's start event, and returns at its end event."""
+    """Times each dwell from the reader's start event, and returns at its end event.
+
+    Attributes:
+        start_latency_s: In the last dwell, from the request until the radio was known to run.
+        stop_latency_s: Likewise until it was known to have stopped.
+    """
 
     def __init__(
         self, link: Connection, events: Events, reports: Reports, warn: Callable[[str], None]
     ) -> None:
-        self._link, self._events, self._reports, self._warn = link, events, reports, warn
+        self._link = link
+        self._events = events
+        self._reports = reports
+        self._warn = warn
+        self.start_latency_s = self.stop_latency_s = 0.0
         self._first_report_wait_s = link.timeout_s / 6
 
     def start(self) -> None:
@@ -45,6 +56,7 @@ class DwellTimer:
             link.ask_for_rospec_states()
         wait_until(link.timeout_s)
         self.raise_trouble()
+        self.start_latency_s = (progress.running_s or self._asked_s) - self._asked_s
         if progress.running_s:
             return
         if progress.ended:
@@ -60,8 +72,18 @@ class DwellTimer:
             )
 
     def hold(self, duration_s: float) -> None:
+        """Returns when it is time to ask for the stop, which a slow reader obeys only later."""
+        link = self._link
+        self._run_for(duration_s - link.latency_s if link.is_slow else duration_s, duration_s)
+
+    def await_own_end(self, duration_s: float) -> bool:
+        """For a ROSpec whose stays end by themselves. Returns whether it announced its end."""
+        self._run_for(duration_s + _PORT_CHANGES_S, duration_s)
+        return self._events.progress.ended
+
+    def _run_for(self, most_s: float, duration_s: float) -> None:
         events, progress = self._events, self._events.progress
-        left_s = (progress.running_s or time.monotonic()) + duration_s - time.monotonic()
+        left_s = (progress.running_s or time.monotonic()) + most_s - time.monotonic()
         self._link.listen(left_s, lambda: bool(events.trouble) or progress.ended)
         self.raise_trouble()
         if progress.ended:  # Unless the host stalled, and the stop trigger came first.
@@ -74,6 +96,7 @@ class DwellTimer:
     def stop(self, duration_s: float) -> None:
         """Returns once the radio has stopped."""
         link, events, progress = self._link, self._events, self._events.progress
+        asked_s = time.monotonic()
         try:
             if not progress.ended:
                 link.request("STOP_ROSPEC", ROSpecID=progress.rospec)
@@ -85,6 +108,7 @@ class DwellTimer:
                 f"sent no end event within {link.timeout_s:g} s of STOP_ROSPEC, so its radio may "
                 "still be running. If it is only slow, raise reader.timeout_s"
             )
+        self.stop_latency_s = time.monotonic() - asked_s
         self.raise_trouble()
         if not events.has_rospec_events:
             self._warn(
@@ -135,4 +159,5 @@ class DwellTimer:
 
     def _failure(self, what: str) -> DeviceError:
         remark = self._events.progress.remark
-        return DeviceError(f"{self._link.name} {what}" + (f". It reports: {remark}" * bool(remark)))
+        reported = f". It reports: {remark}" if remark else ""
+        return DeviceError(f"{self._link.name} {what}{reported}")

@@ -10,6 +10,8 @@ from reader_ctl.files.text import read_bytes
 from reader_ctl_drivers.llrp.settings import PLAIN_PORT, TLS_PORT, LlrpSettings
 
 _MAX_CA_BYTES = 1 << 22
+_CIPHERS = "@SECLEVEL=2:ECDHE+AESGCM:ECDHE+CHACHA20:ECDHE+AES:DHE+AES:kRSA+AESGCM:!aNULL:!SHA1"
+"""Python's own choice, and last RSA key exchange, which is all that Impinj's Octane 5.6 offers."""
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "UNKNOWN_PROTOCOL")
 
 
@@ -37,6 +39,11 @@ def connect(settings: LlrpSettings, folder: Path) -> socket.socket:
         plain = f"leave out tls, ca_file and fingerprint; plain LLRP is usually on {PLAIN_PORT}"
         if getattr(error, "reason", None) in _NOT_TLS:
             raise DeviceError(f"{name} answers without TLS: {plain}") from error
+        if "HANDSHAKE_FAILURE" in str(error) or "PROTOCOL_VERSION" in str(error):
+            raise DeviceError(
+                f"{name} speaks TLS, but no version or cipher that is still safe ({error}). Update "
+                "its firmware"
+            ) from error
         raise DeviceError(
             f"{name} did not complete the TLS handshake ({error}). If it has no TLS, {plain}"
         ) from error
@@ -71,13 +78,14 @@ def _tcp(settings: LlrpSettings) -> socket.socket:
             hint = f". A reader in secure mode listens on {TLS_PORT}: set reader.tls = true"
         raise DeviceError(
             f"cannot reach {name_of(settings)}: {error}; check its address, and that LLRP is "
-            f"enabled{hint}"
+            f"enabled (a Zebra turns it off while an IoT Connector endpoint is mapped){hint}"
         ) from error
     plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return plain
 
 
 def _handshake(settings: LlrpSettings, context: ssl.SSLContext) -> ssl.SSLSocket:
+    context.set_ciphers(_CIPHERS)
     with _tcp(settings) as plain:  # Wrapping takes the descriptor over.
         name = (settings.server_name or settings.host).strip()
         return context.wrap_socket(plain, server_hostname=name)
@@ -86,10 +94,8 @@ def _handshake(settings: LlrpSettings, context: ssl.SSLContext) -> ssl.SSLSocket
 def _verifying(settings: LlrpSettings, folder: Path) -> ssl.SSLContext:
     if settings.ca_file is None:
         return _unverified() if settings.fingerprint else ssl.create_default_context()
-    path, context = (
-        folder / Path(settings.ca_file).expanduser(),
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
-    )
+    path = folder / Path(settings.ca_file).expanduser()
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # The file need not hold a root.
     data = read_bytes(path, _MAX_CA_BYTES)
     try:
@@ -102,7 +108,8 @@ def _verifying(settings: LlrpSettings, folder: Path) -> ssl.SSLContext:
 
 def _unverified() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
     return context
 
 

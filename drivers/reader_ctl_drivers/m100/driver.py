@@ -20,21 +20,29 @@ from reader_ctl.control.devices import (
     Dwell,
     InputError,
     Read,
+    ReaderTraits,
+    Singulation,
     TagReader,
 )
-from reader_ctl_drivers.m100.commands import Module
+from reader_ctl.warn_once import WarnOnce
+from reader_ctl_drivers.m100 import protocol
+from reader_ctl_drivers.m100.commands import Module, Refused
 from reader_ctl_drivers.m100.protocol import Op
+from reader_ctl_drivers.reader_bench import ReaderBenchTest
 from reader_ctl_drivers.reader_tables import (
+    WITHOUT_FLAGS,
     allowed_channels,
     channel_near,
     level_at_most,
     warn_of_single_level,
     warn_of_single_target,
+    with_prefix,
 )
 from reader_ctl_drivers.serial_line import TRIES, NoAnswer, SerialSettings
 
 _US, _EU = 2, 3
-_NEVER_SELECT, _ALL_CHANNELS = b"\x01", b"\x00"
+_ALWAYS_SELECT, _NEVER_SELECT = b"\x00", b"\x01"
+_ALL_CHANNELS = b"\x00"
 _CHANNELS_KHZ = {_US: range(902_250, 927_751, 500), _EU: range(865_100, 867_901, 200)}
 # No round is shorter, as tags need longer than this to power up. Asking for few more rounds than
 # can fit the dwell makes the module stop by itself if the host is gone.
@@ -53,6 +61,7 @@ class M100Settings(SerialSettings):
     variant: Literal["m100", "r200"] = "m100"
     hop: bool = False
     session: int = Field(0, ge=0, le=3)
+    shortest_dwell_ms: float = Field(0, ge=0, le=1000)
     q: int = Field(4, ge=0, le=15)
     min_power_dbm: int = Field(15, ge=0, le=40)
     max_power_dbm: int = Field(26, ge=0, le=40)
@@ -65,7 +74,7 @@ class M100Settings(SerialSettings):
         return self
 
 
-class M100Reader(Device[M100Settings], TagReader):
+class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
     """Its notices carry neither time nor ID, so only their place in the stream assigns them.
 
     A notice counts for a dwell from the start command until the answer to a query that follows
@@ -77,12 +86,26 @@ class M100Reader(Device[M100Settings], TagReader):
 
     def __init__(self, settings: M100Settings, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.hops, self.carrier_on = settings.hop, Event()
+        self.carrier_on = Event()
+        self._warn = WarnOnce()
+        self._start_latency_s = self._stop_latency_s = 0.0
+        self._channels_khz: tuple[int, ...] = ()
+        self._singulation: Singulation | None = None
         self._connected: Module | None = None
         self._reading = False
         self._dwell: int | None = None
         self._frequency_hz: float | None = None
         self._reads: list[Read] = []
+
+    def traits(self) -> ReaderTraits:
+        channels_hz = tuple(1e3 * khz for khz in self._channels_khz)
+        return ReaderTraits(
+            shortest_dwell_s=self.settings.shortest_dwell_ms / 1e3,
+            hops=self.settings.hop,
+            channels_hz=channels_hz if self.settings.hop else (),
+            tunable_hz=channels_hz,
+            singulates=True,
+        )
 
     @property
     def _module(self) -> Module:
@@ -106,41 +129,68 @@ class M100Reader(Device[M100Settings], TagReader):
         self._levels_dbm = sorted({level for level in found if low <= level <= high} or found)
 
     def snapshot(self) -> Mapping[str, Any]:
+        singulation = self._singulation or Singulation()
+        session = self._session(singulation)
         return {
             "hardware": self._versions[0],
             "firmware": self._versions[1],
             "power_levels_dbm": self._levels_dbm,
-            "hops": self.hops,
+            "hops": self.settings.hop,
+            "rf_mode": f"FM0, Q {self.settings.q}",
+            "session": session,
+            "target": singulation.target or ("dual" if session == 0 else "A"),
         }
 
     def prepare(self, context: Context) -> None:
-        settings, frequency_hz = self.settings, context.scenario.array.frequency_mhz * 1e6
+        frequency_hz = context.scenario.array.frequency_mhz * 1e6
         region = _EU if frequency_hz < 890e6 else _US
         band = self._band_khz = _CHANNELS_KHZ[region]
         self._channels_khz = allowed_channels(band, context.limits)
-        self.tunable_hz = tuple(1e3 * khz for khz in self._channels_khz)
         channel_near(self._channels_khz, frequency_hz)
-        if self.hops and region == _EU:
+        if self.settings.hop and region == _EU:
             raise InputError(
                 "reader.hop: in the European band the module hops over 15 channels, of which "
                 "only four are for readers; leave hop out"
             )
-        warn_of_single_target(settings.session)
+        if context.singulation.target is None:
+            warn_of_single_target(self._session(context.singulation))
         warn_of_single_level(self._module.name, self._levels_dbm)
         self._module.set(Op.SET_REGION, bytes([region]))
-        self._module.set(Op.SET_HOPPING, b"\xff" if self.hops else b"\x00")
-        if self.hops:
+        self._module.set(Op.SET_HOPPING, b"\xff" if self.settings.hop else b"\x00")
+        if self.settings.hop:
             self._set_hop_list()
-        self._module.set(Op.SET_SELECT_MODE, _NEVER_SELECT)
-        query = 0x1000 | settings.session << 8 | settings.q << 3
-        self._module.set(Op.SET_QUERY, query.to_bytes(2))
+        self._singulation = None
+        self._use(context.singulation)
         self._tuned_khz: int | None = None
         self._level_dbm: float | None = None
         self._reads = []
 
+    def _session(self, singulation: Singulation) -> int:
+        return self.settings.session if singulation.session is None else singulation.session
+
+    def _use(self, singulation: Singulation) -> None:
+        """It has one target. Session 0 falls back to A between rounds, which serves as dual."""
+        if singulation == self._singulation:
+            return
+        module, prefix = self._module, singulation.epc_prefix
+        session = self._session(singulation)
+        if singulation.target == "dual" and session:
+            raise InputError(
+                f"{module.name} can't be set to target dual in session {session}. {WITHOUT_FLAGS}"
+            )
+        self._singulation = None
+        if prefix:
+            try:
+                module.set(Op.SET_SELECT, protocol.select(prefix))
+            except Refused as refusal:
+                raise InputError(f"epc_prefix: {refusal}; try a shorter one") from refusal
+        module.set(Op.SET_SELECT_MODE, _ALWAYS_SELECT if prefix else _NEVER_SELECT)
+        query = protocol.query(session, singulation.target == "B", self.settings.q, bool(prefix))
+        module.set(Op.SET_QUERY, query)
+        self._singulation = singulation
+
     def _set_hop_list(self) -> None:
         channels = self._channels_khz
-        self.channels_hz = tuple(1e3 * khz for khz in channels)
         if len(channels) < len(self._band_khz):
             self._module.set(
                 Op.SET_HOP_LIST, bytes([len(channels), *map(self._band_khz.index, channels)])
@@ -156,8 +206,9 @@ class M100Reader(Device[M100Settings], TagReader):
     def read(self, dwell: Dwell) -> Sequence[Read]:
         module = self._module
         self.mute()
+        self._use(dwell.singulation)
         channel_khz = channel_near(self._channels_khz, dwell.frequency_hz)
-        if not self.hops and channel_khz != self._tuned_khz:
+        if not self.settings.hop and channel_khz != self._tuned_khz:
             self._tuned_khz = None
             module.set(Op.SET_CHANNEL, bytes([self._band_khz.index(channel_khz)]))
             self._tuned_khz = channel_khz
@@ -167,20 +218,23 @@ class M100Reader(Device[M100Settings], TagReader):
         self._check_power(level_dbm)
         try:
             self._dwell = dwell.number
-            self._frequency_hz = None if self.hops else channel_khz * 1e3
+            self._frequency_hz = None if self.settings.hop else channel_khz * 1e3
             for _ in range(TRIES):
                 answered = self._run_rounds(dwell.duration_s)
                 self._stop()
                 self._check_power(level_dbm)
                 if answered:
-                    return self._reads
+                    prefix = dwell.singulation.epc_prefix
+                    return with_prefix(self._reads, prefix, module.name, self._warn)
             raise NoAnswer(
                 f"{self._module.name} is silent during an inventory, where each round should give "
                 "a tag or say that there is none; check its power supply and the cable"
             )
         finally:
             self.carrier_on.clear()
-            self._reads, self._dwell, self._frequency_hz = [], None, None
+            self._reads = []
+            self._dwell = None
+            self._frequency_hz = None
 
     def _run_rounds(self, duration_s: float) -> bool:
         """Returns whether it answered from the dwell's start to its end."""
@@ -199,6 +253,7 @@ class M100Reader(Device[M100Settings], TagReader):
             heard_s = time.monotonic()
             if end_s == math.inf:
                 end_s = max(sent_s, heard_s - slack_s) + duration_s
+                self._start_latency_s = heard_s - sent_s
                 self.carrier_on.set()
         return True
 
@@ -213,8 +268,16 @@ class M100Reader(Device[M100Settings], TagReader):
 
     def _stop(self) -> None:
         self.carrier_on.clear()
+        asked_s = time.monotonic()
         self._module.stop_rounds(ours=self._dwell is not None)
+        self._stop_latency_s = time.monotonic() - asked_s
         self._reading = False
+
+    def ping(self) -> None:
+        self._module.power_dbm()
+
+    def latencies_s(self) -> tuple[float, float]:
+        return self._start_latency_s, self._stop_latency_s
 
     def mute(self) -> None:
         if self._reading and self._connected:

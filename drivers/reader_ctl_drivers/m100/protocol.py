@@ -1,5 +1,6 @@
 """The M100's serial protocol: frames, error codes and tag notices."""
 
+import struct
 from binascii import crc_hqx
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,6 +12,9 @@ COMMAND, RESPONSE, NOTICE = 0, 1, 2
 NO_TAG, BAD_COMMAND = 0x15, 0x17
 
 _MAX_DATA_BYTES = 255
+_PILOT_TONE, _SL_ASSERTED, _TARGET_B = 0x1000, 0x0C00, 0x0080
+_SL_BY_EPC_BANK = 0x81
+_EPC_START_BIT = 32
 _ERRORS = {
     0x09: "reading a tag's memory failed",
     0x10: "writing to a tag failed",
@@ -70,6 +74,22 @@ def _size(header: bytes) -> int:
 
 def explain(code: int) -> str:
     return f"{_ERRORS.get(code, 'it gives a reason that we do not know')} (error {code:02X})"
+
+
+def query(session: int, target_b: bool, q: int, only_selected: bool) -> bytes:
+    """Gen2's Query from DR to Q, with the one link that the module has: FM0 and a pilot tone."""
+    word = _PILOT_TONE | session << 8 | q << 3
+    if target_b:
+        word |= _TARGET_B
+    if only_selected:
+        word |= _SL_ASSERTED
+    return word.to_bytes(2)
+
+
+def select(prefix: str) -> bytes:
+    """A Select that asserts SL in the tags whose EPC starts so, and deasserts it in the others."""
+    mask = bytes.fromhex(prefix + "0" * (len(prefix) % 2))
+    return struct.pack(">BIBB", _SL_BY_EPC_BANK, _EPC_START_BIT, 4 * len(prefix), 0) + mask
 
 
 def tag_notice(data: bytes) -> tuple[str, float] | None:

@@ -8,7 +8,14 @@ from reader_ctl_drivers.mercury import protocol
 from reader_ctl_drivers.mercury.protocol import Op
 from reader_ctl_drivers.serial_line import TRIES, SerialLine, SerialSettings
 
-_M6E_MODELS = (0x18, 0x19, 0x20, 0x30)
+_MODELS_THAT_WAKE = (0x18, 0x19, 0x20)  # The M6e, the M6e-I and the Micro.
+_NANO, _M7E = 0x30, 0x38
+_LINK_KEYS = {
+    0x02: {0: "FM0", 1: "Miller-2", 2: "Miller-4", 3: "Miller-8"},
+    0x10: {0: "250 kHz", 2: "320 kHz", 4: "640 kHz"},
+    0x11: {0: "Tari 25 µs", 1: "Tari 12.5 µs", 2: "Tari 6.25 µs"},
+}
+_RF_MODE_KEY = 0x18
 _STOP, _OFF, _FULL_POWER = b"\x00\x00\x02", b"\x00", b"\x00"
 # As the Mercury API does: a sleeping module loses what arrives while it wakes.
 _PREAMBLE, _PREAMBLE_BURSTS, _PREAMBLE_GAP_S = b"\xff" * 8, 25, 0.009
@@ -29,11 +36,32 @@ class Module:
         self.line = SerialLine(settings, protocol.REPLIES, "ThingMagic module")
         self.name = self.line.name
         self._sleeps = False
+        self.version = b""
 
     @property
     def is_m6e(self) -> bool:
         """An M6e names a port to send on and one to listen on; later models one for both."""
-        return self.version[4] in _M6E_MODELS
+        return self.version[4] in (*_MODELS_THAT_WAKE, _NANO)
+
+    @property
+    def gives_degrees(self) -> bool:
+        """Older models, such as the Vega's, give 16 bits of phase on a scale that isn't known."""
+        return self.is_m6e or self.version[4] == _M7E
+
+    def link_profile(self) -> str:
+        """As it is set just now. A module may start with one that was saved in its flash."""
+        if not self.is_m6e and (mode := self._gen2_value(_RF_MODE_KEY)):
+            return f"RF mode {int.from_bytes(mode)}"
+        names = [
+            known.get(value[0], f"code {value[0]} for key {key:02X}")
+            for key, known in _LINK_KEYS.items()
+            if (value := self._gen2_value(key))
+        ]
+        return ", ".join(names) or "not reported"
+
+    def _gen2_value(self, key: int) -> bytes:
+        status, answer = self._exchange(Op.GET_GEN2, bytes([protocol.GEN2, key]))
+        return answer[2:] if status == protocol.OK else b""
 
     def take_over(self) -> None:
         """Leave it awake, running its firmware and mute, whatever another program left."""
@@ -72,6 +100,8 @@ class Module:
         self, op: Op, data: bytes, busy_s: float = 0, tries: int = TRIES
     ) -> tuple[int, bytes]:
         def wake() -> None:
+            if self.version and self.version[4] not in _MODELS_THAT_WAKE:
+                return
             self._sleeps |= op == Op.STOP_STREAMING  # Later, a retry may as well be for noise.
             for _ in range(_PREAMBLE_BURSTS):
                 self.line.send(_PREAMBLE)

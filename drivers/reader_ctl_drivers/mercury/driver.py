@@ -20,13 +20,16 @@ from reader_ctl.control.devices import (
     Dwell,
     InputError,
     Read,
+    ReaderTraits,
+    Singulation,
     TagReader,
 )
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl_drivers.mercury import protocol
 from reader_ctl_drivers.mercury.commands import Module, Refused
 from reader_ctl_drivers.mercury.inventory import Inventory, TimedCarrier
-from reader_ctl_drivers.mercury.protocol import Op
+from reader_ctl_drivers.mercury.protocol import GEN2, Op
+from reader_ctl_drivers.reader_bench import ReaderBenchTest
 from reader_ctl_drivers.reader_tables import (
     allowed_channels,
     channel_near,
@@ -50,7 +53,10 @@ _REGIONS = {
     "na2": _Region(0x0D, range(917_400, 927_201, 200), 1),
     "eu3": _Region(0x08, range(865_700, 867_501, 100), 6),
 }
-_GEN2, _SESSION, _TARGET, _Q = 0x05, 0x00, 0x01, 0x12
+_SESSION, _TARGET, _Q = 0x00, 0x01, 0x12
+_TARGETS = {"A": b"\x01\x00", "B": b"\x01\x01", "dual": b"\x00\x00"}
+_SHORTEST_READ_S = 0.001
+_LAST_RSSI = b"\x01\x06\x00"
 _PORT_READ_POWERS, _ONE_RECORD_A_TAG = b"\x04\x01", b"\x01\x0c\x01"
 _MAX_PORT = 64
 
@@ -62,18 +68,33 @@ class MercurySettings(SerialSettings):
     hop: bool = False
     antenna: int = Field(1, ge=1, le=_MAX_PORT)
     session: int = Field(0, ge=0, le=3)
+    shortest_dwell_ms: float = Field(0, ge=0, le=1000)
 
 
-class MercuryReader(Device[MercurySettings], TagReader):
+class MercuryReader(Device[MercurySettings], TagReader, ReaderBenchTest):
     settings_type = MercurySettings
-    shortest_dwell_s = 0.001
-    switches_antennas = True
+    reports_every_read = False
     carrier_on: TimedCarrier
 
     def __init__(self, settings: MercurySettings, folder: Path) -> None:
         super().__init__(settings, folder)
-        self.hops, self.carrier_on = settings.hop, TimedCarrier()
+        self.carrier_on = TimedCarrier()
         self._connected: Module | None = None
+        self._channels_khz: tuple[int, ...] = ()
+        self._began_s = self._ended_s = 0.0
+        self._prepared: dict[str, Any] = {}
+        self._flags: tuple[int, str] | None = None
+
+    def traits(self) -> ReaderTraits:
+        channels_hz = tuple(1e3 * khz for khz in self._channels_khz)
+        return ReaderTraits(
+            shortest_dwell_s=max(self.settings.shortest_dwell_ms / 1e3, _SHORTEST_READ_S),
+            hops=self.settings.hop,
+            channels_hz=channels_hz if self.settings.hop else (),
+            tunable_hz=channels_hz,
+            switches_antennas=True,
+            singulates=True,
+        )
 
     @property
     def _module(self) -> Module:
@@ -99,21 +120,36 @@ class MercuryReader(Device[MercurySettings], TagReader):
             "hardware": version[4:8].hex(".").upper(),
             "firmware": version[12:16].hex(".").upper(),
             "power_dbm": [self._levels_dbm[0], self._levels_dbm[-1]],
-            "hops": self.hops,
+            "hops": self.settings.hop,
+            **self._prepared,
         }
 
     def prepare(self, context: Context) -> None:
         module = self._module
-        module.ask(Op.SET_PROTOCOL, _GEN2.to_bytes(2))
+        module.ask(Op.SET_PROTOCOL, GEN2.to_bytes(2))
         self._choose_channels(context.scenario.array.frequency_mhz * 1e6, context.limits)
         self.check_antennas(context.antennas)
-        module.ask(Op.SET_GEN2, bytes([_GEN2, _SESSION, self.settings.session]))
-        module.ask(Op.SET_GEN2, bytes([_GEN2, _TARGET, 0, 0]))  # A, then B.
-        module.ask(Op.SET_GEN2, bytes([_GEN2, _Q, 0]))  # Dynamic.
+        self._flags = None
+        session, target = self._use_flags(context.singulation)
+        module.ask(Op.SET_GEN2, bytes([GEN2, _Q, 0]))  # Dynamic.
+        # The highest of a tag's readings would rise with the length of the dwell.
+        module.ask(Op.SET_OPTION, _LAST_RSSI, empty=protocol.TOO_NEW)
+        self._prepared = {"rf_mode": module.link_profile(), "session": session, "target": target}
         # Programs that stream turn this off, and then a few tags fill the buffer.
         module.ask(Op.SET_OPTION, _ONE_RECORD_A_TAG, empty=protocol.TOO_NEW)
         self._find_levels()
         self._refuse_port_power(context.antennas or (self.settings.antenna,))
+
+    def _use_flags(self, singulation: Singulation) -> tuple[int, str]:
+        """Set the session and the target, and return them."""
+        session = self.settings.session if singulation.session is None else singulation.session
+        target = singulation.target or "dual"
+        if (session, target) != self._flags:
+            self._flags = None
+            self._module.ask(Op.SET_GEN2, bytes([GEN2, _SESSION, session]))
+            self._module.ask(Op.SET_GEN2, bytes([GEN2, _TARGET]) + _TARGETS[target])
+            self._flags = session, target
+        return session, target
 
     def _choose_channels(self, frequency_hz: float, limits: Limits | None) -> None:
         module, stated = self._module, self.settings.region
@@ -124,11 +160,11 @@ class MercuryReader(Device[MercurySettings], TagReader):
             remedy = f"set reader.region = {others}" if others else "nor any other that we know"
             raise InputError(f"{module.name} lacks the region {names[0]}; {remedy}")
         region = _REGIONS[name]
-        told = self._hop_table() if self.hops else ()
-        raster = region.channels_khz[:: region.hop_stride if self.hops else 1]
+        told = self._hop_table() if self.settings.hop else ()
+        raster = region.channels_khz[:: region.hop_stride if self.settings.hop else 1]
         try:
             channels = allowed_channels(told or Random(0).sample(raster, len(raster)), limits)
-            channel_near(channels, frequency_hz, self.hops)
+            channel_near(channels, frequency_hz, self.settings.hop)
         except InputError as error:
             if name == names[0]:
                 raise
@@ -136,11 +172,8 @@ class MercuryReader(Device[MercurySettings], TagReader):
                 f"{module.name} has the region {name} but not na, so {error}"
             ) from None
         self._channels_khz = channels
-        self.tunable_hz = tuple(1e3 * khz for khz in self._channels_khz)
-        if self.hops:
-            self.channels_hz = tuple(1e3 * khz for khz in channels)
-            if channels != told:
-                module.ask(Op.SET_CHANNELS, b"".join(khz.to_bytes(4) for khz in channels))
+        if self.settings.hop and channels != told:
+            module.ask(Op.SET_CHANNELS, b"".join(khz.to_bytes(4) for khz in channels))
 
     def _takes_region(self, name: str) -> bool:
         """Setting a region also restores its hop table."""
@@ -206,13 +239,16 @@ class MercuryReader(Device[MercurySettings], TagReader):
         return level_at_most(self._levels_dbm, wanted_dbm)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
-        module, port = self._module, dwell.antenna or self.settings.antenna
-        channel_khz = channel_near(self._channels_khz, dwell.frequency_hz, self.hops)
+        self._began_s = time.monotonic()
+        module = self._module
+        port = dwell.antenna or self.settings.antenna
+        channel_khz = channel_near(self._channels_khz, dwell.frequency_hz, self.settings.hop)
         # Set for each dwell, as a module may restart unnoticed into settings that were saved.
-        if not self.hops:
+        if not self.settings.hop:
             module.ask(Op.SET_CHANNELS, channel_khz.to_bytes(4))
         if dwell.antenna:
             self._use_port(port)
+        self._use_flags(dwell.singulation)
         level_dbm = self.nearest_power_dbm(dwell.power_dbm)
         if (actual_dbm := self._set_power(level_dbm)) != level_dbm:
             raise DeviceError(
@@ -220,7 +256,17 @@ class MercuryReader(Device[MercurySettings], TagReader):
             )
         parts = math.ceil(dwell.duration_s / LONGEST_READ_S)
         part_ms = max(round(1e3 * dwell.duration_s / parts), 1)
-        return [r for _ in range(parts) for r in self._inventory.read(dwell, port, part_ms)]
+        reads = [r for _ in range(parts) for r in self._inventory.read(dwell, port, part_ms)]
+        self._ended_s = time.monotonic()
+        return reads
+
+    def ping(self) -> None:
+        self._module.ask(Op.GET_VERSION)
+
+    def latencies_s(self) -> tuple[float, float]:
+        """The module times the read itself, so its set-up is the start and its fetch the stop."""
+        carrier = self.carrier_on
+        return carrier.since_s - self._began_s, max(self._ended_s - carrier.planned_end_s, 0)
 
     def mute(self) -> None:
         """The carrier is on only during a timed read, so an interrupted one is waited out."""

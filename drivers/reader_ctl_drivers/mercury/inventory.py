@@ -6,11 +6,12 @@ import time
 from contextlib import suppress
 from threading import Event
 
-from reader_ctl.control.devices import Clock, DeviceError, Dwell, Read
+from reader_ctl.control.devices import Clock, DeviceError, Dwell, InputError, Read
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.mercury import protocol
 from reader_ctl_drivers.mercury.commands import Module, Refused
 from reader_ctl_drivers.mercury.protocol import Op
+from reader_ctl_drivers.reader_tables import with_prefix
 from reader_ctl_drivers.serial_line import TRIES, NoAnswer
 
 _WITH_METADATA, _WIDE_COUNT, _LISTED_ANTENNAS = 0x10, 0x0010, 0x0003
@@ -21,9 +22,20 @@ _SIGHTINGS_TO_SETTLE, _MAX_REPEATS = 6, 200
 
 
 class TimedCarrier(Event):
-    """The module ends a read by itself, however late the host takes its reply."""
+    """The module ends a read by itself, however late the host takes its reply.
 
-    until_s = 0.0
+    Attributes:
+        since_s: When the last read was asked for. All three times are monotonic.
+        planned_end_s: When it was due to end.
+        until_s: The same, or 0 once the module has said that it is over.
+    """
+
+    since_s = planned_end_s = until_s = 0.0
+
+    def start(self, duration_s: float) -> None:
+        self.since_s = time.monotonic()
+        self.until_s = self.planned_end_s = self.since_s + duration_s
+        self.set()
 
     def is_set(self) -> bool:
         return super().is_set() and time.monotonic() < self.until_s
@@ -31,23 +43,29 @@ class TimedCarrier(Event):
 
 class Inventory:
     def __init__(self, module: Module, clock: Clock, carrier: TimedCarrier) -> None:
-        self._module, self._clock, self._carrier = module, clock, carrier
-        self._reads_with_metadata, self._warn = True, WarnOnce()
+        self._module = module
+        self._clock = clock
+        self._carrier = carrier
+        self._reads_with_metadata = True
+        self._gives_degrees = module.gives_degrees
+        self._warn = WarnOnce()
 
     def read(self, dwell: Dwell, port: int, duration_ms: int) -> list[Read]:
         """One timed read, or as many as it takes if a full buffer or a tag cuts them short."""
-        reads, status = self._read_once(dwell.number, port, duration_ms)
+        reads, status = self._read_once(dwell, port, duration_ms)
         if status == protocol.OK:
             return reads
         cause = f"{self._module.name} ended a read early, as {protocol.explain(status)}"
-        found, fruitless = {read.epc: read for read in reads}, 0
+        found = {read.epc: read for read in reads}
+        fruitless = 0
         first_count = len(found)
         for _ in range(_MAX_REPEATS):
             if self._clock.now_s() + duration_ms / 1e3 > (dwell.latest_end_s or math.inf):
                 raise DeviceError(f"{cause}, and the limits leave no air time to read again")
-            reads, status = self._read_once(dwell.number, port, duration_ms)
+            reads, status = self._read_once(dwell, port, duration_ms)
             new = {read.epc: read for read in reads if read.epc not in found}
-            found, fruitless = found | new, 0 if new else fruitless + len(reads)
+            found |= new
+            fruitless = 0 if new else fruitless + len(reads)
             if status == protocol.OK or fruitless >= _SIGHTINGS_TO_SETTLE * len(found) > 0:
                 outcome = "such a dwell is repeated until no new tag turns up"
                 if status != protocol.OK and len(found) == first_count:
@@ -61,7 +79,7 @@ class Inventory:
                 break
         raise DeviceError(f"{cause}, and repeats do not reach every tag; wake fewer tags at once")
 
-    def _read_once(self, dwell: int, port: int, duration_ms: int) -> tuple[list[Read], int]:
+    def _read_once(self, dwell: Dwell, port: int, duration_ms: int) -> tuple[list[Read], int]:
         """A lost fetch takes its tags with it, so the whole inventory is what is tried again."""
         for _ in range(TRIES - 1):
             self._module.ask(Op.CLEAR_TAGS)
@@ -70,15 +88,21 @@ class Inventory:
         self._module.ask(Op.CLEAR_TAGS)
         return self._try_read(dwell, port, duration_ms)
 
-    def _try_read(self, dwell: int, port: int, duration_ms: int) -> tuple[list[Read], int]:
-        start_s, count, status = self._clock.now_s(), None, protocol.OK
+    def _try_read(self, dwell: Dwell, port: int, duration_ms: int) -> tuple[list[Read], int]:
+        start_s = self._clock.now_s()
+        count = None
+        status = protocol.OK
+        prefix = dwell.singulation.epc_prefix
         try:
-            count = self._timed_read(duration_ms)
+            count = self._timed_read(duration_ms, prefix)
         except Refused as refusal:
             if (status := refusal.status) not in protocol.CUT_SHORT:
                 raise
-        end_s, reads = self._clock.now_s(), []
-        for tag in self._fetch(count):
+        end_s = self._clock.now_s()
+        records = self._fetch(count)
+        self._check_phases(records)
+        reads = []
+        for tag in records:
             if tag.antenna not in (None, port, 0x11 * (port % 16)):
                 raise DeviceError(
                     f"{self._module.name} was told to read on port {port}, and reports a tag "
@@ -87,34 +111,51 @@ class Inventory:
             if not tag.epc:
                 self._warn(f"{self._module.name} read a tag that has no EPC, which is left out")
                 continue
-            time_s, antenna = (
-                min(start_s + tag.after_s, end_s),
-                None if tag.antenna is None else port,
+            read = Read(
+                epc=tag.epc,
+                time_s=min(start_s + tag.after_s, end_s),
+                dwell=dwell.number,
+                rssi_dbm=tag.rssi_dbm,
+                phase_deg=tag.phase_deg if self._gives_degrees else None,
+                frequency_hz=tag.frequency_hz,
+                antenna=None if tag.antenna is None else port,
             )
-            reads.append(
-                Read(tag.epc, time_s, dwell, tag.rssi_dbm, tag.phase_deg, tag.frequency_hz, antenna)
-            )
-        return reads, status
+            reads.append(read)
+        return with_prefix(reads, prefix, self._module.name, self._warn), status
 
-    def _timed_read(self, duration_ms: int) -> int:
+    def _check_phases(self, records: list[protocol.TagRecord]) -> None:
+        """One phase beyond 180 shows that the small ones are no degrees either."""
+        if any(tag.phase_deg is None for tag in records):
+            self._gives_degrees = False
+        if records and not self._gives_degrees:
+            self._warn(f"{self._module.name} gives no phase in degrees, so the run has none")
+
+    def _timed_read(self, duration_ms: int, prefix: str) -> int:
         """Returns how many tags it found."""
-        request = struct.pack(">BHH", 0, _WIDE_COUNT, duration_ms)
+        option = protocol.SELECT_ON_EPC if prefix else 0
+        request = struct.pack(">BHH", option, _WIDE_COUNT, duration_ms)
         if self._reads_with_metadata:  # As the Mercury API asks.
             flags = _WIDE_COUNT | _LISTED_ANTENNAS
-            request = struct.pack(">BHHH", _WITH_METADATA, flags, duration_ms, protocol.METADATA)
+            option |= _WITH_METADATA
+            request = struct.pack(">BHHH", option, flags, duration_ms, protocol.METADATA)
+        if prefix:
+            request += protocol.select(prefix)
         duration_s = duration_ms / 1e3
-        self._carrier.until_s = time.monotonic() + duration_s
-        self._carrier.set()
+        self._carrier.start(duration_s)
         try:
             found = self._module.ask(
                 Op.READ_TAGS, request, size=4, busy_s=duration_s, tries=1, empty=[protocol.NO_TAGS]
             )
         except Refused as refusal:
             self._carrier.until_s = 0.0
-            if not (self._reads_with_metadata and refusal.status in protocol.TOO_NEW):
+            if refusal.status not in protocol.TOO_NEW:
                 raise
-            self._reads_with_metadata = False
-            return self._timed_read(duration_ms)
+            if self._reads_with_metadata:
+                self._reads_with_metadata = False
+                return self._timed_read(duration_ms, prefix)
+            if prefix:
+                raise InputError(f"epc_prefix: {refusal}; leave the prefix out") from refusal
+            raise
         finally:
             self._carrier.clear()
         self._carrier.until_s = 0.0

@@ -1,5 +1,6 @@
 """ThingMagic's serial protocol: frames, statuses and tag records."""
 
+import struct
 from binascii import crc_hqx
 from enum import IntEnum
 from typing import NamedTuple
@@ -16,6 +17,10 @@ CUT_SHORT = (0x040A, 0x040F, 0x0601, 0x0602)
 TOO_NEW = (0x0100, 0x0101, 0x0102, 0x0105, 0x0109)
 # RSSI, antenna, frequency, time and phase.
 METADATA = 0x003E
+GEN2 = 0x05
+SELECT_ON_EPC = 0x04
+_EPC_START_BIT = 32
+_MAX_PHASE_DEG = 180
 
 _START, _MAX_DATA_BYTES = 0xFF, 250
 # The fields of a tag record with their sizes, by their bit in the metadata flags.
@@ -76,6 +81,7 @@ class Op(IntEnum):
     GET_ANTENNA = 0x61
     GET_POWER = 0x62
     GET_CHANNELS = 0x65
+    GET_GEN2 = 0x6B
     SET_ANTENNA = 0x91
     SET_POWER = 0x92
     SET_PROTOCOL = 0x93
@@ -105,10 +111,18 @@ def _is_valid(whole: bytes) -> bool:
     return _crc(whole[1:-2]) == whole[-2:]
 
 
-COMMANDS = Framing(
-    _START, 2, lambda header: (header[1] + 5) * (header[1] <= _MAX_DATA_BYTES), _is_valid
-)
+def _command_size(header: bytes) -> int:
+    return header[1] + 5 if header[1] <= _MAX_DATA_BYTES else 0
+
+
+COMMANDS = Framing(_START, 2, _command_size, _is_valid)
 REPLIES = Framing(_START, 2, lambda header: header[1] + 7, _is_valid)
+
+
+def select(prefix: str) -> bytes:
+    """For a read with the option `SELECT_ON_EPC`: no password, then where the mask lies, and it."""
+    mask = bytes.fromhex(prefix + "0" * (len(prefix) % 2))
+    return struct.pack(">IIB", 0, _EPC_START_BIT, 4 * len(prefix)) + mask
 
 
 def tag_count(data: bytes) -> int:
@@ -124,6 +138,7 @@ class TagRecord(NamedTuple):
     """`after_s` counts from the start of the inventory. `epc` is empty if the tag gave none.
 
     An M6e's `antenna` holds the sending port in its upper four bits and the listening port below.
+    `phase_deg` is None also if it is too large to be in degrees.
     """
 
     epc: str
@@ -157,15 +172,15 @@ def tag_records(data: bytes) -> list[TagRecord]:
                 if name == "data_bits":
                     take((values[name] + 7) // 8)
         epc = epc_of(take((int.from_bytes(take(2)) + 7) // 8))
-        khz, phase = values.get("khz"), values.get("phase")
+        khz = values.get("khz")
+        has_raw_phase = values.get("phase", 0) > _MAX_PHASE_DEG
         records.append(
             TagRecord(
                 epc,
                 values.get("rssi"),
                 khz * 1e3 if khz else None,
                 values.get("ms", 0) / 1e3,
-                # Other makes use these frames with another scale, which must not pass for degrees.
-                phase if phase is not None and phase <= 180 else None,
+                None if has_raw_phase else values.get("phase"),
                 values.get("antenna"),
             )
         )

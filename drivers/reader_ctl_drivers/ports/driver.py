@@ -6,6 +6,7 @@ prediction and the limits, and sets the port's power.
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -13,6 +14,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from reader_ctl.control.devices import Beams, Context, Device, FrontEnd, InputError, Section
+from reader_ctl.model.front_end import peak_eirp_w
+from reader_ctl.model.scenario import Array
 from reader_ctl.model.units import Complexes, from_db, power
 
 _MAX_PORTS = 4096
@@ -58,6 +61,7 @@ class Ports(Device[PortsSettings], FrontEnd):
         super().__init__(settings, folder)
         self.antennas = settings.antennas
         self._patterns: Complexes | None = None
+        self._eirp_array: Array | None = None
 
     def open(self) -> None:
         """The connection is the reader's."""
@@ -67,6 +71,7 @@ class Ports(Device[PortsSettings], FrontEnd):
 
     def prepare(self, context: Context) -> None:
         self._patterns = None
+        self._eirp_array = context.scenario.array if context.power_is_eirp else None
 
     def upload(self, beams: Beams, frequency_hz: float) -> Beams:
         if len(beams) != len(self.antennas):
@@ -79,8 +84,9 @@ class Ports(Device[PortsSettings], FrontEnd):
         if not radiated_w.all():
             raise InputError(f"codeword {radiated_w.argmin()} has no sensing beam for its port")
         self._require_unchanged(beams.sensing / np.sqrt(radiated_w)[:, None])
-        drive_w = radiated_w * from_db(np.array(self.settings.loss_db, float))
-        return Beams(beams.sensing, 0 * beams.comm, drive_w)
+        sensing = Beams(beams.sensing, 0 * beams.comm)
+        stated_w = peak_eirp_w(self._eirp_array, sensing) if self._eirp_array else radiated_w
+        return replace(sensing, drive_w=stated_w * from_db(np.array(self.settings.loss_db, float)))
 
     def _require_unchanged(self, patterns: Complexes) -> None:
         if self._patterns is None:

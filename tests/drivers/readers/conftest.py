@@ -76,7 +76,7 @@ def bench(tmp_path):
     """`bench(kind, *faults, reader={...})` starts an emulated rig, with settings changed."""
     with ExitStack() as stack:
 
-        def start(kind, *injected, array=None, room=None, ports=False, **settings):
+        def start(kind, *injected, array=None, room=None, ports=False, range_m=4, **settings):
             scenario = load_scenario("lab-915").changed(
                 array=array or {},
                 channel={"model": "plane"},
@@ -84,7 +84,7 @@ def bench(tmp_path):
                 users=[],
             )
             headings = polar_points(1, np.degrees(np.arccos([0.75, 0.25, -0.25, -0.75])))
-            tags = tuple(Tag(e, tuple(4 * h)) for e, h in zip(EPCS, headings, strict=True))
+            tags = tuple(Tag(e, tuple(range_m * h)) for e, h in zip(EPCS, headings, strict=True))
             sensing = 0.25 * np.exp(-1j * np.angle(steering(scenario.array, headings)))
             book = Codebook(scenario, Beams(sensing, np.zeros((4, 0, sensing.shape[1]))), "point")
             emulation = Emulation(

@@ -5,8 +5,7 @@ import pytest
 
 from reader_ctl import DeviceError, campaign, sweep
 from reader_ctl.runs.run import load_run
-from reader_ctl_drivers.llrp import driver as llrp
-from reader_ctl_drivers.llrp import timing
+from reader_ctl_drivers.llrp import dwells, timing
 
 QUICK = {"reader": {"timeout_s": 0.6}, "front_end": {"timeout_s": 0.6, "watchdog_s": 0.6}}
 
@@ -40,7 +39,7 @@ def placed_rightly(run, tags):
 def test_a_fault_ends_a_sweep_muted_with_earlier_reads_kept(
     bench, eventually, monkeypatch, tmp_path, kind, fault, complaint
 ):
-    for module in (llrp, timing):  # A reader that is cut off stops this long after its dwell.
+    for module in (dwells, timing):  # A reader that is cut off stops this long after its dwell.
         monkeypatch.setattr(module, "OVERRUN_S", 0.2)
     rig = bench(kind, fault, **QUICK if "silent" in fault or "board" in fault else {})
     with pytest.raises(DeviceError, match=complaint):

@@ -142,7 +142,7 @@ def test_a_european_rig_stays_on_the_channel_asked_for(bench, kind):
         reads = rig.dwell(number, 0, 0.08).reads
         assert {read.frequency_hz for read in reads} == {frequency_hz}
         assert next(virtual.air.carrier.interrogation.channels_khz) == frequency_hz / 1e3
-    assert not rig.parts.reader.hops
+    assert not rig.parts.reader.traits().hops
     rig.upload(virtual.book.beams, 915e6)
     with pytest.raises(InputError, match="cannot work at 915 MHz"):
         rig.dwell(2, 0, 0.01)
@@ -153,7 +153,7 @@ def test_a_reader_that_says_it_hops_does(bench, kind):
     virtual = bench(kind, reader={} if kind == "llrp" else {"hop": True})
     rig = virtual.rig()
     reads = rig.dwell(0, 0, 0.08).reads + rig.dwell(1, 0, 0.08).reads
-    assert rig.parts.reader.hops
+    assert rig.parts.reader.traits().hops
     assert len({next(virtual.air.carrier.interrogation.channels_khz) for _ in range(60)}) >= 50
     channels = {read.frequency_hz for read in reads}
     assert channels == {None} if kind == "m100" else len(channels) >= 2

@@ -4,6 +4,7 @@ import json
 import socket
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from reader_ctl import DeviceError, InputError, load_scenario
 from reader_ctl.control.devices import Context, Dwell
 from reader_ctl_drivers.emulators.llrp import wire
 from reader_ctl_drivers.llrp import messages
-from reader_ctl_drivers.llrp.connection import message_class
+from reader_ctl_drivers.llrp.codec import message_class
 from reader_ctl_drivers.llrp.driver import LlrpReader, LlrpSettings
 from reader_ctl_drivers.llrp.placement import Placement
 
@@ -43,7 +44,8 @@ def test_a_real_readers_capabilities_decode_to_their_json(reference_data):
     general = answer["GeneralDeviceCapabilities"]
     band = answer["RegulatoryCapabilities"]["UHFBandCapabilities"]
     (hops,) = band["FrequencyInformation"]["FrequencyHopTables"]
-    assert messages.capabilities(fields) == messages.Capabilities(
+    found = messages.capabilities(fields)
+    assert replace(found, modes=tuple(found.modes)) == messages.Capabilities(
         general["DeviceManufacturer"],
         general["Model"],
         general["FirmwareVersion"],
@@ -55,7 +57,11 @@ def test_a_real_readers_capabilities_decode_to_their_json(reference_data):
         tuple(hops["Frequencies"]),
         hops["HopTableID"],
         tuple(mode["ModeID"] for mode in band["C1G2RFModes"]["UHFC1G2RFModeTableEntries"]),
+        answer["LLRPCapabilities"]["MaxSpecsPerROSpec"],
+        answer["LLRPCapabilities"]["CanDoTagInventoryStateAwareSingulation"],
     )
+    assert str(found.modes[found.steady_mode]) == "2 (Miller-4, Tari 20 µs)"
+    assert str(found.modes[1002]) == "1002 (autoset)"
 
 
 def test_a_real_readers_event_gives_its_time(reference_data):
@@ -136,7 +142,7 @@ def test_placing_by_time_follows_a_clock_that_drifts(drift):
     placement.synchronise(0, 500)
     for dwell in range(20_000):
         start_s = 0.05 * (dwell + 1)
-        window = placement.begin(dwell, dwell, start_s, 1e9 + start_s)
+        window = placement.begin(dwell, {1: dwell}, start_s, 1e9 + start_s)
         late, timely = (500 + (start_s + after_s) * (1 + drift) for after_s in (-0.005, 0.002))
         assert dwell == 0 or placement.place(None, late, start_s + 0.001) is None
         assert placement.place(None, timely, start_s + 0.0025)[0] == dwell
@@ -145,7 +151,7 @@ def test_placing_by_time_follows_a_clock_that_drifts(drift):
 
 def test_a_report_of_an_unknown_rospec_or_an_earlier_run_is_not_placed():
     placement = Placement()
-    placement.begin(7, 0, 1.0, 100.0)
+    placement.begin(7, {1: 0}, 1.0, 100.0)
     assert placement.place(7, None, 1.5) == (0, 100.5)
     assert placement.place(6, None, 1.5) is None
     placement.disown()

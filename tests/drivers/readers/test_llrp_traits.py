@@ -75,7 +75,7 @@ def test_without_events_a_beam_with_no_tag_counts_only_after_the_radio_has_run(b
 
 def test_a_report_from_after_the_radio_should_have_stopped_is_not_placed():
     placement = Placement()
-    window = placement.begin(7, 0, 1.0, 100.0)
+    window = placement.begin(7, {1: 0}, 1.0, 100.0)
     placement.ended(7, 50.1, 1.1)
     assert placement.place(7, 50.09, 1.2)
     assert placement.place(7, 50.15, 1.2) is None

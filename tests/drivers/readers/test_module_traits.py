@@ -124,7 +124,7 @@ def test_a_hopping_reader_states_the_channels_that_it_uses(bench, kind):
     rig = virtual.rig()
     rig.dwell(0, 0, 0.01)
     used_khz = {next(virtual.air.carrier.interrogation.channels_khz) for _ in range(60)}
-    assert set(rig.parts.reader.channels_hz) == {1e3 * khz for khz in used_khz}
+    assert set(rig.parts.reader.traits().channels_hz) == {1e3 * khz for khz in used_khz}
     assert len(used_khz) == (50 if kind == "llrp" else 12)
 
 

@@ -11,12 +11,14 @@ import ssl
 import struct
 import threading
 import time
+from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 
 from reader_ctl_drivers.emulators.air import Air, Carrier, Interrogation, Reply
 from reader_ctl_drivers.emulators.faults import Faults
 from reader_ctl_drivers.emulators.llrp import wire
-from reader_ctl_drivers.emulators.llrp.model import ReaderModel, RoSpec
+from reader_ctl_drivers.emulators.llrp.model import MAKES, AiSpec, ReaderModel, RoSpec
 from reader_ctl_drivers.emulators.llrp.wire import Message, P, Refusal, pack
 from reader_ctl_drivers.emulators.serial_port import TICK_S, write_in_pieces
 
@@ -24,7 +26,8 @@ FAULTS = (
     *("drop", "silent", "busy", "intruder", "stale-rospec", "wrong-clock", "late-report"),
     *("no-rospec-id", "no-stop-trigger", "split", "corrupt", "overheat", "no-antenna"),
     *("late-start", "late-stop", "no-events", "no-start-event", "no-end-event", "busy-refusal"),
-    *("advisory", "hub", "wrong-antenna", "tls", "atr7000"),
+    *("advisory", "hub", "wrong-antenna", "tls", "rsa-tls", "latency", "bursts", "ignores-select"),
+    *MAKES,
 )
 _YEAR_2000_S = 946_684_800
 _ROSPEC_EVENTS, _EXCEPTION_EVENTS, _ANTENNA_EVENTS = 2, 4, 8
@@ -43,27 +46,34 @@ class VirtualLlrpReader:
         tls: ssl.SSLContext | None = None,
     ) -> None:
         self._tls = tls
-        self._model, self._air, self._faults, self._off = model, air, faults, off
+        self._model = model
+        self._air = air
+        self._faults = faults
+        self._off = off
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self._client: socket.socket | None = None
-        self._received, self._outgoing = bytearray(), bytearray()
-        self._extensions = False
+        self._received = bytearray()
+        self._outgoing = bytearray()
+        # It works through its requests one at a time: when each is done, and the request.
+        self._requests: deque[tuple[float, int, int, bytes]] = deque()
+        self._extensions: int | None = None
         self._reset_configuration()
         self._clock_offset_s = time.time() - time.monotonic()
         self._spec: RoSpec | None = None
         # The radio lags behind: it may yet have to start a ROSpec, or still run a deleted one.
         self._start_due_s = math.inf
         self._on_air: RoSpec | None = None
+        self._aispecs: deque[AiSpec] = deque()
+        self._limit_s = math.inf
         self._stopping = False
         self._carrier: Carrier | None = None
         self._unsent: list[bytes] = []
         self._late = b""
         if faults.holds("stale-rospec"):
-            self._spec = self._on_air = RoSpec(
-                1, Interrogation(30, model.hop_sequence), enabled=True
-            )
-            self._carrier = air.switch_on(self._spec.interrogation)
+            self._aispecs.append(AiSpec(Interrogation(30, model.hop_sequence)))
+            self._spec = self._on_air = RoSpec(1, tuple(self._aispecs), enabled=True)
+            self._switch_on(math.inf)
 
     def _reset_configuration(self) -> None:
         self._events = {_EXCEPTION_EVENTS, _ANTENNA_EVENTS}
@@ -80,7 +90,9 @@ class VirtualLlrpReader:
 
     def _step(self) -> None:
         due_s = min(
-            self._keepalive_due_s, self._carrier.due_s if self._carrier else self._start_due_s
+            self._keepalive_due_s,
+            self._carrier.due_s if self._carrier else self._start_due_s,
+            self._requests[0][0] if self._requests else math.inf,
         )
         sockets = [self._listener, *filter(None, [self._client])]
         ready = select.select(sockets, [], [], min(max(due_s - time.monotonic(), 0), TICK_S))[0]
@@ -89,10 +101,12 @@ class VirtualLlrpReader:
             self._receive(self._client)
         elif self._listener in ready:
             self._accept()
+        while self._requests and self._requests[0][0] <= time.monotonic():
+            self._answer(*self._requests.popleft()[1:])
         if self._carrier:
             self._report(self._carrier.take())
             if self._carrier.is_over:
-                self._end()
+                self._next_aispec()
         self._start_if_due()
         if time.monotonic() >= self._keepalive_due_s:
             self._keepalive_due_s = time.monotonic() + self._keepalive_s
@@ -113,7 +127,9 @@ class VirtualLlrpReader:
                 newcomer.sendall(self._event(pack(P.CONNECTION_EVENT, "H", _TAKEN)))
             self._outgoing += self._event(pack(P.CONNECTION_EVENT, "H", _ANOTHER_ATTEMPT))
             return
-        self._client, self._extensions = newcomer, False
+        self._client = newcomer
+        # Zebra's extensions are always on, and Impinj's must be asked for.
+        self._extensions = wire.ZEBRA if self._model.vendor == wire.ZEBRA else None
         self._outgoing += self._event(pack(P.CONNECTION_EVENT, "H", _ACCEPTED))
 
     def _hang_up(self) -> None:
@@ -121,6 +137,7 @@ class VirtualLlrpReader:
             self._client.close()
         self._client = None
         self._received.clear()
+        self._requests.clear()
 
     def _flush(self) -> None:
         data = bytes(self._outgoing)
@@ -153,12 +170,13 @@ class VirtualLlrpReader:
                 return
             body = bytes(self._received[wire.HEADER.size : size])
             del self._received[:size]
-            self._answer(kind, message_id, body)
+            if kind % (1 << 10) not in (Message.KEEPALIVE_ACK, Message.ENABLE_EVENTS):
+                free_s = self._requests[-1][0] if self._requests else time.monotonic()
+                done_s = free_s + self._faults.figure("latency") / 1e3
+                self._requests.append((done_s, kind, message_id, body))
 
     def _answer(self, kind_and_version: int, message_id: int, body: bytes) -> None:
         version, kind = divmod(kind_and_version, 1 << 10)
-        if kind in (Message.KEEPALIVE_ACK, Message.ENABLE_EVENTS):
-            return
         # The response goes before the reports and events that the request sets off.
         at, reply_kind = len(self._outgoing), kind + 10
         try:
@@ -169,7 +187,8 @@ class VirtualLlrpReader:
                 and self._model.vendor == wire.IMPINJ
                 and body.startswith(_ENABLE_EXTENSIONS)
             ):
-                self._extensions, reply_kind = True, kind
+                self._extensions = wire.IMPINJ
+                reply_kind = kind
                 reply = struct.pack(">IB", wire.IMPINJ, 22) + wire.status()
             elif kind == Message.CLOSE:
                 reply_kind, reply = Message.CLOSE_RESPONSE, wire.status()
@@ -190,10 +209,11 @@ class VirtualLlrpReader:
         if kind == Message.GET_CAPABILITIES:
             return self._model.capabilities()
         if kind == Message.GET_CONFIG:
-            return b"".join(
+            properties = b"".join(
                 pack(P.ANTENNA_PROPERTIES, "BHh", self._detects_antenna(port) << 7, port, 0)
                 for port in self._model.antennas
             )
+            return properties + self._model.configuration()
         if kind == Message.GET_ROSPECS:
             if not (spec := self._spec):
                 return b""
@@ -254,16 +274,16 @@ class VirtualLlrpReader:
         spec, faults = self._spec, self._faults
         if spec is None or self._carrier or time.monotonic() < self._start_due_s:
             return
-        self._start_due_s, self._on_air, self._stopping = math.inf, spec, False
-        port = spec.interrogation.antenna
+        self._start_due_s = math.inf
+        self._on_air = spec
+        self._stopping = False
+        self._aispecs = deque(spec.aispecs)
         if faults.holds("wrong-clock"):  # It has lost its battery, and jumps at every dwell.
-            jump_s = 14 * (-1) ** spec.number
+            jump_s = 14 * (-1) ** faults.inventories
             self._clock_offset_s = _YEAR_2000_S + jump_s - time.monotonic()
         self._announce(_STARTED, spec)
         works = not (faults.holds("no-antenna") or faults.holds("overheat"))
-        self._carrier = self._air.switch_on(spec.interrogation, spec.limit_s if works else 0)
-        if not self._detects_antenna(port):
-            self._notify(_ANTENNA_EVENTS, pack(P.ANTENNA_EVENT, "BH", 0, port))
+        self._switch_on(spec.limit_s if works else 0)
         if faults.holds("overheat"):
             complaint = wire.string("Transmitter shut down: temperature too high")
             self._notify(_EXCEPTION_EVENTS, pack(P.EXCEPTION_EVENT, then=complaint))
@@ -279,8 +299,29 @@ class VirtualLlrpReader:
         if faults.once("drop"):
             self._hang_up()
 
+    def _switch_on(self, left_s: float) -> None:
+        """For the first of the AISpecs that remain, with `left_s` until the stop trigger."""
+        interrogation, duration_s, _ = self._aispecs[0]
+        if period_ms := self._faults.figure("bursts"):
+            interrogation = replace(interrogation, burst_period_s=period_ms / 1e3)
+        if self._faults.holds("ignores-select"):
+            interrogation = replace(interrogation, prefix="")
+        self._limit_s = time.monotonic() + left_s
+        self._carrier = self._air.switch_on(interrogation, min(duration_s, left_s))
+        if not self._detects_antenna(interrogation.antenna):
+            self._notify(_ANTENNA_EVENTS, pack(P.ANTENNA_EVENT, "BH", 0, interrogation.antenna))
+
+    def _next_aispec(self) -> None:
+        left_s = self._limit_s - time.monotonic()
+        if len(self._aispecs) > 1 and left_s > 0 and not self._stopping:
+            self._aispecs.popleft()
+            self._switch_on(left_s)
+        else:
+            self._end()
+
     def _stop(self) -> None:
-        self._start_due_s, self._stopping = math.inf, True
+        self._start_due_s = math.inf
+        self._stopping = True
         if self._carrier and (late_s := self._faults.figure("late-stop") / 1e3):
             self._carrier.end_s = min(self._carrier.end_s, time.monotonic() + late_s)
         else:
@@ -290,7 +331,8 @@ class VirtualLlrpReader:
         if self._carrier is None or self._on_air is None:
             return
         self._report(self._carrier.stop())
-        self._carrier, reports = None, b"".join(self._unsent)
+        self._carrier = None
+        reports = b"".join(self._unsent)
         self._unsent.clear()
         if self._faults.holds("late-report"):
             self._late = reports
@@ -307,9 +349,10 @@ class VirtualLlrpReader:
     def _report(self, replies: list[Reply]) -> None:
         spec, with_id = self._on_air, not self._faults.holds("no-rospec-id")
         assert spec is not None
-        port = spec.interrogation.antenna + self._faults.holds("wrong-antenna")
+        aispec = self._aispecs[0]
+        port = aispec.interrogation.antenna + (1 if self._faults.holds("wrong-antenna") else 0)
         for reply in replies:
-            if reply.rssi_dbm < spec.least_rssi_dbm:
+            if reply.rssi_dbm < aispec.least_rssi_dbm:
                 continue
             # The latest read always waits under this fault, so the last of a dwell comes late.
             if self._faults.holds("late-report"):
@@ -328,7 +371,7 @@ class VirtualLlrpReader:
     def _detects_antenna(self, port: int) -> bool:
         if self._faults.holds("no-antenna") or self._faults.holds("hub"):
             return False
-        return self._air.has_antenna(port) or self._model.vendor == wire.ZEBRA
+        return self._air.has_antenna(port) or self._model.is_atr7000
 
     def _micros(self, at_s: float) -> int:
         return round((at_s + self._clock_offset_s) * 1e6)

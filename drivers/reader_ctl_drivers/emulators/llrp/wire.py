@@ -2,6 +2,7 @@
 
 import struct
 from enum import IntEnum
+from typing import Any
 
 IMPINJ, ZEBRA = 25882, 161
 HEADER = struct.Struct(">HII")
@@ -33,7 +34,7 @@ class Message(IntEnum):
 
 
 class Parameter(IntEnum):
-    """An Impinj extension is numbered 2000 plus its subtype."""
+    """An Impinj extension is numbered 2000 plus its subtype, and one of Zebra's 4000 plus it."""
 
     UTC_TIMESTAMP = 128
     GENERAL_CAPABILITIES = 137
@@ -75,8 +76,13 @@ class Parameter(IntEnum):
     MODE_TABLE = 328
     MODE_ENTRY = 329
     INVENTORY_COMMAND = 330
+    FILTER = 331
+    MASK = 332
+    AWARE_FILTER_ACTION = 333
+    UNAWARE_FILTER_ACTION = 334
     RF_CONTROL = 335
     SINGULATION = 336
+    AWARE_TARGET = 337
     EPC_MEMORY_SELECTOR = 348
     SEARCH_MODE = 2023
     IMPINJ_SELECTOR = 2050
@@ -84,10 +90,12 @@ class Parameter(IntEnum):
     ENABLE_FINE_RSSI = 2053
     PHASE = 2056
     FINE_RSSI = 2057
+    ZEBRA_SELECTOR = 4708
+    ZEBRA_PHASE = 4709
 
 
 P = Parameter
-Parsed = dict[Parameter, list[tuple[int, ...]]]
+Parsed = dict[Parameter, list[tuple[Any, ...]]]
 
 # The fields of each parameter that a client may send. What follows them is further parameters.
 _FIELDS = {
@@ -107,6 +115,12 @@ _FIELDS = {
     P.EVENT_SPEC: "",
     P.EVENT_STATE: "HB",
     P.INVENTORY_COMMAND: "B",
+    P.FILTER: "B",
+    P.MASK: "BHH",
+    P.AWARE_FILTER_ACTION: "BB",
+    P.UNAWARE_FILTER_ACTION: "B",
+    P.AWARE_TARGET: "B",
+    P.ZEBRA_SELECTOR: "I",
     P.RF_CONTROL: "HH",
     P.SINGULATION: "BHI",
     P.EPC_MEMORY_SELECTOR: "B",
@@ -115,7 +129,7 @@ _FIELDS = {
     P.ENABLE_PHASE: "H",
     P.ENABLE_FINE_RSSI: "H",
 }
-_EXTENSION = 2000
+_EXTENSIONS = {IMPINJ: 2000, ZEBRA: 4000}
 
 
 class Refusal(Exception):
@@ -130,8 +144,9 @@ def message(kind: int, message_id: int, body: bytes = b"") -> bytes:
 
 def pack(kind: Parameter, layout: str = "", *values: int | bytes, then: bytes = b"") -> bytes:
     body = struct.pack(">" + layout, *values) + then
-    if kind >= _EXTENSION:
-        return struct.pack(">HHII", CUSTOM, 12 + len(body), IMPINJ, kind - _EXTENSION) + body
+    for vendor, first in reversed(_EXTENSIONS.items()):
+        if kind >= first:
+            return struct.pack(">HHII", CUSTOM, 12 + len(body), vendor, kind - first) + body
     return struct.pack(">HH", kind, 4 + len(body)) + body
 
 
@@ -143,8 +158,12 @@ def status(code: int = 0, reason: str = "") -> bytes:
     return pack(P.STATUS, "H", code, then=string(reason))
 
 
-def parse(data: bytes, extensions: bool) -> Parsed:
-    """The fields of every parameter in `data`, however deep it lies."""
+def parse(data: bytes, extensions: int | None) -> Parsed:
+    """The fields of every parameter in `data`, with the extensions of that vendor.
+
+    An AISpec's last field holds its own parameters, and a mask's its bits. All others are found
+    however deep they lie.
+    """
     found: Parsed = {}
     pending = [data]
     while pending:
@@ -156,12 +175,20 @@ def parse(data: bytes, extensions: bool) -> Parsed:
         body = data[4:size]
         if number == CUSTOM:
             vendor, subtype = struct.unpack_from(">II", body)
-            if vendor != IMPINJ or not extensions:
+            if vendor != extensions:
                 raise Refusal("extensions are not enabled")
-            number, body = _EXTENSION + subtype, body[8:]
+            number = _EXTENSIONS[vendor] + subtype
+            body = body[8:]
         if number not in _FIELDS:
             raise Refusal(f"parameter {number} is not supported")
         fields = struct.Struct(">" + _FIELDS[P(number)])
-        found.setdefault(P(number), []).append(fields.unpack_from(body))
-        pending += [data[size:], body[fields.size :]]
+        values, rest = fields.unpack_from(body), body[fields.size :]
+        pending.append(data[size:])
+        if number == P.AISPEC:
+            values += (parse(rest, extensions),)
+        elif number == P.MASK:
+            values += (rest,)
+        else:
+            pending.append(rest)
+        found.setdefault(P(number), []).append(values)
     return found

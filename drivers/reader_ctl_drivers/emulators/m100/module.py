@@ -6,6 +6,7 @@ import struct
 import time
 from random import Random
 
+from reader_ctl.gen2.inventory import Target
 from reader_ctl_drivers.emulators.air import Air, Carrier, Interrogation, Reply
 from reader_ctl_drivers.emulators.faults import Faults
 from reader_ctl_drivers.emulators.serial_port import TICK_S, SerialPort
@@ -16,7 +17,7 @@ from reader_ctl_drivers.tag_reply import tag_reply
 
 FAULTS = (
     *("silent", "unplug", "streaming", "late-report", "split", "corrupt"),
-    *("lost-command", "stall", "one-power"),
+    *("lost-command", "stall", "one-power", "latency", "bursts", "ignores-select"),
 )
 ROUND_S = 0.01
 
@@ -27,18 +28,35 @@ _CHANNELS_KHZ = {
 }
 _VERSIONS = (b"M100 26dBm emulated", b"emulated", b"reader-ctl")
 _LEAST_CENTI_DBM, _MOST_CENTI_DBM = 1500, 2600
-_FROM_THE_EPCS_START = bytes.fromhex("01 00000020")
+_EPC_BANK = 1
+_EPC_START = (32).to_bytes(4)
+_SL = 4
+_QUERY_SL = 3
+
+
+def _is_prefix_select(data: bytes) -> bool:
+    """Of all Selects it knows action 0 on whole digits from the EPC's start."""
+    if len(data) < 7 or data[0] & 0x1F != _EPC_BANK or data[1:5] != _EPC_START:
+        return False
+    return data[5] % 4 == 0 and len(data[7:]) == (data[5] + 7) // 8
 
 
 class VirtualM100:
     def __init__(self, port: SerialPort, air: Air, faults: Faults, variant: str = "m100") -> None:
-        self._port, self._air, self._faults = port, air, faults
+        self._port = port
+        self._air = air
+        self._faults = faults
         self._variant = protocol.VARIANTS[variant]
         self._commands = Deframer(self._variant.framing)
-        self._region, self._channel, self._hopping = 1, 0, True
+        self._region = 1
+        self._channel = 0
+        self._hopping = True
         self._only_centi_dbm = round(100 * faults.figure("one-power"))
-        self._centi_dbm, self._query = self._only_centi_dbm or _MOST_CENTI_DBM, 0x1020
-        self._hop_list = self._mask = b""
+        self._centi_dbm = self._only_centi_dbm or _MOST_CENTI_DBM
+        self._query = 0x1020
+        self._hop_list = b""
+        self._mask = ""
+        self._selected_flag = 0
         self._selects = False
         self._carrier: Carrier | None = None
         self._test_carrier: Carrier | None = None
@@ -55,6 +73,7 @@ class VirtualM100:
                 if not self._greeted:
                     self._greeted = True
                     self._send(Op.GET_VERSION, b"\x00" + _VERSIONS[0])
+                time.sleep(self._faults.figure("latency") / 1e3)
                 if command[1] != protocol.COMMAND or not self._obey(command[2], command[5:-2]):
                     self._send(Op.ERROR, bytes([protocol.BAD_COMMAND]))
             if self._carrier:
@@ -87,8 +106,10 @@ class VirtualM100:
             self._send(op, data + _VERSIONS[value])
         elif op == Op.GET_POWER and not data:
             self._send(op, self._centi_dbm.to_bytes(2))
-        elif op == Op.SET_SELECT and data.startswith(_FROM_THE_EPCS_START):
-            self._mask, self._selects = data[7:], False
+        elif op == Op.SET_SELECT and _is_prefix_select(data):
+            self._selected_flag = data[0] >> 5
+            self._mask = data[7:].hex().upper()[: data[5] // 4]
+            self._selects = False
             self._send(op)
         elif op == Op.SET_SELECT_MODE and len(data) == 1 and value <= 2:
             self._selects = value == 0  # The other modes leave an inventory alone.
@@ -129,14 +150,19 @@ class VirtualM100:
         if self._hopping:
             allowed = [khz for at, khz in enumerate(band) if at in self._hop_list] or band
             channels_khz = Random(self._air.segments).sample(allowed, len(allowed))
-        # It asks for A only, but session 0 falls back to A whenever the carrier drops between
-        # rounds, which comes to the same as asking for both.
+        # Session 0 falls back to A whenever the carrier drops between rounds, so asking for A
+        # there comes to the same as asking for both.
+        target: Target = "B" if self._query & 0x80 else "A" if session else "dual"
+        queried_flag = _SL if self._query >> 10 & 3 == _QUERY_SL else session
+        selects = self._selects and self._selected_flag == queried_flag
         return Interrogation(
             self._centi_dbm / 100,
             itertools.cycle(channels_khz),
             session,
-            dual_target=session == 0,
+            target,
             q=self._query >> 3 & 15,
+            prefix=self._mask if selects and not self._faults.holds("ignores-select") else "",
+            burst_period_s=self._faults.figure("bursts") / 1e3,
         )
 
     def _start(self, rounds: int) -> None:
@@ -144,9 +170,6 @@ class VirtualM100:
         self._round_ends_s = self._carrier.start_s + ROUND_S
 
     def _report(self, replies: list[Reply]) -> None:
-        replies = [
-            reply for reply in replies if not self._selects or reply.epc.startswith(self._mask)
-        ]
         if replies and self._faults.holds("late-report"):
             *replies, last = *self._late, *replies
             self._late = [last]

@@ -6,6 +6,7 @@ import time
 from random import Random
 from typing import NamedTuple
 
+from reader_ctl.gen2.inventory import Target
 from reader_ctl_drivers.emulators.air import Air, Carrier, Interrogation, Reply
 from reader_ctl_drivers.emulators.faults import Faults
 from reader_ctl_drivers.emulators.serial_port import TICK_S, SerialPort
@@ -17,6 +18,7 @@ FAULTS = (
     *("silent", "unplug", "streaming", "wrong-clock"),
     *("split", "corrupt", "overheat", "no-antenna"),
     *("asleep", "full-buffer", "odd-tag", "wrong-antenna", "nano", "m7e", "one-power"),
+    *("latency", "bursts", "raw-phase", "ignores-select"),
 )
 MAX_PORTS = 64
 
@@ -27,6 +29,11 @@ _HOP_TABLES_KHZ = {
 }
 _NA, _M6E, _NANO, _M7E = 0x01, 0x18, 0x30, 0x38
 _WITH_METADATA = 0x10
+_SELECT_ON_EPC = 0x04
+_TARGETS: dict[bytes, Target] = {b"\x01\x00": "A", b"\x01\x01": "B", b"\x00\x00": "dual"}
+# By key: Miller-4, 250 kHz and a Tari of 25 µs, or an M7e's RF mode.
+_LINK = {0x02: b"\x02", 0x10: b"\x00", 0x11: b"\x00"}
+_M7E_LINK = {0x18: (244).to_bytes(2)}
 # Asleep, it takes this many bytes to wake, and dozes off again after so long.
 _WAKING_BYTES, _DOZES_AFTER_S = 100, 0.3
 # A PC that announces an extended word, and then only the CRC.
@@ -46,15 +53,19 @@ class _Entry(NamedTuple):
     reads: int = 1
     after_ms: int = 0
     antenna: int = 0x11
+    raw_phase: bool = False
 
     def record(self, flags: int) -> bytes:
+        phase = round(self.reply.phase_deg) % 180
+        if self.raw_phase:
+            phase = round(self.reply.phase_deg / 360 * 65536) % 65536
         fields = (
             bytes([self.reads]),
             struct.pack("b", round(min(max(self.reply.rssi_dbm, -128), 127))),
             bytes([self.antenna]),
             self.reply.channel_khz.to_bytes(3),
             self.after_ms.to_bytes(4),
-            (round(self.reply.phase_deg) % 180).to_bytes(2),
+            phase.to_bytes(2),
         )
         chosen = b"".join(field for bit, field in enumerate(fields) if flags >> bit & 1)
         return chosen + (8 * len(self.sent)).to_bytes(2) + self.sent
@@ -62,9 +73,13 @@ class _Entry(NamedTuple):
 
 class VirtualMercury:
     def __init__(self, port: SerialPort, air: Air, faults: Faults) -> None:
-        self._port, self._air, self._faults = port, air, faults
+        self._port = port
+        self._air = air
+        self._faults = faults
         self._commands = Deframer(COMMANDS)
-        self._booted = self._gen2 = self._dual_target = False
+        self._booted = self._gen2 = False
+        self._target: Target = "A"
+        self._keeps_highest_rssi = True  # As another program may have left it.
         self._region: range | None = None
         self._set_hop_table([915_000])
         self._model = _NANO if faults.holds("nano") else _M7E if faults.holds("m7e") else _M6E
@@ -77,7 +92,9 @@ class VirtualMercury:
         self._buffer: list[_Entry] = []
         # 0 leaves it to the module's power.
         self._port_centi_dbm = dict.fromkeys(air.ports or (1, 2), 0)
-        self._may_sleep, self._idle_since_s, self._lost_bytes = faults.holds("asleep"), 0.0, 0
+        self._may_sleep = faults.holds("asleep")
+        self._idle_since_s = 0.0
+        self._lost_bytes = 0
         self._merges_reads = True
         self._stream: Carrier | None = None
         self._test_carrier: Carrier | None = None
@@ -111,6 +128,7 @@ class VirtualMercury:
     def _answer(self, op: int, data: bytes) -> None:
         if self._stream and op != Op.STOP_STREAMING:
             return
+        time.sleep(self._faults.figure("latency") / 1e3)
         try:
             reply = frame(op, self._obey(op, data), 0)
         except _Status as status:
@@ -133,6 +151,11 @@ class VirtualMercury:
             return struct.pack(">BHHH", 1, self._centi_dbm, *self._centi_dbm_range[::-1])
         if op == Op.GET_CHANNELS:
             return b"".join(khz.to_bytes(4) for khz in self._hop_table)
+        if op == Op.GET_GEN2:
+            protocol, key = struct.unpack("BB", data)
+            link = _M7E_LINK if self._is_m7e else _LINK
+            _require(protocol == 5 and key in link)
+            return data + link[key]
         if op == Op.GET_ANTENNA:
             _require(data == b"\x04\x01")
             return data + b"".join(struct.pack(">Bh", *row) for row in self._port_centi_dbm.items())
@@ -169,6 +192,8 @@ class VirtualMercury:
             if self._test_carrier:
                 self._test_carrier.stop()
             self._test_carrier = self._air.switch_on(self._interrogation(1)) if data[0] else None
+        elif op == Op.SET_OPTION and data in (b"\x01\x06\x00", b"\x01\x06\x01"):
+            self._keeps_highest_rssi = bool(data[2])
         elif op == Op.SET_OPTION:
             _require(data in (b"\x01\x0c\x00", b"\x01\x0c\x01"))
             self._merges_reads = bool(data[2])
@@ -183,8 +208,8 @@ class VirtualMercury:
             raise _Status(0x0101)
         elif data[:2] == b"\x05\x00" and len(data) == 3 and data[2] < 4:
             self._session = data[2]
-        elif data in (b"\x05\x01\x00\x00", b"\x05\x01\x01\x00"):
-            self._dual_target = data[2] == 0
+        elif data[:2] == b"\x05\x01" and data[2:] in _TARGETS:
+            self._target = _TARGETS[data[2:]]
         else:
             _require(data == b"\x05\x12\x00")
 
@@ -204,17 +229,29 @@ class VirtualMercury:
         else:
             self._antenna = port
 
-    def _interrogation(self, port: int) -> Interrogation:
+    def _interrogation(self, port: int, prefix: str = "") -> Interrogation:
         centi_dbm = self._port_centi_dbm.get(port) or self._centi_dbm
         return Interrogation(
-            centi_dbm / 100, self._channels_khz, self._session, self._dual_target, antenna=port
+            power_dbm=centi_dbm / 100,
+            channels_khz=self._channels_khz,
+            session=self._session,
+            target=self._target,
+            antenna=port,
+            prefix="" if self._faults.holds("ignores-select") else prefix,
+            burst_period_s=self._faults.figure("bursts") / 1e3,
         )
 
     def _read(self, request: bytes) -> bytes:
         faults = self._faults
         option, flags, duration_ms = struct.unpack_from(">BHH", request)
-        _require(option == _WITH_METADATA or (option == 0 and not self._is_m7e))
-        _require(len(request) == (7 if option else 5), 0x0100)
+        metadata = option & ~_SELECT_ON_EPC
+        _require(metadata == _WITH_METADATA or (metadata == 0 and not self._is_m7e))
+        fixed_bytes = 7 if metadata else 5
+        if option & _SELECT_ON_EPC:
+            prefix = _selected_prefix(request[fixed_bytes:])
+        else:
+            prefix = ""
+            _require(len(request) == fixed_bytes, 0x0100)
         faults.inventory_starts()
         port = self._listed_antenna if flags & 3 == 3 else self._antenna
         _require(self._gen2, 0x0401)
@@ -222,13 +259,14 @@ class VirtualMercury:
         _require(self._region is not None, 0x010B)
         _require(self._air.has_antenna(port) and not faults.holds("no-antenna"), 0x0503)
         _require(not faults.holds("overheat"), 0x0504)
-        carrier = self._air.switch_on(self._interrogation(port), duration_ms / 1e3)
+        carrier = self._air.switch_on(self._interrogation(port, prefix), duration_ms / 1e3)
         replies = carrier.take()
         while not carrier.is_over:  # It is deaf meanwhile, but what arrives is kept.
             self._commands.feed(self._port.read(carrier.end_s - time.monotonic()))
             replies += carrier.take()
         self._idle_since_s = time.monotonic()
-        found = self._store(replies, port + faults.holds("wrong-antenna"), carrier.start_s)
+        named_port = port + 1 if faults.holds("wrong-antenna") else port
+        found = self._store(replies, named_port, carrier.start_s)
         _require(found > 0, 0x0400)
         count = found.to_bytes(4) if flags & 0x0010 else bytes([min(found, 255)])
         return struct.pack(">BH", option, flags) + count
@@ -236,16 +274,21 @@ class VirtualMercury:
     def _store(self, replies: list[Reply], port: int, start_s: float) -> int:
         """Returns how many records it added to the buffer."""
         faults, before = self._faults, len(self._buffer)
-        wrong_ms = 14_000 * faults.holds("wrong-clock")
+        wrong_ms = 14_000 if faults.holds("wrong-clock") else 0
         antenna = port if self._is_m7e else 0x11 * (port % 16)
         tags: dict[bytes | Reply, list[Reply]] = {}
         for reply in replies:
             tags.setdefault(reply.epc if self._merges_reads else reply, []).append(reply)
-        for first, *others in tags.values():
+        for own in tags.values():
             _require(len(self._buffer) < (faults.figure("full-buffer") or _BUFFER_TAGS), 0x0601)
-            after_ms = int(1e3 * (first.at_s - start_s)) + wrong_ms
+            kept = max(own, key=lambda r: r.rssi_dbm) if self._keeps_highest_rssi else own[-1]
             entry = _Entry(
-                first, tag_reply(first.epc), min(1 + len(others), 255), after_ms, antenna
+                reply=kept,
+                sent=tag_reply(kept.epc),
+                reads=min(len(own), 255),
+                after_ms=int(1e3 * (own[0].at_s - start_s)) + wrong_ms,
+                antenna=antenna,
+                raw_phase=faults.holds("raw-phase"),
             )
             if faults.holds("odd-tag") and len(self._buffer) == before:
                 self._buffer.append(entry._replace(sent=_ODD_TAG))
@@ -263,6 +306,15 @@ class VirtualMercury:
             records.append(record)
             del self._buffer[0]
         return struct.pack(">HBB", flags, option, len(records)) + b"".join(records)
+
+
+def _selected_prefix(select: bytes) -> str:
+    """Of all masks it knows those of whole digits from the EPC's start."""
+    _, pointer, bits = struct.unpack_from(">IIB", select)
+    mask = select[9:]
+    _require(len(mask) == (bits + 7) // 8, 0x0100)
+    _require(pointer == 32 and bits % 4 == 0)
+    return mask.hex().upper()[: bits // 4]
 
 
 def _require(holds: bool, status: int = 0x0105) -> None:
