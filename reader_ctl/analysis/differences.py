@@ -18,6 +18,7 @@ from reader_ctl.analysis.findings import Findings
 from reader_ctl.analysis.on_air import error_draws, evenly
 from reader_ctl.analysis.statistics import student_limit
 from reader_ctl.model.beams import by_codeword
+from reader_ctl.model.link import Budget, user_powers
 from reader_ctl.model.units import to_db
 
 _FALSE_ALARM = 0.05
@@ -53,6 +54,7 @@ class ErrorSpread(NamedTuple):
     rssi_db: float = 0.0
     read_rate: float = 0.0
     tags_read: float = 0.0
+    kept_share: float = 0.0
     pair_db2: float = 0.0
 
 
@@ -113,15 +115,18 @@ class Side:
         due = air.margin(nominal) >= 1
         if not air.scenario.errors.present or not due.any():
             return ErrorSpread()
+        least_sinr = Budget.of(air.scenario).user_sinr * air.beams.scheduled
         rows = []
         for gains in error_draws(air.scenario, _DRAWS):
             links = air.links(points, places, gains)
             read = air.margin(links) >= 1
             change_db = to_db(links.rssi_w[due] / nominal.rssi_w[due])
             tags_read = read.any(axis=1).mean() * len(points)
-            rows.append((change_db.mean(), read[due].mean(), tags_read, change_db.var()))
-        rssi_db, read_rate, tags_read, _ = np.var(rows, axis=0).tolist()
-        return ErrorSpread(rssi_db, read_rate, tags_read, float(np.mean(rows, axis=0)[-1]))
+            sinr = np.divide(*user_powers(air.scenario, air.beams, gains))
+            kept = 1.0 if self.findings.tracking else (sinr >= least_sinr).all(axis=1).mean()
+            rows.append((change_db.mean(), read[due].mean(), tags_read, kept, change_db.var()))
+        variances = ErrorSpread(*np.var(rows, axis=0).tolist())
+        return variances._replace(pair_db2=float(np.mean(rows, axis=0)[-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +137,9 @@ class Pairing:
     other: Side
 
     def to_json(self) -> dict[str, Any]:
+        kept = _kept_share(self.first.findings.kept, self.other.findings.kept)
         overall = self._estimates(self.first.main, self.other.main)
-        overall["kept_share"] = _kept_share(self.first.findings.kept, self.other.findings.kept)
+        overall |= self._with_array_errors({"kept_share": kept})
         return {
             "differences": _judged([overall])[0],
             "differences_by_frequency": self._by("frequency_mhz", self.first.main, self.other.main),
@@ -157,12 +163,15 @@ class Pairing:
             "read_rate": self._read_rate(first, other),
             "tags_read": self._tags_read(first, other),
         }
+        return self._with_array_errors(found)
+
+    def _with_array_errors(self, found: Estimates) -> Estimates:
         if not self._array_may_differ:
             return found
         for key, estimate in found.items():
             if estimate:
                 added = getattr(self.first.spread, key) + getattr(self.other.spread, key)
-                # Tags that come and go one by one are in both variances.
+                # Tags and codewords that come and go one by one are in both variances.
                 shared = 0 if key == "rssi_db" else min(added, estimate.variance)
                 found[key] = estimate.widened(added - shared)
         return found
@@ -198,7 +207,9 @@ class Pairing:
             return True
         noise_db2 = self.first.noise_db2 / both["hits"] + self.other.noise_db2 / both["hits_other"]
         expected_db2 = self.first.spread.pair_db2 + self.other.spread.pair_db2
-        return bool(both["change_db"].var() - noise_db2.mean() > _CHANGED_SHARE * expected_db2)
+        excess_db2 = both["change_db"].var() - noise_db2.mean()
+        error_db2 = noise_db2.mean() * np.sqrt(2 / len(both))
+        return bool(excess_db2 + error_db2 > _CHANGED_SHARE * expected_db2)
 
     def _read_rate(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate | None:
         """A difference of two ratios, linearised for its variance over the tags."""

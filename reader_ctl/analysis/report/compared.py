@@ -7,7 +7,7 @@ QUANTITIES = {
     "tags_read": ("tags read", "{:+.0f}", "{:+.1f}"),
     "read_rate": ("read rate", "{:+.3f}", "{:+.3f}"),
     "rssi_db": ("RSSI, dB", "{:+.2f}", "{:+.2f}"),
-    "kept_share": ("share of dwells with every user's SINR", "{:+.3f}", "{:+.3f}"),
+    "kept_share": ("share of dwells that kept the users", "{:+.3f}", "{:+.3f}"),
 }
 """Each one's name, and the formats of its difference and of its interval."""
 STRATA = {
@@ -26,7 +26,7 @@ def interval(key: str, found: dict[str, Any]) -> str:
 
 def conclusion(differences: dict[str, Any]) -> str:
     real = [QUANTITIES[key][0].split(",")[0] for key in QUANTITIES if differences[key]["real"]]
-    return f"differs in {' and '.join(real)}" if real else "shows no difference beyond chance"
+    return f"differs in {', '.join(real)}" if real else "shows no difference beyond chance"
 
 
 def comparison_text(titles: Sequence[str], parts: Sequence[dict[str, Any]]) -> str:

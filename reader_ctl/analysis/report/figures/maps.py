@@ -55,7 +55,7 @@ _SHADES: dict[str, Any] = {
 # The coordinates across and up the page. An array looks up it, with +y to its left.
 _ARRAY_VIEW, _FLOOR_PLAN = [1, 0], [0, 1]
 _RINGS, _RAYS, _SQUARES = 44, 132, 80
-_MARKERS_A_SIDE = 48  # So many of the larger markers fit up the map.
+_MARKERS_A_SIDE = 38  # So many of the larger markers fit up the map.
 _MOST_LARGE_MARKERS, _MOST_CIRCLES = 300, 60
 _PURPLE = "#7b4fa8"
 _MAP_DRAWS, _MAP_PAIRS = 10, 30_000_000
@@ -68,12 +68,12 @@ def coverage_map(findings: Findings) -> Drawn:
     figure, (axes,) = canvas(9, 4.8, right=1.0, top=0.4)
     view = _ARRAY_VIEW if comparison.antennas.is_compact else _FLOOR_PLAN
     colour_bar(figure, _shade(comparison, axes, view), "predicted chance of a read")
+    draw_walls(axes, scenario, view)
     size = _marks(findings, axes, view)
     _estimated(findings, axes, view, size)
     if scenario.users:
         axes.plot(*user_points(scenario).T[view], "*", ms=15, color=INK, mec="white", label="user")
     _antennas(comparison, axes, view)
-    draw_walls(axes, scenario, view)
     axes.set(aspect="equal", xlabel="x, m", ylabel="y, m")
     if comparison.antennas.is_compact:
         axes.set(xlabel="y, m (0° at the right, 180° at the left)", ylabel="x, m")

@@ -1,0 +1,47 @@
+"""How often `report --compare` calls equal runs different, and how often it finds a small loss.
+
+Each case draws a bench, 5 to 60 tags, a schedule and a room as the `causes` benchmark does, and is
+swept three times with other seeds: twice as it is, and once with 1.5 dB less RSSI, which is 0.75 dB
+each way. In half of the cases the array's errors are drawn anew for each run.
+"""
+
+import os
+from collections import Counter
+from dataclasses import replace
+
+from benchmarks._lab import scratch
+from benchmarks.causes import Case, random_case
+from reader_ctl.analysis.differences import Pairing, Side
+from reader_ctl.analysis.findings import examine
+
+FIRST_SEED = int(os.environ.get("COMPARE_SEED", "700000"))
+CASES = int(os.environ.get("COMPARE_CASES", "200"))
+LOSS_DB = 1.5
+
+
+def _case(seed: int) -> Case:
+    case = random_case(seed)
+    room = case.room | ({"seed": seed} if seed % 2 else {})
+    return replace(case, tags=case.tags[:60], room=room)
+
+
+def main() -> None:
+    counts: Counter[str] = Counter()
+    with scratch() as folder:
+        for seed in range(FIRST_SEED, FIRST_SEED + CASES):
+            case = _case(seed)
+            faults = {}, {}, {"loss_db": LOSS_DB / 2}
+            first, again, lossy = (
+                Side(examine(replace(case, seed=3 * seed + i).swept(folder / f"{i}.db", fault)))
+                for i, fault in enumerate(faults)
+            )
+            for name, other in (("equal", again), ("lossy", lossy)):
+                found = Pairing(first, other).to_json()["differences"]
+                counts[f"{name}: called different"] += any(d["real"] for d in found.values())
+                for key, each in found.items():
+                    if each["difference"] is not None:
+                        counts[f"{name}: {key} given"] += 1
+                        counts[f"{name}: {key} excludes 0"] += not each["low"] <= 0 <= each["high"]
+    print(f"Of {CASES} pairs:")
+    for what, count in sorted(counts.items()):
+        print(f"  {what}: {count}")
