@@ -62,7 +62,7 @@ def command(
     if figure is not None:
         from reader_ctl.codebooks.curve_figure import save_curve
 
-        save_curve(curve, f"{len(codebook)} {codebook.method} codewords", figure)
+        save_curve(curve, f"{len(codebook)} {codebook.name()} codewords", figure)
     result = asdict(prediction) | {"phase_error_curve": asdict(curve)}
     paragraphs = (
         _in_rooms(prediction),

@@ -5,9 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.geometry import in_region, sample_region, tabulated_region
 from reader_ctl.model.link import Links
 from reader_ctl.model.propagation import sampled_channels
@@ -90,10 +88,6 @@ class CoverageMap:
         """(P,) the codeword that serves each place with most margin, or else has most margin."""
         serves = self.users_ok & (self.margin_db >= 0)
         return np.asarray((self.margin_db + 1e4 * serves).argmax(axis=1))
-
-
-def beams_on_air(codebook: Codebook) -> Beams:
-    return as_uploaded(codebook.scenario.array, codebook.beams)
 
 
 def pattern_angles_deg(scenario: Scenario) -> Floats:

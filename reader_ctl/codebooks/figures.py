@@ -9,7 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from reader_ctl.codebooks.codebook import Codebook, CodebookLike, as_codebook
-from reader_ctl.codebooks.coverage_map import CoverageMap, beams_on_air, layers, pattern_angles_deg
+from reader_ctl.codebooks.coverage_map import CoverageMap, layers, pattern_angles_deg
+from reader_ctl.codebooks.on_air import on_air
 from reader_ctl.codebooks.room_drawing import draw_walls
 from reader_ctl.errors import InputError
 from reader_ctl.model.geometry import element_positions, polar_points, steering, user_points
@@ -32,8 +33,8 @@ def plot_beams(codebook: CodebookLike, codeword: int | None = None, *, axes: Any
         The figure.
     """
     book = as_codebook(codebook)
-    scenario = book.scenario
-    beams = beams_on_air(book).take(_chosen(book, codeword))
+    scenario, beams = on_air(book)
+    beams = beams.take(_chosen(book, codeword))
     angles_deg = pattern_angles_deg(scenario)
     drawn = _axes(axes)
     response = steering(scenario.array, polar_points(1, angles_deg)).T
@@ -71,8 +72,7 @@ def plot_coverage(
         The figure.
     """
     book = as_codebook(codebook)
-    scenario = book.scenario
-    beams = beams_on_air(book)
+    scenario, beams = on_air(book)
     rows = np.arange(len(book))[_chosen(book, codeword)]
     if not beams.scheduled[rows].all():  # Whether a waiting user is served shows in the others.
         rows = np.append(rows, np.flatnonzero(beams.scheduled.any(axis=1)))

@@ -16,9 +16,11 @@ from reader_ctl.codebooks.codebook import (
     check_seed,
 )
 from reader_ctl.codebooks.held_out import for_scoring
+from reader_ctl.codebooks.on_air import TRACKED_NOTE, on_air
 from reader_ctl.errors import InputError
+from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.coverage import bound
-from reader_ctl.model.front_end import as_uploaded, load
+from reader_ctl.model.front_end import load
 from reader_ctl.model.link import Budget
 from reader_ctl.model.metrics import Coverage, is_uncertain, region_positions, tally
 from reader_ctl.model.samples import Positions, Samples
@@ -143,6 +145,16 @@ def warn_of_paper_rule(scenario: Scenario, lost_to: Mapping[str, float]) -> None
         )
 
 
+def _schedule_note(beams: Beams) -> str | None:
+    sending = int(beams.scheduled.any(axis=1).sum())
+    if not 0 < sending < len(beams):
+        return None
+    return (
+        f"The users are sent to in only {sending} of the {len(beams)} codewords, and are owed no "
+        "SINR in the others. Compare such codebooks at equal user_rate."
+    )
+
+
 class Predictor:
     """One codebook in one scenario. `progress` counts the prediction and the curve together."""
 
@@ -173,10 +185,13 @@ class Predictor:
             )
         if codebook.scenario.sounding and not scenario.sounding:
             log.warning("this scenario's own channels take the place of the codebook's sounding")
-        scenario, self._points_note = for_scoring(codebook, scenario)
+        self._sounding = scenario.sounding
+        scenario, self._beams = on_air(codebook, scenario)
+        scenario, points_note = for_scoring(codebook, scenario)
+        tracked_note = TRACKED_NOTE if codebook.tracked and scenario.users else None
+        self._notes = tuple(filter(None, (points_note, tracked_note, _schedule_note(self._beams))))
         self._scenario = scenario
         self._seed = seed
-        self._beams = as_uploaded(scenario.array, codebook.beams)
         weights = codewords * (1 + users) * elements
         self._thinning = float(np.clip(_WEIGHTS_IN_FULL / weights, _LEAST_THINNING, 1))
         # With no errors to draw, the rare places that make the outage take more positions.
@@ -221,7 +236,7 @@ class Predictor:
             served_in_rooms=self._served_in_rooms(),
             lost_to=means.lost_to,
             user_rate=means.user_rate,
-            notes=tuple(filter(None, (self._points_note, self._schedule_note()))),
+            notes=self._notes,
         )
 
     def _served_in_rooms(self) -> tuple[float, float] | None:
@@ -232,18 +247,9 @@ class Predictor:
         users_known = scenario.sounding is not None or not scenario.users
         with threadpool_limits(1):
             served = served_by_room(
-                scenario, self._beams, self._draws(_ROOMS), rng, users_known=users_known
+                scenario, self._beams, self._draws(_ROOMS), rng, evidence=self._sounding
             )
         return likely_range(served, _HELD_IF_SAFE if users_known else _HELD_IF_EXPOSED)
-
-    def _schedule_note(self) -> str | None:
-        sending = int(self._beams.scheduled.any(axis=1).sum())
-        if not 0 < sending < len(self._beams):
-            return None
-        return (
-            f"The users are sent to in only {sending} of the {len(self._beams)} codewords, and are "
-            "owed no SINR in the others. Compare such codebooks at equal user_rate."
-        )
 
     def phase_error_curve(self) -> PhaseErrorCurve:
         """How well the array must be calibrated. All points scale the same draws."""

@@ -19,6 +19,7 @@ from reader_ctl.model.propagation import UserChannels, matched_channels
 from reader_ctl.model.propagation.box_room import coupling_matrix
 from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import Complexes, Floats, Ints, from_db, power, to_db
 
 _PLACES = 400  # In each room: enough for its share to within 0.02.
@@ -78,9 +79,17 @@ class _Rooms(NamedTuple):
 
 
 def served_by_room(
-    scenario: Scenario, beams: Beams, count: int, rng: np.random.Generator, *, users_known: bool
+    scenario: Scenario,
+    beams: Beams,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    evidence: Sounding | None,
 ) -> Floats:
-    """(count,) `served` in each room. Rooms leave the users' channels alone if those are known."""
+    """(count,) `served` in each room, of rooms that resemble the `evidence`.
+
+    The rooms change the users' channels too, unless the scenario has a sounding.
+    """
     points = sample_region(scenario, _PLACES, rng)
     free = Positions.at(scenario, points)
     unit = free.budget.tag_sensitivity_w**0.5
@@ -88,17 +97,17 @@ def served_by_room(
     to_users = matched_channels(scenario, user_points(scenario))
     median_w = np.median(power(to_tags), axis=0)
 
-    rooms = _Rooms.draw(count * _CANDIDATES if scenario.sounding else count, points, rng)
+    rooms = _Rooms.draw(count * _CANDIDATES if evidence else count, points, rng)
     users = _channels(scenario, rooms, user_points(scenario), to_users, median_w, rng)
-    if scenario.sounding:
+    if evidence:
         users *= from_db(rng.normal(0, _USER_GAIN_DB, (*users.shape[:2], 1))) ** 0.5
-        sounded = _departure_db(scenario.sounding.sensing, to_users)
+        sounded = _departure_db(evidence.sensing, to_users)
         unlike = np.linalg.norm(_departure_db(users, to_users) - sounded, axis=1)
         rooms = rooms.take(unlike.argsort()[:count])
     tags = _channels(scenario, rooms, points, to_tags, median_w, rng)
 
     errors = draw_errors(scenario.errors, scenario.array.elements, count, rng)
-    if users_known:
+    if scenario.sounding:
         paths = draw_user_channels(scenario, errors, rng)
     else:
         users = users * errors[:, None]

@@ -151,3 +151,13 @@ def test_a_design_from_a_channel_file_is_scored_on_points_that_it_did_not_see():
     unmarked = predict(replace(book, diagnostics={}))
     assert "designed on the 200 points" in unmarked.notes[0]
     assert unmarked.served > elsewhere.served + 0.1
+
+
+def test_a_tracked_codebook_is_scored_with_the_beams_that_tracking_makes():
+    book = design_codebook("hall-915", "dft", tracked=True)
+    assert not book.beams.comm.any()
+    found = predict(book)
+    assert found.served > 0.3 and found.outage < 0.01
+    assert found.user_rate > np.log2(1 + 10)
+    assert found.caveat is None
+    assert "--track-users" in found.notes[0]

@@ -13,7 +13,7 @@ from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import power, to_db
 
 USERS = [{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (135, 60)]
-LAB = load_scenario("lab-915").changed(users=USERS)
+LAB = load_scenario("lab-915").changed(users=USERS, reader={"min_sinr_db": None})
 COMM, SENSING = 0.01 * np.eye(4)[:2] + 0j, 0.02j * np.eye(4)[2:]
 SOUNDED = LAB.changed(
     sounding=Sounding(
@@ -106,6 +106,9 @@ def test_a_wrong_change_is_refused_in_plain_words(sections, complaint):
         (LAB.changed(channel={"model": "room", "room": {"min_m": [-9] * 3, "max_m": [9] * 3}}), 2),
         (SOUNDED, 2),
         (ALL_ROUND, 2),
+        (LAB.changed(reader={"min_sinr_db": 0}), 3),
+        (LAB.changed(users={1: {"cancellation_db": 20}}), 3),
+        (LAB.changed(tag={"orientation": [0, 1, 1]}, array={"polarisation": "Circular"}), 3),
     ],
 )
 def test_a_saved_scenario_loads_back_equal(tmp_path, scenario, file_format):

@@ -11,11 +11,11 @@ from reader_ctl.codebooks.codebook import Codebook, CodebookLike, as_codebook
 from reader_ctl.codebooks.coverage_map import (
     CoverageMap,
     Layer,
-    beams_on_air,
     layers,
     pattern_angles_deg,
 )
 from reader_ctl.codebooks.held_out import for_scoring
+from reader_ctl.codebooks.on_air import TRACKED_NOTE, on_air
 from reader_ctl.codebooks.prediction import warn_of_paper_rule
 from reader_ctl.errors import InputError
 from reader_ctl.files.inputs import guarding_inputs
@@ -111,7 +111,7 @@ def _corners(scenario: Scenario) -> Floats:
 
 
 def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
-    scenario, beams = book.scenario, beams_on_air(book)
+    scenario, beams = on_air(book)
     try:
         maps = [CoverageMap.of(scenario, beams, layer.points) for layer in levels]
     except InputError as error:
@@ -126,10 +126,10 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
     elements, users = _landmarks(scenario)
     return {
         "name": name,
-        "summary": f"{len(book)} {book.method} codewords, {scenario.array.elements} elements, "
+        "summary": f"{len(book)} {book.name()} codewords, {scenario.array.elements} elements, "
         f"{scenario.array.frequency_mhz:g} MHz. With element errors: read {figures.read:.2f}, "
         f"served {figures.served:.2f}, outage {figures.outage:.3f}.",
-        "basis": " ".join(filter(None, (_basis(scenario), points_note))),
+        "basis": " ".join(filter(None, (_basis(book), points_note))),
         "heights": _heights(scenario),
         "room_m": _corners(scenario)[:, :2].tolist(),
         "lost_to": list(figures.lost_to.values()),
@@ -148,10 +148,13 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
     }
 
 
-def _basis(scenario: Scenario) -> str:
+def _basis(book: Codebook) -> str:
+    scenario = book.scenario
     site = "free space" if scenario.channel.is_free_space else "the scenario's room"
     if scenario.tag.orientation == "random" and not scenario.channel.file:
         site += ", with a random axis at each place"
+    if book.tracked and scenario.users:
+        return f"Modelled in {site}. {TRACKED_NOTE}"
     if scenario.sounding:
         return f"Tags are modelled in {site}; the users were sounded ({scenario.sounding.origin})."
     if scenario.users:
