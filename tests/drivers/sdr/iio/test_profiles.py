@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from reader_ctl.control.devices import Beams, Context, Dwell
+from reader_ctl.control.regulation.limits import StatedLimits, resolve_limits
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.model.tags import Tag
@@ -213,6 +214,60 @@ def test_an_adrv9009_is_brought_to_a_known_state(libiio, stack, lab):
     chip_b.channels[0].attributes["sampling_frequency"].write("245760000")
     with pytest.raises(DeviceError, match=r"the chips differ.*one transceiver profile"):
         array_for(stack, devices, "zu11eg", Context(lab))
+
+
+def test_an_adrv9009_that_is_off_or_observing_is_muted_and_calibrated_only_to_send(
+    libiio, stack, lab
+):
+    devices, written = zu11eg(2), []
+    chip = devices[0]
+    state, observing = chip.attributes["ensm_mode"], stored("0")
+    state.write("radio_off")
+    chip.channels.append(Channel("voltage2", False, {"powerdown": observing}))
+    for path in chip.channels[:4]:
+        gain, power = path.attributes["hardwaregain"], stored("1")
+
+        def last_active(gain=gain):
+            return gain.read() if state.read() == "radio_on" else "-10 dB"
+
+        def power_up(text, power=power):
+            if observing.read() == "0":
+                raise ValueError("an observation receiver is on")
+            power.write(text)
+
+        if path.output:
+            path.attributes["hardwaregain"] = Attribute(last_active, gain.write)
+        else:
+            path.attributes["powerdown"] = Attribute(power.read, power_up)
+    chip.attributes["calibrate_tx_qec_en"] = stored("0")
+    chip.attributes["calibrate"] = Attribute(lambda: "", written.append)
+    uri = stack.enter_context(serving(devices, "a stand-in"))
+    array = IioArray(ArraySettings(uri=uri, profile="zu11eg", tx_full_scale_dbm=30), Path())
+    stack.callback(array.close)
+    array.open()
+    array.self_test()
+    assert (array.snapshot()["tx_gain_db"], written) == ([-41.95] * 4, [])
+    array.close()
+    array_for(stack, devices, "zu11eg", Context(lab), max_block_mib=64)
+    assert (chip.attributes["calibrate_tx_qec_en"].read(), written) == ("1", ["1"])
+
+
+def test_a_mute_writes_every_channel_though_the_first_fails(libiio, stack):
+    devices = zu11eg(2)
+    gains = [c.attributes for d in devices[:2] for c in d.channels[:4] if c.output]
+    gains[0]["hardwaregain"] = Attribute(lambda: "0 dB")
+    uri = stack.enter_context(serving(devices, "a stand-in"))
+    array = IioArray(ArraySettings(uri=uri, profile="zu11eg", tx_full_scale_dbm=30), Path())
+    stack.callback(array.radio.disconnect)
+    with pytest.raises(DeviceError, match="could not set tx_hardwaregain_chan0"):
+        array.open()
+    assert [float(gain["hardwaregain"].read()) for gain in gains[1:]] == [-41.95] * 3
+
+
+def test_a_board_that_can_only_loop_is_refused_where_air_time_is_limited(libiio, stack, lab):
+    context = Context(lab, limits=resolve_limits(StatedLimits(region="fcc-902"), ""))
+    with pytest.raises(InputError, match="can only loop a buffer"):
+        array_for(stack, zu11eg(2), "zu11eg", context, max_block_mib=64)
 
 
 def test_with_an_fmcomms8_all_eight_channels_are_driven_and_muted(libiio, stack, lab):

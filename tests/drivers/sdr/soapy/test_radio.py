@@ -12,6 +12,7 @@ import pytest
 from lab import PROGRAM, await_ready, running, tags_at, wait_until, write_toml
 from reader_ctl import check_rig
 from reader_ctl.control.devices import Beams, Context, Dwell
+from reader_ctl.control.regulation.limits import StatedLimits, resolve_limits
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.tags import tags_csv
@@ -44,7 +45,7 @@ def connect(usrp, lab, stack):
     def start(context=None, **changes):
         table = usrp.tables["front_end"] | changes
         del table["driver"]
-        array = SoapyArray(ArraySettings(**table), Path())
+        start.last = array = SoapyArray(ArraySettings(**table), Path())
         stack.callback(array.close)
         array.open()
         array.prepare(context or Context(lab, TAGS))
@@ -242,3 +243,46 @@ def test_a_lost_link_is_an_error_and_never_a_quiet_mute(lab):
         with pytest.raises(DeviceError, match="link to the radio is lost"):
             act()
     array.close()
+
+
+def test_reading_the_time_waits_for_a_timed_retune_as_on_an_x310(usrp):
+    table = usrp.tables["front_end"]
+    handle = Handle(parse_args(table["args"]), Path(table["module"]))
+    due_ns = handle("getHardwareTime", "") + 200_000_000
+    handle("setCommandTime", due_ns, "")
+    handle("setFrequency", TX, 0, 915e6, {})
+    handle("setCommandTime", 0, "")
+    assert handle("getHardwareTime", "") >= due_ns
+    handle("unmake")
+
+
+def test_what_cannot_keep_its_phases_is_refused_with_the_remedy(usrp, connect):
+    args = usrp.tables["front_end"]["args"].removesuffix(",dboard_clock_rate=20e6")
+    for keys, remedy in (
+        ({"args": args}, "Add dboard_clock_rate=20e6"),
+        ({"clock_source": None}, "motherboards would drift apart"),
+        ({"time_source": "internal"}, "motherboards would drift apart"),
+    ):
+        with pytest.raises(InputError, match=remedy):
+            connect(**keys)
+        connect.last.close()
+
+
+@pytest.mark.parametrize(
+    ("region", "frequency_hz", "offset_hz"),
+    [("fcc-902", 915e6, 2.5e6), ("fcc-902", 927e6, -2.5e6), ("etsi-866", 866.3e6, 0)],
+)
+def test_the_lo_lies_off_the_carrier_where_the_jurisdiction_has_room(
+    usrp, connect, lab, region, frequency_hz, offset_hz
+):
+    array = connect(Context(lab, TAGS, limits=resolve_limits(StatedLimits(region=region), "")))
+    array.upload(BROADSIDE, frequency_hz)
+    for chain in (*usrp.radio.chains[TX], *usrp.radio.chains[RX]):
+        assert chain.lo_hz == pytest.approx(frequency_hz + offset_hz, abs=7e3)
+        assert chain.frequency_hz == pytest.approx(frequency_hz)
+
+
+def test_doctor_leaves_the_transmitters_untuned_as_a_b210_would_calibrate(cli, usrp):
+    assert cli("doctor", "--rig", "rig.toml").code == 0
+    assert {chain.frequency_hz for chain in usrp.radio.chains[RX]} == {915e6}
+    assert {chain.frequency_hz for chain in usrp.radio.chains[TX]} == {1e9}
