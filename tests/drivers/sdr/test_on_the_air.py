@@ -57,7 +57,10 @@ def test_no_command_radiates_without_permission(cli, lab, stack, kind):
     assert not any(emission.signal.samples.any() or emission.stray_w for emission in emitted)
 
 
-def test_each_chip_calibrates_once_in_the_band_and_a_probe_never(cli, bed):
+def test_each_chip_calibrates_once_in_the_band_and_a_probe_never(cli, testbed):
+    bed = testbed(TAGS)
+    tables = {"front_end": bed.bench.table, "probes": bed.bench.probes}
+    write_toml(Path("rig.toml"), limits={"region": "shielded", "max_conducted_dbm": 30}, **tables)
     assert cli("doctor", *RIG).code == 0
     assert not any(chip.calibrations_hz for chip in bed.bench.board.chips)
     assert cli(*SWEEP, "--transmit", "--dwell-ms", 1).code == 0

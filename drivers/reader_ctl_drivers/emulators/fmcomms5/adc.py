@@ -5,9 +5,11 @@ import numpy as np
 from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import power, to_db, watts
 from reader_ctl_drivers.emulators.fmcomms5.chip import Chip
+from reader_ctl_drivers.emulators.sdr.converter import digitise
 
 _FULL_SCALE = 2048
-_NOISE_STEPS = 0.5
+_NOISE_STEPS = 0.5 * 12**0.5
+"""Half a step, rms."""
 _AGC_BACKOFF_DB = 14
 
 
@@ -21,13 +23,13 @@ def received(chip: Chip, field: NdArray, full_scale_dbm: float) -> NdArray:
             chip.rx_gain_db[path] = np.clip(wanted_db, *chip.rx_gain_range_db)
         if chip.tracking["bb_dc_offset"] or chip.tracking["rf_dc_offset"]:
             heard -= heard.mean()
-        heard /= np.float32(watts(full_scale_dbm - chip.rx_gain_db[path]) ** 0.5)
+        heard *= np.float32(watts(full_scale_dbm - chip.rx_gain_db[path]) ** -0.5)
     return chip.adc.corrected(chip.injected("rx", samples))
 
 
 def words(samples: NdArray, rng: np.random.Generator) -> NdArray:
     """(count, rails), with the converters' own noise."""
-    rails = np.ascontiguousarray(samples.T).view(np.float32) * np.float32(_FULL_SCALE)
-    # Uniform, as Gaussian noise is too slow to draw in real time.
-    rails += (rng.random(rails.shape, np.float32) - 0.5) * np.float32(_NOISE_STEPS * 12**0.5)
-    return np.asarray(np.rint(rails).clip(-_FULL_SCALE, _FULL_SCALE - 1), np.int16)
+    steps = np.array(samples, np.complex64, order="C")
+    digitise(steps, _FULL_SCALE, _NOISE_STEPS, rng)
+    pairs = steps.view(np.float32).astype(np.int16).view(np.int32)
+    return np.ascontiguousarray(pairs.T).view(np.int16)

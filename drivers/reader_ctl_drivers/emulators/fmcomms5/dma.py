@@ -71,13 +71,14 @@ class Outgoing(_Buffer):
         if self.blocks and self._cyclic:
             raise refusal(errno.EBUSY)
         words = np.frombuffer(data, "<i2").reshape(-1, len(self._rails))[: self._block_samples]
-        words = words >> (16 - _DAC_BITS)
-        rails = np.zeros((self._paths, len(words), 2), np.float32)
+        rails = np.zeros((self._paths, len(words), 2), np.int16)
         for column, rail in enumerate(self._rails):
-            rails[rail // 2, :, rail % 2] = words[:, column] / np.float32(2 ** (_DAC_BITS - 1) - 1)
+            rails[rail // 2, :, rail % 2] = words[:, column]
+        rails >>= 16 - _DAC_BITS
+        scaled = rails * np.float32(1 / (2 ** (_DAC_BITS - 1) - 1))
         origin_s = max(time.monotonic(), self.blocks[-1].end_s if self.blocks else 0)
         end_s = math.inf if self._cyclic else origin_s + len(words) / self._rate_hz
-        block = Block(rails.view(np.complex64)[..., 0], origin_s, end_s)
+        block = Block(scaled.view(np.complex64)[..., 0], origin_s, end_s)
         self.blocks = (*self.blocks, block)[-self._kernel_blocks :]
         self._on_push(block)
         if len(self.blocks) == self._kernel_blocks and not self._cyclic:  # None is free.

@@ -157,7 +157,7 @@ class DcCorrection:
         if self._state is None:
             self._state = -samples[:, :1].astype(complex)
         corrected, self._state = lfilter([1, -1], [1, -pole], samples, zi=self._state)
-        return np.asarray(corrected, np.complex64)
+        return np.ascontiguousarray(corrected, np.complex64)
 
 
 def _number(name: str, text: str) -> float:

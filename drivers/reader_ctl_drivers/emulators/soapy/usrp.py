@@ -10,6 +10,7 @@ from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import from_db, watts
 from reader_ctl_drivers.emulators.sdr.antennas import Antennas, Emission
 from reader_ctl_drivers.emulators.sdr.bench import TUNED_HZ, Listening
+from reader_ctl_drivers.emulators.sdr.converter import digitise
 from reader_ctl_drivers.emulators.sdr.faults import DcCorrection, Faults
 from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.emulators.soapy.bursts import TIME_ERROR, UNDERFLOW, Bursts
@@ -23,6 +24,7 @@ _MOST_TX_GAIN_DB = 31.5
 _LO_STEP_HZ = 7_000
 _TUNING_RANGE_HZ = (10e6, 6e9)
 _ADC_TOP = 2**13
+_NOISE_STEPS = 2
 _MAX_CAPTURE = 2**24
 _OVERFLOW, _LOST_PACKET = -4, 1
 _UBX_CLOCK_HZ = 20e6
@@ -280,9 +282,8 @@ class Usrp:
                 row += -row.mean() if chain.cancels_dc else offsets[channel]
         if "dc-correction" in self._bench_faults.flags:
             samples = self._dc_correction(samples, self._first(RX).rate_hz)
-        rails = samples.view(np.float32)
-        rails += (self._rng.random(rails.shape, np.float32) - 0.5) * np.float32(2 / _ADC_TOP)
-        rails[:] = np.rint(rails * _ADC_TOP).clip(-_ADC_TOP, _ADC_TOP - 1) / _ADC_TOP
+        digitise(samples, _ADC_TOP, _NOISE_STEPS, self._rng)
+        samples *= np.float32(1 / _ADC_TOP)
         return samples
 
     def _first(self, way: int) -> Chain:

@@ -28,6 +28,7 @@ class Outflow:
 
     def __init__(self, device: Any, channels: int, samples: int) -> None:
         self._buffer = _open(device, channels, samples, _TX_BLOCKS)
+        self._count = 0
 
     def fill(self, words: NdArray) -> None:
         """(count, rails) of int16."""
@@ -71,9 +72,10 @@ class Inflow:
         self._buffer.refill()
         if self.backlog >= 1:
             self.unbroken = min(self.unbroken, self.count + BLOCK_SAMPLES * _RX_BLOCKS)
-        rails = np.frombuffer(self._buffer.read(), "<i2") * self._scale
+        pairs = np.frombuffer(self._buffer.read(), "<i4").reshape(-1, self._channels)
+        rails = np.ascontiguousarray(pairs.T).view("<i2") * self._scale
         self.count += BLOCK_SAMPLES
-        return np.asarray(rails.view(np.complex64).reshape(-1, self._channels).T)
+        return np.asarray(rails.view(np.complex64))
 
     def between(self, first: int, end: int) -> NdArray:
         """All before `first` is then forgotten."""

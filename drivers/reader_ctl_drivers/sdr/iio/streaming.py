@@ -18,6 +18,8 @@ from reader_ctl_drivers.sdr.streaming import Job, StreamFault, Streaming
 _DMA_SAMPLES = 8
 _MOST_BACKLOG = 0.3
 """Of the kernel's receive blocks. Beyond it, a new stream is quicker than catching up."""
+_MOST_IDLE_S = 0.02
+"""A stream also carries the silence between its bursts, so after more a new one is opened."""
 _SLACK_S = 1.5e-3
 """Around the host's idea of a burst's time: the filters' delay, and silence to find its edge by."""
 _PUSH_DECAY = 0.9
@@ -131,7 +133,8 @@ class StreamingIioRadio(Streaming, IioRadio):
         """A stream holds only bursts that listen, so its edges are theirs, in their order."""
         with self._changed:
             inflow = self._inflow
-            if inflow and self._inflow_is_current and inflow.backlog < _MOST_BACKLOG:
+            follows = self._inflow_is_current and time.monotonic() < self._free_s + _MOST_IDLE_S
+            if inflow and follows and inflow.backlog < _MOST_BACKLOG:
                 self._listeners += 1
                 return
         self._await_captures()

@@ -68,5 +68,9 @@ def test_doctor_explains_a_missing_library(cli, tmp_path, monkeypatch):
 
 
 def test_a_bladerf_is_asked_for_timestamps():
-    assert ArraySettings(args="driver=bladerf,serial=1", tx_full_scale_dbm=30).stream_args == {"meta": "meta"}
-    assert ArraySettings(args="driver=uhd,addr=192.168.40.2", tx_full_scale_dbm=30).stream_args == {}
+    assert ArraySettings(args="driver=bladerf,serial=1", tx_full_scale_dbm=30).stream_args == {
+        "meta": "meta"
+    }
+    assert (
+        ArraySettings(args="driver=uhd,addr=192.168.40.2", tx_full_scale_dbm=30).stream_args == {}
+    )
