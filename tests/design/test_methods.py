@@ -116,7 +116,7 @@ def test_wrong_input_is_named(call, words):
 
 
 def test_a_plain_codebook_stays_in_the_first_format():
-    document = design_codebook("lab-915", "ports").to_document()
+    document = design_codebook("paper-hardware", "ports").to_document()
     assert document["format"] == 1
     assert "null" not in json.dumps(document)
 

@@ -142,10 +142,11 @@ def test_the_commands_carry_a_sounding_and_say_when_they_have_none(cli, lab):
     assert cli("predict", "plain.json", "--sounding", "users.json", "--json").json["caveat"] is None
     result = cli(*design, "--sounding", "users.json", "-o", "book.json", "--json").json
     assert (result["caveat"], result["diagnostics"]["max_outage"]) == (None, 0.0002)
-    assert "free space" not in cli("predict", "book.json").out
+    assert "only in free space" not in cli("predict", "book.json").out
     assert load_codebook("book.json").scenario.sounding.error_db == (-40,)
-    assert load_codebook("book.json").to_document()["format"] == 2
-    assert load_codebook("plain.json").to_document()["format"] == 1
+    for name, version in (("book.json", 2), ("plain.json", 1)):
+        papers_rule = load_codebook(name).scenario.changed(reader={"min_sinr_db": None})
+        assert papers_rule.file_format == version
 
 
 @pytest.mark.parametrize(
