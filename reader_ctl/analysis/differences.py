@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from reader_ctl.analysis.findings import Findings
+from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.on_air import error_draws, evenly
 from reader_ctl.analysis.statistics import student_limit
 from reader_ctl.model.beams import by_codeword
@@ -26,7 +26,7 @@ _FEWEST_TAGS = 3  # With fewer, each beam that read a tag is a unit.
 _LEAST_RSSI_ERROR_DB = 0.01  # Identical runs scatter by nothing, and differ by rounding.
 _BLOCKS = 10  # A user's shortfalls come in spells, so stretches of the run are the unit.
 _CHANGED_SHARE = 0.1  # Of the variance that new errors would add from pair to pair.
-_DRAWS, _MOST_PLACES, _MOST_BEAMS = 200, 200, 48
+_DRAWS, _MOST_PLACES, _MOST_BEAMS = 100, 200, 48
 _LARGE_SAMPLE = 1e6
 
 
@@ -60,13 +60,17 @@ class ErrorSpread(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """One of the two. A `unit` is an EPC, and in a survey an EPC at one of its places."""
+    """One of the two. A `unit` is an EPC, and in a survey an EPC at one of its places.
 
-    findings: Findings
+    `kept` marks the dwells in which every user kept its SINR.
+    """
+
+    comparison: Comparison
+    kept: pd.Series | None
 
     @cached_property
     def units(self) -> pd.Index:
-        tags = self.findings.comparison.tags
+        tags = self.comparison.tags
         moved = np.flatnonzero(tags.sweeps >= 0).tolist()
         names = tags.epcs.tolist()
         for tag in moved:
@@ -75,23 +79,21 @@ class Side:
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        pairs = self.findings.comparison.pairs
+        pairs = self.comparison.pairs
         return pairs.assign(unit=self.units[pairs["tag"]])
 
     @cached_property
     def main(self) -> pd.DataFrame:
-        return self.pairs[
-            self.pairs["power_offset_db"] == self.findings.comparison.sent.main_offset_db
-        ]
+        return self.pairs[self.pairs["power_offset_db"] == self.comparison.sent.main_offset_db]
 
     @property
     def listed(self) -> pd.Index:
-        return self.units[: self.findings.comparison.tags.listed]
+        return self.units[: self.comparison.tags.listed]
 
     def tries(self, pairs: pd.DataFrame) -> pd.DataFrame:
         """By unit, the `hits` and `dwells` that the verdict's read rate is made of."""
         due = pairs[pairs["predicted"]] if pairs["predicted"].any() else pairs
-        if not self.findings.comparison.reads_once:
+        if not self.comparison.reads_once:
             return due.groupby("unit")[["hits", "dwells"]].sum()
         found = (pairs.groupby("unit")["hits"].sum() > 0).astype(int)
         return pd.DataFrame({"hits": found[due["unit"].unique()], "dwells": 1})
@@ -99,7 +101,7 @@ class Side:
     @cached_property
     def noise_db2(self) -> float:
         """The variance of one dwell's RSSI about its pair's mean; 0 with no repeats to tell it."""
-        comparison = self.findings.comparison
+        comparison = self.comparison
         hits = comparison.received.hits[:100_000]
         rssi_dbm = hits["rssi_sum"] / hits["rssi_reads"]
         groups = rssi_dbm.groupby([hits["tag"], hits["dwell"].map(comparison.sent.dwells["beam"])])
@@ -107,7 +109,7 @@ class Side:
 
     @cached_property
     def spread(self) -> ErrorSpread:
-        comparison = self.findings.comparison
+        comparison = self.comparison
         air, points = comparison.sent.typical, comparison.tags.points
         air = air.take(evenly(len(air), _MOST_BEAMS))
         places = evenly(len(points), _MOST_PLACES)
@@ -123,7 +125,7 @@ class Side:
             change_db = to_db(links.rssi_w[due] / nominal.rssi_w[due])
             tags_read = read.any(axis=1).mean() * len(points)
             sinr = np.divide(*user_powers(air.scenario, air.beams, gains))
-            kept = 1.0 if self.findings.tracking else (sinr >= least_sinr).all(axis=1).mean()
+            kept = 1.0 if comparison.sent.is_steered else (sinr >= least_sinr).all(axis=1).mean()
             rows.append((change_db.mean(), read[due].mean(), tags_read, kept, change_db.var()))
         variances = ErrorSpread(*np.var(rows, axis=0).tolist())
         return variances._replace(pair_db2=float(np.mean(rows, axis=0)[-1]))
@@ -137,7 +139,7 @@ class Pairing:
     other: Side
 
     def to_json(self) -> dict[str, Any]:
-        kept = _kept_share(self.first.findings.kept, self.other.findings.kept)
+        kept = _kept_share(self.first.kept, self.other.kept)
         overall = self._estimates(self.first.main, self.other.main)
         overall |= self._with_array_errors({"kept_share": kept})
         return {
@@ -150,7 +152,7 @@ class Pairing:
 
     def _by(self, key: str, first: pd.DataFrame, other: pd.DataFrame) -> list[dict[str, Any]]:
         """A row for each value that both had on the air, if there are several."""
-        sent = [side.findings.comparison.sent.beams[key] for side in (self.first, self.other)]
+        sent = [side.comparison.sent.beams[key] for side in (self.first, self.other)]
         values = np.intersect1d(*sent).tolist()
         if len(values) < 2:
             return []
@@ -178,7 +180,7 @@ class Pairing:
 
     @cached_property
     def _same_codebook(self) -> bool:
-        comparisons = (side.findings.comparison for side in (self.first, self.other))
+        comparisons = (side.comparison for side in (self.first, self.other))
         first, other = (by_codeword(c.run.codebooks[c.codebook][1].beams) for c in comparisons)
         return first.shape == other.shape and np.allclose(first, other)
 
@@ -200,7 +202,7 @@ class Pairing:
     @cached_property
     def _array_may_differ(self) -> bool:
         """Not within one run, nor where the beams kept their shapes down to the reads' noise."""
-        if self.first.findings.comparison.run is self.other.findings.comparison.run:
+        if self.first.comparison.run is self.other.comparison.run:
             return False
         both = self._matched(self.first.main, self.other.main)
         if not self._same_codebook or len(both) < _FEWEST_TAGS:
@@ -213,7 +215,7 @@ class Pairing:
 
     def _read_rate(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate | None:
         """A difference of two ratios, linearised for its variance over the tags."""
-        comparisons = [side.findings.comparison for side in (self.first, self.other)]
+        comparisons = [side.comparison for side in (self.first, self.other)]
         if comparisons[0].reads_once != comparisons[1].reads_once:
             return None
         tables = self.first.tries(first), self.other.tries(other)

@@ -1,8 +1,9 @@
 """How near `characterise` comes to the true figures of random tags.
 
-Tags stand at random in lab-915's region, out to 4 m. Each draws a sensitivity of −22 to −14 dBm,
-a least SIR of 12 to 28 dB and an efficiency of 0.05 to 0.3. Each case has its own element errors,
-1 dB of RSSI noise and compressed RSSI. CHARACTERISE_RIGS chooses among the rigs.
+Tags stand at random in lab-915's region, out to 4 m, or 2 m for single antennas on ports. Each
+draws a sensitivity of −22 to −14 dBm, a least SIR of 12 to 28 dB and an efficiency of 0.05 to 0.3.
+Each case has its own element errors, 1 dB of RSSI noise and compressed RSSI. CHARACTERISE_RIGS
+chooses among the rigs.
 """
 
 import os
@@ -25,7 +26,7 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, scatter_tags
 
 ROOM: dict[str, Any] = {"rssi_noise_db": 1, "rssi_db_per_db": 0.7}
-RIGS = {"sim": (25, 8), "fading": (10, 8), "fmcomms5": (2, 6), "llrp": (2, 6), "ports": (1, 6)}
+RIGS = {"sim": (25, 8), "fading": (10, 8), "fmcomms5": (2, 6), "llrp": (2, 6), "ports": (2, 6)}
 """The cases, and the tags in each."""
 
 
@@ -58,7 +59,7 @@ def main() -> None:
     lab = load_scenario("lab-915").changed(region={"max_range_m": 4})
     for name in os.environ.get("CHARACTERISE_RIGS", " ".join(RIGS)).split():
         cases, count = RIGS[name]
-        scenario = load_scenario("four-ports") if name == "ports" else lab
+        scenario = lab.changed(users=[], region={"max_range_m": 2}) if name == "ports" else lab
         rows = []
         for seed in range(cases):
             tags = random_tags(scenario, count, seed)

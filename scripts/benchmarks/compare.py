@@ -11,8 +11,9 @@ from dataclasses import replace
 
 from benchmarks._lab import scratch
 from benchmarks.causes import Case, random_case
+from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.differences import Pairing, Side
-from reader_ctl.analysis.findings import examine
+from reader_ctl.analysis.users import UserLink, kept_dwells
 
 FIRST_SEED = int(os.environ.get("COMPARE_SEED", "700000"))
 CASES = int(os.environ.get("COMPARE_CASES", "200"))
@@ -25,6 +26,11 @@ def _case(seed: int) -> Case:
     return replace(case, tags=case.tags[:60], room=room)
 
 
+def _side(comparison: Comparison) -> Side:
+    users = range(len(comparison.run.scenario.users))
+    return Side(comparison, kept_dwells([UserLink(comparison, user) for user in users]))
+
+
 def main() -> None:
     counts: Counter[str] = Counter()
     with scratch() as folder:
@@ -32,12 +38,16 @@ def main() -> None:
             case = _case(seed)
             faults = {}, {}, {"loss_db": LOSS_DB / 2}
             first, again, lossy = (
-                Side(examine(replace(case, seed=3 * seed + i).swept(folder / f"{i}.db", fault)))
+                _side(replace(case, seed=3 * seed + i).swept(folder / f"{i}.db", fault))
                 for i, fault in enumerate(faults)
             )
             for name, other in (("equal", again), ("lossy", lossy)):
                 found = Pairing(first, other).to_json()["differences"]
-                counts[f"{name}: called different"] += any(d["real"] for d in found.values())
+                fading = "fading" if "fading_k_db" in case.room else "still"
+                counts[f"{name}, {fading}: cases"] += 1
+                counts[f"{name}, {fading}: called different"] += any(
+                    d["real"] for d in found.values()
+                )
                 for key, each in found.items():
                     if each["difference"] is not None:
                         counts[f"{name}: {key} given"] += 1

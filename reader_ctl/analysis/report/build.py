@@ -91,9 +91,9 @@ def build_report(
         found = [examine(comparison) for comparison in comparisons]
         facts = {run: run_facts(run) for run in runs}
         parts = [{"run": facts[f.comparison.run], **f.to_json()} for f in found]
-        first = Side(found[0])
+        first = Side(found[0].comparison, found[0].kept)
         for part, findings in zip(parts[1:], found[1:], strict=True):
-            part |= Pairing(first, Side(findings)).to_json()
+            part |= Pairing(first, Side(findings.comparison, findings.kept)).to_json()
         titles = [wording.title(findings) for findings in found]
         if page or folder:
             from reader_ctl.analysis.report.page import draw_figures, render_page

@@ -115,8 +115,8 @@ def characterise(
             log.warning("%s", change)
     if not any(tag.answered for tag in under_test):
         raise ReaderCtlError(
-            "no listed tag answered, even at full power. Check the EPCs and the places, and run "
-            "`selftest`; an SDR's channels may need --calibration"
+            "no listed tag answered, even at full power. Check the EPCs, move the tags nearer, and "
+            "run `selftest`; an SDR's channels may need --calibration"
         )
     rows = {tag.tag.epc: tag_row(tag.tag, _figures(tag, info)) for tag in under_test}
     unplaced = dict.fromkeys(FIGURES, Figure(note="it has no place"))
