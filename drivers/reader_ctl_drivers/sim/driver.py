@@ -4,10 +4,8 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from random import Random
-from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from reader_ctl.control.devices import (
     Beams,
@@ -23,15 +21,13 @@ from reader_ctl.control.devices import (
     Read,
     ReaderTraits,
     Reception,
-    Section,
     Singulation,
     TagReader,
     UserProbe,
 )
 from reader_ctl.gen2.inventory import POWER_UP_S, Population, Target
-from reader_ctl.gen2.link import Link
 from reader_ctl.model.element_errors import draw_errors
-from reader_ctl.model.frame import NARROW, PILOT_SHARE, WIDE
+from reader_ctl.model.frame import NARROW, WIDE
 from reader_ctl.model.front_end import quantise
 from reader_ctl.model.propagation import UserChannels
 from reader_ctl.model.scenario import Errors
@@ -39,36 +35,11 @@ from reader_ctl.model.sounding import REPEATS
 from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db
 from reader_ctl_drivers.sim.frames import modelled_frames
 from reader_ctl_drivers.sim.pilots import PilotFeed
-from reader_ctl_drivers.sim.room import Illumination, Room, RoomSettings
+from reader_ctl_drivers.sim.room import Illumination, Room
+from reader_ctl_drivers.sim.settings import SimSettings as SimSettings
 
 _UNLISTED_TAGS = 50
 _WIDE_FRAME_KHZ = 270
-
-
-class SimSettings(Section):
-    session: int = Field(0, ge=0, le=3)
-    target: Literal["single", "dual"] = "dual"
-    initial_q: int = Field(4, ge=0, le=15)
-    tari_us: float = 25
-    blf_khz: float = Field(250, gt=0)
-    miller: int = 4
-    real_time: bool = False
-    probe: Literal["amplitude", "sinr"] = "amplitude"
-    pilots: bool = True
-    pilot_error_db: float = Field(-35, ge=-200, le=-3)
-    pilot_interval_ms: float = Field(10, ge=0.5, le=10_000)
-    pilot_power_db: float = Field(float(to_db(PILOT_SHARE)), ge=-60, le=-3)
-    latency_ms: float = Field(20, ge=0, le=10_000)
-    comm_errors: Errors | None = None
-    room: RoomSettings = RoomSettings()
-
-    @model_validator(mode="after")
-    def _is_gen2(self) -> Self:
-        self.link()
-        return self
-
-    def link(self) -> Link:
-        return Link.quickest(self.tari_us * 1e-6, self.blf_khz * 1e3, self.miller, 2)
 
 
 class CountingClock(Clock):

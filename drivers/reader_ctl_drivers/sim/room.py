@@ -9,19 +9,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import validate
-from reader_ctl.model.box import Box
 from reader_ctl.model.geometry import sample_region, sampled_axes, tabulated_region
 from reader_ctl.model.propagation import check_tags
-from reader_ctl.model.scenario import Errors, Scenario
-from reader_ctl.model.section import Section
+from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import FIGURES, Tag, tag_points, with_random_axes
 from reader_ctl.model.units import (
     LIGHT_SPEED_M_S,
@@ -32,48 +29,10 @@ from reader_ctl.model.units import (
     power,
     watts,
 )
+from reader_ctl_drivers.sim.settings import RoomSettings as RoomSettings
 from reader_ctl_drivers.sim.site import load_site, wave
-from reader_ctl_drivers.sim.walks import MAX_WALKERS, Person, UserWalk
 
 _INSTANTS_AT_ONCE = 256  # Bounds the memory that a long dwell takes.
-
-Loss = Annotated[float, Field(ge=-30, le=100)]
-
-
-class Floor(Section):
-    depth_m: float = Field(gt=0, le=100)
-    reflection: float = Field(-0.5, ge=-1, le=1)
-
-
-class RoomSettings(Section):
-    """How the room differs from the scenario. With no keys it differs only by the drawn errors."""
-
-    seed: int | None = Field(None, ge=0)
-    channel: Literal["plane", "spherical"] | None = None
-    box: Box | None = None
-    channel_file: str | None = None
-    people: tuple[Person, ...] = Field((), max_length=MAX_WALKERS)
-    walks: tuple[UserWalk, ...] = Field((), max_length=MAX_WALKERS)
-    errors: Errors | None = None
-    floor: Floor | None = None
-    fading_k_db: float | None = Field(None, ge=-30, le=100)
-    loss_db: Loss = 0
-    dead_elements: tuple[Annotated[int, Field(ge=0)], ...] = ()
-    mirrored: bool = False
-    detuned_db: dict[str, Loss] = {}  # noqa: RUF012
-    detuning_spread_db: float = Field(0, ge=0, le=30)
-    rssi_spread_db: float = Field(0, ge=0, le=30)
-    stray_tags: int = Field(0, ge=0, le=10_000)
-    rssi_noise_db: float = Field(0.5, ge=0, le=30)
-    phase_noise_deg: float = Field(3, ge=0, le=360)
-    rssi_db_per_db: float = Field(1, ge=0.1, le=1)
-    sounding_error_db: float = Field(-40, ge=-200, le=0)
-
-    @model_validator(mode="after")
-    def _is_one_room(self) -> Self:
-        if [self.channel, self.box, self.channel_file].count(None) < 2:
-            raise ValueError("give only one of channel, box and channel_file")
-        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +92,8 @@ class Room:
         folder: Path = Path(),
     ) -> None:
         self.scenario, self.settings, self._seed = scenario, settings, seed
-        self.site = load_site(
-            scenario, settings.channel, settings.box, settings.channel_file, folder
-        ).with_walkers(settings.walks, settings.people)
+        site = load_site(scenario, settings, folder)
+        self.site = site.with_walkers(settings.walks, settings.people)
         check_tags(self.site.scenario, tags)
         made_s = time.monotonic()
         self.elapsed_s: Callable[[], float] = lambda: time.monotonic() - made_s
@@ -218,7 +176,7 @@ class Room:
         if axes is None:
             axes = np.tile(_usual_axis(self.scenario), (count, 1))
         field = site.tag_channels(points, axes, frequency_hz)
-        field = field + self._floor_echo(points, frequency_hz, axes)
+        field = field + self._ground_echo(points, frequency_hz, axes)
         field += site.scattered(np.zeros(1), points[None], frequency_hz)[0]
         return points, self._through_cables(field)
 
@@ -239,7 +197,7 @@ class Room:
             usual = _usual_axis(self.scenario)
             axes = np.array([tag.axis or usual for tag in self.tags], float).reshape(-1, 3)
             field = site.tag_channels(tags, axes, frequency_hz)
-            field = field + self._floor_echo(tags, frequency_hz, axes)
+            field = field + self._ground_echo(tags, frequency_hz, axes)
             self._to_tags[frequency_hz] = self._through_cables(field) * tuning
         to_tags = self._to_tags[frequency_hz]
         if site.people:
@@ -257,20 +215,20 @@ class Room:
         field = self.site.user_channels(times_s, points, frequency_hz)
         if self.site.people:
             field = field + self.site.scattered(times_s, points, frequency_hz)
-        if self.settings.floor:
-            echo = self._floor_echo(points.reshape(-1, 3), frequency_hz)
+        if self.settings.ground:
+            echo = self._ground_echo(points.reshape(-1, 3), frequency_hz)
             field = field + np.reshape(echo, field.shape)
         return self._through_cables(field)
 
-    def _floor_echo(
+    def _ground_echo(
         self, points: Floats, frequency_hz: float, axes: Floats | None = None
     ) -> Complexes | float:
-        """(P, M) by way of the floor, if there is one."""
-        if not (floor := self.settings.floor):
+        """(P, M) by way of the ground plane, if there is one."""
+        if not (ground := self.settings.ground):
             return 0.0
-        images = points * [1, 1, -1] - [0, 0, 2 * floor.depth_m]
+        images = points * [1, 1, -1] - [0, 0, 2 * ground.depth_m]
         image_axes = None if axes is None else axes * [-1, -1, 1]
-        return floor.reflection * self.site.direct_ray(images, frequency_hz, image_axes)
+        return ground.reflection * self.site.direct_ray(images, frequency_hz, image_axes)
 
     def _through_cables(self, field: Complexes) -> Complexes:
         feed = self.element_gains * 10 ** (-self.settings.loss_db / 20)

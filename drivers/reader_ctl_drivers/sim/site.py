@@ -13,13 +13,13 @@ from reader_ctl.errors import InputError
 from reader_ctl.files.channels import load_channels
 from reader_ctl.files.documents import validate
 from reader_ctl.files.profiles import beside
-from reader_ctl.model.box import Box
 from reader_ctl.model.geometry import element_gain, element_positions, user_points
 from reader_ctl.model.propagation import channels, matched_channels, nearest_covered, user_channels
 from reader_ctl.model.propagation.free_space import dipole_factor
 from reader_ctl.model.scenario import Channel, Scenario, spoken_point, unsounded
 from reader_ctl.model.tags import Tag, scatter_tags
 from reader_ctl.model.units import LIGHT_SPEED_M_S, Complexes, Floats, Ints
+from reader_ctl_drivers.sim.settings import RoomSettings
 from reader_ctl_drivers.sim.walks import Person, Trajectory, UserWalk
 
 CLOCK_ROUNDING_S = 1e-5  # A resumed run adds up its time in another order.
@@ -184,17 +184,15 @@ def _tuned(scenario: Scenario, frequency_hz: float) -> Scenario:
     return scenario.at_frequency(frequency_hz / 1e6)
 
 
-def load_site(
-    scenario: Scenario, model: str | None, box: Box | None, file: str | None, folder: Path
-) -> Site:
-    """The scenario's own room, unless a free-space `model`, a `box` or a `file` replaces it."""
+def load_site(scenario: Scenario, settings: RoomSettings, folder: Path) -> Site:
+    """The scenario's own room, unless the rig file gives another."""
     scenario = unsounded(scenario)
-    if file is not None:
-        return _from_file(scenario, beside(folder, file))
-    if box:
-        return Site(_changed(scenario, "room.box", channel={"model": "room", "room": box}))
-    if model:
-        return Site(scenario.changed(channel={"model": model}))
+    channel = settings.true_channel
+    if channel and channel.file is not None:
+        return _from_file(scenario, beside(folder, channel.file))
+    if channel:
+        key = "room.box" if settings.box else "room.channel"
+        return Site(_changed(scenario, key, channel=dict(channel)))
     if scenario.channel.file:
         points, to_users = user_points(scenario)[None], user_channels(scenario)[None]
         return Site(scenario, Moves(np.zeros(1), points, to_users))

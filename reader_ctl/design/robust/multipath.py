@@ -6,7 +6,7 @@ import numpy as np
 
 from reader_ctl.model.bound.constraints import unit_length
 from reader_ctl.model.geometry import user_points
-from reader_ctl.model.propagation import channels
+from reader_ctl.model.propagation import matched_channels
 from reader_ctl.model.samples import Positions, squared
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import power
@@ -20,7 +20,7 @@ def diffuse_share(scenario: Scenario) -> float:
     if scenario.sounding is None or not scenario.channel.is_free_space:
         return 0.0
     sounded, _ = unit_length(scenario.sounding.sensing)
-    modelled, _ = unit_length(channels(scenario, user_points(scenario)))
+    modelled, _ = unit_length(matched_channels(scenario, user_points(scenario)))
     return float(np.clip(1 - power(np.vecdot(modelled, sounded)).mean(), 0, _MOST_DIFFUSE))
 
 

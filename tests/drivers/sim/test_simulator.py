@@ -94,6 +94,7 @@ def test_the_truth_is_the_box_of_the_rig_or_the_scenario_and_never_the_sounding(
     wrong = Sounding(frequency_mhz=915, channels=to_pairs(np.ones((1, 4))), error_db=(-40,))
     for scenario, room, truth in (
         (LAB.changed(sounding=wrong), {"box": BOX}, boxed),
+        (LAB, {"channel": {"model": "room", "room": BOX}}, boxed),
         (boxed.changed(sounding=wrong), {}, boxed),
         (boxed, {"channel": "spherical"}, LAB),
     ):
@@ -101,6 +102,16 @@ def test_the_truth_is_the_box_of_the_rig_or_the_scenario_and_never_the_sounding(
         truth = truth.at_frequency(920)
         np.testing.assert_allclose(paths.users, user_channels(truth))
         np.testing.assert_allclose(paths.tags, channels(truth, tag_points(TAGS)))
+
+
+def test_floor_is_another_name_for_the_ground_plane():
+    assert RoomSettings(floor={"depth_m": 1}) == RoomSettings(ground={"depth_m": 1})
+    tags = tags_at((4, 90))
+    free, above = (Room(LAB, tags, RoomSettings(ground=g), 0) for g in (None, {"depth_m": 1.5}))
+    direct = free.paths(915e6).tags
+    # The image's ray is 5 m long, and leaves the cosine pattern at 37°.
+    echo = np.abs(above.paths(915e6).tags / direct - 1)
+    np.testing.assert_allclose(echo, 0.5 * 0.8 * 0.8**0.5, rtol=0.005)
 
 
 @pytest.fixture
