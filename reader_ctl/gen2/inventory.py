@@ -55,7 +55,6 @@ class Population:
         q: int = 4,
         reset: Indices | None = None,
         mask_bits: int = 0,
-        dual_target: bool = True,
     ) -> list[tuple[int, float]]:
         """Run rounds for one dwell, and return (tag, time) for each EPC received.
 
@@ -71,9 +70,7 @@ class Population:
             q: The first round's.
             reset: If given, a Select first sets the session's flag to A in these tags.
             mask_bits: If not 0, a Select with a mask of this length comes first.
-            dual_target: False stands for the target A.
         """
-        target = target if dual_target else "A"
         end_s = start_s + duration_s
         readable = np.asarray(readable, np.intp)
         self._power_up(np.append(np.asarray(powered, np.intp), readable), start_s, end_s)

@@ -55,4 +55,6 @@ def _caption(cases: Sequence[Case]) -> str:
     limits = " or ".join(f"{limit:g}" for limit in sorted({case.max_outage for case in cases}))
     seeds = cases[-1].seed + 1
     spread = f"Means of {seeds} seeds, with 95% intervals." if seeds > 1 else "One seed."
+    if any(case.options.get("tracked") for case in cases):
+        source += " Tracked methods are scored with nothing moving."
     return f"{source} Outage limit {limits}. {spread}"

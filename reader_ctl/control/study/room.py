@@ -10,11 +10,14 @@ from reader_ctl.control.devices import Context
 from reader_ctl.control.rig.file import assemble, read_rig_file
 from reader_ctl.design.free_space import in_free_space
 from reader_ctl.errors import InputError
+from reader_ctl.model.beams import to_pairs
 from reader_ctl.model.propagation import UserChannels
 from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import Complexes, Floats
 
+_TRACKED_ERROR_DB = -48
 _PLACES = 8000  # A share is then known to about 0.004.
 
 
@@ -45,6 +48,19 @@ def room_digest(rig: str, scenario: Scenario) -> str:
     channels = np.concatenate([tags, users.sensing]).astype(np.complex64)
     settings = read_rig_file(rig).model_dump_json()
     return hashlib.sha256(settings.encode() + channels.tobytes()).hexdigest()
+
+
+def tracked_channels(rig: str, scenario: Scenario, seed: int) -> Sounding:
+    """What tracking settles on in a still room: all but exact, after so many pilots."""
+    *_, users = _known_room(rig).true_channels(Context(scenario, seed=seed), 1)
+    found = {
+        "origin": "simulated",
+        "frequency_mhz": scenario.array.frequency_mhz,
+        "channels": to_pairs(users.comm),
+        "sensing_channels": to_pairs(users.sensing) if scenario.array.analog else None,
+        "error_db": [_TRACKED_ERROR_DB] * len(scenario.users),
+    }
+    return Sounding.model_validate(found)
 
 
 def room_samples(rig: str, scenario: Scenario, seed: int) -> Samples:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from threadpoolctl import threadpool_limits
 
 from reader_ctl.codebooks.held_out import for_scoring
+from reader_ctl.codebooks.on_air import on_air
 from reader_ctl.control.experiment.sounding import sound
 from reader_ctl.control.study.grid import Case
-from reader_ctl.control.study.room import room_samples
+from reader_ctl.control.study.room import room_samples, tracked_channels
 from reader_ctl.design.methods import design_codebook
 from reader_ctl.errors import DesignError, ReaderCtlError
-from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.metrics import Coverage, coverage, tally
+from reader_ctl.model.sounding import Sounding
 
 OK = "ok"
 METRICS = ("read", "served", "outage", "user_rate")
@@ -52,15 +53,18 @@ def run_case(case: Case) -> tuple[str, Outcome]:
 
 def _coverage(case: Case) -> Coverage:
     scenario, seed = case.scenario, case.seed
-    sounding = None
+    sounding: Sounding | None = None
     if case.rig and scenario.users:
-        sounding = sound(scenario, rig=case.rig, seed=seed)
+        if case.options.get("tracked"):
+            sounding = tracked_channels(case.rig, scenario, seed)
+        else:
+            sounding = sound(scenario, rig=case.rig, seed=seed)
     jobs = 1 if case.method == "benders" else -1
     codebook = design_codebook(
         scenario, case.method, **case.options, jobs=jobs, seed=seed, sounding=sounding
     )
-    beams = as_uploaded(scenario.array, codebook.beams)
+    scored_in, beams = on_air(codebook)
     if case.rig:
         return tally(room_samples(case.rig, scenario, seed), beams)
-    unseen, _ = for_scoring(codebook, codebook.scenario)
+    unseen, _ = for_scoring(codebook, scored_in)
     return coverage(unseen, beams, positions=_POSITIONS, draws=_DRAWS, seed=seed)

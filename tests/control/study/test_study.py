@@ -121,6 +121,16 @@ def test_with_a_rig_a_case_is_sounded_and_scored_in_its_room(tmp_path):
     assert load_cases(tmp_path / "study.toml")[0].digest != cases[0].digest
 
 
+def test_a_tracked_baseline_says_so_and_is_scored_with_its_users_beams(tmp_path):
+    text = 'scenario = "lab-915"\nmethods = "zero-forcing"\n[vary]\ntracked = true\ncodewords = 8'
+    (case,) = load_cases(written(tmp_path, text))
+    with run._log_levels_restored():
+        _, outcome = run_case(case)
+    assert (case.name, outcome.status) == ("tracked zero-forcing", "ok")
+    assert outcome.served > 0.7
+    assert outcome.user_rate > 3.4
+
+
 def test_error_bars_are_students_intervals():
     rows = [
         {"method": "a", "status": "ok", "read": x, "served": x, "outage": 0, "user_rate": 1}

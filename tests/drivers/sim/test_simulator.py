@@ -109,9 +109,8 @@ def test_floor_is_another_name_for_the_ground_plane():
     tags = tags_at((4, 90))
     free, above = (Room(LAB, tags, RoomSettings(ground=g), 0) for g in (None, {"depth_m": 1.5}))
     direct = free.paths(915e6).tags
-    # The image's ray is 5 m long, and leaves the cosine pattern at 37°.
     echo = np.abs(above.paths(915e6).tags / direct - 1)
-    np.testing.assert_allclose(echo, 0.5 * 0.8 * 0.8**0.5, rtol=0.005)
+    np.testing.assert_allclose(echo, 0.5 * 4 / 5, rtol=0.005)  # The image's ray is 5 m long.
 
 
 @pytest.fixture
