@@ -12,6 +12,7 @@ from reader_ctl.cli.app import TASKS, app
 from reader_ctl.control import devices
 
 _ROOT = Path(__file__).parents[1]
+_POINTER_TO_SITE = re.compile(r"The site's version of this page [^.]*\.")
 _SHARED_OPTIONS = ("--json", "--force")
 """The page explains these once."""
 
@@ -28,7 +29,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     generated = {"<!-- commands -->": _commands, "<!-- api -->": _api}
     for mark, lines in generated.items():
         if mark in markdown:
-            markdown = markdown.replace(mark, "\n".join(lines()))
+            markdown = _POINTER_TO_SITE.sub("", markdown).replace(mark, "\n".join(lines()))
     return markdown
 
 

@@ -11,7 +11,7 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(known)}")
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores.")
-    print("All results are simulated or emulated.")
+    print("Results are simulated or emulated, unless they are called real.")
     for name in sys.argv[1:] or known:
         print(f"\n== {name} ==", flush=True)
         import_module(f"benchmarks.{name}").main()

@@ -54,7 +54,7 @@ def real_grid(data: Path, folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
         places = reader_ctl.locate(run, references=references[references["x_m"] != range_m])
         found = scored(places[places["epc"] == truth["epc"][0]], others, "log")
         if range_m is None:
-            yield "survey-grid", found
+            yield "The real survey-grid", found
         else:
             yield f"  with no reference at {range_m} m", found
             yield "    at that range alone", found[found["x_m_true"] == range_m]

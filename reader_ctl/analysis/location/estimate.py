@@ -39,14 +39,17 @@ _MOST_FOR_ROOM = 16
 FEWEST_REFERENCES = 6
 """With fewer, their errors say too little of the other tags'."""
 _FOLDS = 7
-_SURVEYED_WAVELENGTHS = 0.5
-"""Within this of a reference, the fading is known from it."""
+_SURVEYED_SPACINGS = 2.0
+"""Times the usual distance from a reference to the next."""
+_NARROWED_HOLDS = 0.95
+"""Of the references. Few of them show less of the errors' tail than there is."""
 _LEAST_SCALE = 0.2
 """A few lucky references must not shrink a radius further."""
 _LEAST_BEARING_SCALE = 0.4
 _PRIOR_REFERENCES = 5
 """In scaling the radii, the posterior's own figure counts as much as so many references."""
 _DRAWS = 256
+_MEDIAN_STEPS = 6
 _TAGS_AT_ONCE = 128
 _OTHER_TAG_DB = 2.0
 """How far another tag's RSSI may lie from that of the only tag that was used as a reference."""
@@ -178,7 +181,7 @@ class Locator:
             own_db2, common_db2 = own_db2 + level_db2, np.zeros(1)
         mean_dbm = model.rssi_dbm + level_db
         nearest_m = cdist(predicted.points, known.points).min(axis=1, initial=np.inf)
-        is_surveyed = nearest_m < _SURVEYED_WAVELENGTHS * seen.scenario.array.wavelength_m
+        is_surveyed = nearest_m < self._surveyed_m
         found = [np.empty((0, len(_ALL_COLUMNS)))]
         for start in range(0, len(rows), _TAGS_AT_ONCE):
             block = rows[start : start + _TAGS_AT_ONCE]
@@ -190,6 +193,13 @@ class Locator:
                 cost += range_cost(self.ranges, block, predicted.range_m)
             found.append(_summary(cost, predicted.points, self._spacing_m, is_surveyed))
         return np.vstack(found)
+
+    @cached_property
+    def _surveyed_m(self) -> float:
+        """Within this of a reference, a tag is taken to be as easy to place as the references."""
+        points = self.reference_points[self._fitted]
+        apart_m = np.median(KDTree(points).query(points, 2)[0][:, 1]) if len(points) > 1 else 0
+        return max(self.seen.scenario.array.wavelength_m / 2, _SURVEYED_SPACINGS * float(apart_m))
 
     @cached_property
     def _spacing_m(self) -> Floats:
@@ -208,7 +218,7 @@ class Locator:
         if (ratio := np.quantile(ratios, RADIUS_HOLDS)) > 1:
             table["radius_m"] *= ratio ** (len(ratios) / (len(ratios) + _PRIOR_REFERENCES))
         else:  # References may narrow a radius only as far as the tag is likely among them.
-            needed = np.quantile(np.log(ratios) / own["surveyed"].clip(0.01), RADIUS_HOLDS)
+            needed = np.quantile(np.log(ratios) / own["surveyed"].clip(0.01), _NARROWED_HOLDS)
             table["radius_m"] *= np.exp(max(needed, np.log(_LEAST_SCALE)) * table["surveyed"])
         table["bearing_error_deg"] = (scale * table["bearing_error_deg"]).clip(
             _LEAST_BEARING_ERROR_DEG, 90
@@ -222,10 +232,14 @@ def _summary(cost: Floats, points: Floats, spacing_m: Floats, is_surveyed: Bools
     mean = posterior @ points.astype(np.float32)
     steps = (np.arange(_DRAWS) + 0.5) / _DRAWS
     drawn = np.array([row.searchsorted(steps * row[-1]) for row in posterior.cumsum(axis=1)])
-    apart_m = np.linalg.norm(points[drawn] - mean[:, None], axis=2)
+    places = points[drawn]
+    for _ in range(_MEDIAN_STEPS):  # Weiszfeld's iteration, softened by the places' spacing.
+        pull = 1 / np.hypot(np.linalg.norm(places - mean[:, None], axis=2), spacing_m[drawn])
+        mean = np.einsum("td,tdi->ti", pull, places) / pull.sum(axis=1, keepdims=True)
+    apart_m = np.linalg.norm(places - mean[:, None], axis=2)
     radius_m = np.hypot(np.quantile(apart_m, RADIUS_HOLDS, axis=1), spacing_m[drawn].mean(axis=1))
     centre_deg = range_and_angle(mean)[1][:, None]
-    turned_deg = (range_and_angle(points[drawn])[1] - centre_deg + 180) % 360 - 180
+    turned_deg = (range_and_angle(places)[1] - centre_deg + 180) % 360 - 180
     bearing_deg = centre_deg + np.median(turned_deg, axis=1, keepdims=True)
     error_deg = np.quantile(np.abs(centre_deg + turned_deg - bearing_deg), _ONE_SIGMA, axis=1)
     error_deg = error_deg.clip(_LEAST_BEARING_ERROR_DEG)

@@ -19,7 +19,8 @@ _MOST_CHANNELS = 200
 _LEAST_REFERENCES = 5
 _LONGEST_DELAY_M, _STEP_M = 60.0, 0.1
 """A cable's electrical length, with the reader's own delay."""
-_MAD_TO_SIGMA = 1.4826
+_TAIL, _TAIL_SIGMAS = 0.8, 1.28
+"""The error is taken from this quantile, since reflections give it a long tail."""
 _LEAST_ERROR_M = 0.03
 _OUTSIDE_M = 2.0
 """A range is sought this far beyond the candidate places, as reflections only lengthen it."""
@@ -95,5 +96,5 @@ def phase_ranges(
     bias_m[usable] = np.nanmedian(misfit_m[:, usable], axis=0)
     # Each antenna's delay was fitted to these same references.
     inflation = np.sqrt(counts[usable].sum() / (counts[usable] - 2).sum())
-    error_m = _MAD_TO_SIGMA * np.nanmedian(np.abs(misfit_m - bias_m)) * inflation
+    error_m = np.nanquantile(np.abs(misfit_m - bias_m), _TAIL) / _TAIL_SIGMAS * inflation
     return Ranges(range_m - bias_m, max(float(error_m), _LEAST_ERROR_M))
