@@ -107,3 +107,12 @@ def test_the_real_grid(reference_data, tmp_path):
     for name, places in found:
         assert places.held.mean() >= 0.8, name
     assert found[0][1].radius_m.median() < 0.3
+
+
+def test_a_tag_that_a_session_has_silenced_is_not_taken_to_be_out_of_the_beam(tmp_path, caplog):
+    rig = simulator(tmp_path, {"session": 2, "target": "single"})
+    sweep(BOOK, tmp_path / "r.db", rig=rig, tags=TAGS, dwell_ms=200)
+    found = bench.scored(locate(tmp_path / "r.db", references=TAGS[:20]), TRUTH, "epc")
+    assert "under one beam only" in caplog.text
+    assert found.held.mean() >= 0.8
+    assert abs((found.y_m - found.y_m_true).mean()) < 0.5

@@ -1,4 +1,4 @@
-"""Each tag's place and bearing, as the mean of a posterior over candidate places."""
+"""Each tag's place and bearing, as the median of a posterior over candidate places."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,13 +25,16 @@ from reader_ctl.analysis.location.places import Predicted, candidate_places
 from reader_ctl.analysis.location.ranging import Ranges, phase_ranges
 from reader_ctl.analysis.on_air import evenly
 from reader_ctl.model.geometry import range_and_angle
-from reader_ctl.model.units import Bools, Floats, Ints, from_db
+from reader_ctl.model.units import Bools, Floats, Ints, from_db, to_db
 
 COLUMNS = ["x_m", "y_m", "z_m", "radius_m", "bearing_deg", "bearing_error_deg"]
 _ALL_COLUMNS = [*COLUMNS, "surveyed"]
 RADIUS_HOLDS = 0.9
 _ONE_SIGMA = 0.6827
 _SCATTERS = from_db(np.array([-30.0, -22, -16, -12, -9, -6, -3]))
+_USUAL_SCATTER = 0.1
+_SCATTER_SPREAD_DB = 10.0
+"""The prior, which decides where no tag was read by two beams."""
 _COMPRESSIONS = (0.7, 0.85, 1.0)
 """Real tags have 0.65 to 0.75, and an ideal one 1."""
 _MOST_REFERENCES = 200
@@ -41,8 +44,8 @@ FEWEST_REFERENCES = 6
 _FOLDS = 7
 _SURVEYED_SPACINGS = 2.0
 """Times the usual distance from a reference to the next."""
-_NARROWED_HOLDS = 0.95
-"""Of the references. Few of them show less of the errors' tail than there is."""
+_FEWEST_TO_NARROW = 12
+"""Fewer references show too little of the errors' tail."""
 _LEAST_SCALE = 0.2
 """A few lucky references must not shrink a radius further."""
 _LEAST_BEARING_SCALE = 0.4
@@ -118,9 +121,10 @@ class Locator:
             model, rssi_dbm = BeamModel.of(predicted, room), full_power_rssi_dbm(seen, rows, room)
             free_db2 = np.array(_FREE_LEVEL_DB2)
             costs = rssi_cost(rssi_dbm, model.rssi_dbm, model.variance_db2, free_db2, 1)
+            prior = (to_db(room.scatter / _USUAL_SCATTER) / _SCATTER_SPREAD_DB) ** 2 / 2
             if has_places:
-                return float(costs.trace())
-            return -float(np.logaddexp.reduce(self._candidates[1] - costs, axis=1).sum())
+                return prior + float(costs.trace())
+            return prior - float(np.logaddexp.reduce(self._candidates[1] - costs, axis=1).sum())
 
         return min((Room(*case) for case in product(_SCATTERS, _COMPRESSIONS)), key=cost)
 
@@ -217,9 +221,12 @@ class Locator:
         ratios = (self.errors_m(table) / own["radius_m"]).clip(1e-6)
         if (ratio := np.quantile(ratios, RADIUS_HOLDS)) > 1:
             table["radius_m"] *= ratio ** (len(ratios) / (len(ratios) + _PRIOR_REFERENCES))
-        else:  # References may narrow a radius only as far as the tag is likely among them.
-            needed = np.quantile(np.log(ratios) / own["surveyed"].clip(0.01), _NARROWED_HOLDS)
-            table["radius_m"] *= np.exp(max(needed, np.log(_LEAST_SCALE)) * table["surveyed"])
+        elif len(ratios) >= _FEWEST_TO_NARROW:  # And only as far as a tag is likely among them.
+            level = RADIUS_HOLDS * (len(ratios) + 1) / len(ratios)  # The conformal quantile.
+            needed = np.quantile(np.log(ratios) / own["surveyed"].clip(0.01), level)
+            table["radius_m"] *= np.exp(
+                np.clip(needed, np.log(_LEAST_SCALE), 0) * table["surveyed"]
+            )
         table["bearing_error_deg"] = (scale * table["bearing_error_deg"]).clip(
             _LEAST_BEARING_ERROR_DEG, 90
         )
@@ -229,22 +236,22 @@ def _summary(cost: Floats, points: Floats, spacing_m: Floats, is_surveyed: Bools
     """`_ALL_COLUMNS` for each posterior (T, P), from draws at even steps of its probability."""
     posterior = np.exp(cost.min(axis=1, keepdims=True) - cost)
     posterior /= posterior.sum(axis=1, keepdims=True)
-    mean = posterior @ points.astype(np.float32)
+    place = posterior @ points.astype(np.float32)
     steps = (np.arange(_DRAWS) + 0.5) / _DRAWS
     drawn = np.array([row.searchsorted(steps * row[-1]) for row in posterior.cumsum(axis=1)])
     places = points[drawn]
     for _ in range(_MEDIAN_STEPS):  # Weiszfeld's iteration, softened by the places' spacing.
-        pull = 1 / np.hypot(np.linalg.norm(places - mean[:, None], axis=2), spacing_m[drawn])
-        mean = np.einsum("td,tdi->ti", pull, places) / pull.sum(axis=1, keepdims=True)
-    apart_m = np.linalg.norm(places - mean[:, None], axis=2)
+        pull = 1 / np.hypot(np.linalg.norm(places - place[:, None], axis=2), spacing_m[drawn])
+        place = np.einsum("td,tdi->ti", pull, places) / pull.sum(axis=1, keepdims=True)
+    apart_m = np.linalg.norm(places - place[:, None], axis=2)
     radius_m = np.hypot(np.quantile(apart_m, RADIUS_HOLDS, axis=1), spacing_m[drawn].mean(axis=1))
-    centre_deg = range_and_angle(mean)[1][:, None]
+    centre_deg = range_and_angle(place)[1][:, None]
     turned_deg = (range_and_angle(places)[1] - centre_deg + 180) % 360 - 180
     bearing_deg = centre_deg + np.median(turned_deg, axis=1, keepdims=True)
     error_deg = np.quantile(np.abs(centre_deg + turned_deg - bearing_deg), _ONE_SIGMA, axis=1)
     error_deg = error_deg.clip(_LEAST_BEARING_ERROR_DEG)
     return np.column_stack(
-        [mean, radius_m, bearing_deg, error_deg, is_surveyed[drawn].mean(axis=1)]
+        [place, radius_m, bearing_deg, error_deg, is_surveyed[drawn].mean(axis=1)]
     )
 
 

@@ -13,7 +13,7 @@ from reader_ctl.model.units import Floats, Ints
 
 _RSSI_NOISE_DB = 0.4
 """Of a mean RSSI. It also covers the spacing of the candidate places."""
-_DEGREES_OF_FREEDOM = 6.0
+_DEGREES_OF_FREEDOM = 20.0
 """Student's t stands in for the normal law, because one deep fade must not decide a place."""
 _INDEPENDENT_BEAMS_PER_ELEMENT = 1.5
 """More beams than that overlap, and each then counts for less."""

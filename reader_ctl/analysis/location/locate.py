@@ -123,7 +123,7 @@ def _warn(locator: Locator, listed: list[tuple[Tag, int | None]]) -> None:
         )
     if np.isnan(seen.rssi_dbm).all():
         log.warning("the reads have no RSSI, so the places rest on silence alone")
-    elif seen.rssi_dbm.shape[1] == 1 or not seen.find_chance:
+    elif seen.rssi_dbm.shape[1] == 1 or seen.reads_once:
         log.warning(
             "most tags were read under one beam only, so their places are rough. An inventory "
             "silences each tag that it reads: for places, run a plain sweep"

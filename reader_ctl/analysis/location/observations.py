@@ -19,7 +19,10 @@ _SAMPLES = 4
 """Tracking changes a codeword from dwell to dwell. So many of its dwells stand for all."""
 _ENOUGH_REPEATS = 10
 """With fewer second chances to read a tag, the share that succeeds says nothing."""
-_FIND_RATE_WITH_TIME_TO_SPARE, _FIND_RATE_IF_CROWDED = 0.95, 0.4
+_FIND_RATE_WITH_TIME_TO_SPARE = 0.95
+_FIND_RATE_IF_CROWDED = 0.4
+_MOST_HITS_IF_ONCE = 1.5
+"""Dwells for each tag. An inventory reads a few tags again, whose flags have lapsed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class Observations:
         read_step_db: (T, K) the least power that read the tag, or infinity.
         missed_step_db: (T, K) the next power tried below that, or minus infinity.
         find_chance: That a tag which a beam can read was read by it at a given power.
+        reads_once: A Gen2 session silenced the tags, so only misses before a first read count.
         reads: Rows of `Run.reads`, with their `row` in `tags` and their `beam`.
     """
 
@@ -48,6 +52,7 @@ class Observations:
     read_step_db: Floats
     missed_step_db: Floats
     find_chance: float
+    reads_once: bool
     reads: pd.DataFrame
 
 
@@ -82,17 +87,25 @@ def observe(run: Run, codebook: int | None = None) -> Observations | None:
     weakest = heard.drop_duplicates(["row", "beam"], keep="first")
     read_step_db = _table(weakest, "step_db", shape, np.inf)
     driven = np.any([sample.sensing != 0 for sample in samples], axis=0)
-    scenario = run.scenario.with_sounding(None)
+    missed_step_db = _steps_below(read_step_db, tags["sweep"].to_numpy(), tried)
+    find_chance = _find_chance(heard, len(reads))
+    reads_once = not run.is_survey and _reads_once(heard)
+    if reads_once:
+        first_reads = reads.groupby("row")["dwell"].min().to_numpy()
+        first_dwells = dwells.reset_index(names="number").groupby("beam")["number"].min().to_numpy()
+        missed_step_db[first_dwells >= first_reads[:, None]] = -np.inf
+        find_chance = _FIND_RATE_IF_CROWDED
     return Observations(
-        scenario=scenario,
+        scenario=run.scenario.with_sounding(None),
         tags=tags,
         samples=samples,
         elements=driven.argmax(axis=1) if (driven.sum(axis=1) <= 1).all() else None,
         rssi_dbm=_table(strongest, "rssi_dbm", shape, np.nan),
         rssi_step_db=_table(strongest, "step_db", shape, 0),
         read_step_db=read_step_db,
-        missed_step_db=_steps_below(read_step_db, tags["sweep"].to_numpy(), tried),
-        find_chance=_find_chance(heard, len(reads)),
+        missed_step_db=missed_step_db,
+        find_chance=find_chance,
+        reads_once=reads_once,
         reads=reads,
     )
 
@@ -144,13 +157,18 @@ def _steps_below(read_step_db: Floats, logs: Ints, tried: pd.Series) -> Floats:
     return below_db
 
 
+def _reads_once(heard: pd.DataFrame) -> bool:
+    """Few tags were read in a second dwell, though beams overlap."""
+    return bool(heard["hits"].sum() < _MOST_HITS_IF_ONCE * heard["row"].nunique())
+
+
 def _find_chance(heard: pd.DataFrame, reads: int) -> float:
-    """Crowded dwells miss tags, and in an inventory a tag that was read stays silent."""
+    """Crowded dwells miss tags."""
     hits, tries = heard["hits"], heard["tries"]
     if (repeats := hits @ (tries - 1)) >= _ENOUGH_REPEATS:
         rate = hits @ (hits - 1) / repeats
     elif reads > 1.1 * hits.sum():
         rate = _FIND_RATE_WITH_TIME_TO_SPARE
     else:
-        rate = _FIND_RATE_IF_CROWDED if heard["row"].duplicated().mean() > 0.1 else 0
+        rate = _FIND_RATE_IF_CROWDED
     return float(1 - (1 - rate) ** tries.median())
