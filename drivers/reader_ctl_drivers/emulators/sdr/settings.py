@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from reader_ctl.gen2.tag import Quirks
 from reader_ctl.model.section import Section
 
 
@@ -15,6 +16,7 @@ class BenchSettings(Section):
             scenario's power. None makes them linear.
         missed_selects: The share of Selects that each tag fails to hear.
         ignore_masks: The EPCs of tags that take every Select's mask for a match.
+        quirks: How every tag's chip departs from Gen2.
     """
 
     isolation_db: float = Field(35, ge=0, le=100)
@@ -22,3 +24,4 @@ class BenchSettings(Section):
     backoff_db: float | None = Field(None, ge=-10, le=60)
     missed_selects: float = Field(0, ge=0, le=1)
     ignore_masks: tuple[str, ...] = ()
+    quirks: Quirks | None = None
