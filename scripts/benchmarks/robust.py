@@ -1,4 +1,4 @@
-"""The robust method against zero forcing and Benders, on positions and errors none of them saw."""
+"""The robust method against the baselines, on positions and errors none of them saw."""
 
 import time
 
@@ -8,7 +8,7 @@ from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
 
-PRESETS = (("paper-hardware", 24), ("paper-hardware", 12), ("paper", 36), ("lab-915", 8))
+PRESETS = (("paper-hardware", 24), ("paper-hardware", 12), ("paper", 36))
 RANDOM_SEEDS = range(100, 108)
 RANDOM_CODEWORDS = 12
 SECTOR_LIMIT_S = 3
@@ -30,21 +30,28 @@ def compare(
 ) -> None:
     cells = []
     for method in methods:
-        start = time.perf_counter()
+        start_s = time.process_time()
         limit_s = SECTOR_LIMIT_S if method == "benders" else None
         book = design_codebook(
             scenario, method, codewords=codewords, max_outage=max_outage, time_limit_s=limit_s
         )
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start_s
         beams = as_uploaded(scenario.array, book.beams)
         result = coverage(scenario, beams, positions=2_000_000, draws=5000)
-        cells.append(f"{method} {result.served:.4f} / {result.outage:.4f} in {seconds:4.1f} s")
+        cells.append(
+            f"{method} {result.served:.4f} / {result.outage:.4f} / {result.user_rate:.1f} "
+            f"in {seconds:4.1f} s"
+        )
     print(f"{title:34} {codewords:3}  " + "   ".join(cells), flush=True)
 
 
 def main() -> None:
     methods = ("robust", "zero-forcing", "benders")
-    print("scenario, codewords, and each method's served / outage")
+    print(
+        "scenario, codewords, and each method's served / outage / user_rate, in this process's CPU"
+    )
+    for preset in ("lab-915", "hall-915"):
+        compare(preset, load_scenario(preset), 12, (*methods[:2], "dft", "time-sharing"))
     for preset, codewords in PRESETS:
         compare(preset, load_scenario(preset), codewords, methods)
     small = load_scenario("paper").changed(array={"elements": 4}, region={"max_range_m": 12})
@@ -55,4 +62,4 @@ def main() -> None:
     for seed in RANDOM_SEEDS:
         scenario = random_scenario(seed)
         title = f"seed {seed}: {scenario.array.elements} elements, {len(scenario.users)} users"
-        compare(title, scenario, RANDOM_CODEWORDS, methods)
+        compare(title, scenario, RANDOM_CODEWORDS, methods[:2])
