@@ -143,7 +143,7 @@ class Pairing:
         overall = self._estimates(self.first.main, self.other.main)
         overall |= self._with_array_errors({"kept_share": kept})
         return {
-            "differences": _judged([overall])[0],
+            "differences": {key: _stated(each, _FALSE_ALARM) for key, each in overall.items()},
             "differences_by_frequency": self._by("frequency_mhz", self.first.main, self.other.main),
             "differences_by_power_step": self._by(
                 "power_offset_db", self.first.pairs, self.other.pairs
@@ -211,7 +211,7 @@ class Pairing:
         expected_db2 = self.first.spread.pair_db2 + self.other.spread.pair_db2
         excess_db2 = both["change_db"].var() - noise_db2.mean()
         error_db2 = noise_db2.mean() * np.sqrt(2 / len(both))
-        return bool(excess_db2 + error_db2 > _CHANGED_SHARE * expected_db2)
+        return bool(excess_db2 + error_db2 / 2 > _CHANGED_SHARE * expected_db2)
 
     def _read_rate(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate | None:
         """A difference of two ratios, linearised for its variance over the tags."""
@@ -264,14 +264,14 @@ def _kept_share(first: pd.Series | None, other: pd.Series | None) -> Estimate | 
 
 
 def _judged(rows: list[Estimates]) -> list[dict[str, Any]]:
-    """Each interval stands alone. `real` allows for all of them being tested, by Holm's method."""
-    limit = _holm_limit(e.p_value for row in rows for e in row.values() if e)
-    return [{key: _stated(e, limit) for key, e in row.items()} for row in rows]
+    """Each interval stands alone, and `real` allows for the number of rows, by Holm's method."""
+    limits = {key: _holm_limit(row[key] for row in rows) for key in rows[0]}
+    return [{key: _stated(each, limits[key]) for key, each in row.items()} for row in rows]
 
 
-def _holm_limit(p_values: Iterable[float]) -> float:
+def _holm_limit(estimates: Iterable[Estimate | None]) -> float:
     """The p-values below this are significant."""
-    ordered = sorted(p_values)
+    ordered = sorted(estimate.p_value for estimate in estimates if estimate)
     limits = (_FALSE_ALARM / (len(ordered) - rank) for rank in range(len(ordered)))
     return next((p for p, limit in zip(ordered, limits, strict=True) if p > limit), np.inf)
 
