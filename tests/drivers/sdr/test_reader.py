@@ -1,13 +1,16 @@
 """Each trait of a real bench: every tag with margin is read on its beam, or the dwell fails."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from reader_ctl.control.devices import Beams
-from reader_ctl.errors import DeviceError
+from reader_ctl.control.devices import Beams, Singulation
+from reader_ctl.errors import DeviceError, InputError
+from reader_ctl.gen2.tag import Quirks, TagChip
 from reader_ctl.model.tags import Tag
+from reader_ctl_drivers.sdr.roll_call import RollCall
 from sdr_bench import Bench, PlainRadio
 
 # The first beam wakes the tags at broadside, and the second those in its null.
@@ -195,3 +198,100 @@ def test_dwells_with_no_time_to_poll_again_are_doubted_once_a_select_is_missed(l
     with pytest.raises(DeviceError, match=r"miss Selects.* may lack tags. Use dwells of \d+ ms"):
         for n in range(1, 9):
             bench.read(array, n % 2, latest_end_s=bench.clock.now_s() + 9)
+
+
+def give(bench, **quirks):
+    for tag in bench.air.on_air._tags:
+        tag.quirks = Quirks(**quirks)
+
+
+@pytest.mark.parametrize(
+    "deaf_s", [3.5e-3, *(pytest.param(s, marks=pytest.mark.heavy) for s in (1.5e-3, 6e-3, 40e-3))]
+)
+def test_no_spell_of_deafness_makes_a_phantom(lab, deaf_s):
+    bench, array = started(lab)
+    give(bench, deaf_share=0.15, deaf_s=deaf_s, holds_s=1)
+    read = set()
+    for _ in range(3):
+        with suppress(DeviceError):
+            read |= {read.epc for read in bench.read(array)}
+    assert read <= EXPECTED[0]
+    assert read or deaf_s > 0.01
+
+
+@pytest.mark.parametrize("polls", [1, 3, 5])
+def test_a_tag_that_is_always_deaf_from_its_select_into_a_later_poll_makes_no_phantom(
+    lab, monkeypatch, polls
+):
+    hear = TagChip.hear
+
+    def deaf_once_selected(tag, frame, offset_s=0.0):
+        was_a = tag._flags[0]
+        answer = hear(tag, frame, offset_s)
+        if was_a and not tag._flags[0]:
+            tag._deaf_until_s = frame.end_s + offset_s + polls * poll_s - 0.2e-3
+        return answer
+
+    bench, array = started(lab, context={"tags": tuple(TAGS)}, tags=TAGS[:1])
+    poller = array._session.reader._poller
+    poll_s = poller.script_s(poller.poll(TAGS[1].epc))
+    monkeypatch.setattr(TagChip, "hear", deaf_once_selected)
+    answers = []
+    monkeypatch.setattr(
+        RollCall,
+        "_answered",
+        lambda *call, answered=RollCall._answered: answers.append(call[1]) or answered(*call),
+    )
+    with suppress(DeviceError):
+        assert not bench.read(array)
+    assert TAGS[polls].epc in answers
+
+
+def test_a_whole_word_tag_is_read_when_listed_and_named_by_a_search(lab):
+    bench, array = started(lab)
+    give(bench, whole_words=True)
+    assert sweep(bench, array) == EXPECTED
+    bench, array = started(lab, context={"tags": ()}, tags=TAGS[:1])
+    give(bench, whole_words=True)
+    with pytest.raises(DeviceError, match="whole words"):
+        bench.read(array)
+
+
+def test_a_tag_that_falls_silent_for_good_is_reported(lab, caplog):
+    bench, array = started(lab, tags=TAGS[:2])
+    bench.air.on_air._tags[0].quirks = Quirks(last_answer=2)
+    sweep(bench, array)
+    bench.read(array, duration_s=0.1)
+    assert f"{TAGS[0].epc} answered strongly and then fell silent" in caplog.text
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_prefix_keeps_other_tags_out(lab, listed):
+    tags = [*BROADSIDE[:2], Tag("30000001", (3.1, 0.1, 0))]
+    bench, array = started(lab, context={"tags": tuple(tags) * listed}, tags=tags)
+    reads = bench.read(array, singulation=Singulation(epc_prefix="E28"))
+    assert {read.epc for read in reads} == {tag.epc for tag in BROADSIDE[:2]}
+
+
+@pytest.mark.parametrize("asked", [{"session": 2}, {"target": "B"}])
+def test_sessions_are_refused(lab, asked):
+    with pytest.raises(InputError, match="never acknowledges"):
+        started(lab, context={"singulation": Singulation(**asked)})
+
+
+def test_the_readers_own_sinr_decides_what_counts(lab):
+    def count(**reader):
+        bench, array = started(lab.changed(reader=reader), tags=TAGS[:1], isolation_db=50)
+        array.upload(Beams(BEAMS.sensing, 0.012 + 0 * BEAMS.comm), 915e6)  # 26 dB under.
+        return len(bench.read(array))
+
+    assert count(min_sinr_db=24)
+    assert not count(min_sinr_db=28)
+
+
+def test_a_frequency_offset_is_named_and_its_capture_recorded(lab, tmp_path):
+    bench, array = started(lab, context={"record_folder": tmp_path})
+    array.radio.drift_hz = 300
+    with pytest.raises(DeviceError, match=r"frequency offset.*selftest"):
+        bench.read(array)
+    assert (tmp_path / "dwell-000000-000.sigmf-meta").exists()
