@@ -45,10 +45,14 @@ def command(
 
 
 def _described(result: "SelfTest", output: Path | None) -> str:
+    from reader_ctl.control.selftest.judging import figure_lines
+
     lines = []
     for device, figures in result.figures.items():
         lines.append(device)
-        lines += [f"  {name}: {value}" for name, value in figures.items()]
+        for name, value in figures.items():
+            rows = figure_lines(value)
+            lines += [f"  {name}: {rows[0]}"] if len(rows) == 1 else [f"  {name}:", *rows]
     lines += result.notes
     if result.settings:
         lines += ["Proposed for the rig file:", result.settings_as_toml()]

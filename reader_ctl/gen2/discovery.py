@@ -154,8 +154,8 @@ class Search:
             if len(child.prefix) < _length(child.prefix):
                 self._nodes.append(child)
             elif len(child.prefix) == _length(child.prefix):
-                epc = bits_to_hex(child.prefix[PC_LENGTH_BITS:])
-                if epc and epc not in self.known:
+                bits = child.prefix[PC_LENGTH_BITS:]
+                if len(bits) >= WORD and (epc := bits_to_hex(bits)) not in self.known:
                     self._unconfirmed[epc] = child
 
     def _children(self, node: _Node, answers: Sequence[Answer]) -> list[_Node]:
@@ -267,6 +267,11 @@ def _address(place: int) -> int:
 
 
 def _length(prefix: str) -> int:
-    """Of the whole prefixes that start with it, as far as it tells."""
-    words = int(prefix[:PC_LENGTH_BITS], 2) if len(prefix) >= PC_LENGTH_BITS else 0
-    return PC_LENGTH_BITS + WORD * words
+    """Of the whole prefixes that start with it, as far as it tells.
+
+    An empty EPC is given one bit. A tag that ignored the Selects on its length seems to have one,
+    and shows by its silence then.
+    """
+    if len(prefix) < PC_LENGTH_BITS:
+        return PC_LENGTH_BITS
+    return PC_LENGTH_BITS + max(WORD * int(prefix[:PC_LENGTH_BITS], 2), 1)

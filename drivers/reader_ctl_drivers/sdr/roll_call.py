@@ -2,7 +2,7 @@
 
 An RN16 names no tag. A tag that misses commands stays selected, and can answer any later poll; one
 that ignores masks answers them all. So an EPC is read only once it is verified: it has answered in
-two bursts, and in the second every poll before it was answered too, each by another tag.
+two bursts, and in one of them every poll before it was answered too, each by another tag.
 """
 
 import math
@@ -92,7 +92,7 @@ class RollCall:
     Attributes:
         replies: Each that counts, after its EPC and its time.
         awake: Every EPC that is verified, or answered its last poll however faintly.
-        strong: The verified EPCs whose replies stand well above the noise.
+        strong: The EPCs that one tag has answered repeatedly, and well above the noise.
         silences: The polls that each EPC has left unanswered since its last answer.
     """
 
@@ -109,6 +109,7 @@ class RollCall:
         self._verified: set[str] = set()
         self._doubted: dict[str, list[Slot]] = {}
         self._unread: Counter[str] = Counter()
+        self._silent_before: Counter[str] = Counter()
         self._collisions: Counter[str] = Counter()
         self.replies: list[tuple[str, float, Reply]] = []
         self.awake: set[str] = set()
@@ -221,10 +222,22 @@ class RollCall:
 
     def _answered(self, epc: str, slot: Slot) -> None:
         self.awake.add(epc)
-        self.silences.pop(epc, None)
-        if not (self._is_familiar(epc, slot) or (epc in self._doubted and _has_no_rival(slot))):
+        silences = self.silences.pop(epc, 0)
+        earlier = self._doubted.get(epc, [])
+        is_same = any(slot.has_signature_of(other) for other in earlier)
+        if is_same and slot.heard == Heard.STRONG:
+            self.strong.add(epc)
+        is_proven = bool(earlier) and _has_no_rival(slot)
+        is_proven |= any(slot.has_signature_of(other) and _has_no_rival(other) for other in earlier)
+        if not (is_proven or self._is_familiar(epc, slot)):
             self._doubted.setdefault(epc, []).append(slot)
+            self._silent_before[epc] += silences
             return
+        silences += self._silent_before.pop(epc, 0)
+        # Once tags are known to hear well, one that was silent has more likely been shadowed.
+        if slot.heard == Heard.STRONG and (self._missed.unproven or self._missed.seen):
+            for _ in range(silences):
+                self._missed.note(missed=True)
         for doubted in self._doubted.pop(epc, ()):
             if doubted.has_signature_of(slot):
                 self._count(epc, doubted)
@@ -258,16 +271,10 @@ class RollCall:
                 self._doubted.pop(epc, None)
             return
         self.silences[epc] += 1
-        doubted = self._doubted.pop(epc, [])
         if epc not in self._verified:
             self.awake.discard(epc)
-        # Once tags are known to hear well, one that falls silent has more likely been shadowed.
-        was_strong = epc in self.strong or any(s.heard == Heard.STRONG for s in doubted)
-        if was_strong and (self._missed.unproven or self._missed.seen):
-            self._missed.note(missed=True)
-        else:
-            for earlier in doubted:
-                self._refute(earlier)
+        for doubted in self._doubted.pop(epc, ()):
+            self._refute(doubted)
 
     def _refute(self, slot: Slot) -> None:
         """The reply was not its EPC's. If it repeats the one before, that tag missed a Select."""

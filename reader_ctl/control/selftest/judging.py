@@ -38,6 +38,21 @@ class SelfTest:
         return "\n".join(lines)
 
 
+def figure_lines(value: Any) -> list[str]:
+    """A figure for people to read. A matrix takes a line for each row."""
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return ["".join(f"{_shown(item):>9}" for item in row) for row in value]
+    return [_shown(value)]
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items()) or "none"
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value)) or "none"
+    return "-" if value is None else str(value)
+
+
 def judge(bundle: Bundle) -> dict[str, Verdict]:
     """By device."""
     return {device: _verdict(bundle, device) for device in bundle.manifest.tests}

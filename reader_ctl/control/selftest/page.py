@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from reader_ctl.analysis.report.figures.canvas import STYLE
 from reader_ctl.control.selftest.bench import Plot, Verdict
 from reader_ctl.control.selftest.bundle import Manifest
-from reader_ctl.control.selftest.judging import SelfTest
+from reader_ctl.control.selftest.judging import SelfTest, figure_lines
 
 _MOST_PLOTS = 16
 _MOST_LABELS = 8
@@ -29,6 +29,7 @@ def render_page(manifest: Manifest, result: SelfTest, verdicts: Mapping[str, Ver
         manifest=manifest,
         result=result,
         images=images,
+        figure_lines=figure_lines,
         settings=result.settings_as_toml(),
         devices=json.dumps(manifest.devices, indent=1),
     )
@@ -43,6 +44,8 @@ def _drawn(plot: Plot, origin: str) -> str:
         for label, (x, y) in plot.series.items():
             axes.plot(x, y, "o" if plot.points else "-", label=label, markersize=4, linewidth=1)
         axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
+        if plot.points:
+            axes.locator_params("x", integer=True)
         if 1 < len(plot.series) <= _MOST_LABELS:
             figure.legend(loc="upper center", ncols=4)
         if origin != "hardware":

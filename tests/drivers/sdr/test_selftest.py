@@ -34,7 +34,9 @@ def judged(paths=LEAKAGE, sent=lambda x, *_: x, heard=lambda y, *_: y, declared=
         slot_s = 8e-3 if step == "long" else SLOT_S
         x = np.pad(0.1 * stimulus(len(paths), slot_s, RATE_HZ), ((0, 0), (MARGIN, MARGIN)))
         times_s = n / 10 + np.arange(x.shape[1]) / RATE_HZ
-        y = evidence.samples[str(n)] = heard(paths @ sent(x, times_s, n), times_s, n) + noise(len(x.T))
+        y = evidence.samples[str(n)] = heard(paths @ sent(x, times_s, n), times_s, n) + noise(
+            len(x.T)
+        )
         values["bursts"].append({
             "name": str(n), "step": step, "slot_s": slot_s, "amplitude": 0.1, "tx_gain_db": 0,
             "back_off_db": 10, "new_phases_declared": declared and n > 5, "start_s": n / 10,
@@ -93,7 +95,7 @@ def test_each_fault_is_named_and_no_other(paths, bench, expected):
 def test_the_paths_are_measured_and_settings_proposed():
     verdict = judged(LEAKAGE * [0.1, 0.001, 0.1], declared=True)
     assert [(fault.kind, fault.element) for fault in verdict.faults] == [("dead_tx", 1)]
-    assert np.array(verdict.figures["isolation_db"])[:, 0] == pytest.approx(60.5, abs=0.1)
+    assert np.array(verdict.figures["isolation_db"])[:, 0] == pytest.approx(60.46, abs=0.1)
     phases = np.exp(1j * np.radians(verdict.figures["phase_deg"]))[:, [0, 2]] / LEAKAGE[:, [0, 2]]
     assert np.angle(phases / phases[0, 0], deg=True) == pytest.approx(0, abs=1)
     assert verdict.settings == {"rx_gain_db": 20 + 30}

@@ -27,10 +27,10 @@ _MAX_LO_LEAKAGE_DBFS = -47
 """A calibrated AD9361 leaks about -50 dBFS. At -40 a user's SINR is limited to 15 dB."""
 _MAX_SKEW_S = 0.3e-6
 """It turns the outermost subcarriers by 13°. Cables differ by far less."""
-_STALL_S = 0.15
-"""Twice in a test. The FCC leaves a dwell 0.4 s in all."""
+_STALL_S, _STALLS = 0.2, 3
+"""So late so often, captures use up the 0.4 s that the FCC allows a dwell."""
 _LONG_STALL_S = 1.0
-"""Once."""
+"""Even once."""
 _SHARE_REFERENCE = "Give all boards one 10 MHz reference, and select it (clock_source on a USRP)"
 
 
@@ -60,10 +60,11 @@ def find_faults(seen: Observations) -> Iterator[Fault]:
 
 
 def _stalls(seen: Observations) -> Iterator[Fault]:
-    delays_s = np.sort([burst.noted["capture_delay_s"] for burst in seen.bursts])
+    # The first burst also waits for code to load.
+    delays_s = np.sort([b.noted["capture_delay_s"] for b in seen.bursts[1:] or seen.bursts])
     excess_s = delays_s - delays_s[0]
     stalls = int((excess_s > _STALL_S).sum())
-    if stalls > 1 or excess_s[-1] > _LONG_STALL_S:
+    if stalls >= _STALLS or excess_s[-1] > _LONG_STALL_S:
         yield Fault(
             "stall",
             f"{stalls} of {len(delays_s)} captures reached the host late, by up to "
@@ -126,7 +127,8 @@ def frequency_offset(seen: Observations) -> Fault | None:
 def _drift_hz(seen: Observations) -> float:
     """Of the path that turns most, if it turns evenly from burst to burst. Otherwise 0."""
     repeats = [burst for burst in seen.whole if burst.step == "repeat"]
-    if len(repeats) < 3:
+    moved_deg = [np.abs(seen.turns_deg(burst, repeats[0])).max() for burst in repeats]
+    if len(repeats) < 3 or max(moved_deg) < _MAX_DRIFT_DEG:
         return 0.0
     times_s = np.array([burst.noted["start_s"] - repeats[0].noted["start_s"] for burst in repeats])
     turns = np.array(

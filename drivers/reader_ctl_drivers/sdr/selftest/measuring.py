@@ -15,7 +15,7 @@ from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import to_db, watts
 from reader_ctl_drivers.sdr.edges import RAMP_S
-from reader_ctl_drivers.sdr.selftest.stimulus import SLOT_S, stimulus
+from reader_ctl_drivers.sdr.selftest.stimulus import MARKER_S, SLOT_S, stimulus
 
 if TYPE_CHECKING:
     from reader_ctl_drivers.sdr.array import SdrArray
@@ -74,6 +74,7 @@ class _Test:
             if self._radio.lo_offset_hz:  # The leakage can be told from the carrier only at DC.
                 self._radio.lo_offset_hz = 0
                 self._retune()
+                self._listen_muted("muted_on_lo")
                 self._burst("on_lo")
         finally:
             self._values["stream_faults"] = dict(self._radio.stream_faults)
@@ -105,7 +106,11 @@ class _Test:
             lo_offset_hz=radio.lo_offset_hz,
         )
         self._samples["stimulus"] = stimulus(self._elements, SLOT_S, self._values["rate_hz"])
-        self._samples["muted"] = self._stored(radio.capture(round(_MUTED_S * radio.rx_rate_hz)))
+        self._listen_muted("muted")
+
+    def _listen_muted(self, name: str) -> None:
+        count = round(_MUTED_S * self._radio.rx_rate_hz)
+        self._samples[name] = self._stored(self._radio.capture(count))
 
     def _raise_power(self, peak_dbfs: float) -> None:
         room_db = max(math.floor(_TARGET_PEAK_DBFS - peak_dbfs), 0)
@@ -113,7 +118,8 @@ class _Test:
         self._upload()
 
     def _long_slot_s(self) -> float:
-        fitting_s = self._radio.max_burst_samples / self._radio.tx_rate_hz / (self._elements + 1)
+        room_s = self._radio.max_burst_samples / self._radio.tx_rate_hz - 2 * MARKER_S
+        fitting_s = room_s / (self._elements + 1)
         return min(_LONG_SLOT_S, math.floor(fitting_s * 1e4) / 1e4)
 
     def _retune(self) -> bool:

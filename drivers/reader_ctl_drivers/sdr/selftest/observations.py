@@ -23,6 +23,8 @@ _SLIP_S = 0.4e-6
 _CLIPPED_DBFS = -0.1
 _WEAKEST_MODE = 0.03
 """Of the paths' matrix. Inverting a weaker one would turn noise into LO leakage."""
+_MOST_CANCELLED = 2
+"""In power. An estimate that needs the transmitters' lines to cancel by more is cut down."""
 _LINE_SNR = 30
 
 
@@ -60,7 +62,8 @@ class Observations:
         self.usable = (self.snr > _USABLE_SNR) & (self.powers > _USABLE_RANGE * self.powers.max())
 
     def _paths(self, noted: dict[str, Any]) -> Paths:
-        capture, muted = self.samples[noted["name"]], self.samples["muted"]
+        capture = self.samples[noted["name"]]
+        muted = self.samples["muted_on_lo" if noted["step"] == "on_lo" else "muted"]
         return Paths.of(capture, muted, self.values["rate_hz"], noted["slot_s"], noted["amplitude"])
 
     def relative_delays_s(self, burst: Observed) -> NdArray:
@@ -126,12 +129,15 @@ class Observations:
         paths = on_lo[-1].paths
         count = paths.silence.shape[1]
         noise = self.samples["muted"].var(axis=1).sum() / count
+        # A synthesizer's step can leave the LO some kHz from the carrier.
+        spectra = fft(paths.silence, 8 * count) / count
         if coherent and not self.is_broken(on_lo[-1]):
-            lines = paths.silence.mean(axis=1)
-            leaked = power(np.linalg.pinv(paths.gains, _WEAKEST_MODE) @ lines)
+            lines = spectra[:, power(spectra).sum(axis=0).argmax()]
             heard = power(lines).sum()
+            leaked = power(np.linalg.pinv(paths.gains, _WEAKEST_MODE) @ lines)
+            leaked = np.minimum(leaked, _MOST_CANCELLED * heard / self.powers.sum(axis=0))
         else:
-            heard = power(fft(paths.silence, 4 * count) / count).max(axis=1).sum()
+            heard = power(spectra).max(axis=1).sum()
             leaked = np.full(len(self.powers), heard / self.powers.sum())
         if heard < _LINE_SNR * noise:
             # No more than the noise can hide, which on a weak loopback is a lot.

@@ -1,7 +1,8 @@
 """The test burst, and what its capture shows of each path from a transmitter to a receiver.
 
-A first slot is silent. In each other one, one element sends the carrier and three tones. The tones
-give gain, delay and frequency whatever happens at DC, where LO leakage and DC correction act.
+All elements send a short marker, by whose edge a radio without timestamps finds the burst. A silent
+slot follows. In each further slot one element sends the carrier and three tones. The tones give
+gain, delay and frequency whatever happens at DC, where LO leakage and DC correction act.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from reader_ctl.model.units import power
 from reader_ctl_drivers.sdr.edges import MARGIN_S, RAMP_S
 
 SLOT_S = 1.6e-3
+MARKER_S = 0.5e-3
 _SPACING_HZ = 18e3
 _TONES_HZ = _SPACING_HZ * np.array([-5, 2, 3])
 """Inside ETSI's channel. No two gaps are alike, so no frequency offset maps them onto another."""
@@ -33,7 +35,13 @@ def stimulus(elements: int, slot_s: float, rate_hz: float) -> NdArray:
     inside = np.minimum(times_s, slot_s - times_s) / RAMP_S
     gate = np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
     slot = _SHARE * gate * (1 + np.exp(2j * np.pi * np.outer(_TONES_HZ, times_s)).sum(axis=0))
-    return np.kron(np.eye(elements, elements + 1, 1), slot).astype(np.complex64)
+    # Together the markers are no stronger, in any direction, than one element's slot.
+    marker_s = np.arange(round(MARKER_S * rate_hz)) / rate_hz
+    fading = np.sin(np.pi / 2 * ((MARKER_S - marker_s) / RAMP_S).clip(0, 1)) ** 2
+    head = np.tile(fading * np.exp(2j * np.pi * _TONES_HZ[1] * marker_s) / elements, (elements, 1))
+    slots = np.kron(np.eye(elements, elements + 1, 1), slot)
+    # The radio makes its ramps of the burst's other end, so that must lead into the marker.
+    return np.hstack([head, slots, head[:, :0:-1].conj()]).astype(np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +70,12 @@ class Paths:
     ) -> Self:
         """`amplitude` is what the stimulus was multiplied by."""
         half = int((slot_s - 2 * _GUARD_S) * rate_hz / 2)
-        starts = np.rint((MARGIN_S + slot_s * np.arange(len(capture) + 1) + _GUARD_S) * rate_hz)
+        origins_s = MARGIN_S + MARKER_S + slot_s * np.arange(len(capture) + 1)
+        starts = np.rint((origins_s + _GUARD_S) * rate_hz)
         slots = capture[:, starts.astype(int)[:, None] + np.arange(2 * half)]
         slots = slots - muted.mean(axis=1)[:, None, None]
         # From each slot's own start, which lies between samples.
-        late_s = starts / rate_hz - MARGIN_S - slot_s * np.arange(len(starts))
+        late_s = starts / rate_hz - origins_s
         times_s = late_s[1:, None] + np.arange(2 * half) / rate_hz
         coarse_hz = _coarse_offsets_hz(slots[:, 1:], rate_hz)
         centred = slots[:, 1:] * np.exp(-2j * np.pi * coarse_hz[..., None] * times_s)

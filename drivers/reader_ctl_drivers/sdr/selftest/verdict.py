@@ -49,7 +49,7 @@ def _path_figures(seen: Observations, coherent: bool) -> dict[str, Any]:
     """Matrices have a row for each receiver, and null for a path that isn't heard."""
 
     def matrix(values: NdArray, digits: int = 1) -> Any:
-        return np.where(seen.snr > HEARD_SNR, values, np.nan).round(digits).tolist()
+        return np.where(seen.snr > HEARD_SNR, values, np.nan).round(digits) + 0.0
 
     leakage_dbfs, droop = seen.lo_leakage_dbfs(coherent), faults.carrier_droop(seen)
     gains = seen.whole[0].paths.gains
@@ -131,7 +131,7 @@ def _raw_plots(seen: Observations) -> Iterator[Plot]:
     levels_db = to_db(block_means(power(capture), size) + 1e-15)
     times_ms = 1e3 * size / rate_hz * np.arange(levels_db.shape[1])
     series = {f"receiver {r}": (times_ms, level_db) for r, level_db in enumerate(levels_db)}
-    yield Plot("One burst: silence, then each transmitter in turn", "ms", "dBFS", series)
+    yield Plot("One burst: silence, then each transmitter", "ms", "dBFS", series)
 
     series = {}
     for label, samples in (("test burst", capture), ("muted", seen.samples["muted"])):
@@ -146,9 +146,7 @@ def _raw_plots(seen: Observations) -> Iterator[Plot]:
         for label, key in (("capture's delay", "capture_delay_s"), ("margin", "margin_s"))
         if seen.bursts[0].noted[key] is not None
     }
-    yield Plot(
-        "The host: captures' delay, and any margin to underflow", "burst", "ms", series, True
-    )
+    yield Plot("The host's timing", "burst", "ms", series, True)
 
 
 def _path_plots(seen: Observations) -> Iterator[Plot]:
@@ -158,6 +156,7 @@ def _path_plots(seen: Observations) -> Iterator[Plot]:
 
     numbers = [seen.bursts.index(burst) for burst in seen.whole]
     turns_deg = np.array([seen.turns_deg(burst, seen.whole[0]) for burst in seen.whole])
+    turns_deg[:, ~seen.usable] = np.nan
     best = seen.powers.argmax(axis=0)
     series = {f"transmitter {t}": (numbers, turns_deg[:, best[t], t]) for t in elements}
     firsts = {burst.step: n for n, burst in reversed(list(enumerate(seen.bursts)))}
