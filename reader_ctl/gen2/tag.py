@@ -63,7 +63,7 @@ class Quirks:
     deaf_share: float = 0.0
     deaf_s: float = 0.0
     holds_s: float = 0.0
-    last_answer: float = math.inf
+    last_answer: int | None = None
 
 
 class TagChip:
@@ -82,8 +82,9 @@ class TagChip:
         clock_error: float = 0.0,
         missed_selects: float = 0.0,
         ignores_masks: bool = False,
+        quirks: Quirks | None = None,
     ) -> None:
-        self.quirks = Quirks()
+        self.quirks = quirks or Quirks()
         self._memory = epc_memory(epc)
         self._rng = rng
         self._clock_error = clock_error
@@ -118,7 +119,7 @@ class TagChip:
         command = parse(frame.bits)
         if start_s < self._listens_from_s or isinstance(command, Query) == (frame.trcal_s is None):
             return None
-        if start_s < self._deaf_until_s or self._answers >= self.quirks.last_answer:
+        if start_s < self._deaf_until_s or self._answers == self.quirks.last_answer:
             return None
         if self.quirks.deaf_share and self._rng.random() < self.quirks.deaf_share:
             self._deaf_until_s = end_s + self.quirks.deaf_s

@@ -1,6 +1,6 @@
 """Run dwells with the `iio` driver of whichever tree is on the path: a job in, JSON out.
 
-It uses only names that the first release has too.
+It uses only names that commit 1e1791b has too.
 """
 
 import json
@@ -42,10 +42,10 @@ def run(job: dict[str, Any]) -> list[dict[str, Any]]:
                 {
                     "reads": [(read.epc, read.rssi_dbm) for read in reads],
                     "failure": failure,
-                    "polls_so_far": getattr(array, "polls", (number + 1) * len(tags)),
+                    "polls_so_far": array.polls,
                     "took_s": time.perf_counter() - began_s,
                     "cpu_s": time.process_time() - cpu_s,
-                    "sensitivity_dbm": getattr(array, "sensitivity_dbm", None),
+                    "sensitivity_dbm": array.sensitivity_dbm,
                 }
             )
     finally:

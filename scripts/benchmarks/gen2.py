@@ -10,7 +10,6 @@ from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.receiver import RN16_BITS, Receiver
 from reader_ctl.gen2.waveform import NdArray, sample_steps
 from reader_ctl.model.units import from_db
-from reader_ctl_drivers.sdr.tones import plans_clear_of
 
 RATE_HZ, ELEMENTS = 2_000_000, 4
 TARGET_BER = 1e-3
@@ -41,7 +40,7 @@ def theory_db(miller: int) -> float:
 def bit_error_rate(miller: int, eb_n0_db: float, rng: np.random.Generator) -> float:
     """With link frequency, delay and channel unknown to the receiver. Eb is over all elements."""
     form = ReplyFormat.of(Link.quickest(12.5e-6, 250e3, miller))
-    receiver = Receiver(form, RATE_HZ, plans_clear_of(form, 1)[0].tones_hz)
+    receiver = Receiver(form, RATE_HZ)
     count, errors = receiver.window_samples(RN16_BITS), 0
     for _ in range(REPLIES // BATCH):
         windows = noise(rng, BATCH, ELEMENTS, count) + 100

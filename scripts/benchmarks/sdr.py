@@ -1,4 +1,4 @@
-"""The SDR driver beside the released one, through libiio against the emulated FMComms5.
+"""The SDR driver beside that of commit 1e1791b, through libiio against the emulated FMComms5.
 
 Unless a row says otherwise, the bench has 35 dB of isolation and 0.13° of phase noise.
 """
@@ -18,6 +18,7 @@ import numpy as np
 from benchmarks._release import released
 from reader_ctl.design.methods import design_codebook
 from reader_ctl.files.scenario import load_scenario
+from reader_ctl.gen2.tag import Quirks
 from reader_ctl.model.beams import Beams, to_pairs
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import scatter_tags, tag_points
@@ -82,15 +83,21 @@ def measure_rate(trees: Trees) -> None:
     for name, (reads, took_s, cpu_s) in totals.items():
         print(f"  {name:9}{reads / took_s:4.0f} polls/s, {1e3 * cpu_s / reads:.1f} ms of CPU each")
     now, then = (reads / took_s for reads, took_s, _ in totals.values())
-    print(f"  {now / then:.0%} of the released rate")
-    print("Discovering them:")
+    print(f"  {now / then:.2f} times as many", flush=True)
+
+
+def measure_search(trees: Trees) -> None:
+    print(f"A search for {TAGS} random EPCs:")
+    room, took_s = bright_room(), []
     for name, tree in trees.items():
         (dwell,) = dwells(tree, room, BROADSIDE, listed=False, apply_sensitivity=False)
         found = {epc for epc, _ in dwell["reads"]}
+        took_s.append(dwell["took_s"])
         print(
             f"  {name:9}{len(found & set(room.epcs))} found in {dwell['took_s']:.1f} s, "
-            f"{len(found - set(room.epcs))} invented"
+            f"{len(found - set(room.epcs))} invented {dwell['failure']}"
         )
+    print(f"  {took_s[1] / took_s[0]:.2f} times as fast", flush=True)
 
 
 def measure_sensitivity(trees: Trees) -> None:
@@ -129,7 +136,7 @@ def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]
     return counts
 
 
-def measure_traits(trees: Trees) -> None:
+def measure_traits(tree: dict[str, str]) -> None:
     print(f"{ROOMS} rooms of {TAGS} random tags and {CODEWORDS} beams. Repeated polls count.")
     beams = design_codebook(LAB, method="zero-forcing", codewords=CODEWORDS).beams
     rooms = [
@@ -140,32 +147,36 @@ def measure_traits(trees: Trees) -> None:
         links = Links(LAB, beams, tag_points(room.tags), room.element_gains)
         return {"ignore_masks": [room.epcs[int((links.rssi_w * links.read).max(axis=1).argmax())]]}
 
+    def deaf(spell_s: float) -> dict[str, Any]:
+        """For a tenth of the time, and with their flags kept from burst to burst."""
+        return {"quirks": Quirks(deaf_share=0.2e-3 / spell_s, deaf_s=spell_s, holds_s=0.1)}
+
     traits: dict[str, tuple[int, Any]] = {
         "no fault": (0, lambda room: {}),
         "10% of Selects missed": (POLLS, lambda room: {"missed_selects": 0.1}),
         "a tag that ignores masks": (POLLS, mask_ignoring_tag),
+        "spells of deafness of 3.5 ms": (POLLS, lambda room: deaf(3.5e-3)),
+        "spells of deafness of 20 ms": (POLLS // 2, lambda room: deaf(20e-3)),
         "3 dB of back-off": (POLLS, lambda room: {"backoff_db": 3}),
         "200 samples dropped from each capture": (0, lambda room: {"drops": [200]}),
     }
     for trait, (polls, options) in traits.items():
-        print(f"  {trait}:")
-        for name, tree in trees.items():
-            counts: Counter[str] = Counter()
-            for room in rooms:
-                least = polls // ROOMS if name == "current" else 0
-                found = dwells(tree, room, beams, least_polls=least, **options(room))
-                counts.update(tally(room, beams, found))
-            print(
-                f"    {name:9}{counts['polls']:6} polls, {counts['invented']} invented, "
-                f"{counts['lost']} of {counts['due']} lost, {counts['failed']} dwells failed "
-                f"({counts['named']} naming a tag that ignores masks)",
-                flush=True,
-            )
+        counts: Counter[str] = Counter()
+        for room in rooms:
+            found = dwells(tree, room, beams, least_polls=polls // ROOMS, **options(room))
+            counts.update(tally(room, beams, found))
+        print(
+            f"  {trait}: {counts['polls']} polls, {counts['invented']} invented, "
+            f"{counts['lost']} of {counts['due']} lost, {counts['failed']} dwells failed "
+            f"({counts['named']} naming a tag that ignores masks)",
+            flush=True,
+        )
 
 
 def main() -> None:
-    with released() as environment:
-        trees = {"current": dict(os.environ), "released": environment}
+    with released("1e1791b") as environment:
+        trees = {"current": dict(os.environ), "1e1791b": environment}
         measure_rate(trees)
+        measure_search(trees)
         measure_sensitivity(trees)
-        measure_traits(trees)
+        measure_traits(trees["current"])

@@ -23,7 +23,7 @@ def members(path="b.zip"):
 class OwnTest(bench_device.Bench, BenchTested):
     """A third party's, which lets its password slip wherever it can."""
 
-    class settings_type(bench_device.Settings):  # noqa: N801
+    class settings_type(bench_device.Settings):
         password: str = ""
         args: str = ""
 

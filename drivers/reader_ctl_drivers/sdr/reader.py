@@ -37,7 +37,7 @@ _ROUND_TRIP_S = 0.015
 """From queuing a burst to its start, and from its end until it is analysed."""
 _FRUITLESS_SEARCHES = 4
 _COPIES_IF_MISSED = 3
-_SILENT_POLLS = 8
+_SILENT_POLLS = 5
 """A strong tag that leaves so many in a row unanswered has not merely missed them."""
 _REMEMBERED_BEAMS = 4096
 _USUAL_EPC = "0" * 24

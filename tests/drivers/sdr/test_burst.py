@@ -6,7 +6,7 @@ from reader_ctl.gen2.link import Link
 from reader_ctl_drivers.sdr.burst import Interrogator
 
 RATE_HZ = 2_000_000
-INTERROGATOR = Interrogator(Link.quickest(12.5e-6, 250e3, 4), RATE_HZ, (), 2**18)
+INTERROGATOR = Interrogator(Link.quickest(12.5e-6, 250e3, 4), RATE_HZ, max_samples=2**18)
 (CALL,) = INTERROGATOR.poller.roll_call([f"{'F' * 23}{n}" for n in range(6)])
 SCHEDULE = INTERROGATOR.schedule(CALL.script)
 

@@ -193,7 +193,7 @@ def test_dwells_with_no_time_to_poll_again_are_doubted_once_a_select_is_missed(l
         tag._missed_selects = 1
     assert not bench.read(array, latest_end_s=bench.clock.now_s() + 9)
     for tag in bench.air.on_air._tags:
-        tag._missed_selects = 0.1
+        tag._missed_selects = 0.25
     assert "goes unread in that dwell" in caplog.text
     with pytest.raises(DeviceError, match=r"miss Selects.* may lack tags. Use dwells of \d+ ms"):
         for n in range(1, 9):

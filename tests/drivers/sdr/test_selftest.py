@@ -64,7 +64,7 @@ def fading(y, times_s, _):
 
 
 def dropping(y, _, n):
-    return np.pad(np.delete(y, np.s_[1500:1503], 1), ((0, 0), (0, 3))) if n % 4 == 3 else y
+    return np.pad(np.delete(y, np.s_[2300:2303], 1), ((0, 0), (0, 3))) if n % 4 == 3 else y
 
 
 JUMPING = on_element(1, lambda x, _, n: x * 1j ** max(n - 5, 0))
