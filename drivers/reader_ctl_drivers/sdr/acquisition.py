@@ -26,6 +26,8 @@ _WEAK_CARRIER = 3e-4
 _PHASE_BLOCK = 25
 _PHASE_WINDOW = np.hanning(23)
 """Over blocks: half a millisecond follows the carrier's phase, and rejects the subcarriers."""
+_SAME_OFFSET_HZ = 60
+"""Such an error costs a match 0.2 dB."""
 _SEARCH_STEPS = 2
 """Trial frequencies for each line of a frame's spectrum. Between two the match loses 0.9 dB."""
 _LEAST_MATCH = 0.09
@@ -103,9 +105,15 @@ class Search:
         self._carrier_hz = self._strongest_line_hz(0, MAX_OFFSET_HZ + _SEPARATE_CARRIER_HZ)
         self._carrier = self._followed(self._carrier_hz)
 
-    def find(self, signals: Sequence[UserSignal], known_hz: float | None) -> FoundFrames | None:
-        """Those of any of these signals. `known_hz` is the offset at which they were last found."""
-        for tuning, by_pilots in self._trials(signals, known_hz):
+    def find(
+        self, signals: Sequence[UserSignal], known_hz: float | None, everywhere: bool = True
+    ) -> FoundFrames | None:
+        """Those of any of these signals.
+
+        It looks at `known_hz`, the offset at which they were last found, and at the strongest line.
+        To look `everywhere` else too takes about as long as the samples last.
+        """
+        for tuning, by_pilots in self._trials(signals, known_hz, everywhere):
             if found := self._match(tuning, by_pilots):
                 return found
         return None
@@ -118,14 +126,18 @@ class Search:
         return amplitude if amplitude**2 > _STRONG_CARRIER * mean_power else 0.0
 
     def _trials(
-        self, signals: Sequence[UserSignal], known_hz: float | None
+        self, signals: Sequence[UserSignal], known_hz: float | None, everywhere: bool
     ) -> Iterator[tuple[Tuning, bool]]:
         """The cheap ones first. Where no user's beam is heard, the pilots alone must serve."""
-        offsets_hz = [self._carrier_hz] if known_hz is None else [known_hz, self._carrier_hz]
+        offsets_hz = [] if known_hz is None else [known_hz]
+        is_new = known_hz is None or abs(self._carrier_hz - known_hz) > _SAME_OFFSET_HZ
+        if is_new and self._stands_out(self._carrier_hz):
+            offsets_hz.append(self._carrier_hz)
         likely = [Tuning(signal, offset_hz) for offset_hz in offsets_hz for signal in signals]
         yield from ((tuning, False) for tuning in likely)
         yield from ((tuning, True) for tuning in likely if tuning.signal.pilots)
-        yield from ((Tuning(signal, self._best_offset_hz(signal)), False) for signal in signals)
+        if everywhere:
+            yield from ((Tuning(signal, self._best_offset_hz(signal)), False) for signal in signals)
 
     def _strongest_line_hz(self, centre_hz: float, reach_hz: float) -> float:
         near = np.flatnonzero(np.abs(self._line_hz - centre_hz) < reach_hz)
@@ -143,9 +155,11 @@ class Search:
     def _weak_carrier(self, offset_hz: float) -> NdArray:
         """A separate reader's if one stands out, and otherwise the array's own."""
         line_hz = self._strongest_line_hz(offset_hz, _SEPARATE_CARRIER_HZ)
+        return self._followed(line_hz if self._stands_out(line_hz) else offset_hz)
+
+    def _stands_out(self, line_hz: float) -> bool:
         line = self._lines[round(line_hz * self._length / RATE_HZ)]
-        stands_out = abs(line) ** 2 > _WEAK_CARRIER * np.vdot(self._lines, self._lines).real
-        return self._followed(line_hz if stands_out else offset_hz)
+        return bool(abs(line) ** 2 > _WEAK_CARRIER * np.vdot(self._lines, self._lines).real)
 
     @cached_property
     def _quadrature(self) -> NdArray:

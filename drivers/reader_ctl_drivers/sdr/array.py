@@ -42,6 +42,8 @@ from reader_ctl_drivers.sdr.waveform import (
 
 _LONGER_TARIS_US = (16, 20, 25)
 _SLOW_RISE_TARIS = 0.3
+_TURN_DOWN = 0.8
+"""About 1 dB at a time."""
 
 log = logging.getLogger(__name__)
 
@@ -180,7 +182,8 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         session.frequency_hz = None
         session.ripple_checked.clear()
         made = session.transmitter.load(beams)
-        self._check_emission(made, frequency_hz)
+        if breach := self._breach(made, frequency_hz):
+            raise InputError(breach)
         if limits := session.context.limits:
             check_rounding(limits, session.context.scenario, session.transmitter.rounding_w_hz)
         if self.radio.tune(frequency_hz):
@@ -193,17 +196,20 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         return made
 
     def steer(self, codeword: int, beams: Beams) -> Beams:
+        """Beams that would break the mask are turned down, as a refusal would end a tracked run."""
         session = self._uploaded(codeword)
         assert session.frequency_hz is not None
-        self._check_emission(beams, session.frequency_hz)
+        while self._breach(beams, session.frequency_hz):
+            beams = beams.scaled(_TURN_DOWN)
         return session.transmitter.steer(codeword, beams)
 
-    def _check_emission(self, beams: Beams, frequency_hz: float) -> None:
+    def _breach(self, beams: Beams, frequency_hz: float) -> str:
         session = self._prepared()
-        if limits := session.context.limits:
-            array = session.context.scenario.array
-            array = array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
-            emission_of(session.waveform, limits).check(array, beams)
+        if not (limits := session.context.limits):
+            return ""
+        array = session.context.scenario.array
+        array = array.model_copy(update={"frequency_mhz": frequency_hz / 1e6})
+        return emission_of(session.waveform, limits).breach(array, beams)
 
     def pilot_w(self, codeword: int) -> float:
         return self._uploaded(codeword).transmitter.pilot_w(codeword)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from threading import Event
+from threading import Event, Lock
 
 import numpy as np
 
@@ -48,6 +48,7 @@ class Listening:
         self.unbroken = True
         self.start_s = math.nan
         self._stopping = Event()
+        self._taking = Lock()
         radio.begin_capture()
         self._began_s = radio.clock.now_s()
         self._thread = ThreadPoolExecutor(1, "probe")
@@ -57,9 +58,13 @@ class Listening:
         """Stop now, or once it has lasted this long."""
         clock = self._radio.clock
         clock.sleep(max(self._began_s + least_s - clock.now_s(), 0))
+        # The capture ends first, or it would go on for as long as the thread is behind.
+        with self._taking:
+            self._stopping.set()
+            rest = self._radio.end_capture()
         self.stop()
         self._following.result()
-        self._take(self._radio.end_capture(), last=True)
+        self._take(rest, last=True)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -67,7 +72,11 @@ class Listening:
 
     def _follow(self) -> None:
         while not self._stopping.wait(_POLL_S):
-            self._take(self._radio.take_capture(), last=False)
+            with self._taking:
+                if self._stopping.is_set():
+                    return
+                capture = self._radio.take_capture()
+            self._take(capture, last=False)
 
     def _take(self, capture: Capture, last: bool) -> None:
         samples = capture.samples[0]

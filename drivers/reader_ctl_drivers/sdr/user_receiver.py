@@ -14,6 +14,8 @@ from reader_ctl_drivers.sdr.ofdm import RATE_HZ, UserSignal
 
 _CHUNK_S = 12 * FRAME_S
 """Searched at once. Longer chunks waste less on their overlap, and leave more for a dwell's end."""
+_CHUNKS_PER_SEARCH = 8
+"""While no frame is found, only one chunk in so many gets a full search, to keep up."""
 _SPOILT_S = 1e-4
 """At each end of a chunk, by the filter."""
 _OVERLAP_S = FRAME_S + 3 * _SPOILT_S
@@ -62,6 +64,7 @@ class UserReceiver:
         self._pending = np.zeros(0, np.complex64)
         self._pending_from_s = 0.0
         self._last_start_s = -np.inf
+        self._empty_chunks = 0
         self.carrier_amplitude = 0.0
 
     def feed(self, samples: NdArray, last: bool = False) -> Iterator[Received]:
@@ -81,7 +84,10 @@ class UserReceiver:
         spoilt = round(_SPOILT_S * RATE_HZ)
         search = Search(downconverted(chunk, self._rate_hz, self._centre_hz)[spoilt:-spoilt])
         known_hz = None if self._clock_error is None else -self._clock_error * self._carrier_hz
-        if (found := search.find(self._signals, known_hz)) is None:
+        everywhere = self._empty_chunks % _CHUNKS_PER_SEARCH == 0
+        signals = self._signals if everywhere or known_hz is None else self._signals[:1]
+        if (found := search.find(signals, known_hz, everywhere)) is None:
+            self._empty_chunks += 1
             self.carrier_amplitude = search.carrier_amplitude or self.carrier_amplitude
             return None
         clock_error = self._learn(found.tuning)

@@ -78,6 +78,10 @@ def test_a_stated_link_is_kept_and_refused_at_the_power_that_breaks_the_mask(lab
     array.upload(broadside(1).scaled(1e-3), 866.3e6)
     with pytest.raises(InputError, match=r"would send .* dBm ERP.*longer tari_us"):
         array.upload(broadside(1), 866.3e6)
+    array.upload(broadside(1).scaled(1e-3), 866.3e6)
+    steered_down = array.steer(0, broadside(1))
+    assert 1e-3 < steered_down.total_power_w / broadside(1).total_power_w < 1
+    array.upload(steered_down, 866.3e6)
 
 
 def test_a_gain_whose_rounding_noise_breaks_the_mask_is_refused(lab):
