@@ -25,7 +25,7 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.frame import PILOT_SHARE, WIDE, Modulation, bit_error_rate, symbol_snr
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import scatter_tags
-from reader_ctl.model.units import from_db, to_db
+from reader_ctl.model.units import from_db
 from reader_ctl_drivers.emulators import fmcomms5, soapy
 from reader_ctl_drivers.emulators.sdr import rig
 from reader_ctl_drivers.emulators.sdr.antennas import Antennas, Emission
