@@ -39,7 +39,7 @@ def traced_room(seed: int, folder: Path) -> ChannelFile:
     everything = np.vstack([places, antennas])
     low = everything.min(axis=0) - rng.uniform([0.3, 0.3, 1], [2, 3, 1.8])
     high = everything.max(axis=0) + rng.uniform([0.3, 0.3, 1], [3, 3, 4])
-    shapes = [_cuboid(0, str(rng.choice(WALLS)), low, high)]
+    shapes = [cuboid(0, str(rng.choice(WALLS)), low, high)]
     obstacles: list[tuple[Floats, Floats]] = []
     count = rng.integers(1, 7)
     while len(obstacles) < count:
@@ -50,7 +50,7 @@ def traced_room(seed: int, folder: Path) -> ChannelFile:
         corner = np.append(centre[:2] - size[:2] / 2, low[2] + 0.01)
         if not _inside(antennas, corner - CLEARANCE_M, corner + size + CLEARANCE_M).any():
             obstacles.append((corner, corner + size))
-            shapes.append(_cuboid(len(shapes), material, corner, corner + size))
+            shapes.append(cuboid(len(shapes), material, corner, corner + size))
     scene = folder / f"room-{seed}.xml"
     scene.write_text(f'<scene version="2.1.0">{"".join(shapes)}</scene>')
     file = trace(scenario, scene, points=POINTS, rays=RAYS, coupling_db=-15, seed=seed)
@@ -62,7 +62,8 @@ def _inside(points: Floats, low: Floats, high: Floats) -> Bools:
     return np.asarray(((points >= low) & (points <= high)).all(axis=1))
 
 
-def _cuboid(number: int, material: str, low: Floats, high: Floats) -> str:
+def cuboid(number: int, material: str, low: Floats, high: Floats) -> str:
+    """A shape and its material, in Mitsuba's XML."""
     scale, centre = (
         'x="{}" y="{}" z="{}"'.format(*v) for v in ((high - low) / 2, (high + low) / 2)
     )
