@@ -54,12 +54,14 @@ class Singulation:
         reset: Before this dwell's rounds, a Select sets the session's flag back to A in every
             tag that hears it. A reader may leave that out where the target is B, as reading a tag
             then does the same.
+        quiet_s: The reader should end the dwell early once it has read no tag for this long.
     """
 
     session: Literal[0, 1, 2, 3] | None = None
     target: Literal["A", "B", "dual"] | None = None
     epc_prefix: str = ""
     reset: bool = False
+    quiet_s: float | None = None
 
 
 @dataclass(frozen=True)
