@@ -22,7 +22,8 @@ def estimated_places(comparison: Comparison, references: pd.Index | None = None)
     found = pd.DataFrame(columns=PLACE + BEARING, index=pd.Index([], int, name="tag"), dtype=float)
     if not has_bearings and (run.reads["tag"] >= 0).all():
         return found
-    seen = observe(run, comparison.codebook)
+    dwells = comparison.sent.dwells  # Of a long tracked run, the report predicts a sample.
+    seen = observe(run, comparison.codebook, dwells.index[dwells["beam"] >= 0])
     if seen is None or len(seen.tags) > MAX_PLACES:
         return found
     numbers = range(len(run.tags)) if references is None else references

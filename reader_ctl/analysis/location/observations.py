@@ -56,9 +56,13 @@ class Observations:
     reads: pd.DataFrame
 
 
-def observe(run: Run, codebook: int | None = None) -> Observations | None:
-    """Of one codebook or of all. None if no read falls in one of their dwells."""
+def observe(
+    run: Run, codebook: int | None = None, among: pd.Index | None = None
+) -> Observations | None:
+    """Of one codebook or of all, in the dwells `among` or in all. None if those hold no read."""
     dwells = _dwells(run, codebook)
+    if among is not None:
+        dwells = dwells[dwells.index.isin(among)]
     reads = run.reads[["epc", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz"]]
     reads = reads[reads["dwell"].isin(dwells.index)]
     if reads.empty:
