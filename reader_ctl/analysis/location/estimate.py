@@ -221,7 +221,9 @@ class Locator:
         ratios = (self.errors_m(table) / own["radius_m"]).clip(1e-6)
         if (ratio := np.quantile(ratios, RADIUS_HOLDS)) > 1:
             table["radius_m"] *= ratio ** (len(ratios) / (len(ratios) + _PRIOR_REFERENCES))
-        elif len(ratios) >= _FEWEST_TO_NARROW:  # And only as far as a tag is likely among them.
+        elif len(ratios) >= _FEWEST_TO_NARROW and not self.ranges:
+            # Only as far as a tag is likely among the references. Phase was fitted to them all,
+            # so with it they look better placed than other tags are.
             level = RADIUS_HOLDS * (len(ratios) + 1) / len(ratios)  # The conformal quantile.
             needed = np.quantile(np.log(ratios) / own["surveyed"].clip(0.01), level)
             table["radius_m"] *= np.exp(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reader_ctl.analysis.location.estimate import COLUMNS, FEWEST_REFERENCES, Locator
-from reader_ctl.analysis.location.observations import Observations, observe
+from reader_ctl.analysis.location.observations import MAX_BEAMS, Observations, observe
 from reader_ctl.errors import InputError
 from reader_ctl.files.output import claim, replacing
 from reader_ctl.files.tags import TagsLike, listed_tags
@@ -69,6 +69,12 @@ def locate_run(path: Path, output: Path | None, references: TagsLike, force: boo
         raise InputError(f"{path}: {len(seen.tags):,} places to find; the limit is {MAX_PLACES:,}")
     locator = locator_with(seen, listed)
     _warn(locator, listed)
+    if left_out := sorted(set(run.reads["epc"].cat.categories) - set(seen.tags["epc"])):
+        log.warning(
+            "no place for %s: read only outside the dwells, or by codewords beyond the %d used",
+            some(left_out),
+            MAX_BEAMS,
+        )
     found = locator.estimates()
     logs = np.array([*run.meta.get("survey", {}).get("logs", ()), ""], object)
     places = pd.DataFrame({"epc": seen.tags["epc"], "log": logs[seen.tags["sweep"]]})

@@ -60,9 +60,7 @@ def observe(
     run: Run, codebook: int | None = None, among: pd.Index | None = None
 ) -> Observations | None:
     """Of one codebook or of all, in the dwells `among` or in all. None if those hold no read."""
-    dwells = _dwells(run, codebook)
-    if among is not None:
-        dwells = dwells[dwells.index.isin(among)]
+    dwells = _dwells(run, codebook, among)
     reads = run.reads[["epc", "dwell", "rssi_dbm", "phase_deg", "frequency_mhz"]]
     reads = reads[reads["dwell"].isin(dwells.index)]
     if reads.empty:
@@ -114,7 +112,7 @@ def observe(
     )
 
 
-def _dwells(run: Run, codebook: int | None) -> pd.DataFrame:
+def _dwells(run: Run, codebook: int | None, among: pd.Index | None) -> pd.DataFrame:
     """By their numbers, with their `beam`, their `log` or −1, and their power as `step_db`."""
     uploads = run.dwells["upload"]
     dwells = run.dwells[["codeword", "power_dbm"]].assign(
@@ -124,6 +122,8 @@ def _dwells(run: Run, codebook: int | None) -> pd.DataFrame:
         if run.is_survey
         else uploads.map({n: upload.power_offset_db for n, upload in run.uploads.items()}),
     )
+    if among is not None:
+        dwells = dwells.loc[among]
     if codebook is not None:
         dwells = dwells[dwells["codebook"] == codebook]
     power_dbm = dwells.groupby(["codebook", "codeword", "step"])["power_dbm"].transform("median")
