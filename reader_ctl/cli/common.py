@@ -23,6 +23,9 @@ Publish = Annotated[
     str | None, typer.Option(metavar="PORT", help="Publish dwells and reads here, for `watch`.")
 ]
 DwellMs = Annotated[float, typer.Option(help="Time on each codeword.")]
+Record = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Save an SDR's samples here, as SigMF.")
+]
 RunOutput = Annotated[Path, typer.Option("--output", "-o", help="The run file to write.")]
 RigOption = Annotated[str, typer.Option("--rig", help="A rig file, or sim for the simulator.")]
 ScenarioArgument = Annotated[

@@ -163,13 +163,11 @@ def test_keys(fuzz):
 
 @pytest.fixture
 def runs(fuzz):
-    """Of both formats."""
-    Path("new.db").write_bytes(released("run.db"))
+    """Of each format."""
+    Path("new.db").write_bytes(tracked := (RELEASED.with_name("format-2") / "run.db").read_bytes())
     with closing(RunWriter(Path("new.db"))) as writer:
-        book = load_codebook(RELEASED / "book.json")
-        adaptation = writer.add_adaptation(0, writer.add_sounding(SOUNDING), book)
-        writer.add_upload(writer.sweeps()[0], None, book.beams, adaptation)
-    return [released("run.db"), Path("new.db").read_bytes()]
+        writer.add_event("start", 0)  # Migrates it.
+    return [released("run.db"), tracked, Path("new.db").read_bytes()]
 
 
 def test_runs(fuzz, runs):
