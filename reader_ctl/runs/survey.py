@@ -101,10 +101,7 @@ def survey(
     if epcs.isdisjoint(tag.epc for tag, _ in placed_tags):
         warnings.append(f"no listed tag is in the logs, which have EPCs such as {min(epcs)}")
 
-    stepped = [
-        power_steps(one, own, len(ports), site.array.power_dbm)
-        for one, own in zip(logged, elements, strict=True)
-    ]
+    stepped = power_steps(logged, elements, len(ports), site.array.power_dbm)
     steps_dbm = [powers_dbm.tolist() for powers_dbm, _ in stepped]
     first_steps = np.cumsum([0, *map(len, steps_dbm)])
     dwells = [

@@ -6,6 +6,7 @@ import pytest
 
 from reader_ctl import InputError, load_reads, load_scenario, survey
 from reader_ctl.files.tags import as_tags
+from reader_ctl.runs.run import load_run
 
 E, OTHER = "E28011700000020F00000A01", "E28011700000020F00000B02"
 SITE = load_scenario("lab-915").changed(array={"elements": 2, "frequency_mhz": 866.3}, users=[])
@@ -156,3 +157,12 @@ def test_a_power_column_gives_power_steps(surveyed, layouts):
 def test_ports_that_each_keep_a_power_make_one_step(surveyed):
     reads = surveyed(f"epc,antenna,tx power\n{E},1,24\n{E},2,21\n", f"epc,antenna\n{E},2\n")
     assert reads[["dwell", "power_dbm"]].to_numpy().tolist() == [[0, 24], [1, 21], [3, 24]]
+
+
+def test_a_log_with_the_top_of_the_others_ramp_missed_at_the_rest(surveyed, tmp_path):
+    def ramp(*levels):
+        return "epc,antenna,tx power\n" + "".join(f"{E},1,{dbm}\n" for dbm in levels)
+
+    surveyed(ramp(10, 20, 30), ramp(20, 30), ramp(30), ramp(10, 20))
+    dwells = load_run(tmp_path / "r.db").dwells
+    assert dwells.groupby("sweep").power_dbm.nunique().tolist() == [3, 3, 3, 2]
