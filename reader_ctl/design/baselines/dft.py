@@ -1,8 +1,5 @@
 """The DFT codebook, which a Butler matrix forms."""
 
-from contextlib import suppress
-from itertools import product
-
 import numpy as np
 
 from reader_ctl.codebooks.codebook import Codebook
@@ -21,7 +18,8 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes
 
-_MARGINS_DB = 0, 1, 2, 3.5, 6, 10
+_MOST_MARGIN_DB = 16.0
+_BISECTIONS = 6  # To a quarter of a dB.
 _FAINT = 1e-18  # Users' beams start at this power, from which each is raised to its SINR.
 
 
@@ -52,18 +50,29 @@ def design_dft(
 
 
 def _serving_users(scenario: Scenario, sensing: Complexes, max_outage: float, seed: int) -> Beams:
-    """The best of some SINR margins, with and without a null along each sensing beam."""
+    """At the least safe SINR margin, with or without a null along each sensing beam."""
     check_users(scenario)
-    offers = []
-    for aims, margin_db in product([None, sensing.conj()], _MARGINS_DB):
+    samples = held_out(scenario, max_outage, design_rng(seed))
+    scored = []
+    for aims in (None, sensing.conj()):
         comm = user_beams(scenario, _FAINT, aims)
         faint = Beams(sensing, np.broadcast_to(comm, (len(sensing), *comm.shape[-2:])))
-        with suppress(DesignError):
-            offers.append(finished(with_sinr_raised(scenario, margin_db), faint))
-    if not offers:
+        low_db, high_db = 0.0, _MOST_MARGIN_DB
+        for _ in range(_BISECTIONS):
+            margin_db = (low_db + high_db) / 2
+            try:
+                beams = finished(with_sinr_raised(scenario, margin_db), faint)
+            except DesignError:
+                high_db = margin_db
+                continue
+            result = score(samples, beams)
+            scored.append((result, beams))
+            if result.outage_at_most > max_outage:
+                low_db = margin_db
+            else:
+                high_db = margin_db
+    if not scored:
         raise DesignError("the users' SINR binds: they need all of the power. Lower their sinr_db")
-    samples = held_out(scenario, max_outage, design_rng(seed))
-    scored = [(score(samples, beams), beams) for beams in offers]
     result, best = max(scored, key=lambda entry: entry[0].rank(max_outage))
     warn_if_unsafe("dft", result, max_outage)
     return best
