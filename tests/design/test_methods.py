@@ -170,6 +170,7 @@ def test_drift_and_tracking_are_refused_where_they_mean_nothing(lab, options, me
 
 
 def test_a_user_who_cancels_leaves_more_for_the_tags(lab):
+    lab = lab.changed(reader={"min_sinr_db": None})  # Under this rule a user costs the most.
     cancelling = lab.changed(users={0: {"cancellation_db": 20}})
     aware, unaware = (design_codebook(s, "dft").beams for s in (cancelling, lab))
     gained, before = (coverage(cancelling, b, positions=20_000) for b in (aware, unaware))
