@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from reader_ctl.cli import common
+from reader_ctl.errors import InputError
 
 
 def command(
@@ -23,7 +24,12 @@ def command(
     receive_dbm: Annotated[
         float | None, typer.Option(help="Send nothing: a generator feeds the receiver this.")
     ] = None,
+    record: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Save what the receivers hear here, as SigMF."),
+    ] = None,
     transmit: common.Transmit = False,
+    force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
     """Measure an SDR's full scales, with a power meter and a signal generator."""
@@ -33,6 +39,8 @@ def command(
     from reader_ctl.files.scenario import load_scenario
 
     level = Level.of(load_scenario(scenario), rig, element or (), back_off_db, transmit)
+    if record:
+        level = level.recording_to(record, force)
     result: dict[str, object] = {"origin": level.rig.origin, "elements": level.elements}
     lines = []
 
@@ -43,6 +51,8 @@ def command(
         lines.append(f"Under [{level.table}] in {rig}, set {which}:\n{key} = {dbm:.2f}")
 
     if measured_dbm:
+        if record and receive_dbm is None:
+            raise InputError("--measured-dbm touches no radio, so there is nothing to --record")
         figures = level.tx_full_scales_dbm(measured_dbm)
         found("tx_full_scale_dbm", figures, max(figures), "the strongest, so the limits hold")
     if receive_dbm is not None:

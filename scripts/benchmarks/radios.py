@@ -15,7 +15,7 @@ import numpy as np
 import tomli_w
 
 from benchmarks._lab import PROGRAM, scratch
-from reader_ctl import design_codebook, load_reads, load_scenario, report, sweep
+from reader_ctl import design_codebook, load_reads, load_scenario, sweep
 from reader_ctl.control.regulation.spectrum import max_hold
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import ReaderCtlError
@@ -24,6 +24,7 @@ from reader_ctl.model.front_end import eirp_response
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl.model.units import power, to_db
+from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators import fmcomms5, soapy
 from reader_ctl_drivers.emulators.sdr import rig
 from reader_ctl_drivers.emulators.sdr.antennas import Emission
@@ -176,7 +177,12 @@ def measure_lo_leakage(folder: Path) -> None:
         with running("soapy", set_up(folder, LAB, 4, 2, faults=faults)) as bench:
             bench.tables["front_end"] |= keys
             run = swept(folder, bench.tables, 50)
-        print(f"soapy, LO leakage, {name}: {report(run)['users']}", flush=True)
+        sinr_db = load_run(run).user_sinr_db
+        print(
+            f"soapy, LO leakage, {name}: the user's SINR is {np.nanmedian(sinr_db):.1f} dB in the "
+            f"median dwell, and {np.nanmin(sinr_db):.1f} dB in the worst",
+            flush=True,
+        )
 
 
 def measure_leftovers(folder: Path) -> None:

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +13,7 @@ import numpy as np
 
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.preflight import check_measurement
+from reader_ctl.control.experiment.record_folder import record_folder
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import require_permission
 from reader_ctl.control.rig.local import LocalRig
@@ -22,6 +25,7 @@ from reader_ctl.model.units import to_db, watts
 
 MAX_SECONDS = 600
 _DWELL_S = 2.0
+_RECORDED_S = 0.02
 _BACK_OFF_DB = (0, 30)
 """Further down, the driver would leave the gain at which the scenario's codebooks are sent."""
 _PLAUSIBLE_DBM = (-120, 70)
@@ -39,6 +43,14 @@ class _Sdr(Protocol):
         """Each element's mean received power while muted."""
 
 
+@runtime_checkable
+class _Records(Protocol):
+    def recording(
+        self, stem: Path, frequency_hz: float, description: str
+    ) -> AbstractContextManager[None]:
+        """Saves what the receivers hear meanwhile."""
+
+
 @dataclass(frozen=True)
 class Level:
     """The figures are for `elements`, in order, and for the rig file's `table`."""
@@ -49,6 +61,7 @@ class Level:
     scenario: Scenario
     elements: tuple[int, ...]
     carrier_dbm: float
+    record_folder: Path | None = None
 
     @classmethod
     def of(
@@ -81,6 +94,17 @@ class Level:
         chosen = tuple(elements or range(array.elements))
         return cls(LocalRig(parts, transmit), sdr, table, scenario, chosen, carrier_dbm)
 
+    def recording_to(self, folder: Path, force: bool) -> "Level":
+        if not isinstance(self.sdr, _Records):
+            raise InputError("this rig's SDR gives no samples to record; leave out --record")
+        return replace(self, record_folder=record_folder(folder, force))
+
+    def _recording(self, name: str, description: str) -> AbstractContextManager[None]:
+        if self.record_folder is None or not isinstance(self.sdr, _Records):
+            return nullcontext()
+        frequency_hz = self.scenario.array.frequency_mhz * 1e6
+        return self.sdr.recording(self.record_folder / name, frequency_hz, description)
+
     def send(self, seconds: float, transmit: bool) -> None:
         """A bare carrier from each element in turn, of `carrier_dbm` if the rig file is right."""
         _check_range("--seconds", seconds, (0.001, MAX_SECONDS))
@@ -100,6 +124,9 @@ class Level:
             )
             for codeword, element in enumerate(self.elements):
                 log.info("element %d sends a carrier for %g s: read the meter", element, seconds)
+                if self.record_folder:
+                    with self._recording(f"element-{element}", f"Element {element} sends."):
+                        rig.dwell(codeword * dwells, codeword, _RECORDED_S, sounding=True)
                 for dwell in range(dwells):
                     rig.dwell(codeword * dwells + dwell, codeword, seconds / dwells, sounding=True)
 
@@ -124,6 +151,8 @@ class Level:
         with opened(self.rig) as rig:
             rig.prepare(Context(self.scenario))
             heard_dbfs = self.sdr.received_dbfs(frequency_mhz * 1e6)
+            with self._recording("generator", f"A generator feeds {generator_dbm:g} dBm."):
+                time.sleep(_RECORDED_S)
         least_db, most_db = _USABLE_DBFS
         for element in self.elements:
             if not least_db <= heard_dbfs[element] <= most_db:

@@ -6,6 +6,7 @@ import pytest
 from lab import write_toml
 from reader_ctl import load_scenario
 from reader_ctl.model.units import to_db, watts
+from reader_ctl.runs.recordings import load_recording
 from reader_ctl_drivers.emulators.fmcomms5 import bench
 from reader_ctl_drivers.emulators.sdr.bench import Air
 from reader_ctl_drivers.sim.room import Room, RoomSettings
@@ -59,6 +60,16 @@ def test_a_generators_tone_gives_the_true_receive_full_scale(cli, board, monkeyp
     unfed = cli(*LEVEL, "--receive-dbm", -40)
     assert (unfed.code, readings) == (1, [])
     assert "element 0 receives" in unfed.err
+
+
+def test_record_saves_the_leakage_and_a_capture_that_is_refused(cli, board, tmp_path):
+    words = "--element", 2, "--record", "iq", "--back-off-db", 0
+    assert cli(*LEVEL, *words, "--seconds", 0.01, "--transmit").code == 0
+    heard = np.abs(load_recording(tmp_path / "iq/element-2.sigmf-meta").samples)
+    assert heard.max() > 3 * heard[:, :100].mean()
+    assert "not empty" in cli(*LEVEL, *words, "--receive-dbm", -40).err
+    assert cli(*LEVEL, *words, "--receive-dbm", -40, "--force").code == 1
+    assert len(load_recording(tmp_path / "iq/generator.sigmf-meta").samples) == 4
 
 
 def test_an_interrupt_leaves_the_board_silent(cli, board, monkeypatch):

@@ -32,6 +32,7 @@ def write_plan(**keys):
     write_toml(Path("plan.toml"), codebook="book.json", rig="rig.toml", tags="tags.csv", **keys)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_command_radiates_without_permission(cli, lab, stack, kind):
     tables, antennas = stack.enter_context(sdr_bench(kind, Emulation(lab, TAGS)))
@@ -57,13 +58,15 @@ def test_no_command_radiates_without_permission(cli, lab, stack, kind):
     assert not any(emission.signal.samples.any() or emission.stray_w for emission in emitted)
 
 
-def test_each_chip_calibrates_once_in_the_band_and_a_probe_never(cli, testbed):
-    bed = testbed(TAGS)
-    tables = {"front_end": bed.bench.table, "probes": bed.bench.probes}
-    write_toml(Path("rig.toml"), limits={"region": "shielded", "max_conducted_dbm": 30}, **tables)
-    assert cli("doctor", *RIG).code == 0
+def test_each_chip_calibrates_once_in_the_band_and_a_probe_never(testbed, book):
+    bed = testbed()
+    array = bed.array()
+    for device in (array, bed.probe()):
+        device.self_test()
     assert not any(chip.calibrations_hz for chip in bed.bench.board.chips)
-    assert cli(*SWEEP, "--transmit", "--dwell-ms", 1).code == 0
+    for frequency_hz in (915e6, 916e6):
+        array.upload(book.beams, frequency_hz)
+        array.select(0)
     assert [chip.calibrations_hz for chip in bed.bench.board.chips] == [[915e6], [915e6]]
     (pluto,) = bed.bench.plutos
     assert (pluto.chip.calibrations_hz, pluto.chip.lo_hz["tx"]) == ([], 2.45e9)

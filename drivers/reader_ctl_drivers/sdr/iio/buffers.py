@@ -26,8 +26,8 @@ def _open(device: Any, channels: int, samples: int, kernel_blocks: int) -> Any:
 class Outflow:
     """Each push is one DMA transfer, which plays once and whole. After it the DACs get zeros."""
 
-    def __init__(self, device: Any, channels: int, samples: int) -> None:
-        self._buffer = _open(device, channels, samples, _TX_BLOCKS)
+    def __init__(self, sdr: Any, samples: int) -> None:
+        self._buffer = _open(sdr._txdac, len(sdr.tx_enabled_channels), samples, _TX_BLOCKS)
         self._count = 0
 
     def fill(self, words: NdArray) -> None:
@@ -50,13 +50,14 @@ class Inflow:
         unbroken: How many follow on without a gap, for all that is known so far.
     """
 
-    def __init__(self, device: Any, channels: int, adc_bits: int, rate_hz: int) -> None:
+    def __init__(self, sdr: Any, adc_bits: int, rate_hz: int) -> None:
+        self._sdr = sdr  # A buffer that outlives its context crashes libiio, as at a reconnection.
+        self._channels = len(sdr.rx_enabled_channels)
         self.early_s = time.monotonic()
-        self._buffer = _open(device, channels, BLOCK_SAMPLES, _RX_BLOCKS)
+        self._buffer = _open(sdr._rxadc, self._channels, BLOCK_SAMPLES, _RX_BLOCKS)
         self.late_s = time.monotonic()
         self.count = 0
         self.unbroken = np.iinfo(np.int64).max
-        self._channels = channels
         self._scale = np.float32(2.0 ** (1 - adc_bits))
         self._rate_hz = rate_hz
         self._kept: list[NdArray] = []

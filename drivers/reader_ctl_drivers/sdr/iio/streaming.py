@@ -86,15 +86,11 @@ class StreamingIioRadio(Streaming, IioRadio):
     def _lead_s(self) -> float:
         return self._push_s
 
-    @property
-    def _moved(self) -> int:
-        """Channels in the buffers, which may be more than are used."""
-        return len(self._connected().rx_enabled_channels)
-
     def _encode(self, samples: NdArray) -> NdArray:
         """The off time follows in the same block, so that the next can be queued right behind."""
         count = samples.shape[1] + round(OFF_S * self.tx_rate_hz)
-        words = np.zeros((count + -count % _DMA_SAMPLES, self._moved, 2), "<i2")
+        moved = len(self._connected().tx_enabled_channels)  # It may be more than are used.
+        words = np.zeros((count + -count % _DMA_SAMPLES, moved, 2), "<i2")
         for channel, row in enumerate(samples):
             steps = np.rint(row.view(np.float32).clip(-1, 1) * self.dac_top)
             words[: len(row), channel] = steps.reshape(-1, 2)
@@ -107,8 +103,7 @@ class StreamingIioRadio(Streaming, IioRadio):
 
     def _hand_over(self, job: Job, earliest_s: float, check: Callable[[float], None]) -> None:
         if self._outflow is None:
-            samples = self.capabilities.max_buffer_samples
-            self._outflow = Outflow(self._connected()._txdac, self._moved, samples)
+            self._outflow = Outflow(self._connected(), self.capabilities.max_buffer_samples)
         self._outflow.fill(job.samples)
         check(max(earliest_s, time.monotonic() + self._push_s))
         if job.listens:
@@ -145,7 +140,7 @@ class StreamingIioRadio(Streaming, IioRadio):
         time.sleep(2 * MARGIN_S)
 
     def _open_inflow(self) -> Inflow:
-        return Inflow(self._connected()._rxadc, self._moved, self.profile.adc_bits, self.rx_rate_hz)
+        return Inflow(self._connected(), self.profile.adc_bits, self.rx_rate_hz)
 
     def _release_inflow(self) -> None:
         with self._changed:
