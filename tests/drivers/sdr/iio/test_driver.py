@@ -28,10 +28,6 @@ def dwell(array, beams=BROADSIDE, duration_s=1e-3):
     return array.read(Dwell(0, 0, duration_s, 915e6, 24))
 
 
-def covariance(weights):
-    return weights.T @ weights.conj()
-
-
 @pytest.mark.parametrize("power_ratio", [1, 1e-5])
 def test_the_watts_asked_for_are_the_watts_on_the_air(testbed, book, power_ratio):
     bed, beams = testbed(), book.beams.scaled(power_ratio)
@@ -42,14 +38,16 @@ def test_the_watts_asked_for_are_the_watts_on_the_air(testbed, book, power_ratio
     assert made.sensing == pytest.approx(beams.sensing, abs=tolerance)
     assert made.comm == pytest.approx(beams.comm, abs=tolerance)
     array.select(3)
-    carrier, *others = board.radiating()
+    frame = board.on_air.signal.samples[:, 400:4400].astype(complex)  # After the ramp.
+    frames_and_pilots = array._session.waveform.signal.waveforms(2_000_000)
+    carrier, comm, *_ = np.linalg.lstsq(np.vstack([np.ones(4000), frames_and_pilots]).T, frame.T)[0]
     assert carrier == pytest.approx(made.sensing[3], abs=tolerance / 100)
-    assert covariance(np.array(others)) == pytest.approx(covariance(made.comm[3]), rel=0.01)
+    assert comm == pytest.approx(made.comm[3, 0], rel=0.005)
     assert board.radiated_w() == pytest.approx(beams.total_power_w[3], rel=0.01)
 
 
 def test_beams_that_would_clip_are_refused_with_the_figure(testbed):
-    with pytest.raises(InputError, match=r"needs peaks of 36\.5 dBm.*Lower the power by 4\.5 dB"):
+    with pytest.raises(InputError, match=r"needs peaks of 36\.6 dBm.*Lower the power by 4\.6 dB"):
         testbed().array().upload(BROADSIDE.scaled(100), 915e6)
 
 

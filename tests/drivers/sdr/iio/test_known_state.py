@@ -139,7 +139,7 @@ def test_a_probe_left_decimating_measures_the_same_sinr(testbed):
     array.upload(BEAMS, 915e6)
     array.select(0)
     before = probe.measure(DWELL)[0]
-    leave(bed.bench.probes[0]["uri"], "cf-ad9361-lpc", "in_voltage0", "sampling_frequency", 500_000)
+    leave(bed.bench.probes[0]["uri"], "cf-ad9361-lpc", "in_voltage0", "sampling_frequency", 250_000)
     assert bed.probe().measure(DWELL)[0] == pytest.approx(before, abs=0.5)
 
 

@@ -33,7 +33,12 @@ def stored(value):
 def buffers(transfer=None):
     def open_buffer(rails, samples, cyclic, blocks):
         size = 2 * len(rails) * samples
-        move = transfer or (lambda data, samples: bytes(size))
+
+        def silence(data, samples):
+            time.sleep(0 if data else min(samples / 2e6, 0.02))  # No faster than a board.
+            return bytes(size)
+
+        move = transfer or silence
         return SimpleNamespace(size_bytes=size, transfer=lambda d: move(d, samples), close=int)
 
     return open_buffer
@@ -109,7 +114,7 @@ def test_the_drivers_touch_only_what_the_real_board_has(
     stack.callback(probe.close)
     probe.open()
     probe.prepare(context)
-    assert probe.measure(DWELL)[0] < -100
+    assert probe.measure(DWELL) == {}
 
 
 def test_a_probe_silences_the_tones_of_a_channel_that_its_profile_lacks(libiio, stack):

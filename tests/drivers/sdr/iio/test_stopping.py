@@ -75,7 +75,7 @@ def test_a_signal_leaves_the_board_silent(bed, tmp_path, stop):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as sweep:
         try:
-            wait_until(lambda: board.on_air.signal.period_s > 0.05)
+            wait_until(lambda: not board.on_air.signal.loops and board.radiated_w() > 0.1)
             sweep.send_signal(stop)
             sweep.wait(60)
         finally:
