@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import cherk
 
 from reader_ctl.gen2.waveform import NdArray
 
@@ -14,6 +15,8 @@ _RIDGE = 1e-6
 """Of each term's energy. Below this, 32-bit sums can't tell the terms apart."""
 _REWEIGHTINGS = 3
 """Each takes some 30 dB off what a strong reply does to the other segments."""
+_SETTLED = 0.2
+"""The weights have settled once none changes by more than this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,32 +53,44 @@ def cancel(sent: NdArray, heard: NdArray) -> Cancelled:
     taper = np.hanning(heard.shape[2]).astype(np.complex64)  # It keeps the users' signal out.
     carriers = heard @ (taper / taper.sum())
     drifts = np.exp(1j * np.angle(carriers @ carriers[0].conj()))
-    terms = _detrended(model_terms(sent))
-    leaked = _detrended(heard * drifts.conj()[:, None, None])
-    adjoint = terms.conj().swapaxes(1, 2)
-    grams = (terms @ adjoint).astype(complex)
-    weights, rest = np.ones(len(heard)), leaked
+    leaked = _detrended((heard - carriers[..., None]) * drifts.conj()[:, None, None])
+    # One segment at a time, its terms stay in the processor's cache.
+    level = _power(sent[0]).mean(axis=1, keepdims=True)
+    terms = [_less_mean(model_terms(segment, level)) for segment in sent]
+    grams = np.array([cherk(1, each.T, trans=2) for each in terms], complex).conj()
+    grams += np.triu(grams, 1).conj().swapaxes(1, 2)
+    weights, rest = np.ones(len(heard)), leaked.copy()
     for _ in range(_REWEIGHTINGS):
-        gram = np.tensordot(weights, grams, 1)
-        matches = np.tensordot(weights, rest @ adjoint, 1)
-        rest = rest - least_squares(gram, matches) @ terms
+        matches = [(own.conj() @ each.T).conj() for own, each in zip(rest, terms, strict=True)]
+        fit = least_squares(np.tensordot(weights, grams, 1), np.tensordot(weights, matches, 1))
+        for own, each in zip(rest, terms, strict=True):
+            own -= fit @ each
+        rest = _detrended(rest)
         powers = _powers(rest) + 1e-30
-        weights = powers.min() / powers
+        weights, earlier = powers.min() / powers, weights
+        if np.abs(np.log(weights / earlier)).max() < _SETTLED and earlier.min() < 1:
+            break
     return Cancelled(_less_changes(rest, leaked - rest), carriers / drifts[:, None], drifts)
 
 
-def model_terms(sent: NdArray) -> NdArray:
-    """(S, K, n) whose weighted sum each receiver hears: every element's samples, their first two
-    differences, and what its amplifier adds."""
-    before, now, after = sent[..., :-2], sent[..., 1:-1], sent[..., 2:]
-    terms = [now, after - before, after + before - 2 * now]
-    envelope = now.real**2 + now.imag**2
-    swing = envelope / (envelope.mean(axis=(0, 2), keepdims=True) + np.float32(1e-30)) - 1
+def model_terms(sent: NdArray, level: NdArray) -> NdArray:
+    """(K, n) whose weighted sum each receiver hears: every element's samples, their first two
+    differences, and what its amplifier adds around the power `level` (M, 1)."""
+    before, now, after = sent[:, :-2], sent[:, 1:-1], sent[:, 2:]
+    terms = np.empty((3 + _AMPLIFIER_ORDERS, *now.shape), np.complex64)
+    terms[0] = now
+    np.subtract(after, before, out=terms[1])
+    np.subtract(after - now, now - before, out=terms[2])
+    swing = (_power(now) / (level + np.float32(1e-30)) - 1).astype(np.complex64)
     distortion = now
-    for _ in range(_AMPLIFIER_ORDERS):
-        distortion = distortion * swing
-        terms.append(distortion)
-    return np.concatenate(terms, axis=1)
+    for order in range(_AMPLIFIER_ORDERS):
+        distortion = np.multiply(distortion, swing, out=terms[3 + order])
+    return terms.reshape(-1, now.shape[1])
+
+
+def _less_mean(terms: NdArray) -> NdArray:
+    terms -= terms @ np.full((terms.shape[1], 1), 1 / terms.shape[1], np.complex64)
+    return terms
 
 
 def least_squares(gram: NdArray, matches: NdArray) -> NdArray:
@@ -83,6 +98,10 @@ def least_squares(gram: NdArray, matches: NdArray) -> NdArray:
     energies = gram.diagonal().real
     ridge = np.diag(_RIDGE * energies + 1e-12 * energies.max() + 1e-30)
     return np.linalg.solve((gram + ridge).T, matches.T).T.astype(np.complex64)
+
+
+def _power(samples: NdArray) -> NdArray:
+    return np.asarray(samples.real**2 + samples.imag**2)
 
 
 def _powers(segments: NdArray) -> NdArray:
@@ -98,16 +117,16 @@ def _ramp(count: int) -> NdArray:
 
 def _detrended(segments: NdArray) -> NdArray:
     """Without the carrier, which may drift within a segment."""
-    ramp = _ramp(segments.shape[-1]).astype(np.complex64)
-    rest = segments - segments.mean(axis=-1, keepdims=True)
-    rest -= (rest @ ramp / len(ramp))[..., None] * ramp
-    return np.asarray(rest)
+    ramp = _ramp(segments.shape[-1])
+    trends = np.array([np.ones_like(ramp), ramp], np.complex64)
+    rows = segments.reshape(-1, len(ramp))
+    return np.asarray(rows - (rows @ trends.T / len(ramp)) @ trends).reshape(segments.shape)
 
 
 def _less_changes(rest: NdArray, model: NdArray) -> NdArray:
     """In each segment the leakage may have a gain of its own, which changes evenly."""
     ramp = _ramp(rest.shape[-1])
     matches = rest * model.conj()
-    energy = (model.real**2 + model.imag**2).sum(axis=-1, keepdims=True) + np.float32(1e-30)
+    energy = _power(model).sum(axis=-1, keepdims=True) + np.float32(1e-30)
     gain = matches.sum(axis=-1, keepdims=True) + (matches @ ramp)[..., None] * ramp
     return np.asarray(rest - model * (gain / energy))

@@ -17,6 +17,8 @@ _RISE_DEVIATIONS = 2.563
 _SLICE = 1 - DEPTH / 2
 _DETECTOR_S = 2e-6
 _ONE = ord("1")
+_DIGITS = bytes.maketrans(b"\0\1", b"01")
+_MOST_BITS = 598
 
 
 @dataclass(frozen=True)
@@ -82,15 +84,16 @@ def demodulate(pulses_s: NdArray) -> list[Frame]:
     for first in np.flatnonzero(opens).tolist():
         if first < free:
             continue
-        tari, rtcal = symbol_s[first : first + 2].tolist()
-        data, trcal = symbol_s[first + 2 : first + 600], None
-        if len(data) and rtcal < data[0] < 3.3 * rtcal:
-            data, trcal = data[1:], float(data[0])
-        data = data[: np.argmax(np.append(data > rtcal, True))]
-        if len(data) >= 4:
-            last = first + 2 + (trcal is not None) + len(data)
-            bits = ((data > rtcal / 2).astype(np.uint8) + _ONE - 1).tobytes().decode()
-            span_s = float(falling_s[first]), float(rising_s[last])
+        tari, rtcal, *third = symbol_s[first : first + 3].tolist()
+        trcal = third[0] if third and rtcal < third[0] < 3.3 * rtcal else None
+        start = first + (2 if trcal is None else 3)
+        data = symbol_s[start : start + _MOST_BITS]
+        # Each symbol as 0 or 1, and as 2 if it is too long to be one.
+        symbols = np.searchsorted((rtcal / 2, rtcal), data).astype(np.uint8).tobytes()
+        bits = symbols.partition(b"\2")[0].translate(_DIGITS).decode()
+        if len(bits) >= 4:
+            last = start + len(bits)
+            span_s = falling_s.item(first), rising_s.item(last)
             frames.append(Frame(*span_s, bits, tari, rtcal, trcal))
             free = last + 1
     return frames

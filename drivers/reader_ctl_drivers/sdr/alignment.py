@@ -16,6 +16,8 @@ from reader_ctl.model.units import power
 _MAX_MISFIT = 0.08
 """The share of a command's power that may differ from what was sent. Amplifiers near saturation
 leave 3%, and another poll's Select leaves over 30%."""
+_UNBROKEN_MISFIT = 0.002
+"""One sample dropped from its middle would leave more."""
 _NOISE_ALLOWANCE = 2.0
 _LEAST_SNR = 50.0
 """In energy over a command. Noise alone reaches about 12 at the best of all lags."""
@@ -46,7 +48,11 @@ def place(
         margin: About where the burst starts in the capture.
         noise: (M,) each receiver's power while nothing is sent.
     """
-    fits = [_Leakage.fitted(sent, capture, span, margin, noise) for span in spans[:_TRIED_SPANS]]
+    fits = []
+    for span in spans[:_TRIED_SPANS]:
+        fits.append(_Leakage.fitted(sent, capture, span, margin, noise))
+        if fits[-1][2].misfit < _UNBROKEN_MISFIT:
+            break
     leakage, offset, first = min(fits, key=lambda fit: fit[2].misfit)
     if not first.is_good:
         return [None] * len(spans)
@@ -96,18 +102,19 @@ class _Leakage:
         heard = self._heard(max(span.start + offset, 0), span.stop + offset)
         if len(heard) < len(expected):
             return _Match(np.inf, False, 0.0, 0.0)
-        slope = np.gradient(expected)
-        terms = np.stack([expected, slope])
-        gram = (terms @ terms.conj().T).astype(complex)
-        gain, lead = weights = least_squares(gram, (terms.conj() @ heard)[None])[0]
-        energy = float(abs(gain) ** 2 * gram[0, 0].real) + 1e-30
-        error = float(power(heard - weights @ terms).sum()) + 1e-30
-        allowed = _MAX_MISFIT * energy + _NOISE_ALLOWANCE * self.noise * len(heard)
+        # A small delay subtracts that much of the slope, which is uncorrelated with the signal.
+        slope = (expected[2:] - expected[:-2]) / 2
+        expected_energy, slope_energy = _energy(expected), _energy(slope)
+        gain = complex(np.vdot(expected, heard)) / expected_energy
+        lead = complex(np.vdot(slope, heard[1:-1] - gain * expected[1:-1])) / slope_energy
+        energy = abs(gain) ** 2 * expected_energy
+        error = max(_energy(heard) - energy - abs(lead) ** 2 * slope_energy, 1e-6 * energy + 1e-30)
         snr = energy / error * len(heard)
         if snr < _LEAST_SNR:
             return _Match(np.inf, False, 0.0, 0.0)
-        delay_error = np.sqrt(gram[0, 0].real / gram[1, 1].real / (2 * snr))
-        return _Match(error / energy, error < allowed, float(-(lead / gain).real), delay_error)
+        allowed = _MAX_MISFIT * energy + _NOISE_ALLOWANCE * self.noise * len(heard)
+        delay_error = (expected_energy / slope_energy / (2 * snr)) ** 0.5
+        return _Match(error / energy, error < allowed, -(lead / gain).real, delay_error)
 
     def search(self, span: slice, least: int, most: int) -> int:
         """The offset in this range at which the span correlates best."""
@@ -122,6 +129,10 @@ class _Leakage:
     def _heard(self, start: int, stop: int) -> NdArray:
         heard = self.combiner @ self.capture[:, start:stop]
         return np.asarray(heard - heard.mean())
+
+
+def _energy(samples: NdArray) -> float:
+    return float(np.vdot(samples, samples).real) + 1e-30
 
 
 def _unit(vector: NdArray) -> NdArray:

@@ -21,6 +21,7 @@ def without_users(capture: NdArray, sent: NdArray, rate_hz: float) -> NdArray:
     """
     elements, envelope = sent[:-1], sent[-1].real
     padded = np.pad(elements, ((0, 0), (TAP_REACH, TAP_REACH)), "edge")
+    level = (np.abs(elements) ** 2).mean(axis=1, keepdims=True)
     spare = capture.shape[1] - len(envelope)
     cleaned = np.zeros((len(capture), len(envelope) + spare // 2), np.complex64)
     for block in np.array_split(
@@ -30,7 +31,7 @@ def without_users(capture: NdArray, sent: NdArray, rate_hz: float) -> NdArray:
         earliest = max(start - round(_MAX_DROPPED_S * rate_hz), 0)
         first = earliest + _lag(capture[:, earliest : stop + spare], elements[:, start:stop])
         heard = capture[:, first : first + len(block)]
-        terms = model_terms(padded[None, :, start : stop + 2 * TAP_REACH])[0].astype(complex)
+        terms = model_terms(padded[:, start : stop + 2 * TAP_REACH], level).astype(complex)
         terms = np.vstack([terms, np.ones(len(block))])
         model = least_squares(terms @ terms.conj().T, heard @ terms.conj().T) @ terms
         carrier = model.mean(axis=1, keepdims=True) / envelope[start:stop].mean()
