@@ -315,6 +315,9 @@ class UserProbe(ABC):
     def begin(self, dwell: Dwell) -> None:  # noqa: B027
         """The codeword is on the air, and the reader is about to start. `measure` follows."""
 
+    def end(self, dwell: Dwell) -> None:  # noqa: B027
+        """The reader has stopped. Every probe is told before any is asked to `measure`."""
+
     @abstractmethod
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         """SINR in dB under the codeword on the air, by the user's index in the scenario."""

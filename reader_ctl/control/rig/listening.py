@@ -100,6 +100,8 @@ def _measure(parts: Parts, dwell: Dwell) -> _Measured:
     pilots: dict[int, tuple[Pilot, ...]] = {}
     frames: dict[int, Frames] = {}
     for probe in parts.probes:
+        probe.end(dwell)
+    for probe in parts.probes:
         if dwell.sounding and (received := probe.receive(dwell)):
             receptions |= {u: Reception(*map(complex, pair)) for u, pair in received.items()}
         else:
