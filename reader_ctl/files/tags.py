@@ -17,12 +17,12 @@ from reader_ctl.files.cells import Column, is_blank
 from reader_ctl.files.columns import Columns
 from reader_ctl.files.epcs import EPC, take_epcs
 from reader_ctl.files.headings import Role, Stated
-from reader_ctl.files.layouts.base import Table
+from reader_ctl.files.layouts.base import Table, plain
 from reader_ctl.files.text import as_cell
 from reader_ctl.model.geometry import polar_points, range_and_angle
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tag_axis import Axis, as_axis
-from reader_ctl.model.tags import FIGURES, Tag, tag_points
+from reader_ctl.model.tags import FIGURES, Tag, own_values, tag_points
 from reader_ctl.model.units import Bools, Floats
 
 if TYPE_CHECKING:
@@ -154,20 +154,20 @@ def _read(columns: Columns, site: Scenario | float) -> list[ListedTag]:
         columns.take(role, lambda column: list(map(str, column.cells))) or [""] * len(epcs)
         for role in (LOG, LABEL)
     )
+    axes = _axes(columns)
     points = _points(columns, site.region.height_m if isinstance(site, Scenario) else site)
     found: dict[tuple[str, str], ListedTag] = {}
     figures = zip(*(_figures(columns, role) for role in _FIGURE_LIMITS), strict=True)
-    axes = columns.take(AXIS, _axes) or [None] * len(epcs)
-    columns.require(AXIS)
     for row, epc, name, label, (x, y, z), own, axis in zip(
         columns.rows, epcs, logs, labels, points.tolist(), figures, axes, strict=True
     ):
         place = None if math.isnan(x) else (x, y, z)
-        if (epc, name) not in found:
-            tag = Tag(epc, place, label, axis=axis, **dict(zip(FIGURES, own, strict=True)))
-            found[epc, name] = ListedTag(tag, name, row)
-        if found[epc, name].tag.position_m != place:
+        tag = Tag(epc, place, label, axis=axis, **dict(zip(FIGURES, own, strict=True)))
+        first = found.setdefault((epc, name), ListedTag(tag, name, row)).tag
+        if first.position_m != place:
             raise InputError(f"{path}, row {row}: {epc} is listed earlier at another place")
+        if own_values(first) != own_values(tag):
+            raise InputError(f"{path}, row {row}: {epc} is listed earlier with other figures")
         if len(found) > MAX_TAGS:
             raise InputError(f"{path}, row {row}: more than the limit of {MAX_TAGS:,} tags")
 
@@ -234,8 +234,27 @@ def _figures(columns: Columns, role: Role) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.tolist()]
 
 
-def _axes(column: Column) -> list[Axis | None]:
-    return column.parsed(lambda cell: None if is_blank(cell) else as_axis(cell))
+def _axes(columns: Columns) -> list[Axis | None]:
+    """From one column, or from three. With no other place, those three give the place."""
+    parts = [
+        column
+        for role in (X, Y, Z)
+        for column in columns.candidates[role]
+        if plain(column.heading) == f"axis{role.name}"
+    ]
+    if len(parts) == 3 and (len(columns.candidates[X]) > 1 or columns.candidates[RANGE]):
+        for part in parts:
+            columns.candidates[part.role].remove(part)
+            columns.taken[Role(part.heading, "")] = part
+        cells = [" ".join(row) for row in zip(*(part.cells for part in parts), strict=True)]
+        columns.candidates[AXIS].insert(0, replace(parts[0], index=-1, cells=cells))
+
+    def parse(column: Column) -> list[Axis | None]:
+        return column.parsed(lambda cell: None if is_blank(cell) else as_axis(cell))
+
+    axes = columns.take(AXIS, parse)
+    columns.require(AXIS)
+    return axes or [None] * len(columns.rows)
 
 
 def _measures(column: Column) -> Floats:

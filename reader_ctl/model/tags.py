@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from reader_ctl.errors import InputError
 from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.scenario import Scenario, TagModel
-from reader_ctl.model.tag_axis import Axis
+from reader_ctl.model.tag_axis import Axis, as_axis
 from reader_ctl.model.units import Floats
 
 FIGURES = ("sensitivity_dbm", "min_sir_db", "backscatter_efficiency")
@@ -36,6 +37,13 @@ class Tag:
     min_sir_db: float | None = None
     backscatter_efficiency: float | None = None
     axis: Axis | None = None
+
+    def __post_init__(self) -> None:
+        if self.axis is not None:
+            try:
+                object.__setattr__(self, "axis", as_axis(self.axis))
+            except ValueError as error:
+                raise InputError(f"tag {self.epc}: {error}") from error
 
 
 def own_values(tag: Tag) -> dict[str, Any]:

@@ -104,6 +104,23 @@ def test_a_wrong_figure_is_refused(tmp_path, column, cell, complaint):
         listed(tmp_path, f"epc,x_m,y_m,{column}\nAAAA,2,0,{cell}\n")
 
 
+def test_an_axis_in_three_columns_is_not_taken_for_the_place(tmp_path, caplog):
+    text = "epc,x_m,y_m,axis_x,axis_y,axis_z\nAAAA,2,0,0,-1,1\nBBBB,3,0,,,\n"
+    assert listed(tmp_path, text) == (
+        Tag("AAAA", (2, 0, 0), axis=(0, -1, 1)),
+        Tag("BBBB", (3, 0, 0)),
+    )
+    assert not caplog.records
+    assert listed(tmp_path, "epc,axis_x,axis_y,axis_z\nAAAA,2,0,1\n") == (Tag("AAAA", (2, 0, 1)),)
+
+
+def test_a_tag_with_two_sets_of_figures_or_no_direction_is_refused(tmp_path):
+    with pytest.raises(InputError, match="row 3: AAAA is listed earlier with other figures"):
+        listed(tmp_path, "epc,x_m,y_m,min_sir_db\nAAAA,2,0,10\nAAAA,2,0,20\n")
+    with pytest.raises(InputError, match="tag AAAA: an axis is"):
+        Tag("AAAA", axis=(0, 0, 0))
+
+
 def test_unused_columns_get_one_warning(tmp_path, caplog):
     listed(tmp_path, "epc,x_m,y_m,sensitivty_dbm,shelf,min_sir_db\nAAAA,2,0,-19,top,\n")
     (warning,) = caplog.messages
