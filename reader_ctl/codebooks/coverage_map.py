@@ -31,7 +31,7 @@ def layers(scenario: Scenario, places: int) -> list[Layer]:
     low_m, high_m = scenario.region.z_span_m
     if scenario.channel.file:
         points = tabulated_region(scenario)
-        level = points[:, 2].round(1)
+        level = np.rint(10 * points[:, 2]).astype(np.intp)  # To the decimetre.
         if len(np.unique(level)) > _MOST_SHELVES:
             level = np.digitize(points[:, 2], np.linspace(low_m, high_m, 1 + _HEIGHTS)[1:-1])
         parts = [points[level == n] for n in np.unique(level)]

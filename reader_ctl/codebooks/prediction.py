@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from reader_ctl.codebooks.codebook import (
+    Codebook,
     CodebookLike,
     Progress,
     ScenarioLike,
@@ -22,11 +23,11 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.coverage import bound
 from reader_ctl.model.front_end import load
 from reader_ctl.model.link import Budget
-from reader_ctl.model.metrics import Coverage, is_uncertain, region_positions, tally
+from reader_ctl.model.metrics import Coverage, coverage, is_uncertain, region_positions, tally
 from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Floats, to_db
-from reader_ctl.model.unknown_rooms import likely_range, served_by_room
+from reader_ctl.model.unknown_rooms import ROOMS, served_in_rooms
 
 CURVE_PHASES_DEG = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0)
 
@@ -37,10 +38,6 @@ _POSITIONS, _BOUND_POSITIONS = 32_000, 10_000
 _FOR_MEANS, _FOR_SPREAD, _FOR_CURVE = (6000, 16), (256, 1000), (640, 16)
 # Above this many weights in a codebook, the draws are thinned out to keep the time in bounds.
 _WEIGHTS_IN_FULL, _LEAST_THINNING = 100_000, 1 / 8
-_ROOMS = 300
-# The least share of the random rooms that `served_in_rooms` holds. Their lower tail is longer than
-# that of ray-traced rooms, unless users who weren't sounded make the result a matter of luck.
-_HELD_IF_SAFE, _HELD_IF_EXPOSED = 0.75, 0.9
 _USUAL_SINR_DB = 10  # What a real reader's line code needs.
 _NOTABLE_LOSS = 0.01  # Of the positions.
 
@@ -145,6 +142,13 @@ def warn_of_paper_rule(scenario: Scenario, lost_to: Mapping[str, float]) -> None
         )
 
 
+def check_paper_rule(codebook: Codebook) -> None:
+    """Give that warning for a new codebook, from a quick score."""
+    if codebook.scenario.reader.min_sinr_db is None:
+        found = coverage(*on_air(codebook), positions=2000, draws=100, with_limits=True)
+        warn_of_paper_rule(codebook.scenario, found.lost_to)
+
+
 def _schedule_note(beams: Beams) -> str | None:
     sending = int(beams.scheduled.any(axis=1).sum())
     if not 0 < sending < len(beams):
@@ -214,8 +218,11 @@ class Predictor:
             return float(np.sqrt(deviation**2 / draws + share * (1 - share) / len(positions)))
 
         with threadpool_limits(1):
+            users_wait = _schedule_note(self._beams) is not None
             count = round(_BOUND_POSITIONS * self._thinning)
-            reachable = bound(scenario, positions=count, seed=self._seed)
+            reachable = bound(scenario, positions=count, seed=self._seed, users_wait=users_wait)
+            rooms = self._draws(ROOMS)
+            in_rooms = served_in_rooms(scenario, self._beams, self._sounding, rooms, self._seed)
         return Prediction(
             means.read,
             means.served,
@@ -233,23 +240,11 @@ class Predictor:
             },
             by_area={"read": means.read_by_area, "served": means.served_by_area},
             caveat=free_space_caveat(scenario),
-            served_in_rooms=self._served_in_rooms(),
+            served_in_rooms=in_rooms,
             lost_to=means.lost_to,
             user_rate=means.user_rate,
             notes=self._notes,
         )
-
-    def _served_in_rooms(self) -> tuple[float, float] | None:
-        scenario = self._scenario
-        if not scenario.channel.is_free_space:
-            return None
-        rng = np.random.default_rng([self._seed, 0])
-        users_known = scenario.sounding is not None or not scenario.users
-        with threadpool_limits(1):
-            served = served_by_room(
-                scenario, self._beams, self._draws(_ROOMS), rng, evidence=self._sounding
-            )
-        return likely_range(served, _HELD_IF_SAFE if users_known else _HELD_IF_EXPOSED)
 
     def phase_error_curve(self) -> PhaseErrorCurve:
         """How well the array must be calibrated. All points scale the same draws."""

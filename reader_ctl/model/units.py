@@ -34,7 +34,11 @@ def to_db(ratio: float | Floats) -> float | Floats:
     return db if isinstance(ratio, np.ndarray) else float(db)
 
 
-def watts(dbm: float) -> float:
+@overload
+def watts(dbm: float) -> float: ...
+@overload
+def watts(dbm: Floats) -> Floats: ...
+def watts(dbm: float | Floats) -> float | Floats:
     return from_db(dbm - 30)
 
 

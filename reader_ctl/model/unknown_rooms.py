@@ -7,7 +7,7 @@ those rooms are used in which the users' channels depart from free space as the 
 
 import math
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import Complexes, Floats, Ints, from_db, power, to_db
 
+ROOMS = 300
 _PLACES = 400  # In each room: enough for its share to within 0.02.
 _CANDIDATES = 6  # So many rooms are drawn for each that a sounding keeps.
 _USER_GAIN_DB = 3  # The standard deviation of a real user's antenna gain and calibration.
@@ -39,6 +40,9 @@ _MOST_OBSTACLES = 6
 _CLUTTERED_ROOMS = 0.1
 _DIFFUSE_SHADOW = 0.15  # The diffuse field loses this share of a shadow's decibels.
 
+# The least share of the rooms that the range holds. Their lower tail is longer than that of
+# ray-traced rooms, unless users who weren't sounded make the result a matter of luck.
+_HELD_IF_SOUNDED, _HELD_IF_UNSOUNDED = 0.75, 0.9
 _USEFUL_WIDTH_PERCENT = 30
 _SPARE_PERCENT = 2  # On each side if there is room, since real rooms are not these.
 
@@ -74,11 +78,27 @@ class _Rooms(NamedTuple):
             shadows_db=np.where(is_present, rng.uniform(*_SHADOW_DB, shape), 0),
         )
 
-    def take(self, rows: Ints) -> Self:
-        return self._make(values[rows] for values in self)
+    def take(self, rows: Ints) -> "_Rooms":
+        chosen: list[Any] = [values[rows] for values in self]
+        return _Rooms(*chosen)
 
 
-def served_by_room(
+def served_in_rooms(
+    scenario: Scenario, beams: Beams, evidence: Sounding | None, rooms: int = ROOMS, seed: int = 0
+) -> tuple[float, float] | None:
+    """The likely range of `served`, or None if the scenario models its room.
+
+    `evidence` is a sounding made in the real room. The scenario's own may stand for tracking.
+    """
+    if not scenario.channel.is_free_space:
+        return None
+    rng = np.random.default_rng([seed, 0])
+    served = _served_by_room(scenario, beams, rooms, rng, evidence=evidence)
+    is_unsounded = scenario.users and not scenario.sounding
+    return _likely_range(served, _HELD_IF_UNSOUNDED if is_unsounded else _HELD_IF_SOUNDED)
+
+
+def _served_by_room(
     scenario: Scenario,
     beams: Beams,
     count: int,
@@ -121,7 +141,7 @@ def served_by_room(
     return tally(Samples.of(positions, _PLACES, errors, paths), beams).served_by_draw
 
 
-def likely_range(served: Floats, least_share: float) -> tuple[float, float]:
+def _likely_range(served: Floats, least_share: float) -> tuple[float, float]:
     """The narrowest range that holds the rooms' shares, in hundredths.
 
     Where that is too wide to plan with, it leaves rooms out, but holds `least_share` of them.
@@ -176,7 +196,7 @@ def _channels(
         diffuse_w *= from_db(-_DIFFUSE_SHADOW * loss_db)
         fading = rng.standard_normal((*field.shape, 2)).view(complex)[..., 0]
         field += fading * np.sqrt(diffuse_w / 2)
-        found.append(field + coupling * (field @ coupled))
+        found.append((field + coupling * (field @ coupled)).astype(np.complex64))
     return np.concatenate(found)
 
 

@@ -33,10 +33,12 @@ from reader_ctl.model.link import LIMITS
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats, to_db
+from reader_ctl.model.unknown_rooms import ROOMS, served_in_rooms
 
 MAX_WEIGHTS = 300_000
 """Of each codebook. With the next limit it keeps a page under 20 MB."""
 _PAIRS, _PLACES = 6_000_000, 20_000
+_ROOM_CODEWORDS = 150_000  # Rooms times codewords: a large codebook is tried in fewer rooms.
 _MARGIN_SPAN_DB = 32
 
 
@@ -122,6 +124,8 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
     positions = min(40_000, 2 * _PAIRS // len(book))
     figures = coverage(scored_in, beams, positions=positions, draws=200, with_limits=True)
     warn_of_paper_rule(scenario, figures.lost_to)
+    rooms = min(ROOMS, _ROOM_CODEWORDS // len(book))
+    in_rooms = served_in_rooms(scenario, beams, book.scenario.sounding, rooms)
     angles_deg = pattern_angles_deg(scenario)
     elements, users = _landmarks(scenario)
     return {
@@ -130,6 +134,7 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
         f"{scenario.array.frequency_mhz:g} MHz. With element errors: read {figures.read:.2f}, "
         f"served {figures.served:.2f}, outage {figures.outage:.3f}.",
         "basis": " ".join(filter(None, (_basis(book), points_note))),
+        "in_rooms": in_rooms,
         "heights": _heights(scenario),
         "room_m": _corners(scenario)[:, :2].tolist(),
         "lost_to": list(figures.lost_to.values()),

@@ -15,13 +15,16 @@ _WEIGHTS_PER_BLOCK = 200_000
 _EIRP_SLACK_DB = 0.03  # The cap is checked on a grid of directions, which can miss a peak by this.
 
 
-def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> float:
+def bound(
+    scenario: Scenario, *, positions: int = 100_000, seed: int = 0, users_wait: bool = False
+) -> float:
     """An upper bound on any codebook's `served` without element errors.
 
     A position counts unless it is proven out of reach. It is exact for a digital array with a
     total power limit. The `transmit` combiner is taken to be as good as `mrc`, an analog board to
     make any weight at its least loss, and element and EIRP caps only limit the total
-    and the power that reaches the tag.
+    and the power that reaches the tag. `users_wait` is for time sharing, in which tags are read
+    while no user is served.
     """
     if positions < 1:
         raise InputError(f"positions must be at least 1, not {positions}")
@@ -29,7 +32,8 @@ def bound(scenario: Scenario, *, positions: int = 100_000, seed: int = 0) -> flo
     limit_w = total_limit_w(array)
     points = region_points(scenario, positions, np.random.default_rng(seed))
     scenario = single_path(scenario)
-    if any(user.cancellation_db for user in scenario.users):  # That parts the paths as well.
+    cancels = any(user.cancellation_db for user in scenario.users)  # That parts the paths as well.
+    if cancels or users_wait:
         scenario = _without_users(scenario)
     block = _WEIGHTS_PER_BLOCK // (array.elements * (1 + len(scenario.users)))
     possible = 0

@@ -149,8 +149,8 @@ class _Images:
         Surface 2a is the lower one across axis a, and 2a + 1 the upper. 6 stands for none.
         """
         low, high = np.array(self._box.min_m), np.array(self._box.max_m)
-        surfaces = np.full((self._box.reflections, self.count), 6)
-        planes_m = np.zeros(surfaces.shape)
+        surfaces: Ints = np.full((self._box.reflections, self.count), 6)
+        planes_m: Floats = np.zeros(surfaces.shape)
         for image, orders in enumerate(self._orders):
             # Across one axis, plane 0 is the lower surface, 1 the upper, 2 the lower's image.
             planes = [
@@ -161,7 +161,8 @@ class _Images:
             for row, (axis, plane) in enumerate(planes):
                 surfaces[row, image] = 2 * axis + plane % 2
                 planes_m[row, image] = low[axis] + plane * (high - low)[axis]
-        surfaces, planes_m = (a.repeat(self._array.elements, axis=1) for a in (surfaces, planes_m))
+        surfaces = surfaces.repeat(self._array.elements, axis=1)
+        planes_m = planes_m.repeat(self._array.elements, axis=1)
         offsets_m = planes_m - np.take_along_axis(self._places, surfaces // 2 % 3, 0)
         return surfaces, offsets_m.astype(np.float32)
 
