@@ -69,7 +69,7 @@ def command(
 ) -> None:
     """Design a codebook for a scenario."""
     from reader_ctl.codebooks.codebook import with_sounding
-    from reader_ctl.codebooks.prediction import free_space_caveat
+    from reader_ctl.codebooks.prediction import check_paper_rule, free_space_caveat
     from reader_ctl.design.methods import design_codebook, require_option
     from reader_ctl.files.output import claim
     from reader_ctl.files.scenario import load_scenario
@@ -112,6 +112,7 @@ def command(
             progress = stack.enter_context(progress_bar("Designing"))
             codebook = design_codebook(loaded, **options, seed=seed, progress=progress)
     codebook.save(output, force=force)
+    check_paper_rule(codebook)
     caveat = free_space_caveat(loaded) if codebook.beams.comm.any() else None
     result = {
         "codebook": output,
