@@ -19,6 +19,7 @@ from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.frame import LAYOUTS, NARROW, SPACING_HZ, Layout
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import to_db
+from reader_ctl_drivers.sdr.edges import OFF_S, ramped
 from reader_ctl_drivers.sdr.ofdm import UserSignal
 
 _RUN_BITS = 192
@@ -40,9 +41,14 @@ class Waveform:
 
     @cached_property
     def loops(self) -> list[NdArray]:
-        """Commands as wide in spectrum as any script's, then each user's waveform."""
-        frames = self.signal.waveforms(self.rate_hz)[: self.signal.users]
-        return [_widest_envelope(self.link, self.rate_hz), *frames]
+        """Commands as wide in spectrum as any script's, then each user's waveform.
+
+        Each is a burst as the radio sends it, with its ramps and its off time.
+        """
+        frames = np.tile(self.signal.waveforms(self.rate_hz)[: self.signal.users], 2)
+        bodies = [_widest_envelope(self.link, self.rate_hz), *frames]
+        off = round(OFF_S * self.rate_hz)
+        return [np.pad(ramped(body[None], self.rate_hz)[0], (0, off)) for body in bodies]
 
 
 @lru_cache(maxsize=8)
