@@ -134,7 +134,7 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
             radio,
             baseband,
             transmitter,
-            Interrogator(waveform.link, baseband.rate_hz, (), max_samples),
+            Interrogator(waveform.link, baseband.rate_hz, max_samples=max_samples),
             context,
             self.clock,
             settings.rx_full_scale_dbm - settings.rx_gain_db,

@@ -1,10 +1,11 @@
 """What a board's samples do in the room: the fields they make, and the tags' answers."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from random import Random
 from typing import Self
 
@@ -101,7 +102,14 @@ class Transmission:
             raise InputError(f"ignore_masks: {min(unknown)} is not a tag with a place")
         rng = Random(seed)
         tags = [
-            TagChip(epc, rng, rng.uniform(-0.9, 0.9), settings.missed_selects, epc in ignoring)
+            TagChip(
+                epc,
+                rng,
+                rng.uniform(-0.9, 0.9),
+                settings.missed_selects,
+                epc in ignoring,
+                settings.quirks,
+            )
             for epc in room.epcs
         ]
         drifts = [rng.uniform(-DRIFT, DRIFT) / 2 for _ in tags]
@@ -183,11 +191,15 @@ class Transmission:
     def _frames(self) -> dict[int, list[Frame]]:
         """What each awake tag's envelope detector makes of one period."""
         frames = {}
+        checksum = zlib.crc32(np.ascontiguousarray(self.signal.samples)) if self._awake else 0
         for tag in self._awake:
             gains = self.paths.tags[tag] / np.sqrt(self._carrier_w[tag])
-            envelope = np.abs(gains.astype(np.complex64) @ self.signal.samples)
-            if found := demodulate(low_pulses(envelope, self.signal.rate_hz)):
-                frames[tag] = found
+            key = checksum, self.signal.rate_hz, gains.tobytes()
+            if not (known := _demodulated(key)):
+                envelope = np.abs(gains.astype(np.complex64) @ self.signal.samples)
+                known.append(demodulate(low_pulses(envelope, self.signal.rate_hz)))
+            if known[0]:
+                frames[tag] = known[0]
         return frames
 
     def _answers(self, start_s: float, end_s: float) -> Iterator[tuple[int, Answer]]:
@@ -213,3 +225,9 @@ class Transmission:
                 and (answer := self._tags[tag].hear(frame, offset_s))
             ]
         return self._cycles[cycle]
+
+
+@lru_cache(maxsize=512)
+def _demodulated(key: object) -> list[list[Frame]]:
+    """A place for one tag's commands in one signal, since a roll call repeats its bursts."""
+    return []
