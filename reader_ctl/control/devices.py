@@ -106,6 +106,7 @@ class Dwell:
     In a `sounding` dwell only the users' receivers matter.
     Where air time is limited, the rig breaks into a dwell that lasts beyond `latest_end_s`.
     `pilot_w` is the power of each element's pilot, as `FrontEnd.pilot_w` gives it.
+    `idle_users` are sent nothing in it, as far as `FrontEnd.idle_users` tells.
     `singulation` is the context's, unless an inventory changes it from dwell to dwell.
     For a reader with `ports_at_once`, it may stand for `parts`: dwells to run one after the other.
     """
@@ -121,6 +122,7 @@ class Dwell:
     singulation: Singulation = Singulation()
     parts: tuple["Dwell", ...] = ()
     pilot_w: float = 0.0
+    idle_users: tuple[int, ...] = ()
 
 
 class Clock:
@@ -215,6 +217,10 @@ class FrontEnd(ABC):
     def pilot_w(self, codeword: int) -> float:
         """The power of each element's pilot under this codeword, if it sends pilots."""
         return 0.0
+
+    def idle_users(self, codeword: int) -> tuple[int, ...]:
+        """Those whose beam is off under this codeword, so that their probes expect no frames."""
+        return ()
 
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""

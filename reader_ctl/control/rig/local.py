@@ -231,6 +231,7 @@ class LocalRig:
             sounding=sounding,
             singulation=singulation,
             pilot_w=(parts.comm or parts.front_end).pilot_w(codeword),
+            idle_users=(parts.comm or parts.front_end).idle_users(codeword),
         )
         if info.antennas and not (parts.probes or parts.comm):
             most = min(1 + following, self._traits.ports_at_once)
