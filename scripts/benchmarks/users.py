@@ -2,92 +2,30 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import tomli_w
 from scipy.optimize import brentq
 
 from benchmarks._lab import scratch
-from reader_ctl import design_codebook, load_scenario
-from reader_ctl.control.devices import Context
+from benchmarks._users_bench import BOX, CARRIER_HZ, KINDS, LAB, TAGS, running, with_user
+from reader_ctl import design_codebook
 from reader_ctl.control.regulation.ripple import MAX_RIPPLE, Ripple
-from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.control.rig.local import LocalRig
-from reader_ctl.control.rig.shutdown import opened
-from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.frame import PILOT_SHARE, WIDE, Modulation, bit_error_rate, symbol_snr
-from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl.model.units import from_db
-from reader_ctl_drivers.emulators import fmcomms5, soapy
-from reader_ctl_drivers.emulators.sdr import rig
-from reader_ctl_drivers.emulators.sdr.antennas import Antennas, Emission
 from reader_ctl_drivers.sdr import ofdm
 from reader_ctl_drivers.sdr.probe import DETUNING_HZ, SdrProbe
 from reader_ctl_drivers.sdr.user_receiver import UserReceiver
 from reader_ctl_drivers.sim.room import Room
 
-LAB = load_scenario("lab-915")
-KINDS = ("fmcomms5", "soapy")
-BOX = {"min_m": [-0.5, -8.5, -1.5], "max_m": [12, 9, 2], "walls": "concrete"}
-CARRIER_HZ = 915e6
-CRYSTAL_ERROR = 20e-6
-TAGS = 10
 _SYMBOL_SNRS_DB: dict[Modulation, tuple[float, ...]] = {"qpsk": (6, 9), "16-qam": (13, 16)}
 _TARGETS_DB: dict[Modulation, float] = {"qpsk": 10, "16-qam": 20}
 _NOISE_CAPTURE_S = 0.5
 _SENSING_OVER_USER_DB = (0, 5, 10, 20)
-
-
-@dataclass
-class Bench:
-    """`bursts` holds each burst's start and end, ramps included, on the monotonic clock."""
-
-    folder: Path
-    room: Room
-    bursts: list[Emission] = field(default_factory=list)
-
-    def write(self, antennas: Antennas, tables: Mapping[str, Any]) -> None:
-        antennas.air.crystal_errors[:] = CRYSTAL_ERROR
-        (self.folder / "rig.toml").write_text(tomli_w.dumps({"emulated": True, **tables}))
-        (self.folder / "tags.csv").write_text(tags_csv(self.room.tags))
-
-    @contextmanager
-    def prepared(self) -> Iterator[LocalRig]:
-        loaded = load_rig(self.folder / "rig.toml", transmit=True)
-        assert isinstance(loaded, LocalRig)
-        with opened(loaded):
-            loaded.prepare(Context(self.room.scenario, self.room.tags))
-            yield loaded
-
-
-@contextmanager
-def running(kind: str, emulation: Emulation, folder: Path, **tables: Any) -> Iterator[Bench]:
-    """With the bench's default isolation and phase noise, and the probes' crystals 20 ppm off."""
-    if kind == "soapy":
-        with soapy.bench(emulation) as usrp:
-            bench = Bench(folder, usrp.radio.antennas.air.room)
-            bench.write(usrp.radio.antennas, usrp.tables | tables)
-            yield bench
-        return
-    settings, faults = rig.read_options(emulation, ())
-    bench = Bench(folder, Room.of(emulation))
-    with fmcomms5.bench(bench.room, emulation.seed, settings=settings, faults=faults) as board:
-        limits = rig.shielded_limits(emulation.scenario.array)
-        own = {"limits": limits, "front_end": board.table, "probes": board.probes}
-        bench.write(board.board.antennas, own | tables)
-        yield bench
-
-
-def with_user(**keys: float) -> Scenario:
-    return LAB.changed(users=[LAB.users[0].model_dump() | keys])
 
 
 def at_user(room: Room, own: complex, sensing: complex | None = None) -> Beams:

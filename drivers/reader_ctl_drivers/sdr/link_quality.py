@@ -19,9 +19,14 @@ _WINDOW_FRAMES = 5
 """Averaged for one SINR and one channel estimate. In 10 ms a walker moves 0.03 wavelengths."""
 _LEAST_SYMBOL_SNR = 0.1
 """A fit to noise alone finds an SNR of 0.004, and at times 0.05."""
+_WITH_COMMANDS = 0.9
+"""Of the bare carrier's power. Polls without a pause bring its mean down to 0.65."""
 _OUTLIER = 4
+"""Times the median. Noise varies a frame's misfit by a tenth, and commands by a factor of 2."""
 _ON_GRID_S = 5e-6
+"""Frames of one burst start this near to whole frames apart."""
 _WORST_PILOT_DB = -5
+"""An estimate with more error than this says too little to be given."""
 _SHOWN_SYMBOLS = 64
 
 
@@ -49,6 +54,10 @@ class _Window:
     def holds_own_frames(self) -> bool:
         return self.own_power > _LEAST_SYMBOL_SNR * self.error_power
 
+    @property
+    def holds_commands(self) -> bool:
+        return self.sensing_power < _WITH_COMMANDS * self.carrier_power
+
 
 class LinkQuality:
     """Gathers one user's frames of one dwell. Amplitudes are in the samples' unit."""
@@ -59,7 +68,9 @@ class LinkQuality:
         self._windows: list[_Window] = []
         self._symbols: deque[complex] = deque(maxlen=_SHOWN_SYMBOLS)
         self._last_start_s = -math.inf
-        self._sent = self._received = self._payload_bits = 0
+        self._sent = 0
+        self._received = 0
+        self._payload_bits = 0
 
     def add(self, received: Received) -> None:
         intervals_s = np.diff(received.starts_s, prepend=self._last_start_s)
@@ -91,10 +102,15 @@ class LinkQuality:
 
     @property
     def cancellation_db(self) -> float | None:
-        """The sensing signal over all that it leaves, noise included, where it needs cancelling."""
+        """The sensing signal over all that it leaves, noise included, where it needs cancelling.
+
+        Bare carrier is easy to remove, so it counts only in a dwell with no commands.
+        """
         target = from_db(self._user.sinr_db)
-        needy = [w for w in self._windows if w.sensing_power * target > w.own_power]
-        if not (needy := [window for window in needy if window.holds_own_frames]):
+        heard = [window for window in self._windows if window.holds_own_frames]
+        needy = [window for window in heard if window.sensing_power * target > window.own_power]
+        needy = [window for window in needy if window.holds_commands] or needy
+        if not needy:
             return None
         sensing = sum(window.sensing_power * window.frames for window in needy)
         return round(to_db(sensing / sum(w.residual_power * w.frames for w in needy)), 2)

@@ -24,6 +24,7 @@ from reader_ctl.model.units import watts
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.device import RadioDevice
+from reader_ctl_drivers.sdr.leakage_checks import RUN_SELFTEST
 from reader_ctl_drivers.sdr.link_quality import LinkQuality
 from reader_ctl_drivers.sdr.listening import Listening
 from reader_ctl_drivers.sdr.ofdm import MAX_PILOTS
@@ -191,7 +192,10 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         elif self._receiver.carrier_amplitude:
             cause = "It hears a carrier, which may drown the user's beam"
         user = self.settings.user
-        return f"user {user}'s probe heard no frame in a dwell, and reports no SINR for it. {cause}"
+        return (
+            f"user {user}'s probe heard no frame in a dwell, and reports no SINR for it. {cause}. "
+            f"{RUN_SELFTEST} to check the array"
+        )
 
     def _check_cancellation(self, quality: LinkQuality) -> None:
         user = self.settings.user

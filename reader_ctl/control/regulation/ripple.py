@@ -63,7 +63,7 @@ class Ripple:
             f"under codeword {codeword} the users' signal ripples the envelope by up to "
             f"{ripple.max():.1%} at {over} of the {len(ripple)} {self._what} that it should read, "
             f"and Gen2 allows {MAX_RIPPLE:.0%}. Real tags there may miss commands; a design with "
-            f"tag.min_sir_db = {self._safe_sir_db} avoids that"
+            f"tag.min_sir_db = {self._safe_sir_db} leaves little but the pilots' ripple"
         )
 
     @property

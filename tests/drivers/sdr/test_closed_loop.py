@@ -14,8 +14,9 @@ from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import tag_points
-from reader_ctl.model.units import from_db
+from reader_ctl.model.units import from_db, power, to_db, watts
 from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sim.room import Room
 
 pytestmark = pytest.mark.heavy
@@ -27,6 +28,7 @@ ROOM = {
     "rssi_noise_db": 0,
     "phase_noise_deg": 0,
 }
+DAC_BITS = {"soapy": 16, "fmcomms5": 12}
 TAGS = tags_at(
     *((1.5, 60), (1.8, 75), (1.5, 90), (1.8, 105), (1.5, 120)),
     *((range_m, angle_deg) for range_m in (3, 4.5) for angle_deg in (55, 70, 85, 100)),
@@ -37,10 +39,21 @@ def pairs_dbm(run):
     return load_reads(run).groupby(["epc", "codeword"]).rssi_dbm.median()
 
 
+def transmitter_noise_w(channel, sensing, step_w):
+    """At a user, within 500 kHz of the carrier. The simulator has neither of these.
+
+    Two channels share a synthesizer, whose phase noise no null reaches. It has a corner at 200 kHz.
+    """
+    by_synthesizer = (channel * sensing).reshape(-1, 2).sum(axis=1)
+    in_band = np.arctan(500 / 200) / np.arctan(1000 / 200)
+    jitter = np.radians(BenchSettings().phase_noise_deg) ** 2 * in_band
+    rounding_w = step_w / 6 * 1e6 / 2e6
+    return jitter * power(by_synthesizer).sum() + rounding_w * power(channel).sum()
+
+
 @pytest.mark.parametrize("kind", ["soapy", "fmcomms5"])
 def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
-    # The simulator has no phase noise, which would fill the deepest of the user's nulls.
-    emulation = Emulation(lab, TAGS, room=ROOM, bench={"isolation_db": 50, "phase_noise_deg": 0})
+    emulation = Emulation(lab, TAGS, room=ROOM, bench={"isolation_db": 50})
     tables = stack.enter_context(load_plugin("emulator", kind)(emulation))
     rigs = {
         "sim": simulator(tmp_path, **ROOM),
@@ -63,6 +76,7 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     assert np.abs(np.angle(emulated / simulated, deg=True)).max() < 3
 
     calibration = "--calibration", files[1]
+    gain_db = load_calibration(files[1]).conditions["tx_gain_db"]
     files = on_both("sound", "lab-915", ".json", *calibration)
     simulated, emulated = (load_sounding(file).comm[0] for file in files)
     emulated = emulated * np.exp(1j * np.angle(np.vdot(emulated, simulated)))
@@ -82,12 +96,18 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     assert (simulated - emulated).abs().max() < 1
     simulated, emulated = (load_run(file).user_sinr_db for file in files)
     assert min(simulated.min(), emulated.min()) > lab.users[0].sinr_db
-    # The simulator adds the tags' replies to what a user hears. A probe measures between them.
-    users = room.paths(915e6).users
-    bare = [
-        room.user_sinr(users @ sensing, users @ comm.T, np.zeros(1))
-        for sensing, comm in zip(beams.sensing, beams.comm, strict=True)
-    ]
-    # Within 1 dB, or else within the floor that 12-bit converters put under a weak user's beam.
-    floor = from_db(-37) if kind == "fmcomms5" else 0
-    assert from_db(-emulated) == pytest.approx(1 / np.array(bare), rel=0.26, abs=floor)
+    (channel,) = room.paths(915e6).users
+    full_scale_w = watts(tables["front_end"]["tx_full_scale_dbm"] + gain_db)
+    step_w = full_scale_w / 4 ** (DAC_BITS[kind] - 1)
+    bare = []
+    for sensing, comm in zip(beams.sensing, beams.comm, strict=True):
+        noise_w = np.array([transmitter_noise_w(channel, sensing, step_w)])
+        bare.append(room.user_sinr(channel[None] @ sensing, channel[None] @ comm.T, noise_w))
+    bare_db = to_db(np.array(bare))
+    # The simulator counts the strongest reply in full, and a probe by its share of the time.
+    assert (to_db(1 / (from_db(-simulated) + from_db(-bare_db))) - 1 < emulated).all()
+    assert (emulated < bare_db + 1).all()
+    Path("absent.csv").write_text("epc\n" + "AB" * 12 + "\n")
+    words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", *calibration
+    assert cli("sweep", "book.json", "-o", "silent.db", *words).code == 0
+    assert load_run("silent.db").user_sinr_db == pytest.approx(bare_db, abs=1)
