@@ -88,6 +88,10 @@ class LinkQuality:
                 if window.holds_own_frames:
                     self._symbols.extend(_spread(part.frames.symbols, _SHOWN_SYMBOLS // 2))
 
+    def note_gap(self) -> None:
+        """Nobody listened since the last frame, so those up to the next don't count as lost."""
+        self._last_start_s = -math.inf
+
     @property
     def found_frames(self) -> bool:
         """Of any user, or at least their pilots."""

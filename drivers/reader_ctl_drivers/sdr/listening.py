@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Event, Lock
 
 import numpy as np
@@ -14,8 +14,11 @@ from reader_ctl_drivers.sdr.radio import Capture, Radio
 from reader_ctl_drivers.sdr.user_receiver import UserReceiver
 
 _POLL_S = 0.01
+_PIECE_S = 0.03
+_PATIENCE_S = 0.2
+"""Spent on the samples that were waiting. Then all but their last piece are skipped."""
 _RECORDING_S = 1.0
-"""A longer capture is saved in pieces."""
+"""A longer capture is saved in several files."""
 _SILENCE = 1e-4
 """Under a converter's least step."""
 
@@ -28,7 +31,7 @@ class Listening:
     Attributes:
         start_s: Of the first sample, on the radio's clock.
         peak_dbfs: On either rail.
-        unbroken: As far as the radio knows, no sample was dropped.
+        whole: Neither the radio nor a host that fell behind has dropped samples.
     """
 
     def __init__(
@@ -45,30 +48,38 @@ class Listening:
         self.quality = quality
         self.duration_s = 0.0
         self.peak_dbfs = to_db(_SILENCE**2)
-        self.unbroken = True
+        self.whole = True
         self.start_s = math.nan
         self._stopping = Event()
         self._taking = Lock()
         radio.begin_capture()
         self._began_s = radio.clock.now_s()
-        self._thread = ThreadPoolExecutor(1, "probe")
-        self._following = self._thread.submit(self._follow)
+        self._threads = ThreadPoolExecutor(2, "probe")
+        self._following = self._threads.submit(self._follow)
+        self._rest: Future[Capture] | None = None
+
+    def end(self, least_s: float) -> Future[Capture]:
+        """End the capture now, or once it has lasted this long. Its last samples are to come."""
+        if self._rest is None:
+            clock = self._radio.clock
+            clock.sleep(max(self._began_s + least_s - clock.now_s(), 0))
+            self._stopping.set()
+            self._rest = self._threads.submit(self._end_capture)
+        return self._rest
 
     def finish(self, least_s: float) -> None:
-        """Stop now, or once it has lasted this long."""
-        clock = self._radio.clock
-        clock.sleep(max(self._began_s + least_s - clock.now_s(), 0))
-        # The capture ends first, or it would go on for as long as the thread is behind.
-        with self._taking:
-            self._stopping.set()
-            rest = self._radio.end_capture()
+        rest = self.end(least_s)
         self.stop()
         self._following.result()
-        self._take(rest, last=True)
+        self._take(rest.result(), last=True)
 
     def stop(self) -> None:
         self._stopping.set()
-        self._thread.shutdown()
+        self._threads.shutdown()
+
+    def _end_capture(self) -> Capture:
+        with self._taking:
+            return self._radio.end_capture()
 
     def _follow(self) -> None:
         while not self._stopping.wait(_POLL_S):
@@ -87,7 +98,24 @@ class Listening:
             self.peak_dbfs = max(self.peak_dbfs, to_db(peak**2))
             self._unsaved += [capture] if self._record else []
         self._save(0 if last else _RECORDING_S)
-        self.unbroken &= capture.unbroken
+        self.whole &= capture.unbroken
+        self._demodulate(samples, last)
+
+    def _demodulate(self, samples: NdArray, last: bool) -> None:
+        clock, size = self._radio.clock, round(_PIECE_S * self._radio.rx_rate_hz)
+        deadline_s = clock.now_s() + _PATIENCE_S
+        while len(samples) > size:
+            if clock.now_s() < deadline_s:
+                self._feed(samples[:size], last=False)
+                samples = samples[size:]
+            else:
+                self._receiver.skip(len(samples) - size)
+                self.quality.note_gap()
+                self.whole = False
+                samples = samples[-size:]
+        self._feed(samples, last)
+
+    def _feed(self, samples: NdArray, last: bool) -> None:
         for received in self._receiver.feed(samples, last):
             self.quality.add(received)
 

@@ -20,7 +20,8 @@ from reader_ctl.control.devices import (
     UserProbe,
 )
 from reader_ctl.gen2.waveform import NdArray
-from reader_ctl.model.units import watts
+from reader_ctl.model.propagation import user_channels
+from reader_ctl.model.units import power, to_db, watts
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.device import RadioDevice
@@ -36,9 +37,13 @@ DETUNING_HZ = 400_000
 """At DC the radio's own offset would add to the sensing carrier, which is to be measured."""
 _LEAST_LISTENING_S = 0.012
 """Four whole frames, even with a pause between two bursts."""
-_FIRST_GAIN_DB = 20
-_LOWEST_DBFS, _AIM_DBFS, _CLIPPING_DBFS = -35, -18, -1
-"""Of a capture's peak. Under the lowest, the converter's noise would reach the pilots."""
+_FIRST_HEADROOM_DB = 10
+"""Over the most that free space could bring. It covers the users' peaks and some reflections."""
+_CLIPPING_DBFS = -1
+_AIM_DBFS = -18
+_LOWEST_DBFS = -35
+"""Of a capture's peak. Under it, the converter's noise begins to show in the pilots."""
+_USELESS_DBFS = -45
 _REMEMBERED_PEAKS = 32
 """The gain rises only after so many weak dwells, as the next codeword may be far stronger."""
 _CAPTURES = 8
@@ -54,6 +59,11 @@ class ProbeSettings(Section):
 SettingsT = TypeVar("SettingsT", bound=ProbeSettings)
 
 
+def _least_listening_s(dwell: Dwell) -> float:
+    """A reader's dwell ends when the reader does. A sounding has no reader."""
+    return max(_LEAST_LISTENING_S, dwell.duration_s if dwell.sounding else 0)
+
+
 class SdrProbe(RadioDevice[SettingsT], UserProbe):
     """It sets its own gain and seldom changes it, for a radio's gain steps are not exact."""
 
@@ -62,6 +72,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
     _listening: Listening | None = None
     _frames: Frames | None = None
     _pilots: Sequence[Pilot] = ()
+    _scale = 0.0
+    """The amplitude in √W at the antenna that gave a sample of 1 in the last capture."""
 
     def prepare(self, context: Context) -> None:
         self._scenario = scenario = context.scenario
@@ -76,7 +88,9 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         self._warn = WarnOnce()
         self._peaks_db: deque[float] = deque(maxlen=_REMEMBERED_PEAKS)
         self._frequency_hz = scenario.array.frequency_mhz * 1e6
-        self._set_gain(self._within_range(_FIRST_GAIN_DB))
+        path_db = to_db(float(power(user_channels(scenario)[user]).sum()))
+        most_dbm = scenario.array.power_dbm + path_db + _FIRST_HEADROOM_DB
+        self._set_gain(self._within_range(self.settings.rx_full_scale_dbm - most_dbm))
         rate_hz = self.radio.rx_rate_hz
         Baseband.of(RATE_HZ, rate_hz, rate_hz)  # Refuses a rate that no frame fits.
         self._receiver = UserReceiver(scenario, user, rate_hz, DETUNING_HZ)
@@ -86,6 +100,10 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         self._stop_listening()
         self._frames, self._pilots = None, ()
         self._listening = self._listen(dwell)
+
+    def end(self, dwell: Dwell) -> None:
+        if self._listening:
+            self._listening.end(_least_listening_s(dwell))
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         user, quality = self.settings.user, self._finish(dwell)
@@ -98,9 +116,9 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
         user, quality = self.settings.user, self._finish(dwell)
         if quality.found_frames:
-            return {user: quality.reception(self._full_scale)}
+            return {user: quality.reception(self._scale)}
         if carrier := self._receiver.carrier_amplitude:
-            return {user: Reception(complex(carrier * self._full_scale), 0j)}
+            return {user: Reception(complex(carrier * self._scale), 0j)}
         return {}
 
     def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
@@ -140,18 +158,22 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
 
     def _finish(self, dwell: Dwell) -> LinkQuality:
         """The dwell's capture. If its gain was wrong, a short one at a better gain follows it."""
-        least_s = max(_LEAST_LISTENING_S, dwell.duration_s if dwell.sounding else 0)
+        least_s = _least_listening_s(dwell)
         counted: list[Frames] = []
         for _ in range(_CAPTURES):
             listening = self._listening = self._listening or self._listen(dwell)
             listening.finish(least_s)
             self._listening = None
-            if not listening.unbroken:
-                self._warn(f"{self.radio.name} dropped samples, so it missed some frames")
+            if not listening.whole:
+                self._warn(
+                    f"user {self.settings.user}'s probe missed some frames, which lowers the "
+                    "goodput: samples came faster than this host or its link could take them"
+                )
             quality = listening.quality
             if quality.found_frames or not counted:
                 counted.append(quality.frames(listening.duration_s))
-            if self._gain_was_right(listening.peak_dbfs):
+            self._scale = math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
+            if self._gain_was_usable(listening.peak_dbfs):
                 break
             least_s = _LEAST_LISTENING_S
         else:
@@ -163,12 +185,12 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             payload_bits=sum(frames.payload_bits for frames in counted),
         )
         if dwell.pilot_w:
-            scale = self._full_scale / math.sqrt(dwell.pilot_w)
+            scale = self._scale / math.sqrt(dwell.pilot_w)
             self._pilots = quality.pilots(listening.start_s, scale)
         return quality
 
-    def _gain_was_right(self, peak_dbfs: float) -> bool:
-        """If not, it is changed."""
+    def _gain_was_usable(self, peak_dbfs: float) -> bool:
+        """It is changed for the next capture, unless it was right."""
         self._peaks_db.append(peak_dbfs - self._gain_db)
         highest_dbfs = max(self._peaks_db) + self._gain_db
         clipped = peak_dbfs >= _CLIPPING_DBFS
@@ -180,7 +202,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         if gain_db == self._gain_db:
             return True
         self._set_gain(gain_db)
-        return False
+        return _USELESS_DBFS < peak_dbfs < _CLIPPING_DBFS
 
     def _cannot(self, cause: str) -> DeviceError:
         return DeviceError(f"{self.radio.name}: the probe cannot measure: {cause}")
@@ -207,11 +229,6 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
                 "and the tags' replies limit it; design with a lower cancellation_db",
                 "cancellation",
             )
-
-    @property
-    def _full_scale(self) -> float:
-        """The amplitude in √W at the antenna that gives a sample of 1."""
-        return math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
 
     def _within_range(self, gain_db: float) -> int:
         least_db, most_db = self.radio.capabilities.rx_gain_db

@@ -77,6 +77,11 @@ class UserReceiver:
             self._pending = self._pending[step:]
             self._pending_from_s += step / self._rate_hz
 
+    def skip(self, count: int) -> None:
+        """So many of the capture's next samples will not be fed."""
+        self._pending_from_s += (len(self._pending) + count) / self._rate_hz
+        self._pending = self._pending[:0]
+
     def _samples(self, duration_s: float) -> int:
         return round(duration_s * SPACING_HZ) * self._rate_hz // SPACING_HZ
 

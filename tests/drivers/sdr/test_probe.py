@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from reader_ctl.control.devices import Beams
 from reader_ctl.errors import DeviceError
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import from_db, to_db
+from reader_ctl_drivers.sdr.link_quality import LinkQuality
 from sdr_bench import Bench
 
 TAGS = [Tag(f"{n * 0x9E3779B97F4A7C15F39C:024X}", (3, 0.1 * n, 0)) for n in range(1, 5)]
@@ -61,21 +64,45 @@ def test_a_separate_readers_carrier_is_measured_at_its_own_frequency(lab):
 
 @pytest.fixture
 def lit(lab):
-    bench = Bench(lab)
+    return lit_bench(lab)
+
+
+def lit_bench(lab, **room):
+    bench = Bench(lab, room=room)
     array = bench.array()
     made = array.upload(random_beams(bench.rng, 1, 1), 915e6)
     array.select(0)
     return bench, np.array([made.sensing[0], made.comm[0, 0]]) @ bench.room.paths(915e6).users[0]
 
 
-@pytest.mark.parametrize("full_scale_dbm", [-10, 60])
-def test_the_probe_finds_its_gain_and_keeps_it(lit, full_scale_dbm):
-    bench, true = lit
-    probe = bench.probe(full_scale_dbm=full_scale_dbm)
-    assert error_db(probe.receive(bench.dwell())[0], true) < -40
-    assert (captures := probe.radio.captures) > 1
-    probe.receive(bench.dwell())
-    assert probe.radio.captures == captures + 1
+@pytest.mark.parametrize(("loss_db", "captures"), [(-25, 2), (0, 1), (40, 2)])
+def test_the_probe_finds_its_gain_and_keeps_it(lab, loss_db, captures):
+    bench, true = lit_bench(lab, loss_db=loss_db)
+    probe = bench.probe(full_scale_dbm=30)
+    for taken in (captures, captures + 1):
+        assert error_db(probe.receive(bench.dwell())[0], true) < -40
+        assert probe.radio.captures == taken
+
+
+def test_a_probe_whose_host_falls_behind_skips_frames_and_says_so(lit, caplog, monkeypatch):
+    bench, _ = lit
+    probe, add = bench.probe(), LinkQuality.add
+    monkeypatch.setattr(LinkQuality, "add", lambda *args: (bench.clock.sleep(0.15), add(*args)))
+    probe.begin(dwell := bench.dwell())
+    bench.clock.sleep(0.2)
+    assert probe.measure(dwell)
+    frames = probe.frames(dwell)[0]
+    assert 20 < frames.received == frames.sent < 50
+    assert "missed some frames" in caplog.text
+
+
+def test_a_probes_samples_are_recorded(lit, tmp_path):
+    bench, _ = lit
+    bench.context = replace(bench.context, record_folder=tmp_path)
+    bench.probe().measure(bench.dwell())
+    (file,) = (tmp_path / "probe0").glob("*.sigmf-data")
+    spectrum = np.abs(np.fft.fft(np.fromfile(file, np.complex64)))
+    assert spectrum.argmax() / len(spectrum) * 2e6 == pytest.approx(400e3, abs=45e3)
 
 
 def test_a_probe_that_clips_at_its_least_gain_says_so(lit):
@@ -83,7 +110,7 @@ def test_a_probe_that_clips_at_its_least_gain_says_so(lit):
         lit[0].probe(full_scale_dbm=-40).measure(lit[0].dwell())
 
 
-def test_a_capture_that_lost_samples_is_taken_again(lit):
+def test_lost_samples_do_not_falsify_a_measurement(lit):
     bench, true = lit
     probe = bench.probe()
     for dropped in (200, 1, 77, 400, 1024) * 3:
