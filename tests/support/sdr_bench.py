@@ -157,7 +157,12 @@ class Bench:
 
     def serve(self, array, probes, codeword=0, duration_s=0.02, reading=True):
         """A dwell as a rig runs it: its reads, and each probe's SINR, frames and pilots."""
-        dwell = self.dwell(codeword, duration_s, pilot_w=array.pilot_w(codeword))
+        dwell = self.dwell(
+            codeword,
+            duration_s,
+            pilot_w=array.pilot_w(codeword),
+            idle_users=array.idle_users(codeword),
+        )
         array.select(codeword)
         for probe in probes:
             probe.begin(dwell)

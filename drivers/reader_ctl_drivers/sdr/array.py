@@ -214,6 +214,10 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
     def pilot_w(self, codeword: int) -> float:
         return self._uploaded(codeword).transmitter.pilot_w(codeword)
 
+    def idle_users(self, codeword: int) -> tuple[int, ...]:
+        beams = self._uploaded(codeword).transmitter.weights(codeword).comm[0]
+        return tuple(user for user, beam in enumerate(beams) if not beam.any())
+
     def conditions(self) -> Mapping[str, float]:
         session = self._prepared()
         return {

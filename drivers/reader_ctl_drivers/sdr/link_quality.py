@@ -60,37 +60,53 @@ class _Window:
 
 
 class LinkQuality:
-    """Gathers one user's frames of one dwell. Amplitudes are in the samples' unit."""
+    """Gathers one user's frames of one dwell. Its figures are complete after `close`."""
 
     def __init__(self, scenario: Scenario, user: int) -> None:
         self._user = scenario.users[user]
         self._modulation = modulation_for(self._user.sinr_db)
         self._windows: list[_Window] = []
         self._symbols: deque[complex] = deque(maxlen=_SHOWN_SYMBOLS)
-        self._last_start_s = -math.inf
+        self._open: Received | None = None
         self._sent = 0
         self._received = 0
         self._payload_bits = 0
 
     def add(self, received: Received) -> None:
-        intervals_s = np.diff(received.starts_s, prepend=self._last_start_s)
-        self._last_start_s = received.starts_s[-1]
+        before_s = self._open.starts_s[-1:] if self._open else []
+        intervals_s = np.diff(np.append(before_s, received.starts_s))
         self._sent += len(received) + sum(map(_frames_missed, intervals_s.tolist()))
         intact = int(received.frames.intact.sum())
         self._received += intact
         self._payload_bits += intact * received.signal.layout.payload_bits(self._modulation)
+        if self._open and self._open.signal is received.signal:
+            received = self._open.followed_by(received)
+        else:
+            self.close()
+        self._open = None
         # A window holds no gap of more than a frame.
-        breaks = 1 + np.flatnonzero(intervals_s[1:] > 2 * FRAME_S)
-        for run in np.split(np.arange(len(received)), breaks):
-            for frames in np.array_split(run, max(round(len(run) / _WINDOW_FRAMES), 1)):
-                part = _unbroken(received.take(frames))
-                self._windows.append(window := _window(part))
-                if window.holds_own_frames:
-                    self._symbols.extend(_spread(part.frames.symbols, _SHOWN_SYMBOLS // 2))
+        breaks = 1 + np.flatnonzero(np.diff(received.starts_s) > 2 * FRAME_S)
+        *ended, last = np.split(np.arange(len(received)), breaks)
+        for run in ended:
+            self._add_windows(received.take(run))
+        # Some frames stay open, so that the dwell's last window, which counts most, is not short.
+        settled = max(len(last) // _WINDOW_FRAMES - 1, 0) * _WINDOW_FRAMES
+        self._add_windows(received.take(last[:settled]))
+        self._open = received.take(last[settled:])
 
-    def note_gap(self) -> None:
-        """Nobody listened since the last frame, so those up to the next don't count as lost."""
-        self._last_start_s = -math.inf
+    def close(self) -> None:
+        """Nobody listens after the last frame, so those up to the next don't count as lost."""
+        if self._open:
+            self._add_windows(self._open)
+        self._open = None
+
+    def _add_windows(self, run: Received) -> None:
+        count = max(round(len(run) / _WINDOW_FRAMES), 1)
+        for frames in np.array_split(np.arange(len(run)), count) if run else ():
+            part = _unbroken(run.take(frames))
+            self._windows.append(window := _window(part))
+            if window.holds_own_frames:
+                self._symbols.extend(_spread(part.frames.symbols, _SHOWN_SYMBOLS // 2))
 
     @property
     def found_frames(self) -> bool:
@@ -157,8 +173,6 @@ class LinkQuality:
 
 def _frames_missed(interval_s: float) -> int:
     """Between two frames of one burst. After a pause, the array's next frame starts at any time."""
-    if not math.isfinite(interval_s):
-        return 0
     frames = round(interval_s / FRAME_S)
     return frames - 1 if abs(interval_s - frames * FRAME_S) < _ON_GRID_S else 0
 

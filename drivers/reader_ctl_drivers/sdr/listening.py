@@ -72,6 +72,7 @@ class Listening:
         self.stop()
         self._following.result()
         self._take(rest.result(), last=True)
+        self.quality.close()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -110,7 +111,7 @@ class Listening:
                 samples = samples[size:]
             else:
                 self._receiver.skip(len(samples) - size)
-                self.quality.note_gap()
+                self.quality.close()
                 self.whole = False
                 samples = samples[-size:]
         self._feed(samples, last)

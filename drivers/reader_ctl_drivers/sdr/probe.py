@@ -107,6 +107,9 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         user, quality = self.settings.user, self._finish(dwell)
+        if user in dwell.idle_users:
+            self._frames = None
+            return {}
         if (sinr_db := quality.sinr_db) is None:
             self._warn(self._no_frame(quality), "no frame")
             return {}
@@ -117,7 +120,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         user, quality = self.settings.user, self._finish(dwell)
         if quality.found_frames:
             return {user: quality.reception(self._scale)}
-        if carrier := self._receiver.carrier_amplitude:
+        if (carrier := self._receiver.carrier_amplitude) and user in dwell.idle_users:
             return {user: Reception(complex(carrier * self._scale), 0j)}
         return {}
 
@@ -210,7 +213,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
     def _no_frame(self, quality: LinkQuality) -> str:
         cause = "Check its antenna, and that its crystal is within 45 kHz of the array's"
         if quality.found_frames:
-            cause = "It hears the array, so the user's beam is off or far under the interference"
+            cause = "It hears the array, so the user's beam is far under the interference"
         elif self._receiver.carrier_amplitude:
             cause = "It hears a carrier, which may drown the user's beam"
         user = self.settings.user

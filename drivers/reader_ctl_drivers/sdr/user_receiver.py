@@ -1,7 +1,7 @@
 """A user's receiver: a capture goes in piece by piece, and the frames that it held come out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,8 +37,13 @@ class Received:
     def __len__(self) -> int:
         return len(self.starts_s)
 
+    def followed_by(self, later: "Received") -> "Received":
+        pairs = zip(vars(self.frames).values(), vars(later.frames).values(), strict=True)
+        frames = Demodulated(*map(np.concatenate, pairs))
+        return Received(self.signal, np.append(self.starts_s, later.starts_s), frames)
+
     def take(self, frames: slice | NdArray) -> "Received":
-        parts = (getattr(self.frames, field.name)[frames] for field in fields(Demodulated))
+        parts = (part[frames] for part in vars(self.frames).values())
         return Received(self.signal, self.starts_s[frames], Demodulated(*parts))
 
 

@@ -61,7 +61,8 @@ def test_the_signal_fits_etsi_and_the_probe_follows(lab, users):
     assert array.snapshot()["tari_us"] > 12.5
     if users:
         true = made.comm[0, -1] @ bench.room.paths(866.3e6).users[-1]
-        own = bench.probe(users - 1).receive(bench.dwell())[users - 1].own
+        sounding = bench.dwell(duration_s=0.04, sounding=True)
+        own = bench.probe(users - 1).receive(sounding)[users - 1].own
         assert abs(own) == pytest.approx(abs(true), rel=0.02)
 
 

@@ -7,6 +7,7 @@ from reader_ctl.control.devices import Beams
 from reader_ctl.errors import DeviceError
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import from_db, to_db
+from reader_ctl.runs.recordings import load_recording
 from reader_ctl_drivers.sdr.link_quality import LinkQuality
 from sdr_bench import Bench
 
@@ -101,7 +102,7 @@ def test_a_probes_samples_are_recorded(lit, tmp_path):
     bench.context = replace(bench.context, record_folder=tmp_path)
     bench.probe().measure(bench.dwell())
     (file,) = (tmp_path / "probe0").glob("*.sigmf-data")
-    spectrum = np.abs(np.fft.fft(np.fromfile(file, np.complex64)))
+    spectrum = np.abs(np.fft.fft(load_recording(file).samples[0]))
     assert spectrum.argmax() / len(spectrum) * 2e6 == pytest.approx(400e3, abs=45e3)
 
 
@@ -147,8 +148,8 @@ def test_frames_arrive_at_the_target_while_tags_are_read(lab, sinr_db, modulatio
     assert frames.cancellation_db is None
     assert len(frames.symbols) == 64
     assert np.mean(np.abs(frames.symbols) ** 2) == pytest.approx(1, abs=0.25)
-    # Phase noise and replies lie 25 dB under the user's beam. Commands halve the carrier's power.
-    assert -to_db(from_db(-sinr_db) + from_db(-24)) < heard.sinr_db < sinr_db + 3
+    # The replies average some 24 dB under the user's beam. Commands halve the carrier's power.
+    assert -to_db(from_db(-sinr_db) + from_db(-23)) < heard.sinr_db < sinr_db + 3
 
 
 def test_the_sinr_is_the_least_of_the_dwell(lab):
@@ -186,11 +187,22 @@ def test_cancellation_that_falls_short_is_told_once(lab, caplog):
     assert caplog.text.count("the scenario's cancellation_db is 30") == 1
 
 
-@pytest.mark.parametrize(("sensing", "cause"), [(0, "antenna"), (0.2, "user's beam is off")])
-def test_a_probe_that_hears_no_frame_says_so_and_gives_no_sinr(lab, caplog, sensing, cause):
+def test_a_user_who_is_sent_nothing_loses_no_frames(lab, caplog):
     bench = Bench(lab)
     array = bench.array()
-    array.upload(Beams(np.full((1, 4), sensing + 0j), np.zeros((1, 1, 4), complex)), 915e6)
+    array.upload(Beams(np.full((1, 4), 0.2 + 0j), np.zeros((1, 1, 4), complex)), 915e6)
+    _, (heard,) = bench.serve(array, [bench.probe()], reading=False)
+    assert (heard.sinr_db, heard.frames, caplog.text) == (None, None, "")
+
+
+@pytest.mark.parametrize(
+    ("room", "own", "cause"),
+    [({"dead_elements": [0, 1, 2, 3]}, 0.1, "antenna"), ({}, 1e-6, "far under")],
+)
+def test_a_probe_that_hears_no_frame_says_so_and_gives_no_sinr(lab, caplog, room, own, cause):
+    bench = Bench(lab, room=room)
+    array = bench.array()
+    array.upload(Beams(np.full((1, 4), 0.2 + 0j), np.full((1, 1, 4), own + 0j)), 915e6)
     _, (heard,) = bench.serve(array, [bench.probe()], reading=False)
     assert heard.sinr_db is None
     assert heard.frames.sent > 5
@@ -201,7 +213,7 @@ def test_a_probe_that_hears_no_frame_says_so_and_gives_no_sinr(lab, caplog, sens
 
 @pytest.mark.parametrize("own", [0, 1])
 def test_pilots_follow_a_walker_during_commands_with_or_without_its_beam(lab, own):
-    room = {"box": BOX, "walks": [{"path_m": [[5, 5]], "speed_m_s": 1}]}
+    room = {"box": BOX, "walks": [{"path_m": [[5, 0]], "speed_m_s": 1}]}
     bench, array, probe = served(lab, 10, room=room)
     beams = array._session.transmitter.beams(0)
     array.steer(0, Beams(beams.sensing, beams.comm * own))
@@ -211,7 +223,7 @@ def test_pilots_follow_a_walker_during_commands_with_or_without_its_beam(lab, ow
     times_s = np.array([pilot.time_s for pilot in heard.pilots]) - bench.clock.epoch_s
     true = bench.room.user_channels(915e6, times_s)[:, 0]
     errors_db = [error_db(p.channel, h) for p, h in zip(heard.pilots, true, strict=True)]
-    assert max(errors_db) < -28
+    assert max(errors_db) < -36
     assert np.median(errors_db) == pytest.approx(
         np.median([p.error_db for p in heard.pilots]), abs=4
     )
