@@ -109,7 +109,8 @@ def measurement_notes(findings: Findings) -> list[str]:
             for row in findings.codewords.sort_values("antenna").itertuples()
         )
         epcs = counted(run.reads["epc"].nunique(), "EPC")
-        lines.append(f"{counted(len(run.reads), 'read')} of {epcs}: {', '.join(ports)}.")
+        step = " at this step" if len(findings.comparison.sent.offsets_db) > 1 else ""
+        lines.append(f"{counted(len(run.reads), 'read')} of {epcs}:{step} {', '.join(ports)}.")
     if fit and not fit.is_off and (run.is_survey or fit.quantity == "turn_on_power"):
         change = "RSSI falls" if fit.quantity == "rssi" else "Turn-on power rises"
         lines.append(
