@@ -90,6 +90,11 @@ class Side:
     def listed(self) -> pd.Index:
         return self.units[: self.comparison.tags.listed]
 
+    @property
+    def shares_time(self) -> bool:
+        scheduled = self.comparison.run.codebooks[self.comparison.codebook][1].beams.scheduled
+        return bool((scheduled.any(axis=0) & ~scheduled.all(axis=0)).any())
+
     def tries(self, pairs: pd.DataFrame) -> pd.DataFrame:
         """By unit, the `hits` and `dwells` that the verdict's read rate is made of."""
         due = pairs[pairs["predicted"]] if pairs["predicted"].any() else pairs
@@ -139,7 +144,9 @@ class Pairing:
     other: Side
 
     def to_json(self) -> dict[str, Any]:
-        kept = _kept_share(self.first.kept, self.other.kept)
+        # A user that waits for its turn loses no dwell, but time: its rate shows that.
+        shares_time = self.first.shares_time or self.other.shares_time
+        kept = None if shares_time else _kept_share(self.first.kept, self.other.kept)
         overall = self._estimates(self.first.main, self.other.main)
         overall |= self._with_array_errors({"kept_share": kept})
         return {
@@ -216,8 +223,8 @@ class Pairing:
     def _read_rate(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate | None:
         """A difference of two ratios, linearised for its variance over the tags."""
         comparisons = [side.comparison for side in (self.first, self.other)]
-        if comparisons[0].reads_once != comparisons[1].reads_once:
-            return None
+        if len({(c.reads_once, c.tags.places.empty) for c in comparisons}) > 1:
+            return None  # The two rates are of different things.
         tables = self.first.tries(first), self.other.tries(other)
         if not all(c.predicted.lists_unread for c in comparisons) or min(map(len, tables)) < 2:
             return None
@@ -234,10 +241,10 @@ class Pairing:
         return Estimate(float(rates[1] - rates[0]), float(variance), len(parts) - 1)
 
     def _tags_read(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate:
-        """Of the listed tags, or with no list of all EPCs. The interval is Agresti and Min's."""
+        """Of the listed tags if both have a list, or else of all. Agresti and Min's interval."""
         listed = set(self.first.listed) | set(self.other.listed)
         before, after = (set(pairs.loc[pairs["hits"] > 0, "unit"]) for pairs in (first, other))
-        tags = listed or before | after
+        tags = listed if len(self.first.listed) and len(self.other.listed) else before | after
         gained, lost = len((after - before) & tags), len((before - after) & tags)
         variance = gained + lost + 1 - (gained - lost) ** 2 / (len(tags) + 2)
         return Estimate(gained - lost, variance, _LARGE_SAMPLE)

@@ -35,6 +35,8 @@ def repeat(run: Path, hours: float) -> None:
                 f"INSERT INTO {table} SELECT {cells} FROM first_{table}",
                 ({"copy": copy} for copy in range(1, round(3600 * hours / span_s))),
             )
+        # A run keeps the symbols of its first dwells, and then of one in 101.
+        database.execute("UPDATE frames SET symbols = NULL WHERE dwell > 101 AND dwell % 101")
         database.execute("DELETE FROM tags WHERE rowid > 40")
 
 

@@ -239,6 +239,13 @@ def test_faults_of_separate_antennas_are_told_in_their_terms(swept, room, messag
     assert found.fit.scatter_db < 1
 
 
+def test_a_reader_that_has_read_each_tag_of_a_dwell_is_not_taken_to_pause(swept):
+    book = design_codebook("four-ports", "ports")
+    tags, single = scatter_tags(book.scenario, 40, 0), {"target": "single"}
+    run = swept(book, tags, sweeps=2, dwell_ms=200, reader=single, dead_elements=[2])
+    assert kinds(run) == ["dead_element"]
+
+
 def test_one_weak_antenna_is_named(swept):
     book = design_codebook("four-ports", "ports")
     weak = replace(book, beams=book.beams.scaled(np.array([1, 0.25, 1, 1])))

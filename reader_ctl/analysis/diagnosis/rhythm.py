@@ -9,6 +9,7 @@ import numpy as np
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.diagnosis.cause import FEWEST_TAGS, Cause
 from reader_ctl.analysis.on_air import evenly
+from reader_ctl.runs.rig_info import reader_settings
 
 _SAFE_DWELL_MS = 250.0  # Holds two bursts of the slowest rhythm that we know of.
 _SILENT_SHARE = 0.5  # Of a dwell. A reader with tags in its beam reads one every few ms.
@@ -30,10 +31,13 @@ def pauses(comparison: Comparison) -> bool:
     busy = busy.iloc[evenly(len(busy), _MOST_DWELLS)]
     reads = comparison.run.reads
     times_s = np.sort(reads.loc[reads["dwell"].isin(busy["id"]), "time_s"].dropna())
+    # With one target, a reader has nothing left to read once each tag has answered.
+    rereads = reader_settings(comparison.rig).get("target", "dual") == "dual"
     silent = 0
     for start_s, end_s in zip(busy["start_s"], busy["end_s"], strict=True):
         inside_s = times_s[slice(*times_s.searchsorted([start_s, end_s]))]
-        longest_s = np.diff([start_s, *inside_s, end_s]).max()
+        gaps_s = np.diff([start_s, *inside_s, end_s])
+        longest_s = gaps_s.max() if rereads else gaps_s[0]
         silent += int(longest_s > _SILENT_SHARE * (end_s - start_s))
     return silent > _PAUSED_SHARE * len(busy)
 
