@@ -1,8 +1,8 @@
 """Paired differences between two runs or codebooks, with 95% intervals.
 
 The tag is the unit of pairing, since its reads share its place and its fades. What all tags share
-doesn't average out, and the array's errors are that: where they may have changed between the
-runs, the scatter that the scenario's `[errors]` would cause is added.
+doesn't average out, and the array's errors are that. They may change from one run to the next,
+so between runs the scatter that the scenario's `[errors]` would cause is added.
 """
 
 from collections.abc import Iterable, Mapping
@@ -25,7 +25,6 @@ _FALSE_ALARM = 0.05
 _FEWEST_TAGS = 3  # With fewer, each beam that read a tag is a unit.
 _LEAST_RSSI_ERROR_DB = 0.01  # Identical runs scatter by nothing, and differ by rounding.
 _BLOCKS = 10  # A user's shortfalls come in spells, so stretches of the run are the unit.
-_CHANGED_SHARE = 0.1  # Of the variance that new errors would add from pair to pair.
 _DRAWS, _MOST_PLACES, _MOST_BEAMS = 100, 200, 48
 _LARGE_SAMPLE = 1e6
 
@@ -49,13 +48,12 @@ Estimates = dict[str, Estimate | None]
 
 
 class ErrorSpread(NamedTuple):
-    """Variances over draws of one array's errors. `pair_db2` is from pair to pair within a draw."""
+    """Variances over draws of one array's errors."""
 
     rssi_db: float = 0.0
     read_rate: float = 0.0
     tags_read: float = 0.0
     kept_share: float = 0.0
-    pair_db2: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +102,6 @@ class Side:
         return pd.DataFrame({"hits": found[due["unit"].unique()], "dwells": 1})
 
     @cached_property
-    def noise_db2(self) -> float:
-        """The variance of one dwell's RSSI about its pair's mean; 0 with no repeats to tell it."""
-        comparison = self.comparison
-        hits = comparison.received.hits[:100_000]
-        rssi_dbm = hits["rssi_sum"] / hits["rssi_reads"]
-        groups = rssi_dbm.groupby([hits["tag"], hits["dwell"].map(comparison.sent.dwells["beam"])])
-        return float(np.nan_to_num(groups.var().mean()))
-
-    @cached_property
     def spread(self) -> ErrorSpread:
         comparison = self.comparison
         air, points = comparison.sent.typical, comparison.tags.points
@@ -131,9 +120,8 @@ class Side:
             tags_read = read.any(axis=1).mean() * len(points)
             sinr = np.divide(*user_powers(air.scenario, air.beams, gains))
             kept = 1.0 if comparison.sent.is_steered else (sinr >= least_sinr).all(axis=1).mean()
-            rows.append((change_db.mean(), read[due].mean(), tags_read, kept, change_db.var()))
-        variances = ErrorSpread(*np.var(rows, axis=0).tolist())
-        return variances._replace(pair_db2=float(np.mean(rows, axis=0)[-1]))
+            rows.append((change_db.mean(), read[due].mean(), tags_read, kept))
+        return ErrorSpread(*np.var(rows, axis=0).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,14 +156,14 @@ class Pairing:
 
     def _estimates(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimates:
         found = {
-            "rssi_db": _rssi(self._matched(first, other)["change_db"]),
+            "rssi_db": _rssi(self._rssi_changes_db(first, other)),
             "read_rate": self._read_rate(first, other),
             "tags_read": self._tags_read(first, other),
         }
         return self._with_array_errors(found)
 
     def _with_array_errors(self, found: Estimates) -> Estimates:
-        if not self._array_may_differ:
+        if self.first.comparison.run is self.other.comparison.run:
             return found
         for key, estimate in found.items():
             if estimate:
@@ -191,34 +179,17 @@ class Pairing:
         first, other = (by_codeword(c.run.codebooks[c.codebook][1].beams) for c in comparisons)
         return first.shape == other.shape and np.allclose(first, other)
 
-    def _matched(self, first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-        """The RSSI's change for each tag under each codeword, or each codebook's strongest."""
+    def _rssi_changes_db(self, first: pd.DataFrame, other: pd.DataFrame) -> pd.Series:
+        """For each tag under each codeword, or each codebook's strongest."""
         keys = ["unit"]
         if first["frequency_mhz"].isin(other["frequency_mhz"].unique()).any():
             keys.append("frequency_mhz")
-        tables = []
-        for pairs in (first, other):
-            groups = pairs.dropna(subset="rssi_dbm").groupby([*keys, "codeword"])
-            table = groups.agg(rssi_dbm=("rssi_dbm", "mean"), hits=("hits", "sum"))
-            if not self._same_codebook:
-                table = table.sort_values("rssi_dbm").groupby(keys).last()
-            tables.append(table)
-        both = tables[0].join(tables[1].add_suffix("_other"), how="inner")
-        return both.assign(change_db=both["rssi_dbm_other"] - both["rssi_dbm"])
-
-    @cached_property
-    def _array_may_differ(self) -> bool:
-        """Not within one run, nor where the beams kept their shapes down to the reads' noise."""
-        if self.first.comparison.run is self.other.comparison.run:
-            return False
-        both = self._matched(self.first.main, self.other.main)
-        if not self._same_codebook or len(both) < _FEWEST_TAGS:
-            return True
-        noise_db2 = self.first.noise_db2 / both["hits"] + self.other.noise_db2 / both["hits_other"]
-        expected_db2 = self.first.spread.pair_db2 + self.other.spread.pair_db2
-        excess_db2 = both["change_db"].var() - noise_db2.mean()
-        error_db2 = noise_db2.mean() * np.sqrt(2 / len(both))
-        return bool(excess_db2 + error_db2 / 2 > _CHANGED_SHARE * expected_db2)
+        first_dbm, other_dbm = (
+            pairs.groupby([*keys, "codeword"])["rssi_dbm"].mean() for pairs in (first, other)
+        )
+        if not self._same_codebook:
+            first_dbm, other_dbm = (dbm.groupby(keys).max() for dbm in (first_dbm, other_dbm))
+        return (other_dbm - first_dbm).dropna()
 
     def _read_rate(self, first: pd.DataFrame, other: pd.DataFrame) -> Estimate | None:
         """A difference of two ratios, linearised for its variance over the tags."""

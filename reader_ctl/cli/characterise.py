@@ -26,9 +26,7 @@ def command(
     dwell_ms: Annotated[float, typer.Option(help="The least time of each trial.")] = 50,
     seed: common.Seed = 0,
     transmit: common.Transmit = False,
-    record: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Save an SDR's samples here, as SigMF.")
-    ] = None,
+    record: common.Record = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:

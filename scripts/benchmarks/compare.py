@@ -41,17 +41,12 @@ def main() -> None:
                 _side(replace(case, seed=3 * seed + i).swept(folder / f"{i}.db", fault))
                 for i, fault in enumerate(faults)
             )
+            array = "one array" if "seed" in case.room else "new errors"
             for name, other in (("equal", again), ("lossy", lossy)):
                 found = Pairing(first, other).to_json()["differences"]
-                fading = "fading" if "fading_k_db" in case.room else "still"
-                counts[f"{name}, {fading}: cases"] += 1
-                counts[f"{name}, {fading}: called different"] += any(
-                    d["real"] for d in found.values()
-                )
-                for key, each in found.items():
-                    if each["difference"] is not None:
-                        counts[f"{name}: {key} given"] += 1
-                        counts[f"{name}: {key} excludes 0"] += not each["low"] <= 0 <= each["high"]
-    print(f"Of {CASES} pairs:")
+                real = [key for key, each in found.items() if each["real"]]
+                counts[f"{name}, {array}: in any figure"] += bool(real)
+                counts.update(f"{name}, {array}: in {key}" for key in real)
+    print(f"Called different, of {CASES} pairs, half with one array and half with new errors:")
     for what, count in sorted(counts.items()):
         print(f"  {what}: {count}")

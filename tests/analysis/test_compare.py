@@ -36,18 +36,6 @@ def test_a_loss_is_real_and_a_repeat_is_not(tmp_path):
     assert "again.db, steered shows no difference beyond chance" in found.text
 
 
-def test_a_stable_array_gets_a_tighter_interval_than_one_whose_errors_changed(tmp_path):
-    quiet = {"rssi_noise_db": 0.05}
-    first = run(tmp_path, "first", seed=0, **quiet)
-    stable, changed = tmp_path / "stable.db", run(tmp_path, "changed", seed=1, **quiet)
-    sweep(BOOK, stable, rig=simulator(tmp_path, seed=0, **quiet), tags=TAGS, sweeps=2, seed=5)
-    parts = report(first, compare=[stable, changed])["compared"]
-    widths_db = [
-        p["differences"]["rssi_db"]["high"] - p["differences"]["rssi_db"]["low"] for p in parts
-    ]
-    assert widths_db[0] < 0.1 < 0.5 < widths_db[1]
-
-
 def test_a_difference_at_one_frequency_is_found_there(tmp_path):
     BOOK.save(tmp_path / "b.json")
     (tmp_path / "t.csv").write_text(tags_csv(TAGS))
@@ -63,10 +51,12 @@ def test_a_difference_at_one_frequency_is_found_there(tmp_path):
         (0, False),
         (-2, True),
     ]
+    assert found[905]["high"] > 0.4  # Another run may have other element errors.
     assert [row["power_offset_db"] for row in part["differences_by_power_step"]] == [-3, 0]
 
 
-def test_a_poor_run_that_agrees_with_its_prediction_is_not_green(tmp_path):
+def test_a_poor_run_that_agrees_with_its_prediction_is_not_green(tmp_path, monkeypatch):
+    monkeypatch.setattr("reader_ctl.analysis.report.page.FIGURES", ())
     narrow = run(tmp_path, "narrow", steered(BOOK.scenario, angles_deg=[90]))
     found = report(run(tmp_path, "wide"), tmp_path / "r.html", compare=narrow)
     assert found["compared"][0]["differences"]["tags_read"]["real"]
