@@ -174,7 +174,8 @@ def measure_lo_leakage(folder: Path) -> None:
         ("-30 dBFS", ("lo-leakage=-30",), {}),
         ("-30 dBFS, lo_offset_mhz = 0", ("lo-leakage=-30",), {"lo_offset_mhz": 0}),
     ):
-        with running("soapy", set_up(folder, LAB, 4, 2, faults=faults)) as bench:
+        ideal = {"errors": {"gain_db": 0, "phase_deg": 0}}  # Errors would fill the null already.
+        with running("soapy", set_up(folder, LAB, 4, 2, faults=faults, room=ideal)) as bench:
             bench.tables["front_end"] |= keys
             run = swept(folder, bench.tables, 50)
         sinr_db = load_run(run).user_sinr_db

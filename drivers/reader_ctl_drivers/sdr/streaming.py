@@ -29,6 +29,7 @@ _LEAST_AHEAD_S = 4e-3
 _SHORT_BURST_S = 0.01
 _LONG_BURST_S = 0.04
 """A young loop is likely to be replaced, and an old one is better off with fewer gaps."""
+_ROUNDING_S = 1e-6
 _REST_S = 0.1
 _REST_MARGIN = 0.05
 """Of a jurisdiction's times, for the radio's clock is only read through the link."""
@@ -276,9 +277,8 @@ class Streaming(Radio):
                     f"{self.name}: a burst of {length_s * 1e3:.0f} ms would overstay the limit on "
                     "air time. Use shorter dwells, fewer codewords or fewer tags"
                 )
-            if start_s - self._free_s < self._rest_s and (
-                start_s + length_s > self._on_since_s + self._max_on_s
-            ):
+            has_rested = start_s - self._free_s >= self._rest_s - _ROUNDING_S
+            if not has_rested and start_s + length_s > self._on_since_s + self._max_on_s:
                 raise _RestDue
 
         if job.gain_db != self._gain_db:  # A change on the air would be a step, or a spike.
@@ -293,7 +293,7 @@ class Streaming(Radio):
             time.sleep(max(self._free_s + self._rest_s - time.monotonic(), 0))
             self._hand_over(job, self._free_s + self._rest_s, check)
         wire_log.debug("%s: a burst of %d samples at %g dB", self.name, job.count, job.gain_db)
-        if job.early_s - self._free_s >= self._rest_s - 1e-6:
+        if job.early_s - self._free_s >= self._rest_s - _ROUNDING_S:
             self._on_since_s = job.early_s
         self._free_s = job.late_s + length_s
         self.on_air_s += job.count / self.tx_rate_hz

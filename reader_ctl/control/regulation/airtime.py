@@ -14,6 +14,9 @@ MUTING_S = 0.02
 """A real rig starts to mute this long before its time is up. A dwell needs as much again."""
 
 _SLACK_S = 1e-6
+_USED_SHARE = 0.9
+"""Of the time before a rest. The next dwell may overrun more than the last ones did."""
+_OVERRUN_DECAY = 0.99
 _STAYS_BEFORE_HOPPING = 3
 
 
@@ -36,7 +39,7 @@ class Airtime:
         self.width_hz = width_hz
         self._limits = limits
         self._hopping = None if reader_hops else limits.hopping
-        self._reserve_s = 2 * MUTING_S * real
+        self._reserve_s = 2 * MUTING_S if real else 0.0
         self._recent: deque[_Stay] = deque()
         self._recent_s: dict[float, float] = defaultdict(float)
         self._total_s: dict[float, float] = defaultdict(float)
@@ -57,9 +60,8 @@ class Airtime:
                 f"{rest.max_on_s:g} s without a break{self._less_reserve}. Use shorter dwells and "
                 "more sweeps"
             )
-        # A tenth is kept in hand, as the next dwell may overrun more than the last ones did.
         end_s = now_s + duration_s + self._overrun_s
-        fits = end_s - self._stretch_start_s(now_s) <= 0.9 * rest.max_on_s
+        fits = end_s - self._stretch_start_s(now_s) <= _USED_SHARE * rest.max_on_s
         return 0.0 if fits or self._has_rested(now_s) else rest.min_off_s
 
     def left_s(self, now_s: float, frequency_hz: float, rests_itself: bool = False) -> float:
@@ -73,8 +75,9 @@ class Airtime:
 
     def spent(self, start_s: float, end_s: float, frequency_hz: float, planned_s: float) -> None:
         """The rig was on the air from `start_s`, and has been mute since `end_s`."""
-        self._on_since_s, self._off_since_s = self._stretch_start_s(start_s), end_s
-        self._overrun_s = max(end_s - start_s - planned_s, 0.99 * self._overrun_s)
+        self._on_since_s = self._stretch_start_s(start_s)
+        self._off_since_s = end_s
+        self._overrun_s = max(end_s - start_s - planned_s, _OVERRUN_DECAY * self._overrun_s)
         if self._hopping:
             self._recent.append(_Stay(end_s, end_s - start_s, planned_s, frequency_hz))
             self._recent_s[frequency_hz] += end_s - start_s
@@ -105,7 +108,7 @@ class Airtime:
             raise must_hop(
                 self._limits, f"this schedule would spend {used_s:.2f} s on {channel}{muting}"
             )
-        # Waiting out each window on a few channels is not hopping.
+        # A schedule that returns to a few channels once per window doesn't count as hopping.
         total_s = 0 if self._has_hopped else self._on_channel_s(self._total_s, frequency_hz)
         if total_s + duration_s > _STAYS_BEFORE_HOPPING * rule.max_channel_s:
             raise must_hop(self._limits, f"this schedule keeps returning to {channel}")

@@ -94,11 +94,11 @@ def hop_spacing_hz(limits: Limits, width_hz: float) -> float:
 def must_hop(limits: Limits, fault: str) -> InputError:
     rule, relief = limits.hopping, limits.low_power_hopping
     assert rule is not None
-    fewer = relief and (
-        f" ({relief.channels} with limits.max_conducted_dbm = {relief.max_conducted_dbm:g})"
-    )
+    fewer = ""
+    if relief:
+        fewer = f" ({relief.channels} with limits.max_conducted_dbm = {relief.max_conducted_dbm:g})"
     return InputError(
-        f"{fault}, and {limits.region} demands hopping over {rule.channels} channels{fewer or ''}, "
+        f"{fault}, and {limits.region} demands hopping over {rule.channels} channels{fewer}, "
         f"at most {rule.max_channel_s:g} s on each in {rule.window_s:g} s. Use a reader that hops, "
         f"a plan with that many frequencies_mhz, short sweeps and shuffle = true, or {ELSEWHERE}"
     )
@@ -111,7 +111,7 @@ def check_hop_set(
     assert limits.hopping
     channels = np.unique(frequencies_mhz)
     if len(channels) < limits.hopping.channels:
-        plural = "s" * (len(channels) != 1)
+        plural = "" if len(channels) == 1 else "s"
         raise must_hop(limits, f"{whose} uses {len(channels)} channel{plural}")
     nearest = int(np.diff(channels).argmin())
     low, high = channels[nearest : nearest + 2]

@@ -35,7 +35,9 @@ class Emission:
     """
 
     def __init__(self, limits: Limits, loops: Sequence[NDArray[Any]], rate_hz: float) -> None:
-        self._limits, self._loops, self._rate_hz = limits, loops, rate_hz
+        self._limits = limits
+        self._loops = loops
+        self._rate_hz = rate_hz
 
     @cached_property
     def bandwidth_hz(self) -> float:

@@ -1,4 +1,4 @@
-"""Breaking into a dwell whose time on the air is up."""
+"""Breaking into a dwell whose air time is up, for a driver that can't stop by itself."""
 
 import math
 import signal

@@ -9,7 +9,8 @@ from typing import Any
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl.model.units import Complexes
-from reader_ctl_drivers.emulators.fmcomms5.board import PATHS, Board
+from reader_ctl_drivers.emulators.fmcomms5.board import Board
+from reader_ctl_drivers.emulators.fmcomms5.dma import PATHS
 from reader_ctl_drivers.emulators.fmcomms5.iiod import serving
 from reader_ctl_drivers.emulators.fmcomms5.pluto import Pluto
 from reader_ctl_drivers.emulators.sdr import rig

@@ -2,7 +2,6 @@
 
 import errno
 import math
-import threading
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -13,14 +12,13 @@ from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import Complexes, power, watts
 from reader_ctl_drivers.emulators.fmcomms5 import adc
 from reader_ctl_drivers.emulators.fmcomms5.chip import LEAST_GAIN_DB, Chip
-from reader_ctl_drivers.emulators.fmcomms5.dma import Block, Incoming, Outgoing
+from reader_ctl_drivers.emulators.fmcomms5.dma import PATHS, Block, Incoming, Outgoing
 from reader_ctl_drivers.emulators.fmcomms5.iiod import IioDevice, refusal
 from reader_ctl_drivers.emulators.sdr.antennas import Antennas, Emission
 from reader_ctl_drivers.emulators.sdr.bench import TUNED_HZ, Air, Listening
 from reader_ctl_drivers.emulators.sdr.faults import DcCorrection, Faults
 from reader_ctl_drivers.emulators.sdr.transmission import Signal
 
-PATHS = 4
 _CHIP_PATHS = (slice(0, 2), slice(2, 4))
 _DEGREES_PER_DB = 5
 _DIGITAL_LOOPBACK = 1
@@ -59,7 +57,7 @@ class Board:
         self._rx_full_scale_dbm = rx_full_scale_dbm
         self._rng = np.random.default_rng([seed, 8])
         self._buffer: Outgoing | None = None
-        self._lock = threading.RLock()
+        self._lock = self.antennas.lock
         turns = np.random.default_rng([seed, 5])
         wandering = (lambda: np.exp(2j * np.pi * turns.random()), _DEGREES_PER_DB)
         self.chips = Chip(2), Chip(2, *wandering) if unsynced else Chip(2)
@@ -159,7 +157,9 @@ class Board:
             if self._buffer:
                 raise refusal(errno.EBUSY)
             rate_hz = self.chips[0].rate_hz
-            self._buffer = Outgoing(PATHS, rails, samples, cyclic, blocks, rate_hz, self._pushed)
+            self._buffer = Outgoing(
+                self.antennas, rails, samples, cyclic, blocks, rate_hz, self._pushed
+            )
             self._changed()
             return self._buffer
 

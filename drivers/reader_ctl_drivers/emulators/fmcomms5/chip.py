@@ -51,13 +51,20 @@ class Chip(Settings):
         self.rx_gain_db = [71.0] * paths
         self.gain_mode = ["slow_attack"] * paths
         self.tracking = dict.fromkeys(("bb_dc_offset", "rf_dc_offset", "quadrature"), 1.0)
-        self.loopback, self.aligned = 0.0, False
-        self.dac, self.adc = DacCore(paths, lambda: self.rate_hz), Core(paths, lambda: self.rate_hz)
-        self._new_turn, self._degrees_per_db = new_turn, degrees_per_db
-        self._ensm_mode, self._bist, self._sync_step = "fdd", 0.0, 0
-        self._powerdown, self._external = {"tx": 0.0, "rx": 0.0}, {"tx": 0.0, "rx": 0.0}
+        self.loopback = 0.0
+        self.aligned = False
+        self.dac = DacCore(paths, lambda: self.rate_hz)
+        self.adc = Core(paths, lambda: self.rate_hz)
+        self._new_turn = new_turn
+        self._degrees_per_db = degrees_per_db
+        self._ensm_mode = "fdd"
+        self._bist = 0.0
+        self._sync_step = 0
+        self._powerdown = {"tx": 0.0, "rx": 0.0}
+        self._external = {"tx": 0.0, "rx": 0.0}
         self._port = {way: ports[0] for way, ports in _PORTS.items()}
-        self._fir_on, self._fir_shape = False, (0, 0)
+        self._fir_on = False
+        self._fir_shape = (0, 0)
         self._fir_gain = {"tx": 1.0, "rx": 1.0}
         self.calibrations_hz: list[float] = []
         self.on_calibration: Callable[[], None] = lambda: None
@@ -274,7 +281,8 @@ class Chip(Settings):
         if not (self._fir_shape[0] if on else self.rate_hz > _LEAST_RATE_WITHOUT_FIR_HZ):
             raise ValueError("no filter is loaded, or the sample rate needs it")
         if on != self._fir_on:
-            self._fir_on, self.aligned = on, False
+            self._fir_on = on
+            self.aligned = False
             self._relock(*self.turn)
             self._new_clocks()
 

@@ -28,7 +28,8 @@ class Core(Settings):
     def __init__(self, paths: int, rate_hz: Callable[[], float]) -> None:
         super().__init__()
         self._rate_hz = rate_hz
-        self._scales, self._phases = [1.0] * 2 * paths, [0.0] * 2 * paths
+        self._scales = [1.0] * 2 * paths
+        self._phases = [0.0] * 2 * paths
 
     def corrected(self, samples: NdArray) -> NdArray:
         if set(self._scales) == {1} and not any(self._phases):

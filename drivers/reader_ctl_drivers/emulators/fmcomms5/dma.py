@@ -14,6 +14,7 @@ from reader_ctl_drivers.emulators.fmcomms5.iiod import refusal
 from reader_ctl_drivers.emulators.sdr.antennas import Antennas
 from reader_ctl_drivers.emulators.sdr.bench import Listening
 
+PATHS = 4
 MAX_BLOCK_BYTES = 16 * 2**20
 _MAX_BUFFER_BYTES = 256 * 2**20
 _DAC_BITS = 12
@@ -30,7 +31,8 @@ class _Buffer:
         self.size_bytes = len(rails) * samples * _RAIL_BYTES
         if self.size_bytes > _MAX_BUFFER_BYTES:
             raise refusal(errno.ENOMEM)
-        self._rails, self._asked = rails, samples
+        self._rails = rails
+        self._asked = samples
         self._block_samples = min(samples, MAX_BLOCK_BYTES // (len(rails) * _RAIL_BYTES))
 
 
@@ -51,7 +53,7 @@ class Outgoing(_Buffer):
 
     def __init__(
         self,
-        paths: int,
+        antennas: Antennas,
         rails: list[int],
         samples: int,
         cyclic: bool,
@@ -61,7 +63,7 @@ class Outgoing(_Buffer):
     ) -> None:
         super().__init__(rails, samples)
         self.blocks: tuple[Block, ...] = ()
-        self._paths = paths
+        self._antennas = antennas
         self._cyclic = cyclic
         self._kernel_blocks = kernel_blocks
         self._rate_hz = rate_hz
@@ -71,16 +73,17 @@ class Outgoing(_Buffer):
         if self.blocks and self._cyclic:
             raise refusal(errno.EBUSY)
         words = np.frombuffer(data, "<i2").reshape(-1, len(self._rails))[: self._block_samples]
-        rails = np.zeros((self._paths, len(words), 2), np.int16)
+        rails = np.zeros((PATHS, len(words), 2), np.int16)
         for column, rail in enumerate(self._rails):
             rails[rail // 2, :, rail % 2] = words[:, column]
         rails >>= 16 - _DAC_BITS
         scaled = rails * np.float32(1 / (2 ** (_DAC_BITS - 1) - 1))
-        origin_s = max(time.monotonic(), self.blocks[-1].end_s if self.blocks else 0)
-        end_s = math.inf if self._cyclic else origin_s + len(words) / self._rate_hz
-        block = Block(scaled.view(np.complex64)[..., 0], origin_s, end_s)
-        self.blocks = (*self.blocks, block)[-self._kernel_blocks :]
-        self._on_push(block)
+        with self._antennas.lock:
+            origin_s = max(time.monotonic(), self.blocks[-1].end_s if self.blocks else 0)
+            end_s = math.inf if self._cyclic else origin_s + len(words) / self._rate_hz
+            block = Block(scaled.view(np.complex64)[..., 0], origin_s, end_s)
+            self.blocks = (*self.blocks, block)[-self._kernel_blocks :]
+            self._on_push(block)
         if len(self.blocks) == self._kernel_blocks and not self._cyclic:  # None is free.
             time.sleep(max(self.blocks[0].end_s - time.monotonic(), 0))
         return b""

@@ -43,6 +43,8 @@ class Antennas:
 
     Attributes:
         listeners: Each is told of every emission, as soon as the radio knows of it.
+        lock: A radio holds it from deciding a burst's time until it has emitted the burst, so
+            that no receiver gets ahead.
         needed_s: By receiver, the time from which it has yet to hear what was sent.
     """
 
@@ -53,11 +55,11 @@ class Antennas:
         self._emissions: deque[Emission] = deque()
         self._latest_on_air: Emission | None = None
         self._cut_s = 0.0
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
 
     def emit(self, emission: Emission) -> None:
         """It replaces whatever was queued from its start on."""
-        with self._lock:
+        with self.lock:
             self._truncate(emission.since_s)
             if emission.stray_w or emission.signal.samples.any():
                 self._emissions.append(emission)
@@ -71,7 +73,7 @@ class Antennas:
 
     def cut(self, at_s: float) -> None:
         """A setting changes, so what was queued no longer holds from this time on."""
-        with self._lock:
+        with self.lock:
             self._truncate(at_s)
             self._cut_s = at_s
 
@@ -84,7 +86,7 @@ class Antennas:
 
     def current(self) -> Emission | None:
         """What is on the air now, or the burst before a gap between bursts."""
-        with self._lock:
+        with self.lock:
             now_s = time.monotonic()
             recent_s = max(now_s - _GAP_S, self._cut_s)
             recent = [e for e in self._emissions if e.since_s <= now_s and e.until_s > recent_s]
@@ -103,7 +105,7 @@ class Antennas:
     def hear(self, start_s: float, end_s: float, field: Callable[[Listening], NdArray]) -> NdArray:
         """What `field` makes of all that was on the air in this span."""
         other_carrier = self.air.other_sensing()
-        with self._lock:
+        with self.lock:
             heard = [e for e in self._emissions if e.since_s < end_s and e.until_s > start_s]
         with self.air.lock:
             transmissions = [each.transmission or self._put_on_air(each) for each in heard]

@@ -55,11 +55,12 @@ class _Client(socketserver.StreamRequestHandler):
         self.wfile.write(f"{'' if answer is None else answer}\n".encode())
 
     def _take_packet(self, channels: str, count: str, timed: str, time_ns: str, last: str) -> None:
+        self.server.radio.expect_packet(time_ns if int(timed) else None)
         size = int(channels) * int(count) * _SAMPLE_BYTES
         if not 0 <= size <= _MAX_PACKET_BYTES or len(data := self.rfile.read(size)) < size:
             raise ConnectionResetError
         samples = np.frombuffer(data, np.complex64).reshape(int(channels), int(count))
-        self.server.radio.take_packet(samples, time_ns if int(timed) else None, bool(int(last)))
+        self.server.radio.take_packet(samples, bool(int(last)))
 
 
 @contextmanager

@@ -81,12 +81,14 @@ class Usrp:
         self._array = antennas.air.room.scenario.array
         self._count = self._array.elements + self._array.elements % 2 if user is None else 1
         self._most_gain_db = {TX: _MOST_TX_GAIN_DB, RX: 37.5 if user is None else 76}
-        self._seed, self._unsynced = seed, unsynced
+        self._seed = seed
+        self._unsynced = unsynced
         self._rng = np.random.default_rng([seed, 9, 0 if user is None else user + 1])
         self.bursts = Bursts(self._emit if user is None else lambda *_: None)
         self.gain_changes_on_air = 0
         self.faults: Counter[str] = Counter()
-        self.sent_s, self.in_use = 0.0, False
+        self.sent_s = 0.0
+        self.in_use = False
         self._reset(200e6, 0)
 
     def _reset(self, master_clock_hz: float, dboard_clock_hz: float) -> None:
@@ -101,9 +103,10 @@ class Usrp:
         self.bursts.events.clear()
 
     def _strikes(self, fault: str) -> bool:
-        strikes = self.faults[fault] > 0
-        self.faults[fault] -= strikes
-        return strikes
+        if self.faults[fault] <= 0:
+            return False
+        self.faults[fault] -= 1
+        return True
 
     def _host_s(self, radio_ns: str) -> float:
         return self._epoch_s + int(radio_ns) / 1e9
@@ -235,12 +238,15 @@ class Usrp:
         late = bool(int(timed)) and start_s < self.sent_s
         return f"{round(start_s * 1e9)} {int(late)} {self._first(RX).rate_hz}"
 
-    def take_packet(self, samples: NdArray, radio_ns: str | None, last: bool) -> None:
+    def expect_packet(self, radio_ns: str | None) -> None:
+        """Its header has arrived. From now on, receivers wait for its samples."""
         if not self.bursts.is_open:
             start_s = self.sent_s if radio_ns is None else self._host_s(radio_ns)
             injected = {"late": TIME_ERROR, "underflow": UNDERFLOW}
             fault = next((code for name, code in injected.items() if self._strikes(name)), None)
             self.bursts.begin(self.sent_s, start_s, self._first(TX).rate_hz, fault)
+
+    def take_packet(self, samples: NdArray, last: bool) -> None:
         self.bursts.add(self.sent_s, samples)
         if last:
             self.bursts.end()

@@ -41,7 +41,8 @@ class Controls:
     """
 
     def __init__(self, handle: Handle, settings: RadioSettings) -> None:
-        self.handle, self._settings = handle, settings
+        self.handle = handle
+        self._settings = settings
         self.transmits = isinstance(settings, TransmitSettings)
         self.phase_repeats = isinstance(settings, TransmitSettings) and settings.phase_repeats
         self._ways = (TX, RX) if self.transmits else (RX,)

@@ -220,9 +220,9 @@ class SoapyRadio(Streaming):
         job.burst.margin_s = margin_s
         if job.listens:
             self._receiving().ask(*self._capture_of(job, start))
-        self._starts[job] = start
         self._free_ns = start.after(job.samples.shape[1] / self.tx_rate_hz + OFF_S).radio_ns
         self._sender.write(job.samples, start)
+        self._starts[job] = start
 
     def _capture_of(self, job: Job, start: Instant) -> tuple[Instant, int]:
         return start.after(RAMP_S - MARGIN_S), job.count + 2 * round(MARGIN_S * self.rx_rate_hz)
