@@ -15,7 +15,7 @@ from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.model.tags import Tag
 from reader_ctl_drivers.emulators.fmcomms5.iiod import Attribute, Channel, IioDevice, serving
-from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.bench import Air, Listening
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.sdr.iio.driver import ArraySettings, IioArray
@@ -186,7 +186,8 @@ def test_a_zu11eg_reads_a_tag_at_its_own_high_rates_within_a_stock_kernels_block
         scale = np.float32(10 ** (gain_db / 20) / 2**15)
         now_s = time.monotonic()
         air.send(Signal(words[None, ::2] * scale, 122.88e6, 915e6, now_s), now_s)
-        heard = air.at_array(air.listen(now_s + 1e-5, now_s + 1), 122.88e6, 915e6, samples)
+        listening = Listening(now_s + 1e-5, now_s + 1, [air.on_air], np.zeros(0))
+        heard = air.at_array(listening, 122.88e6, 915e6, samples)
         return np.rint(heard.view(np.float32) * 2**15 / 0.01).astype("<i2").tobytes()
 
     devices = zu11eg(2, lambda data, samples: sent.append(data), source)
