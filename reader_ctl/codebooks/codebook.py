@@ -119,7 +119,8 @@ class _Document(BaseModel):
 def codebook_from_document(data: Any, source: object) -> Codebook:
     check_format(data, "codebook", FORMAT, source)
     document = validate(_Document, data, source)
-    elements, users = document.scenario.array.elements, len(document.scenario.users)
+    elements = document.scenario.array.elements
+    users = len(document.scenario.users)
 
     def weights(key: str, shape: tuple[int, ...]) -> Any:
         rows = []

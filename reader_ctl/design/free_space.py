@@ -15,7 +15,8 @@ def in_free_space(scenario: Scenario) -> Scenario:
 
 def assume_free_space(scenario: Scenario, method: str) -> Scenario:
     """In free space and at one height, with a warning of what `method` thereby leaves out."""
-    sounding, region = scenario.sounding, scenario.region
+    sounding = scenario.sounding
+    region = scenario.region
     if sounding and sounding.sensing_channels:
         raise InputError(
             f"{method} needs one channel per user, but this sounding has another for the sensing "

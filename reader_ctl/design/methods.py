@@ -185,7 +185,8 @@ def size_options(
     if codewords is not None and sector_deg is not None:
         raise InputError("--codewords and --sector-deg both set the size; give one of them")
     span_deg = scenario.region.max_angle_deg - scenario.region.min_angle_deg
-    most, edges = METHODS[method].most or MAX_CODEWORDS, METHODS[method].edges
+    most = METHODS[method].most or MAX_CODEWORDS
+    edges = METHODS[method].edges
     if sector_deg is not None:
         if span_deg / sector_deg > most - edges:
             raise InputError(

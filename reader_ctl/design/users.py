@@ -30,7 +30,8 @@ def users_alone(scenario: Scenario) -> Complexes | None:
     """(U, M) beams of least total power that give each user its SINR, or None if none can."""
     budget = Budget.of(scenario)
     rows = user_channels(scenario) / np.sqrt(budget.user_noise_w)[:, None]
-    sinr, uplink = budget.user_sinr * 1.001, np.zeros(len(rows))
+    sinr = budget.user_sinr * 1.001
+    uplink = np.zeros(len(rows))
     most = 1e12 / power(rows).sum(axis=1)  # Where no fixed point exists, the noise still counts.
     for _ in range(500):  # The dual uplink's powers rise to their fixed point.
         covariance = np.eye(rows.shape[1]) + (rows.conj().T * uplink) @ rows
@@ -92,7 +93,8 @@ def keep_users(scenario: Scenario, beams: Beams) -> Beams:
     short = sinr_margin_without_tags(scenario, beams) < 1
     if not short.any():
         return beams
-    sensing_level, comm = np.ones(len(beams)), beams.comm.copy()
+    sensing_level = np.ones(len(beams))
+    comm = beams.comm.copy()
     for source in (beams.comm, users_alone(scenario)):
         if source is not None:
             offered = Beams(beams.sensing, np.broadcast_to(source, comm.shape))
@@ -108,11 +110,13 @@ def keep_users(scenario: Scenario, beams: Beams) -> Beams:
 
 def _share_out(scenario: Scenario, beams: Beams) -> tuple[Floats, Floats]:
     """(N,) power factors for sensing and for the users that just keep them; 0 where none do."""
-    budget, array = Budget.of(scenario), scenario.array
+    budget = Budget.of(scenario)
+    array = scenario.array
     comm = replace(beams, sensing=0 * beams.sensing)
     sensing = replace(beams, comm=0 * beams.comm)
     # The load of a sum is at most the sum of the loads, which makes this linear.
-    comm_load, sensing_load = load(array, comm), load(array, sensing).clip(1e-100)
+    comm_load = load(array, comm)
+    sensing_load = load(array, sensing).clip(1e-100)
     signal_w, interference_w = user_powers(scenario, comm)
     leak_w = budget.user_residual * power(beams.sensing @ user_paths(scenario).sensing.T)
     leak_w /= sensing_load[:, None]

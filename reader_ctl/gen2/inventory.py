@@ -166,4 +166,4 @@ class _Rounds:
         if not (q and count):
             return np.zeros(count, np.intp)
         words = np.frombuffer(self._rng.randbytes(4 * count), "<u4")
-        return (words >> (32 - q)).astype(np.intp)
+        return np.asarray(words >> (32 - q), np.intp)

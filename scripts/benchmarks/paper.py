@@ -19,18 +19,15 @@ from paper.single_tag import ANGLES_DEG, ELEMENTS, USER_SINRS_DB, reader_limited
 from reader_ctl.codebooks.codebook import Codebook, load_codebook
 from reader_ctl.design.paper.benders.codebook import design_benders
 from reader_ctl.design.paper.point import design_point
-from reader_ctl.design.paper.single_tag.cone import joint_by_cone_program
-from reader_ctl.design.paper.single_tag.reach import horizon_m, reach_m
+from reader_ctl.design.paper.single_tag.reach import reach_m
 from reader_ctl.errors import DesignError
 from reader_ctl.files.scenario import load_scenario
 from reader_ctl.model.bound.coverage import bound
-from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.metrics import coverage
 from reader_ctl.model.scenario import Scenario
 
 T = TypeVar("T")
 _USERS = (5, 135), (7, 50), (6, 75), (4, 105)  # Range and angle.
-_BISECTION_M = 0.01  # A hundred times coarser than the fast path, in the cone program's favour.
 
 
 def main() -> None:
@@ -74,22 +71,8 @@ def _reference_curves(scenario: Scenario) -> None:
 
 
 def _reach(scenario: Scenario) -> None:
-    def bisect(angle_deg: float) -> float:
-        near_m, far_m = 0.0, horizon_m(scenario)
-        while far_m - near_m > _BISECTION_M:
-            middle_m = (near_m + far_m) / 2
-            designs = joint_by_cone_program(scenario, polar_points([middle_m], angle_deg))
-            near_m, far_m = (middle_m, far_m) if designs.feasible[0] else (near_m, middle_m)
-        return near_m
-
-    runs = [_timed(partial(reach_m, scenario, ANGLES_DEG)) for _ in range(5)]
-    fast_s = float(np.median([seconds for _, seconds in runs]))
-    slow_m, slow_s = _timed(lambda: np.array([bisect(angle) for angle in ANGLES_DEG]))
-    print(
-        f"reach at 181 angles: {fast_s * 1e3:.0f} ms; bisection in cvxpy {slow_s:.1f} s, "
-        f"{slow_s / fast_s:.0f} times as long; they differ by "
-        f"{np.abs(runs[0][0] - slow_m).max():.3f} m at most"
-    )
+    seconds = np.median([_timed(partial(reach_m, scenario, ANGLES_DEG))[1] for _ in range(5)])
+    print(f"reach at 181 angles: {seconds * 1e3:.0f} ms")
 
 
 def _design_command(sector_deg: float) -> tuple[Codebook, float, float]:

@@ -33,8 +33,9 @@ def reader_limited_from_m(scenario: Scenario) -> float:
     """The range at broadside beyond which hearing a tag takes more power than waking it."""
 
     def excess(range_m: float) -> float:
-        min_power_w = SinrConstraints.of(scenario, polar_points([range_m], 90)).min_power_w[0]
-        return float(np.log(min_power_w[-1] / min_power_w[:-1].max()))
+        constraints = SinrConstraints.of(scenario, polar_points([range_m], 90))
+        to_wake_w = constraints.min_power_w[0, : len(constraints.budget.wake)].max()
+        return float(np.log(constraints.to_hear_w[0] / to_wake_w))
 
     return 0.0 if excess(0.01) >= 0 else float(brentq(excess, 0.01, 1e12))
 

@@ -57,7 +57,8 @@ class CountingClock(Clock):
     def count_host_time(self) -> None:
         """In real time, add what has passed outside `sleep`."""
         if self._real_time:
-            slept_until_s, self._woke_s = self._woke_s, time.monotonic()
+            slept_until_s = self._woke_s
+            self._woke_s = time.monotonic()
             self.elapsed_s += self._woke_s - slept_until_s
 
     def now_s(self) -> float:
@@ -123,7 +124,9 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
     def _draw_comm_gains(self, context: Context) -> Complexes:
         """(M,) by which the users' path differs from the board's."""
-        array, errors, seed = context.scenario.array, self.settings.comm_errors, self.room.seed
+        array = context.scenario.array
+        errors = self.settings.comm_errors
+        seed = self.room.seed
         if errors and not array.analog:
             raise InputError(
                 "comm_errors is for an analog array: a digital one has one path for all its beams"
@@ -208,7 +211,8 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         )
         self.clock.sleep(dwell.duration_s)
         rssi_dbm, phase_deg = self.room.measured(lit.reply[[tag for tag, _ in found]], rng)
-        epcs, epoch_s = self.room.epcs, self.clock.epoch_s
+        epcs = self.room.epcs
+        epoch_s = self.clock.epoch_s
         return [
             Read(epcs[tag], epoch_s + at_s, dwell.number, rssi, phase, self._frequency_hz)
             for (tag, at_s), rssi, phase in zip(
@@ -258,7 +262,8 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
     def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
         if not self.gives_pilots:
             return {}
-        room, codeword = self.room, self._codeword()
+        room = self.room
+        codeword = self._codeword()
         end_s = self._start_s + dwell.duration_s
         pilot_w = self._pilot_w[codeword]
         error = from_db(self.settings.pilot_error_db)
@@ -283,7 +288,9 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
         Hardware sets a sounding's error, not noise, so it holds for a whole upload.
         """
-        codeword, room, beams = self._codeword(), self.room, self._beams
+        codeword = self._codeword()
+        room = self.room
+        beams = self._beams
         if self._first_sounding is None:
             self._first_sounding = dwell.number
         self._sounding_arrives_s = self._start_s + dwell.duration_s + self.settings.latency_ms / 1e3
@@ -302,7 +309,8 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         return self._selected
 
     def _on_air(self, dwell: Dwell) -> Illumination:
-        codeword, room = self._codeword(), self.room
+        codeword = self._codeword()
+        room = self.room
         if codeword not in self._lit:
             sensing = self._beams.sensing[codeword]
             receive = None

@@ -26,7 +26,7 @@ class PilotFeed:
         first, last = (
             math.floor((at_s + CLOCK_ROUNDING_S) / self._interval_s) for at_s in (start_s, end_s)
         )
-        return np.arange(first + 1, last + 1) * self._interval_s
+        return np.asarray(np.arange(first + 1, last + 1) * self._interval_s)
 
     def send(
         self,

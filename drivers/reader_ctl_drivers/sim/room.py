@@ -91,7 +91,9 @@ class Room:
         seed: int,
         folder: Path = Path(),
     ) -> None:
-        self.scenario, self.settings, self._seed = scenario, settings, seed
+        self.scenario = scenario
+        self.settings = settings
+        self._seed = seed
         site = load_site(scenario, settings, folder)
         self.site = site.with_walkers(settings.walks, settings.people)
         check_tags(self.site.scenario, tags)
@@ -102,10 +104,11 @@ class Room:
         placed = (*(tag for tag in tags if tag.position_m), *strays)
         self.tags = with_random_axes(scenario, placed, np.random.default_rng([seed, 11]))
         figures = {name: _figure(scenario, self.tags, name) for name in FIGURES}
-        self._sensitivity_w = watts(figures["sensitivity_dbm"])
+        self._sensitivity_w = from_db(figures["sensitivity_dbm"] - 30)
         self._least_sir = from_db(figures["min_sir_db"])
         self.epcs = [tag.epc for tag in self.tags]
-        elements, count = scenario.array.elements, len(self.tags)
+        elements = scenario.array.elements
+        count = len(self.tags)
 
         errors = settings.errors or scenario.errors
         gain, turn = np.random.default_rng([seed, 1]).standard_normal((2, elements))
@@ -190,7 +193,8 @@ class Room:
         return factors[: len(self.tags)], factors[len(self.tags) :]
 
     def _trace(self, frequency_hz: float, at_s: float) -> Paths:
-        site, tags = self.site, self._tag_points
+        site = self.site
+        tags = self._tag_points
         times_s = np.array([at_s])
         tuning = self._tuning[:, None]
         if frequency_hz not in self._to_tags:
@@ -271,7 +275,8 @@ class Room:
         paths = self.paths(frequency_hz, moment, sum(span_s) / 2)
         noise_w = scenario.noise.power_w
         incident = paths.tags @ sensing
-        sensing_w, comm_w = power(incident), power(paths.tags @ comm.T).sum(axis=1)
+        sensing_w = power(incident)
+        comm_w = power(paths.tags @ comm.T).sum(axis=1)
         if pilot_w:
             comm_w += pilot_w * power(paths.tags).sum(axis=1)
         awake = self.awake(sensing_w, comm_w)
@@ -317,7 +322,8 @@ class Room:
     ) -> Floats:
         """(K, U) the most that a user receives of what one tag scatters (T,)."""
         awake = np.flatnonzero(scattered_w)
-        tags, users = self._tag_points[awake], self.site.user_points(times_s)
+        tags = self._tag_points[awake]
+        users = self.site.user_points(times_s)
         squared_m2 = (users**2).sum(axis=2)[..., None] + (tags**2).sum(axis=1) - 2 * users @ tags.T
         unit_gain_m2 = (LIGHT_SPEED_M_S / frequency_hz / (4 * np.pi)) ** 2
         gain = unit_gain_m2 / squared_m2.clip(unit_gain_m2)

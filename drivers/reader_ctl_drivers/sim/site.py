@@ -158,7 +158,8 @@ class Site:
         self, points: Floats, frequency_hz: float, axes: Floats | None = None
     ) -> Complexes:
         array = self.scenario.array
-        elements, plane = element_positions(array), self.scenario.channel.model == "plane"
+        elements = element_positions(array)
+        plane = self.scenario.channel.model == "plane"
         rays = points[:, None] - (np.zeros_like(elements) if plane else elements)
         distance_m = np.maximum(np.linalg.norm(rays, axis=2), 1e-12)
         heading = rays / distance_m[..., None]
@@ -194,14 +195,16 @@ def load_site(scenario: Scenario, settings: RoomSettings, folder: Path) -> Site:
         key = "room.box" if settings.box else "room.channel"
         return Site(_changed(scenario, key, channel=dict(channel)))
     if scenario.channel.file:
-        points, to_users = user_points(scenario)[None], user_channels(scenario)[None]
+        points = user_points(scenario)[None]
+        to_users = user_channels(scenario)[None]
         return Site(scenario, Moves(np.zeros(1), points, to_users))
     return Site(scenario)
 
 
 def _from_file(scenario: Scenario, path: Path) -> Site:
     """Its users are the scenario's in order, wherever the scenario believes them to be."""
-    file, users = load_channels(path), len(scenario.users)
+    file = load_channels(path)
+    users = len(scenario.users)
     if users not in (0, file.user_points_m.shape[1]):
         raise InputError(
             f"{path}: the number of users is {file.user_points_m.shape[1]} in the channel file "

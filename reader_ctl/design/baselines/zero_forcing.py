@@ -27,7 +27,9 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, power
 
 _SHARES: list[float] = np.geomspace(1e-6, 0.95, 14).tolist()
-_COARSE_STEPS, _FINE_STEPS = (1.7, 1.3, 1.15), (1.3, 1.15, 1.07, 1.03)
+# Factors by which the best power share is refined, on a quarter of the samples and then on all.
+_COARSE_STEPS = 1.7, 1.3, 1.15
+_FINE_STEPS = 1.3, 1.15, 1.07, 1.03
 
 
 def aim_channels(scenario: Scenario, codewords: int, *, even_in_cosine: bool) -> Complexes:
@@ -107,7 +109,8 @@ def design_zero_forcing(
     kinds = list(product([True, False], [False, True] if scenario.users else [False]))
 
     shares = _SHARES if scenario.users else [0.0]
-    done, total = 0, len(kinds) * (len(shares) + 3 * len(_COARSE_STEPS) + 1) * few.index.size
+    done = 0
+    total = len(kinds) * (len(shares) + 3 * len(_COARSE_STEPS) + 1) * few.index.size
     total += (3 * len(_FINE_STEPS) + 1) * samples.index.size
 
     def best(on: Samples, choices: Iterable[_Choice]) -> tuple[_Choice, Score]:

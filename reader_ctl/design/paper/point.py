@@ -44,7 +44,8 @@ def _aim(scenario: Scenario, angle_deg: float, stretch: Floats) -> SectorResult:
     if not designs.feasible.any():
         return out_of_reach(scenario, span_deg)
     farthest = np.flatnonzero(designs.feasible)[-1]
-    target, beams = targets[[farthest]], designs.beams
+    target = targets[[farthest]]
+    beams = designs.beams
     weights = np.vstack([beams.sensing[farthest], beams.comm[farthest]])
     final = uploadable(scenario, SinrConstraints.of(scenario, target), target, weights)
     # A board's rounding may cost the target itself, which lies at the very limit.

@@ -105,7 +105,8 @@ def _at_full_power(array: Array, constraints: SinrConstraints, factors: Complexe
     if not (norms > 0).all():
         return np.zeros_like(factors)
     unit: Complexes = factors / np.sqrt(norms)[:, None, None]
-    at_tag, at_user = received(constraints.tag, unit), received(constraints.users, unit)
+    at_tag = received(constraints.tag, unit)
+    at_user = received(constraints.users, unit)
 
     def with_sensing(sensing_w: float) -> tuple[Complexes, float]:
         comm_w = _comm_powers_w(constraints, at_tag, at_user, sensing_w)

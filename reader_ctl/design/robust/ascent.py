@@ -18,14 +18,18 @@ from reader_ctl.design.scoring import has_rare_outages
 from reader_ctl.model.bound.constraints import hears_through_beam
 from reader_ctl.model.samples import Margins, Positions, Samples, Singles
 
-_DRAWS_PER_BATCH, _TAGS_PER_DRAW, _BATCHES_AT_ONCE = 128, 8, 16
+_DRAWS_PER_BATCH = 128
+_TAGS_PER_DRAW = 8
+_BATCHES_AT_ONCE = 16  # Drawing has a fixed cost.
 _MOMENTUM = 0.9
 _STEPS_PER_METRIC = 14
-_METRIC_RATE, _METRIC_SHARPNESS = 0.3, 1
+_METRIC_RATE = 0.3  # The weight of each new estimate of the metric.
+_METRIC_SHARPNESS = 1
 _RIDGE = 0.5  # Limits steps along directions that the sampled channels barely see.
 _LIMIT_SHARPNESS = 10  # Against the margins': power limits are corners that the optimum sits in.
 # The penalty starts low and moves slowly: a high one silences beams before they have found nulls.
-_FIRST_PENALTY, _MAX_EXCESS = 0.005, 5
+_FIRST_PENALTY = 0.005
+_MAX_EXCESS = 5  # Caps what one bad batch adds to the penalty.
 _MAX_PENALTY = 1e4
 # Coverage hardly moves with outage, so the penalty stays high enough that using up the whole limit
 # would cost at least this much `served` for each read of a position.
@@ -63,7 +67,8 @@ class Ascent:
         # Random errors make outage heavy-tailed, so it then needs more room below its limit.
         self.target_outage = max_outage * (0.95 if has_rare_outages(positions.scenario) else 0.5)
         self._first_free = 0
-        self._scenario, self._on_step = positions.scenario, on_step
+        self._scenario = positions.scenario
+        self._on_step = on_step
         self._batches = _batches(positions, rng)
         self._limits = PowerLimits(positions.scenario.array, rng)
 
@@ -116,7 +121,8 @@ class Ascent:
         return states is not None
 
     def keep(self, codewords: list[int]) -> None:
-        self.weights, self.metric = self.weights[:, codewords], self.metric[:, codewords]
+        self.weights = self.weights[:, codewords]
+        self.metric = self.metric[:, codewords]
 
     def _steer_penalty(self, margins: Margins, gain: float) -> tuple[float, int, int]:
         """Returns the batch's `served`, its reads, and those of them that cost a user its SINR."""

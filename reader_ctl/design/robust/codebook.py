@@ -25,13 +25,16 @@ from reader_ctl.model.units import power
 MAX_SIZE = 2_000_000
 """Of codewords × (1 + users) × elements², which time and memory follow."""
 
-_NOTHING, _LITTLE = 0.002, 0.1
-_FIRST_GUESS, _MOST_FOR_TARGET = 8, 128
+_LEAST_SERVED = 0.002  # Less is within sampling error of nothing, and the design fails.
+_POOR_SERVED = 0.1  # Below this the user is told which requirement binds.
+_FIRST_SIZE = 8  # Where the search for the fewest codewords starts, and
+_LARGEST_SIZE = 128  # where it ends unless told otherwise.
 _BOUND_SLACK = 0.01  # Gain errors can carry a read a little past the bound.
 _BOUND_POSITIONS = 20_000
-# A sounding's default limit is reconsidered if it leaves less than the first share of what is in
-# reach, and given up if it leaves less than the second of what the usual limit serves.
-_DOUBTFUL, _TOO_COSTLY = 0.8, 0.85
+_RETRY_SHARE = 0.8
+"""Of what is in reach. If a sounding's default outage limit serves less, the usual one is tried."""
+_RELAX_SHARE = 0.85
+"""Of what the usual limit serves. If the sounding's serves less, the usual one is taken."""
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +53,9 @@ def design_robust(
     progress: Progress | None = None,
 ) -> Codebook:
     """`codewords` codewords, or with `target_served` the fewest up to that many which serve it."""
-    size = codewords or (DEFAULT_CODEWORDS if target_served is None else _MOST_FOR_TARGET)
-    limit, most = max_outage or default_max_outage(scenario), most_codewords(scenario)
+    size = codewords or (DEFAULT_CODEWORDS if target_served is None else _LARGEST_SIZE)
+    limit = max_outage or default_max_outage(scenario)
+    most = most_codewords(scenario)
     if size > most and target_served is None:
         raise InputError(
             f"--codewords is at most {most} for the robust method with "
@@ -59,7 +63,8 @@ def design_robust(
         )
     size = min(size, most)
     # The searches that a target takes are not known ahead: each gets a quarter of what is left.
-    part, left = (1.0 if target_served is None else 0.25), 1.0
+    part = 1.0 if target_served is None else 0.25
+    left = 1.0
 
     def design(size: int, limit: float) -> Design:
         nonlocal left
@@ -94,18 +99,19 @@ def design_robust(
                 )
         found = best_within(limit)
         served = 0 if _shortfall(found, limit, target_served) else found.score.served
-        enough = target_served or _DOUBTFUL * in_reach
+        enough = target_served or _RETRY_SHARE * in_reach
         if max_outage is None and limit < DEFAULT_MAX_OUTAGE and served < enough:
             looser = best_within(DEFAULT_MAX_OUTAGE)
-            if served <= _TOO_COSTLY * looser.score.served:
+            if served <= _RELAX_SHARE * looser.score.served:
                 log.warning(
                     "an outage of %g costs too much here, so the limit is %g; --max-outage sets it",
                     *(limit, DEFAULT_MAX_OUTAGE),
                 )
-                found, limit = looser, DEFAULT_MAX_OUTAGE
+                found = looser
+                limit = DEFAULT_MAX_OUTAGE
         if shortfall := _shortfall(found, limit, target_served):
             raise DesignError(f"{shortfall}. {infeasibility()}")
-        if found.score.served < _LITTLE and target_served is None:
+        if found.score.served < _POOR_SERVED and target_served is None:
             log.warning("this codebook serves only %.3f. %s", found.score.served, infeasibility())
     if progress:
         progress(100, 100)
@@ -130,7 +136,8 @@ def _share_in_reach(scenario: Scenario) -> float:
 
 
 def _shortfall(found: Design, max_outage: float, target_served: float | None) -> str | None:
-    result, size = found.score, len(found.beams)
+    result = found.score
+    size = len(found.beams)
     if result.outage_at_most > max_outage:
         return (
             f"no codebook was found that safely keeps outage within {max_outage:g}: the best "
@@ -141,18 +148,20 @@ def _shortfall(found: Design, max_outage: float, target_served: float | None) ->
             f"--target-served {target_served:g} is not safely reached with up to {size} "
             f"codewords, which serve {result.served:.3f}"
         )
-    if result.served < _NOTHING:
+    if result.served < _LEAST_SERVED:
         return "no codebook was found that serves any real part of the region"
     return None
 
 
 def fewest(design: Callable[[int], Design], most: int, target: float, max_outage: float) -> Design:
     """Double the size until it is enough, then bisect. If none is, the largest comes back."""
-    too_few, size = 0, min(_FIRST_GUESS, most)
+    too_few = 0
+    size = min(_FIRST_SIZE, most)
     while _shortfall(enough := design(size), max_outage, target):
         if size == most:
             return enough
-        too_few, size = size, min(2 * size, most)
+        too_few = size
+        size = min(2 * size, most)
     while len(enough.beams) - too_few > 1:
         size = (too_few + len(enough.beams)) // 2
         if _shortfall(found := design(size), max_outage, target):

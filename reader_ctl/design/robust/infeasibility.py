@@ -46,7 +46,9 @@ def what_binds(scenario: Scenario, codewords: int, max_outage: float, seed: int)
 def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]:
     """Each requirement, a change that eases it, and the request with that change."""
     scenario = asked.scenario
-    array, errors, tag = scenario.array, scenario.errors, scenario.tag
+    array = scenario.array
+    errors = scenario.errors
+    tag = scenario.tag
 
     def changed(**sections: object) -> _Request:
         try:
@@ -84,7 +86,8 @@ def _easings(asked: _Request, by_db: int) -> Iterator[tuple[str, str, _Request]]
         change = f"users[{second}] left out, whom the array confuses most with users[{first}]"
         yield "telling the users apart", change, changed(users=fewer)
     if tag.model == "sinr":
-        change, tolerant = 'tag model = "envelope"', changed(tag={"model": "envelope"})
+        change = 'tag model = "envelope"'
+        tolerant = changed(tag={"model": "envelope"})
     else:
         change = f"the tags' min_sir_db {by_db} dB lower"
         tolerant = changed(tag={"min_sir_db": tag.min_sir_db - by_db})

@@ -19,14 +19,16 @@ def round_to_states(states: AnalogStates, beam: Complexes, metric: Complexes) ->
     error so far (Babai's nearest plane).
     """
     order = np.argsort(np.abs(beam))
-    beam, root = beam[order], np.linalg.cholesky(metric[np.ix_(order, order)]).conj().T
+    beam = beam[order]
+    root = np.linalg.cholesky(metric[np.ix_(order, order)]).conj().T
     most = best_state_gain(states) ** 0.5
     wanted = (_TURNS * _LEVELS * most / np.abs(beam[-1]))[:, None] * beam
     made = wanted.copy()
     for element in reversed(range(len(beam))):
         owed = (wanted - made) @ root[element] / root[element, element]
         made[:, element] = nearest_gains(states, wanted[:, element] + owed)
-    seen, target = made @ root.T, root @ beam
+    seen = made @ root.T
+    target = root @ beam
     overlap = seen.conj() @ target
     factor = overlap / power(seen).sum(axis=1)
     best = (factor * overlap.conj()).real.argmax()

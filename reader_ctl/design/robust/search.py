@@ -29,12 +29,15 @@ _SPREAD = Stage(20, sharpness=(1.5, 1.5), step_size=(0.1, 0.1))
 _CLOSE_GAPS = Stage(10, sharpness=(4, 4), step_size=(0.15, 0.15), penalty_gain=0.006)
 _SHARPEN = Stage(120, sharpness=(4, 14), step_size=(0.15, 0.01), penalty_gain=0.015)
 _SETTLE = Stage(50, sharpness=(14, 30), step_size=(0.01, 0.001), penalty_gain=0.015)
-_LEAST_SPREADS, _MOST_SPREADS = 2, 20
-_MOST_EFFORT, _MOST_EFFORT_IF_RARE = 2, 14
-_FEW = 16
+_LEAST_SPREADS = 2  # Convergence shows only between two runs of the first stage.
+_MOST_SPREADS = 20
+_MOST_EFFORT = 2  # By so much the later stages may be lengthened.
+_MOST_EFFORT_IF_RARE = 14  # Rare outages show in few batches, and take more steps to remove.
+_MOST_CODEWORDS_TO_TRY_TWICE = 16
 _PRUNINGS = 6
 _MAX_SETTLINGS = 6
-_LEAST_PROGRESS, _NEGLIGIBLE = 0.01, 0.0005  # Of `served`.
+_LEAST_PROGRESS = 0.01  # In `served`, for another run of the first stage.
+_NEGLIGIBLE = 0.0005  # In `served`: less than a prediction's standard error.
 _COMM_GAINS = 1.02, 1.05, 1.1, 1.2, 1.5, 2, 4
 _MAX_SPARE_CODEWORDS = 48
 
@@ -70,12 +73,14 @@ def search(
     The first stage runs until it has converged. The later ones are lengthened to match, by a
     factor of up to `most_effort`.
     """
-    rng, is_rare = design_rng(seed), has_rare_outages(scenario)
+    rng = design_rng(seed)
+    is_rare = has_rare_outages(scenario)
     most_effort = most_effort or (_MOST_EFFORT_IF_RARE if is_rare else _MOST_EFFORT)
     check = held_out(scenario, max_outage, rng)
     training = with_multipath(design_positions(scenario, rng), rng)
     # Among few codewords, pruning now and then leaves one on the wrong side of a user.
-    attempts = 2 if codewords <= _FEW and not is_rare and most_effort >= 1 else 1
+    is_small = codewords <= _MOST_CODEWORDS_TO_TRY_TWICE
+    attempts = 2 if is_small and not is_rare and most_effort >= 1 else 1
     designs: list[Design] = []
 
     def report(attempt: int, share: float) -> None:
@@ -105,7 +110,9 @@ def _optimised(
     # Work is counted in steps times codewords.
     after_spread = _CLOSE_GAPS.steps * sum(sizes) + codewords * _SETTLE.steps
     after_spread += codewords * _SHARPEN.steps * (2 if scenario.array.analog else 1)
-    done, spreads, effort = 0, _LEAST_SPREADS, 1.0
+    done = 0
+    spreads = _LEAST_SPREADS
+    effort = 1.0
 
     def count_step(size: int) -> None:
         nonlocal done
@@ -150,7 +157,7 @@ def _settled(ascent: Ascent, effort: float, check: Samples, max_outage: float) -
             ascent.target_outage = room * result.outage / excess
         if excess > 1:
             ascent.penalty *= min(excess**2, 4)
-    # The last resort is the blunt one: more power for the users in every codeword.
+    # As a last resort, more power for the users in every codeword.
     last = designs[-1].beams
     return designs + [Design.checked(check, replace(last, comm=last.comm * g)) for g in _COMM_GAINS]
 
@@ -159,8 +166,10 @@ def _most_useful(samples: Samples, beams: Beams, count: int) -> list[int]:
     """Drop, one at a time, the codeword that is alone in serving the fewest positions."""
     beams = at_full_power(samples.scenario.array, beams)
     blocks = [served.reshape(len(beams), -1) for *_, served in outcomes(samples, beams)]
-    served, kept = np.concatenate(blocks, axis=1), list(range(len(beams)))
-    totals, servers = np.count_nonzero(served, axis=1), served.sum(axis=0)
+    served = np.concatenate(blocks, axis=1)
+    kept = list(range(len(beams)))
+    totals = np.count_nonzero(served, axis=1)
+    servers = served.sum(axis=0)
     while len(kept) > count:
         alone = served[:, servers == 1].sum(axis=1)
         servers -= served[kept.pop(np.lexsort([totals[kept], alone[kept]])[0])]

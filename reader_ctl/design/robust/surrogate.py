@@ -45,11 +45,13 @@ def derivatives(
     codeword gains nothing where another serves better. Reads that cost nothing earn nothing
     either: the optimiser has no reason to dilute the outage with repeated reads.
     """
-    read_odds, user_odds = _odds(margins.read, sharpness), _odds(margins.users, sharpness)
+    read_odds = _odds(margins.read, sharpness)
+    user_odds = _odds(margins.users, sharpness)
     odds = np.minimum(read_odds, user_odds)
     best = odds.max(axis=0)
     gain = (odds == best) * (best / (1 + best) ** 2)
-    unread, lost = 1 / (1 + read_odds), 1 / (1 + user_odds)
+    unread = 1 / (1 + read_odds)
+    lost = 1 / (1 + user_odds)
     cost = penalty * (read_odds * unread) * lost
     by_read = gain * (read_odds <= user_odds)
     by_users = gain - by_read + cost * (1 - lost)
@@ -88,7 +90,8 @@ def _through_margins(
 
 def gradient(samples: Samples, margins: Margins, by: Derivatives, by_feed: Singles) -> Singles:
     """(1 + U, N, M) against the conjugate weights; `by_feed` is that of the log fed power."""
-    at_tags, at_users = np.empty_like(margins.at_tags), margins.at_users * by.users
+    at_tags = np.empty_like(margins.at_tags)
+    at_users = margins.at_users * by.users
     np.multiply(margins.at_tags[0], by.sensing, out=at_tags[0])
     np.multiply(margins.at_tags[1:], by.comm, out=at_tags[1:])
     total = _back(at_tags, samples.tags).astype(complex)

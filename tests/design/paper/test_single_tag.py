@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from reader_ctl.design.paper.single_tag.cone import joint_by_cone_program
+from paper_programs import joint_by_cone_program, zero_forcing_by_program
 from reader_ctl.design.paper.single_tag.joint import joint
 from reader_ctl.design.paper.single_tag.reach import reach_m
-from reader_ctl.design.paper.single_tag.zero_forcing import zero_forcing, zero_forcing_by_program
+from reader_ctl.design.paper.single_tag.zero_forcing import zero_forcing
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.constraints import SinrConstraints

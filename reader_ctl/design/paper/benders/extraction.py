@@ -49,7 +49,8 @@ def _drawn(relaxation: Relaxation, factors: Complexes, deadline: float) -> Candi
     A user's beam becomes the part of its covariance that the user receives. That keeps the signal
     whole and leaks no more in any direction, so only the sensing beam can lose.
     """
-    sensing, comm = factors[0], factors[1:]
+    sensing = factors[0]
+    comm = factors[1:]
     heard = np.einsum("urm,um->ur", comm, relaxation.constraints.users)
     vectors = np.einsum("ur,urm->um", heard.conj(), comm)
     mixtures = np.linalg.svd(sensing)[0][:, :1].conj().T

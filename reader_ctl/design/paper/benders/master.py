@@ -62,7 +62,8 @@ class Master:
     """
 
     def __init__(self, order: Ints, chain: Ints, min_power_w: Floats) -> None:
-        self.chain, self.min_power_w = chain, min_power_w
+        self.chain = chain
+        self.min_power_w = min_power_w
         self._first = np.diff(chain, prepend=-1) != 0
         self._highs = highs = highspy.Highs()
         for option, value in _OPTIONS.items():

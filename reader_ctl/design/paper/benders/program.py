@@ -1,5 +1,6 @@
 """A semidefinite program over the beams' covariances, in a basis where it is well scaled."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -8,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from reader_ctl.design.paper.single_tag.cone import solved
 from reader_ctl.model.bound.constraints import unit_length
 from reader_ctl.model.units import Complexes, Floats
 
@@ -46,13 +46,15 @@ class Program:
         self, basis: Complexes, time_limit_s: float, penalty: RankPenalty | None = None
     ) -> "Solution | None":
         """For beams within the span of the orthonormal rows of `basis`. None if Clarabel fails."""
-        size, beams = len(basis), self.terms.shape[1]
+        size = len(basis)
+        beams = self.terms.shape[1]
         frames = [self._frame(basis, beam) for beam in range(beams)]
         rows = np.hstack(
             [self.terms[:, b] @ _powers(self.channels @ frame.T) for b, frame in enumerate(frames)]
         )
         total = np.concatenate([_powers(frame.T).sum(axis=0) for frame in frames])
-        packed, margin = cp.Variable(beams * size**2), cp.Variable()
+        packed = cp.Variable(beams * size**2)
+        margin = cp.Variable()
         margins = rows @ packed >= margin * self.need - self.spare
         cones = [
             cp.reshape(_real_form(size) @ packed[start : start + size**2], (2 * size,) * 2, "F")
@@ -122,5 +124,16 @@ def _powers(channels: Complexes) -> Floats:
 def _real_form(size: int) -> Any:
     """The map from a packed Hermitian matrix to [[Re, −Im], [Im, Re]], of equal eigenvalues."""
     square = np.eye(size**2).reshape(-1, size, size)
-    real, imag = (square + square.swapaxes(1, 2)) / 2, (square - square.swapaxes(1, 2)) / 2
+    real = (square + square.swapaxes(1, 2)) / 2
+    imag = (square - square.swapaxes(1, 2)) / 2
     return sparse.csr_array(np.block([[real, -imag], [imag, real]]).reshape(size**2, -1).T)
+
+
+def solved(problem: Any, **settings: Any) -> bool:
+    """Run Clarabel, and tell whether it left an answer, though maybe not an accurate one."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            problem.solve(solver=cp.CLARABEL, **settings)
+    except cp.SolverError:
+        return False
+    return all(variable.value is not None for variable in problem.variables())

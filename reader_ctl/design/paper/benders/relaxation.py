@@ -41,7 +41,9 @@ class Relaxation:
     def __init__(
         self, scenario: Scenario, constraints: SinrConstraints, ray: Ints, chain: Ints
     ) -> None:
-        self.scenario, self.constraints, self._chain = scenario, constraints, chain
+        self.scenario = scenario
+        self.constraints = constraints
+        self._chain = chain
         array = scenario.array
         self._limit_w = total_limit_w(array)
         self._chains = constraints.tag[np.diff(chain, prepend=-1) != 0]
@@ -106,7 +108,8 @@ class Relaxation:
 
     def _lines(self, reach_w: Floats) -> tuple[Ints, Ints]:
         """Each tag row's chain and line. The reader's is left out where waking implies it."""
-        slopes, wake_w = self.constraints.slopes, reach_w[:, :-1].max(axis=1)
+        slopes = self.constraints.slopes
+        wake_w = reach_w[:, :-1].max(axis=1)
         rows = np.repeat(wake_w[:, None] > 0, len(slopes), axis=1)
         rows[:, -1] &= reach_w[:, -1] > wake_w * (1 - slopes[-1] / slopes[:-1].max())
         chain, line = np.nonzero(rows)
@@ -117,12 +120,14 @@ class Relaxation:
         constraints = self.constraints
         caps, cap_gain = unit_length(self._caps[self._capped])
         channels = np.vstack([self._chains, constraints.users, caps])
-        chains, users = len(self._chains), len(constraints.users)
+        chains = len(self._chains)
+        users = len(constraints.users)
         shape = (1 + users, len(channels))
 
         chain, line = self._lines(reach_w)
         level = reach_w.max(axis=1)[chain] / self._limit_w
-        tags, rows = np.zeros((len(chain), *shape)), np.arange(len(chain))
+        tags = np.zeros((len(chain), *shape))
+        rows = np.arange(len(chain))
         tags[rows, 0, chain] = 1 / level
         tags[rows, 1:, chain] = -(constraints.slopes[line] / level)[:, None]
         # A line with no minimum power would be met exactly, and so be lost to rounding. The cuts
@@ -130,7 +135,8 @@ class Relaxation:
         tag_need = np.maximum(reach_w[chain, line] / self._limit_w / level, _TOLERANCE)
 
         point, user = np.nonzero(self._active_users)
-        links, rows = np.zeros((len(point), *shape)), np.arange(len(point))
+        links = np.zeros((len(point), *shape))
+        rows = np.arange(len(point))
         links[rows, :, chains + user] = -1
         links[rows, 1 + user, chains + user] = 1 / constraints.user_sinr[user]
         links[rows, :, self._chain[point]] = -constraints.backscatter_coupling[point, user, None]
@@ -138,7 +144,8 @@ class Relaxation:
         links /= level[:, None, None]
         link_need = constraints.noise_w[point, user] / self._limit_w / level
 
-        limits, rows = np.zeros((len(caps), *shape)), np.arange(len(caps))
+        limits = np.zeros((len(caps), *shape))
+        rows = np.arange(len(caps))
         limits[rows, :, chains + users + rows] = -cap_gain[:, None]
         need = np.concatenate([tag_need, link_need, np.zeros(len(caps))])
         spare = (np.arange(len(need)) >= len(need) - len(caps)).astype(float)
@@ -158,7 +165,8 @@ class Relaxation:
     def _cuts(self, program: Program, multipliers: Floats, reach_w: Floats) -> list[Cut]:
         chain, line = self._lines(reach_w)
         tags = len(chain)
-        cuts, supports = [], set()
+        cuts = []
+        supports = set()
         for cutoff in _MULTIPLIER_CUTOFFS:
             kept = multipliers.copy()
             kept[:tags] *= multipliers[:tags] >= cutoff * multipliers[:tags].max()
@@ -174,7 +182,8 @@ class Relaxation:
         return cuts
 
     def _add_rows(self, solution: Solution) -> bool:
-        constraints, before = self.constraints, self._active_users.sum() + self._capped.sum()
+        constraints = self.constraints
+        before = self._active_users.sum() + self._capped.sum()
         at_tag = received(constraints.tag, solution.factors).sum(axis=1, keepdims=True)
         backscatter = (
             constraints.backscatter_coupling * at_tag + constraints.noise_w / self._limit_w

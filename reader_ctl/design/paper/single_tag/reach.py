@@ -36,7 +36,8 @@ def reach_m(scenario: Scenario, angles_deg: ArrayLike, method: str = "joint") ->
     angles = np.asarray(angles_deg, float)
     if not np.isfinite(angles).all():
         raise InputError("an angle is not a finite number")
-    users, elements = len(scenario.users), scenario.array.elements
+    users = len(scenario.users)
+    elements = scenario.array.elements
     if method == "zero-forcing" and users >= elements:
         logging.getLogger(__name__).warning(
             "zero forcing reads no tag: a tag and %d user(s) take %d elements, not %d",
@@ -65,7 +66,8 @@ def _search_m(scenario: Scenario, rays: Floats, method: str) -> Floats:
 
 def horizon_m(scenario: Scenario) -> float:
     """A range beyond which the whole array, with no user to serve, can neither wake nor hear."""
-    array, budget = scenario.array, Budget.of(scenario)
+    array = scenario.array
+    budget = Budget.of(scenario)
     limit_w = total_limit_w(array)
     to_wake = budget.tag_sensitivity_w / limit_w
     to_hear = np.sqrt(budget.least_reply_w / (budget.backscatter * limit_w))

@@ -1,12 +1,14 @@
-"""The joint design as the paper states it: a second-order cone program, one point at a time."""
+"""The single-tag designs as the paper states them, to check the fast forms against."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import linprog
 
+from reader_ctl.design.paper.benders.program import solved
 from reader_ctl.design.paper.single_tag.joint import joint_by
+from reader_ctl.design.paper.single_tag.zero_forcing import nulled
 from reader_ctl.model.bound.constraints import Designs, SinrConstraints
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, Floats
@@ -49,11 +51,26 @@ def _solve(constraints: SinrConstraints, point: int) -> Complexes:
     return np.asarray(weights.value * np.sqrt(unit_w))
 
 
-def solved(problem: Any, **settings: Any) -> bool:
-    """Run Clarabel, and tell whether it left an answer, though maybe not an accurate one."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            problem.solve(solver=cp.CLARABEL, **settings)
-    except cp.SolverError:
-        return False
-    return all(variable.value is not None for variable in problem.variables())
+def zero_forcing_by_program(scenario: Scenario, points: Floats) -> Designs:
+    """The same beams with powers from the linear program, which assumes no null to be perfect."""
+    constraints, directions, separable = nulled(scenario, points)
+    lines = [
+        constraints.balance(directions, np.full(len(constraints), slope), min_power_w)
+        for slope, min_power_w in zip(constraints.slopes, constraints.min_power_w.T, strict=True)
+    ]
+    powers_w = np.zeros(directions.shape[:2])
+    for point in np.flatnonzero(separable):
+        matrix = np.vstack([m[point, :1] for m, _ in lines] + [lines[0][0][point, 1:]])
+        need_w = np.append(constraints.min_power_w[point], constraints.noise_w[point])
+        # Rows and columns of order one, as the solver's tolerances are absolute.
+        sensing_w = constraints.min_power_w[point].max()
+        user_level_w = (
+            constraints.noise_w[point] + constraints.backscatter_coupling[point] * sensing_w
+        )
+        level_w = np.append(np.full(len(lines), sensing_w), user_level_w)
+        unit_w = np.append(sensing_w, user_level_w * constraints.user_sinr)
+        scaled = matrix * unit_w / level_w[:, None]
+        result = linprog(unit_w / unit_w.max(), -scaled, -need_w / level_w)
+        if result.success:
+            powers_w[point] = result.x * unit_w
+    return Designs.within(scenario.array, directions * np.sqrt(powers_w)[:, :, None])
