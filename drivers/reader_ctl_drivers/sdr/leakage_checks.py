@@ -17,8 +17,13 @@ _LEAST_CARRIER_SNR = 0.05
 """Over the noise in the whole band. Below it, commands can't be placed."""
 _MAX_CARRIER_CHANGE = 0.25
 """In `_CARRIER_S`, which is 27 Hz of offset. Free crystals differ by hundreds of Hz."""
-_DEAD = 1e-3
-"""In power, against the median element. Antennas of one array couple more alike than that."""
+_DEAD = 0.1
+"""In amplitude, against the median element. Antennas of one array couple more alike than that."""
+_CLEAR_SNR = 1e3
+_LEAST_RISE = 2
+"""In power, of a live receiver's samples when a burst begins."""
+_MAX_CONDITION = 1e7
+"""Beyond it, the elements send nothing that tells them apart."""
 _SURE_SIGMAS = 3
 
 
@@ -60,11 +65,11 @@ def drift_warning(carriers: NdArray) -> str:
 def dead_receivers(capture: NdArray, rate_hz: float) -> list[int]:
     """Those that hear next to nothing of a burst that the others hear well."""
     margin = round(MARGIN_S * rate_hz)
-    burst = capture[:, margin : margin + round(_CARRIER_S * rate_hz)]
-    noise = noise_powers(capture, rate_hz)
-    rise = power(burst).mean(axis=1) / (power(capture[:, : margin // 3]).mean(axis=1) + 1e-30)
-    is_clear = np.median(power(burst).mean(axis=1)) * _DEAD > np.median(noise)
-    return np.flatnonzero(rise < 2).tolist() if is_clear else []
+    during = power(capture[:, margin : margin + round(_CARRIER_S * rate_hz)]).mean(axis=1)
+    before = power(capture[:, : round(_SILENCE_S * rate_hz)]).mean(axis=1)
+    if during.max() < _CLEAR_SNR * before.max():
+        return []
+    return np.flatnonzero(during <= _LEAST_RISE * before).tolist()
 
 
 def dead_transmitters(sent: NdArray, heard: NdArray) -> list[int]:
@@ -74,14 +79,14 @@ def dead_transmitters(sent: NdArray, heard: NdArray) -> list[int]:
     """
     terms, leaked = (x - x.mean(axis=1, keepdims=True, dtype=complex) for x in (sent, heard))
     gram = terms @ terms.conj().T
-    if np.linalg.cond(gram) > 1e7:
+    if np.linalg.cond(gram) > _MAX_CONDITION:
         return []
     gains = least_squares(gram, leaked @ terms.conj().T)
     noise = power(leaked - gains @ terms).mean(axis=1).sum()
     errors = np.sqrt(noise * np.linalg.inv(gram).diagonal().real)
     sizes = np.linalg.norm(gains, axis=0)
     typical = np.median(sizes - _SURE_SIGMAS * errors)
-    return np.flatnonzero(sizes + _SURE_SIGMAS * errors < np.sqrt(100 * _DEAD) * typical).tolist()
+    return np.flatnonzero(sizes + _SURE_SIGMAS * errors < _DEAD * typical).tolist()
 
 
 def _carriers(capture: NdArray, rate_hz: float) -> NdArray:

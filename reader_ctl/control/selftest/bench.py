@@ -6,7 +6,7 @@ Measuring and judging are apart, so that the judgement can be repeated from a bu
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from reader_ctl.control.devices import Context
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import watts
 
 if TYPE_CHECKING:
@@ -89,6 +90,11 @@ class Bench:
     @property
     def frequency_hz(self) -> float:
         return self.context.scenario.array.frequency_mhz * 1e6
+
+    @property
+    def without_search(self) -> Context:
+        """It lists one made-up tag, so that a reader that would search for others doesn't."""
+        return replace(self.context, tags=(Tag("0" * 24),))
 
     def carriers(self, back_off_db: float) -> Beams:
         """A codeword for each element alone, this far under its share of the scenario's power."""

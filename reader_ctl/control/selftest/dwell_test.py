@@ -10,8 +10,10 @@ _DWELL_S = 0.05
 def measure_dwells(bench: Bench, evidence: Evidence) -> None:
     """One element at a time, at its share of the scenario's power, which every reader can give."""
     rig = bench.rig
-    info = rig.prepare(bench.context)
+    info = rig.prepare(bench.context if rig.origin == "simulated" else bench.without_search)
     carriers = bench.carriers(back_off_db=0)
+    if info.antennas:  # A reader's ports take a codeword each.
+        carriers = carriers.take([port % len(carriers) for port in range(len(info.antennas))])
     rig.upload(carriers, bench.frequency_hz)
     evidence.values["asked_s"] = max(_DWELL_S, info.shortest_dwell_s)
     dwells = evidence.values["dwells"] = []

@@ -1,6 +1,7 @@
 """`selftest`, from a rig or from an earlier bundle."""
 
 from pathlib import Path
+from typing import Any
 
 from reader_ctl.control.devices import Context
 from reader_ctl.control.rig.connect import load_rig
@@ -56,14 +57,16 @@ def analyse_bundle(bundle: Path, output: Path | None, force: bool) -> SelfTest:
 
 
 def _analysed(bundle: Bundle, output: Path | None) -> SelfTest:
-    verdicts = judge(bundle)
-    result = SelfTest(**plain_json(vars(summary(bundle, verdicts))))
-    if output:
-        page = "<!doctype html><p>The page could not be drawn. See result.json."
-        try:
+    stated: dict[str, Any] = {}
+    page = "<!doctype html><p>There is no page yet. `reader-ctl selftest --analyse` draws one."
+    try:
+        verdicts = judge(bundle)
+        stated = plain_json(vars(summary(bundle, verdicts)))
+        if output:
             from reader_ctl.control.selftest.page import render_page
 
-            page = render_page(bundle.manifest, result, verdicts)
-        finally:  # Drawing takes seconds, in which Ctrl-C must not cost the evidence.
-            bundle.save(output, vars(result), page)
-    return result
+            page = render_page(bundle.manifest, SelfTest(**stated), verdicts)
+    finally:  # That takes seconds, in which Ctrl-C must not cost the evidence.
+        if output:
+            bundle.save(output, stated, page)
+    return SelfTest(**stated)

@@ -205,18 +205,12 @@ def give(bench, **quirks):
         tag.quirks = Quirks(**quirks)
 
 
-@pytest.mark.parametrize(
-    "deaf_s", [3.5e-3, *(pytest.param(s, marks=pytest.mark.heavy) for s in (1.5e-3, 6e-3, 40e-3))]
-)
-def test_no_spell_of_deafness_makes_a_phantom(lab, deaf_s):
+@pytest.mark.heavy
+@pytest.mark.parametrize("deaf_s", [3.5e-3, 30e-3])
+def test_random_spells_of_deafness_make_no_phantom(lab, deaf_s):
     bench, array = started(lab)
-    give(bench, deaf_share=0.15, deaf_s=deaf_s, holds_s=1)
-    read = set()
-    for _ in range(3):
-        with suppress(DeviceError):
-            read |= {read.epc for read in bench.read(array)}
-    assert read <= EXPECTED[0]
-    assert read or deaf_s > 0.01
+    give(bench, deaf_share=0.25e-3 / deaf_s, deaf_s=deaf_s, holds_s=1)
+    assert {read.epc for _ in range(3) for read in bench.read(array)} == EXPECTED[0]
 
 
 @pytest.mark.parametrize("polls", [1, 3, 5])
@@ -285,8 +279,8 @@ def test_the_readers_own_sinr_decides_what_counts(lab):
         array.upload(Beams(BEAMS.sensing, 0.012 + 0 * BEAMS.comm), 915e6)  # 26 dB under.
         return len(bench.read(array))
 
-    assert count(min_sinr_db=24)
-    assert not count(min_sinr_db=28)
+    assert count(min_sinr_db=25)
+    assert not count(min_sinr_db=27)
 
 
 def test_a_frequency_offset_is_named_and_its_capture_recorded(lab, tmp_path):

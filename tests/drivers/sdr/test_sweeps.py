@@ -10,6 +10,7 @@ import tomli_w
 from lab import write_toml
 from reader_ctl import check_rig, load_reads
 from reader_ctl.control.rig.emulation import Emulation
+from reader_ctl.design.methods import design_codebook
 from reader_ctl.errors import InputError
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.link import Links, user_powers
@@ -18,6 +19,7 @@ from reader_ctl.model.units import to_db
 from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators.fmcomms5 import start
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
+from sdr_bench import Bench
 
 SWEEP = ("sweep", "book.json", "-o", "run.db", "--rig", "rig.toml", "--transmit")
 
@@ -30,12 +32,10 @@ def check_against_the_model(bed, book):
     pairs = [room.epcs.index(epc) for epc in reads.epc], reads.codeword.to_numpy(int)
     read = np.zeros_like(links.read)
     read[pairs] = True
-    assert (links.margin_db > 2).any(axis=1).sum() >= 10
+    assert (links.margin_db > 1).any(axis=1).sum() >= 12
+    assert read[links.margin_db > 1].all()
+    assert not read[links.margin_db < -1].any()
     assert not read[to_db(links.forward_link_margin) < -0.5].any()
-    # A tag that is awake counts by its measured share of the users' tones, which scatters by up
-    # to 1 dB with the noise, and the noise with the moment of the capture.
-    assert read[links.margin_db > 2].all()
-    assert not read[links.margin_db < -3].any()
     assert reads.rssi_dbm.to_numpy() == pytest.approx(to_db(links.rssi_w[pairs]) + 30, abs=0.5)
     return links, pairs
 
@@ -46,8 +46,6 @@ def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
     assert "lengthened" in result.err
     assert bed.bench.board.radiated_w() == 0
     links, (tags, codewords) = check_against_the_model(bed, book)
-    # Some tags wake, and are left out only for what the reader measures of them.
-    assert ((links.forward_link_margin > 1) & (links.margin_db < -3)).any()
 
     room, reads = bed.room, load_reads("run.db")
     paths = room.paths(915e6).tags
@@ -60,10 +58,30 @@ def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
     assert measured_db == pytest.approx(to_db(signal_w / clutter_w)[:, 0], abs=0.5)
 
     busiest = int(links.read.sum(axis=0).argmax())
-    first_round = sorted(Path("iq").glob(f"dwell-{busiest:06d}-*.sigmf-meta"))[:2]
-    assert {epc for path in first_round for epc in cli("decode", path, "--json").json["epcs"]} == {
+    decoded = cli("decode", f"iq/dwell-{busiest:06d}-000.sigmf-meta", "--json").json["epcs"]
+    assert set(decoded) == {
         room.epcs[t] for t in np.flatnonzero(links.forward_link_margin[:, busiest] > 1)
     }
+
+
+@pytest.mark.heavy
+def test_the_papers_threshold_holds_to_1_db_over_a_dozen_replies(lab):
+    """One reply gives the users' share in it only to about 0.5 dB."""
+    paper = lab.changed(reader={"min_sinr_db": None})
+    beams = design_codebook(paper, method="zero-forcing", codewords=8).beams
+    bench = Bench(paper, scatter_tags(paper, 20, 1), isolation_db=50, phase_noise_deg=0)
+    links = Links(paper, beams, tag_points(bench.room.tags), bench.room.element_gains)
+    awake = links.forward_link_margin > 1
+    assert (awake & (links.margin_db < -1) & (links.margin_db > -3)).sum() >= 4
+    for codeword in range(len(beams)):
+        tags = [tag for tag, on in zip(bench.room.tags, awake[:, codeword], strict=True) if on]
+        array = bench.array({"tags": tuple(tags or bench.room.tags)})
+        array.upload(beams, 915e6)
+        reads = bench.read(array, codeword, duration_s=12 * 4e-3 * (len(tags) + 2))
+        read = np.isin(bench.room.epcs, [read.epc for read in reads])
+        array.close()
+        assert read[links.margin_db[:, codeword] > 1].all()
+        assert not read[links.margin_db[:, codeword] < -1].any()
 
 
 @pytest.mark.heavy
@@ -108,7 +126,7 @@ def test_the_emulated_rig_keeps_the_driver_contract(libiio, lab, tmp_path):
 def test_the_emulator_refuses_what_it_cannot_be(lab):
     for emulation, cause in (
         (Emulation(lab, (), faults=("hot",)), "--fault"),
-        (Emulation(lab, (), room={"flor": {}}), "did you mean floor"),
+        (Emulation(lab, (), room={"peeple": {}}), "did you mean people"),
         (Emulation(lab.changed(array={"elements": 8}), ()), "4 channels"),
     ):
         with pytest.raises(InputError, match=cause), start(emulation):

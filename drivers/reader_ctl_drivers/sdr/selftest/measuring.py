@@ -1,7 +1,6 @@
 """The bursts of the test. Each is stored, and none is judged here."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from reader_ctl.control.rig.local import LocalRig
 from reader_ctl.control.selftest.bench import Bench, Evidence, wire_log
 from reader_ctl.errors import DeviceError
 from reader_ctl.gen2.waveform import NdArray
-from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import to_db, watts
 from reader_ctl_drivers.sdr.edges import RAMP_S
 from reader_ctl_drivers.sdr.selftest.stimulus import MARKER_S, SLOT_S, stimulus
@@ -81,9 +79,7 @@ class _Test:
 
     def _set_up(self) -> bool:
         """True if the radio says that its channels' phases may have changed."""
-        # With a tag listed, a rig that must hop can be prepared. No tag is polled.
-        context = replace(self._bench.context, tags=(Tag("0000"),))
-        self._limits = self._bench.rig.prepare(context).limits
+        self._limits = self._bench.rig.prepare(self._bench.without_search).limits
         declared = self._radio.tune(self._bench.frequency_hz)
         self._upload()
         return declared
