@@ -3,12 +3,13 @@
 from collections import namedtuple
 from dataclasses import replace
 from pathlib import Path
+from weakref import WeakSet
 
 import numpy as np
 
 from reader_ctl.control.devices import Context, Dwell
 from reader_ctl.model.units import from_db, watts
-from reader_ctl_drivers.emulators.sdr.bench import Air
+from reader_ctl_drivers.emulators.sdr.bench import Air, Listening
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.emulators.sdr.transmission import Signal
 from reader_ctl_drivers.sdr.array import ArraySettings, SdrArray
@@ -60,7 +61,7 @@ class PlainRadio(Radio):
         clock.sleep(OFF_S)
         scale = (watts(self.bench.tx_full_scale_dbm) * from_db(gain_db)) ** 0.5
         count = samples.shape[1] + round(2 * MARGIN_S * self.rx_rate_hz)
-        listening = self.bench.air.listen(clock.now_s(), np.inf)
+        listening = self.bench.listen()
         clock.sleep(MARGIN_S - RAMP_S + self.bench.rng.uniform(0, 20e-6))
         self._send(self.quantised(ramped(samples, self.tx_rate_hz)) * scale, loops=False)
         burst.start_s = clock.now_s() + RAMP_S
@@ -72,19 +73,18 @@ class PlainRadio(Radio):
     def _send(self, samples, loops=True):
         now_s = self.bench.clock.now_s()
         signal = Signal(samples.astype(np.complex64), self.tx_rate_hz, self.lo_hz, now_s, loops)
-        self.bench.air.send(signal, now_s)
-        self.bench.sent.append((now_s, signal))
+        self.bench.send(signal)
 
     def capture(self, count):
         clock, dropped = self.bench.clock, self._next_drop()
         clock.sleep(self.bench.rng.uniform(0, 3e-3))
-        start_s = clock.now_s()
+        listening = self.bench.listen()
         clock.sleep((count + dropped) / self.rx_rate_hz)
-        return self._received(self.bench.air.listen(start_s, clock.now_s()), count, dropped)
+        return self._received(listening, count, dropped)
 
     def begin_capture(self):
         self.bench.clock.sleep(self.bench.rng.uniform(0, 3e-3))
-        self._listening = self.bench.air.listen(self.bench.clock.now_s(), np.inf)
+        self._listening = self.bench.listen()
 
     def end_capture(self):
         listening, self._listening = self._listening, None
@@ -131,9 +131,24 @@ class Bench:
         self.air = Air(self.room, BenchSettings(**impairments), seed)
         self.clock.epoch_s = self.air.on_air.since_s
         self.clock.sleep(_START_S)
+        self._listenings = WeakSet()
         self.tx_full_scale_dbm = scenario.array.power_dbm + 8
         self.context = Context(scenario, tuple(tags))
         self.frequency_hz = scenario.array.frequency_mhz * 1e6
+
+    def send(self, signal):
+        before = self.air.on_air
+        self.air.send(signal, signal.origin_s)
+        self.sent.append((signal.origin_s, signal))
+        for listening in self._listenings if self.air.on_air is not before else ():
+            listening.transmissions.append(self.air.on_air)
+
+    def listen(self):
+        """To all that is on the air from now on."""
+        air = self.air
+        listening = Listening(self.clock.now_s(), np.inf, [air.on_air], air.other_sensing())
+        self._listenings.add(listening)
+        return listening
 
     def array(self, context=None, **settings):
         full_dbm = self.room.scenario.array.power_dbm - min(self.air.settings.isolation_db, 45) + 30

@@ -25,6 +25,7 @@ from reader_ctl.control.regulation.ripple import Ripple
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.polling import ScriptTooLong
 from reader_ctl.model.units import power, to_db
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband, wanted_rate_hz
 from reader_ctl_drivers.sdr.burst import Interrogator
 from reader_ctl_drivers.sdr.device import RadioDevice
@@ -93,12 +94,14 @@ class _Session:
     ripple: Ripple | None
     frequency_hz: float | None = None
     ripple_checked: set[int] = field(default_factory=set)
+    tell_once: WarnOnce = field(default_factory=lambda: WarnOnce(log.info))
 
 
 class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
     steers = True
 
     _session: _Session | None = None
+    _roll_call_s = 0.0
 
     def open(self) -> None:
         self._session = None
@@ -106,28 +109,13 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
 
     def prepare(self, context: Context) -> None:
         settings, radio, scenario = self.settings, self.radio, context.scenario
-        links = settings.links()
+        rate_hz = wanted_rate_hz(settings.links()[0])
         self._check_fit(scenario.array.elements)
         self.mute()
-        radio.configure(scenario.array.elements, wanted_rate_hz(links[0]), settings.rx_gain_db)
-        baseband = Baseband.of(wanted_rate_hz(links[0]), radio.tx_rate_hz, radio.rx_rate_hz)
-        waveform = choose_waveform(links, scenario, baseband.rate_hz, context.limits)
-        if context.limits:
-            # A signal that is too wide is so at any power.
-            nothing = np.zeros((1, 1 + len(scenario.users), scenario.array.elements), complex)
-            silence = Beams(nothing[:, 0], nothing[:, 1:])
-            emission_of(waveform, context.limits).check(scenario.array, silence)
-            if waveform.link.tari_s != links[0].tari_s:
-                tari_us = waveform.link.tari_s * 1e6
-                log.info("tari_us is %g, for the spectrum of %s", tari_us, context.limits.region)
-
+        radio.configure(scenario.array.elements, rate_hz, settings.rx_gain_db)
+        baseband = Baseband.of(rate_hz, radio.tx_rate_hz, radio.rx_rate_hz)
+        waveform = self._lawful_waveform(context, baseband.rate_hz)
         signal = waveform.signal
-        if signal.users and overlap_hz(signal.layout, waveform.link):
-            log.warning(
-                "with blf_khz = %g the users' subcarriers reach into the band of the tags' "
-                "replies, which costs sensitivity; 250 keeps them apart",
-                settings.blf_khz,
-            )
         transmitter = Transmitter(radio, baseband, signal, context, settings.tx_full_scale_dbm)
         max_samples = radio.max_burst_samples // baseband.up
         reader = Reader(
@@ -147,13 +135,32 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         self.comm_crest = float(transmitter.crests.max(initial=1))
         self.sensitivity_dbm = None
         try:
-            self.shortest_dwell_s = reader.roll_call_s()
+            self._roll_call_s = reader.roll_call_s()
         except ScriptTooLong as error:
             raise self._too_long(error) from error
 
+    def _lawful_waveform(self, context: Context, rate_hz: int) -> Waveform:
+        links, scenario = self.settings.links(), context.scenario
+        waveform = choose_waveform(links, scenario, rate_hz, context.limits)
+        if context.limits:
+            # A signal that is too wide is so at any power.
+            nothing = np.zeros((1, 1 + len(scenario.users), scenario.array.elements), complex)
+            silence = Beams(nothing[:, 0], nothing[:, 1:])
+            emission_of(waveform, context.limits).check(scenario.array, silence)
+            if waveform.link.tari_s != links[0].tari_s:
+                tari_us = waveform.link.tari_s * 1e6
+                log.info("tari_us is %g, for the spectrum of %s", tari_us, context.limits.region)
+        if scenario.users and overlap_hz(waveform.signal.layout, waveform.link):
+            log.warning(
+                "with blf_khz = %g the users' subcarriers reach into the band of the tags' "
+                "replies, which costs sensitivity; 250 keeps them apart",
+                self.settings.blf_khz,
+            )
+        return waveform
+
     def traits(self) -> ReaderTraits:
         return ReaderTraits(
-            self.shortest_dwell_s, records=True, rests=self.radio.bounds_bursts, singulates=True
+            self._roll_call_s, records=True, rests=self.radio.bounds_bursts, singulates=True
         )
 
     def self_test(self) -> None:
@@ -187,10 +194,10 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         if limits := session.context.limits:
             check_rounding(limits, session.context.scenario, session.transmitter.rounding_w_hz)
         if self.radio.tune(frequency_hz):
-            log.info(
-                "%s was tuned to %g MHz; a calibration from before that no longer holds",
-                self.radio.name,
-                frequency_hz / 1e6,
+            session.tell_once(
+                f"{self.radio.name} was tuned to {frequency_hz / 1e6:g} MHz; a calibration from "
+                "before that no longer holds",
+                "tuned",
             )
         session.frequency_hz = frequency_hz
         return made
@@ -276,7 +283,10 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         return [float(to_db(w + 1e-20)) for w in power(self.radio.capture(2**15)).mean(axis=1)]
 
     def mute(self) -> None:
-        (self._session.transmitter if self._session else self.radio).mute()
+        if self._session:
+            self._session.transmitter.mute()
+        else:
+            self.radio.mute()
 
     def _uploaded(self, codeword: int) -> _Session:
         if (session := self._prepared()).frequency_hz is None:

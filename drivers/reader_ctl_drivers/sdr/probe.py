@@ -25,9 +25,9 @@ from reader_ctl.model.units import power, to_db, watts
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.device import RadioDevice
+from reader_ctl_drivers.sdr.dwell_capture import DwellCapture
 from reader_ctl_drivers.sdr.leakage_checks import RUN_SELFTEST
 from reader_ctl_drivers.sdr.link_quality import LinkQuality
-from reader_ctl_drivers.sdr.listening import Listening
 from reader_ctl_drivers.sdr.ofdm import MAX_PILOTS
 from reader_ctl_drivers.sdr.recorder import Recorder
 from reader_ctl_drivers.sdr.user_receiver import UserReceiver
@@ -69,7 +69,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
 
     listens_throughout = True
 
-    _listening: Listening | None = None
+    _capture: DwellCapture | None = None
     _frames: Frames | None = None
     _pilots: Sequence[Pilot] = ()
     _scale = 0.0
@@ -99,11 +99,11 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
     def begin(self, dwell: Dwell) -> None:
         self._stop_listening()
         self._frames, self._pilots = None, ()
-        self._listening = self._listen(dwell)
+        self._capture = self._listen(dwell)
 
     def end(self, dwell: Dwell) -> None:
-        if self._listening:
-            self._listening.end(_least_listening_s(dwell))
+        if self._capture:
+            self._capture.end(_least_listening_s(dwell))
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         user, quality = self.settings.user, self._finish(dwell)
@@ -135,7 +135,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         self._stop_listening()
         super().mute()
 
-    def _listen(self, dwell: Dwell) -> Listening:
+    def _listen(self, dwell: Dwell) -> DwellCapture:
         if dwell.frequency_hz != self._frequency_hz:
             self.radio.tune(dwell.frequency_hz - DETUNING_HZ)
             self._frequency_hz = dwell.frequency_hz
@@ -150,33 +150,33 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             self._recorder.save(tuned, samples, start_s, about)
 
         quality = LinkQuality(self._scenario, user)
-        return Listening(
+        return DwellCapture(
             self.radio, self._receiver, quality, record if self._recorder.is_on else None
         )
 
     def _stop_listening(self) -> None:
-        if self._listening:
-            self._listening.stop()
-        self._listening = None
+        if self._capture:
+            self._capture.stop()
+        self._capture = None
 
     def _finish(self, dwell: Dwell) -> LinkQuality:
         """The dwell's capture. If its gain was wrong, a short one at a better gain follows it."""
         least_s = _least_listening_s(dwell)
         counted: list[Frames] = []
         for _ in range(_CAPTURES):
-            listening = self._listening = self._listening or self._listen(dwell)
-            listening.finish(least_s)
-            self._listening = None
-            if not listening.whole:
+            capture = self._capture = self._capture or self._listen(dwell)
+            capture.finish(least_s)
+            self._capture = None
+            if not capture.whole:
                 self._warn(
                     f"user {self.settings.user}'s probe missed some frames, which lowers the "
                     "goodput: samples came faster than this host or its link could take them"
                 )
-            quality = listening.quality
+            quality = capture.quality
             if quality.found_frames or not counted:
-                counted.append(quality.frames(listening.duration_s))
+                counted.append(quality.frames(capture.duration_s))
             self._scale = math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
-            if self._gain_was_usable(listening.peak_dbfs):
+            if self._gain_was_usable(capture.peak_dbfs):
                 break
             least_s = _LEAST_LISTENING_S
         else:
@@ -189,7 +189,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         )
         if dwell.pilot_w:
             scale = self._scale / math.sqrt(dwell.pilot_w)
-            self._pilots = quality.pilots(listening.start_s, scale)
+            self._pilots = quality.pilots(capture.start_s, scale)
         return quality
 
     def _gain_was_usable(self, peak_dbfs: float) -> bool:

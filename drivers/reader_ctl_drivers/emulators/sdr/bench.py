@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from weakref import WeakSet
 
 import numpy as np
 from scipy.signal import lfilter
@@ -40,26 +39,28 @@ class Listening:
 
 
 class Air:
-    """A board calls `send` whenever its output changes, and `listen` as a capture begins.
+    """A board calls `send` whenever its output changes, and `at_array` or `at_user` to receive.
 
     Attributes:
         crystal_errors: (U,) the share by which each probe's crystal is faster than the array's.
         lock: Held while the signal or the tags change.
         other_sensing: Gives the (M,) carrier weights that a separate reader radiates now. It is
-            called from `listen`, with no lock held.
+            called with no lock held.
     """
 
     def __init__(self, room: Room, settings: BenchSettings, seed: int) -> None:
-        self.room, self.settings, self.lock = room, settings, threading.RLock()
+        self.room = room
+        self.settings = settings
+        self.lock = threading.RLock()
         self.other_sensing: Callable[[], Complexes] = lambda: np.zeros(0, complex)
-        scenario, self._rng = room.scenario, np.random.default_rng([seed, 6])
+        self._rng = np.random.default_rng([seed, 6])
+        scenario = room.scenario
         elements = scenario.array.elements
         turns = self._rng.random((elements, elements))
         self._leakage = np.sqrt(from_db(-settings.isolation_db)) * np.exp(2j * np.pi * turns)
         self.crystal_errors = self._rng.uniform(-1, 1, len(scenario.users)) * _PROBE_CRYSTAL_ERROR
         self._streams: dict[int, tuple[float, float]] = {}
         self._reader_error = self._rng.uniform(-1, 1) * _READER_CRYSTAL_ERROR
-        self._listenings: WeakSet[Listening] = WeakSet()
         self._began_s = time.monotonic()
         frequency_hz = scenario.array.frequency_mhz * 1e6
         silence = Signal(np.zeros((elements, 1), np.complex64), 1e6, frequency_hz, self._began_s)
@@ -72,18 +73,7 @@ class Air:
             retuned = (signal.rate_hz, signal.frequency_hz) != (before.rate_hz, before.frequency_hz)
             if not (retuned or signal.is_on or before.is_on):
                 return
-            since_s = at_s or time.monotonic()
-            self.on_air = self.on_air.followed_by(self._amplified(signal), since_s)
-            for listening in self._listenings:
-                if since_s < listening.end_s:
-                    listening.transmissions.append(self.on_air)
-
-    def listen(self, start_s: float, end_s: float) -> Listening:
-        other_carrier = self.other_sensing()
-        with self.lock:
-            listening = Listening(start_s, end_s, [self.on_air], other_carrier)
-            self._listenings.add(listening)
-        return listening
+            self.on_air = self.on_air.followed_by(self._amplified(signal), at_s or time.monotonic())
 
     def at_array(self, listening: Listening, rate_hz: float, lo_hz: float, count: int) -> NdArray:
         """(M, count): leakage, replies and noise; only noise at another frequency or rate."""
@@ -113,31 +103,40 @@ class Air:
             since_s = listening.start_s
         self._streams[user] = listening.start_s + count / rate_hz, since_s
 
-        def field(on_air: Transmission, start_s: float, count: int) -> NdArray | None:
-            signal = on_air.signal
-            offset_hz = signal.frequency_hz - lo_hz * pace
+        step_s = 1 / (rate_hz * pace)
+
+        def true_s(nominal_s: float) -> float:
+            return float(since_s + (nominal_s - since_s) / pace)
+
+        def mixer(frequency_hz: float, start_s: float, count: int) -> NdArray | None:
+            offset_hz = frequency_hz - lo_hz * pace
             if abs(offset_hz) > rate_hz / 2:
                 return None
-            first_s, step_s = since_s + (start_s - since_s) / pace, 1 / (rate_hz * pace)
-            heard = self._at_antenna(user, on_air, first_s, step_s, count)
-            age_s = first_s - self._began_s
-            if len(other := listening.other_carrier):
-                apart_hz = self._reader_error * signal.frequency_hz
-                level = np.complex64(on_air.paths_at(first_s).users[user] @ other)
-                heard += level * _turning(apart_hz * age_s, apart_hz * step_s, count)
-            heard *= _turning(offset_hz * age_s, offset_hz * step_s, count)
-            return self._jittered(heard[None], rate_hz)
+            age_s = true_s(start_s) - self._began_s
+            return self._jittered(_turning(offset_hz * age_s, offset_hz * step_s, count), rate_hz)
+
+        def field(on_air: Transmission, start_s: float, count: int) -> NdArray | None:
+            signal = on_air.signal
+            if not signal.is_on or (mixed := mixer(signal.frequency_hz, start_s, count)) is None:
+                return None
+            return np.asarray(
+                mixed * self._at_antenna(user, on_air, true_s(start_s), step_s, count)
+            )
 
         figure_db = self.room.scenario.users[user].noise_figure_db
-        return self._received(listening, field, figure_db, rate_hz, (1, count))
+        received = self._received(listening, field, figure_db, rate_hz, (1, count))
+        if listening.other_carrier.any():
+            reader_hz = self.on_air.signal.frequency_hz * (1 + self._reader_error)
+            if (mixed := mixer(reader_hz, listening.start_s, count)) is not None:
+                channel = self.on_air.paths_at(listening.start_s).users[user]
+                received += np.complex64(channel @ listening.other_carrier) * mixed
+        return received
 
     def _at_antenna(
         self, user: int, on_air: Transmission, first_s: float, step_s: float, count: int
     ) -> NdArray:
         """The array's signal at a user, at evenly spaced instants."""
         signal = on_air.signal
-        if not signal.is_on:
-            return np.zeros(count, np.complex64)
         instants = (first_s - signal.origin_s + np.arange(count) * step_s) * signal.rate_hz
         first = math.floor(instants[0]) - 1
         sent = signal.between(first, math.floor(instants[-1]) + 3 - first)
@@ -191,11 +190,13 @@ class Air:
 
 
 def _turning(first_cycles: float, step_cycles: float, count: int) -> NdArray:
-    """Unit phasors, as a product of a coarse and a fine table."""
+    """(1, count) unit phasors, as a product of a coarse and a fine table."""
     size = math.isqrt(count) + 1
     coarse = np.exp(2j * np.pi * (first_cycles % 1 + step_cycles * np.arange(0, count, size)))
     fine = np.exp(2j * np.pi * step_cycles * np.arange(size))
-    return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).ravel()[:count]
+    return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).reshape(1, -1)[
+        :, :count
+    ]
 
 
 def _interpolated(samples: NdArray, instants: NdArray) -> NdArray:

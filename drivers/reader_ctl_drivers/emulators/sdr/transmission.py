@@ -26,6 +26,8 @@ _STEADY_BLOCKS = 10
 _CHANNEL_STEP_S = 4e-3
 """A moving user's channel is a straight line for so long, to -50 dB at 1.5 m/s."""
 _CACHED_CYCLES = 8
+_NEW_BEAM = 0.01
+"""A carrier whose weights differ by this share is another codeword's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +119,13 @@ class Transmission:
         return cls(room, signal, signal.origin_s, past)
 
     def __init__(self, room: Room, signal: Signal, since_s: float, past: _Past) -> None:
-        self.signal, self.since_s, self._room = signal, since_s, room
+        self._room = room
+        self.signal = signal
+        self.since_s = since_s
         self.until_s = math.inf
         carrier, others = signal.beams
         # As in the simulator, fading is drawn anew for each stay on a beam.
-        if carrier.any() and np.linalg.norm(carrier - past.aim) > 0.01 * np.linalg.norm(carrier):
+        if carrier.any() and np.linalg.norm(carrier - past.aim) > _NEW_BEAM * np.linalg.norm(carrier):
             past = replace(past, aim=carrier, moment=past.moment + 1)
         self._tags = [copy(tag) for tag in past.tags]
         self._past = replace(past, tags=self._tags)

@@ -23,7 +23,7 @@ _SILENCE = 1e-4
 """Under a converter's least step."""
 
 
-class Listening:
+class DwellCapture:
     """Making one starts the capture. Its attributes are complete after `finish`.
 
     `record`, if given, takes samples (1, count) and the time of the first.
