@@ -165,7 +165,9 @@ def test_the_sinr_is_the_least_of_the_dwell(lab):
     assert probe.measure(dwell)[0] == pytest.approx(14, abs=0.5)
 
 
-@pytest.mark.parametrize("sensing_db", [0, 6, 12])
+@pytest.mark.parametrize(
+    "sensing_db", [6, *(pytest.param(db, marks=pytest.mark.heavy) for db in (0, 12))]
+)
 def test_a_cancelling_user_gets_frames_that_another_loses(lab, caplog, sensing_db):
     bench, array, probe = served(lab, sensing_db, sensing_db, cancellation_db=20)
     _, (heard,) = bench.serve(array, [probe])
@@ -211,7 +213,7 @@ def test_a_probe_that_hears_no_frame_says_so_and_gives_no_sinr(lab, caplog, room
     assert cause in caplog.text
 
 
-@pytest.mark.parametrize("own", [0, 1])
+@pytest.mark.parametrize("own", [0, pytest.param(1, marks=pytest.mark.heavy)])
 def test_pilots_follow_a_walker_during_commands_with_or_without_its_beam(lab, own):
     room = {"box": BOX, "walks": [{"path_m": [[5, 0]], "speed_m_s": 1}]}
     bench, array, probe = served(lab, 10, room=room)

@@ -42,6 +42,7 @@ def test_bit_errors_in_noise_follow_theory(modulation, snr_db):
     assert to_db(frames.interference_power.mean() * sinr) == pytest.approx(0, abs=0.2)
 
 
+@pytest.mark.heavy
 def test_frames_are_lost_as_the_simulator_models_it():
     signal, snr = UserSignal(WIDE, ("qpsk",), 4), from_db(9.7)
     samples = heard(np.random.default_rng(1), signal, [1], 150, noise_power=symbol_snr(1) / snr)
@@ -50,7 +51,9 @@ def test_frames_are_lost_as_the_simulator_models_it():
     assert fewest < lost < most
 
 
-@pytest.mark.parametrize("users", [1, 2, 4, 8, 16])
+@pytest.mark.parametrize(
+    "users", [1, 2, *(pytest.param(n, marks=pytest.mark.heavy) for n in (4, 8, 16))]
+)
 def test_any_offset_delay_and_layout_with_any_beams_absent_or_weak(users):
     rng = np.random.default_rng(users)
     signals = [UserSignal(layout, ("qpsk",) * users, 4) for layout in LAYOUTS]

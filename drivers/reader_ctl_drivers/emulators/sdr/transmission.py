@@ -125,7 +125,9 @@ class Transmission:
         self.until_s = math.inf
         carrier, others = signal.beams
         # As in the simulator, fading is drawn anew for each stay on a beam.
-        if carrier.any() and np.linalg.norm(carrier - past.aim) > _NEW_BEAM * np.linalg.norm(carrier):
+        if carrier.any() and np.linalg.norm(carrier - past.aim) > _NEW_BEAM * np.linalg.norm(
+            carrier
+        ):
             past = replace(past, aim=carrier, moment=past.moment + 1)
         self._tags = [copy(tag) for tag in past.tags]
         self._past = replace(past, tags=self._tags)
