@@ -183,6 +183,14 @@ class BeamFormer:
             own = Beams(_unit(own.sensing) * power_w**0.5, comm)
         return Formed(own, margin_db, self._scheduled[codeword].copy())
 
+    def form_all(self, forecast: Forecast, known: Bools, learned_margin: Floats) -> list[Formed]:
+        """Every codeword, as `form` makes it in a second sweep, which knows what the first read."""
+        for _ in range(2):
+            formed = [
+                self.form(n, forecast, known, learned_margin) for n in range(len(self._beams))
+            ]
+        return formed
+
     def _best(self, codeword: int, demand: _Demand) -> _Candidate:
         forecast = demand.forecast
         aim = _unit(self._beams.sensing[codeword])
@@ -417,9 +425,5 @@ def still_room_beams(codebook: Codebook, scenario: Scenario | None = None) -> Be
     paths = user_paths(scenario)
     forecast = Forecast.still(paths.comm, paths.sensing, np.full(users, _STILL_ERROR))
     former = BeamFormer(scenario, codebook.beams, codebook.method)
-    for _ in range(2):  # The second sweep knows what the first has read.
-        formed = [
-            former.form(codeword, forecast, np.ones(users, bool), np.ones(users)).beams
-            for codeword in range(len(codebook))
-        ]
-    return as_uploaded(scenario.array, Beams.joined(formed))
+    formed = former.form_all(forecast, np.ones(users, bool), np.ones(users))
+    return as_uploaded(scenario.array, Beams.joined([each.beams for each in formed]))

@@ -1,4 +1,4 @@
-"""An adapted codebook, kept as its difference from the original, which may hold a whole room."""
+"""A codebook that tracking adapted in a run of format 2: a JSON Merge Patch on the original."""
 
 import json
 from dataclasses import dataclass, field
@@ -22,14 +22,6 @@ class Adaptation:
     @cached_property
     def book(self) -> Codebook:
         return codebook_from_document(_patched(self._original, json.loads(self._patch)), self._run)
-
-
-def merge_patch(old: Any, new: Any) -> Any:
-    """The JSON Merge Patch (RFC 7386) that turns `old` into `new`."""
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return new
-    changed = {k: merge_patch(old.get(k), v) for k, v in new.items() if old.get(k) != v}
-    return dict.fromkeys(key for key in old if key not in new) | changed
 
 
 def _patched(old: Any, patch: Any) -> Any:

@@ -1,6 +1,7 @@
 """What tracking chose for each dwell, and how a run packs those beams."""
 
 import json
+import math
 import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ class Steering:
 
     Attributes:
         beams: Its one codeword, as expected on the air.
-        margin_db: (U,) how far above its required SINR each user's beam was aimed.
+        margin_db: (U,) each user's expected SINR less the required, or NaN if it got no beam.
         given_up: (U,) the users who could not be served, and got no beam.
     """
 
@@ -28,10 +29,14 @@ class Steering:
     margin_db: Floats
     given_up: Bools
 
+    @property
+    def rounded_margin_db(self) -> list[float | None]:
+        return [None if math.isnan(db) else round(db, 1) for db in self.margin_db.tolist()]
+
     def row(self) -> tuple[bytes, str, str | None]:
         """The columns of the table `steering`, after `dwell`."""
         given_up = np.flatnonzero(self.given_up).tolist()
-        margins = json.dumps(self.margin_db.round(1).tolist(), separators=(",", ":"))
+        margins = json.dumps(self.rounded_margin_db, separators=(",", ":"))
         return _packed(self.beams), margins, json.dumps(given_up) if given_up else None
 
 

@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.errors import ReaderCtlError
 from reader_ctl.model.beams import Beams, beams_to_json
 from reader_ctl.model.sounding import Sounding
-from reader_ctl.runs.adaptations import Adaptation, merge_patch
 from reader_ctl.runs.migrations import migrate, select
 from reader_ctl.runs.records import DwellLog, Event, ReadRow, Sweep
 from reader_ctl.runs.schema import DamagedRunError, connect, insert_event, insert_reads, is_damage
@@ -161,24 +159,8 @@ class RunWriter:
         with _reported(self.path):
             return [Event(kind, start, end, json.loads(detail)) for start, end, detail in found]
 
-    def last_adaptation(self, codebook: int, frequency_mhz: float) -> tuple[int, Codebook] | None:
-        """The id and the result of a codebook's latest adaptation at this frequency."""
-        found = self._select(
-            "adaptations",
-            "id, sounding, patch",
-            "id = (SELECT max(a.id) FROM adaptations a JOIN soundings s ON s.id = a.sounding "
-            "WHERE a.codebook = ? AND abs(s.frequency_mhz - ?) < 1e-6)",
-            codebook,
-            frequency_mhz,
-        )
-        if not found:
-            return None
-        number, sounding, patch = found[0]
-        original = self._codebook_document(codebook)
-        return number, Adaptation(codebook, sounding, original, patch, self.path).book
-
-    def _codebook_document(self, codebook: int) -> Any:
-        return json.loads(self._select("codebooks", "document", "id = ?", codebook)[0][0])
+    def epcs(self) -> set[str]:
+        return {epc for (epc,) in self._query("SELECT DISTINCT epc FROM reads")}
 
     def _insert(self, sql: str, *values: object) -> int:
         with self._transaction() as database:
@@ -201,15 +183,7 @@ class RunWriter:
         row = sounding.frequency_mhz, sounding.model_dump_json()
         return self._insert("INSERT INTO soundings VALUES (NULL, ?, ?)", *row)
 
-    def add_adaptation(self, codebook: int, sounding: int, book: Codebook) -> int:
-        adapted = json.loads(json.dumps(book.to_document()))
-        patch = json.dumps(merge_patch(self._codebook_document(codebook), adapted))
-        row = codebook, sounding, patch
-        return self._insert("INSERT INTO adaptations VALUES (NULL, ?, ?, ?)", *row)
-
-    def add_upload(
-        self, sweep: Sweep, calibration: int | None, beams: Beams, adaptation: int | None = None
-    ) -> int:
+    def add_upload(self, sweep: Sweep, calibration: int | None, beams: Beams) -> int:
         """The id of these beams as expected on the air. A repeated upload keeps its id."""
         return self._intern(
             "uploads",
@@ -217,7 +191,6 @@ class RunWriter:
             power_offset_db=sweep.power_offset_db,
             frequency_mhz=sweep.frequency_mhz,
             calibration=calibration,
-            adaptation=adaptation,
             beams=json.dumps(beams_to_json(beams)),
         )
 

@@ -14,7 +14,9 @@ from reader_ctl.control.experiment.plan import (
     Schedule,
     reference_tags,
 )
-from reader_ctl.control.experiment.preflight import check_measurement, measuring_beams
+from reader_ctl.control.experiment.power_control import measuring_beams
+from reader_ctl.control.experiment.preflight import check_measurement
+from reader_ctl.control.experiment.record_folder import record_folder
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.shutdown import opened
@@ -42,8 +44,28 @@ def calibrate(
     match_level: bool = True,
     transmit: bool = False,
     progress: Progress | None = None,
+    record: str | Path | None = None,
+    force: bool = False,
 ) -> Calibration:
-    """Estimate each element's gain and phase from reads of tags at known places."""
+    """Estimate each element's gain and phase from reads of tags at known places.
+
+    Args:
+        scenario: A scenario, its file or a preset's name.
+        tags: A few tags at known places, or their file.
+        rig: A rig file, or "sim" for the simulator.
+        dwells: How many beams to send.
+        dwell_ms: The time on each.
+        seed: Of those beams, and of the simulator.
+        match_level: Also find the elements' common gain, from the power at which the tags turn on.
+        transmit: Allow a real rig to radiate.
+        progress: Called with the dwells done and in all.
+        record: A folder in which an SDR saves its samples.
+        force: Record into a folder that is not empty.
+
+    Returns:
+        The calibration, to `save` or to give to `sweep`.
+    """
+    folder = record_folder(record, force)
     validate(
         Schedule, {"calibration_dwells": dwells, "dwell_ms": dwell_ms, "seed": seed}, "calibrate"
     )
@@ -53,7 +75,7 @@ def calibrate(
     devices = load_rig(rig, transmit=transmit)
     require_permission(devices.origin, transmit)
     with opened(devices):
-        info = devices.prepare(Context(scenario, placed, seed))
+        info = devices.prepare(Context(scenario, placed, seed, record_folder=folder))
         require_permission(info.origin, transmit)
         frequency_mhz = scenario.array.frequency_mhz
         check_measurement("calibration", frequency_mhz, dwells, dwell_ms / 1000, info)

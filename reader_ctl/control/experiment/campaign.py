@@ -2,25 +2,31 @@
 
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.codebooks.codebook import Codebook, CodebookLike, Progress, as_codebook
+from reader_ctl.codebooks.tracked_beams import BeamFormer
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.conditions import as_calibration
+from reader_ctl.control.experiment.connection import Connection
+from reader_ctl.control.experiment.forewarnings import plan_warnings
+from reader_ctl.control.experiment.journal import Journal
 from reader_ctl.control.experiment.order import dwell_order
 from reader_ctl.control.experiment.plan import Plan, Schedule, load_plan
-from reader_ctl.control.experiment.preflight import check_plan, try_uploads
+from reader_ctl.control.experiment.preflight import admit_plan, try_uploads
+from reader_ctl.control.experiment.record_folder import record_folder
 from reader_ctl.control.experiment.runner import Runner
 from reader_ctl.control.experiment.sounding import Sounder, check_soundable
 from reader_ctl.control.remote.live import Publisher
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.doctor import versions
 from reader_ctl.control.rig.file import read_rig_file
-from reader_ctl.control.rig.interface import Rig, require_permission
+from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.shutdown import opened, shut_down
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.files.documents import validate
@@ -29,7 +35,7 @@ from reader_ctl.files.output import claim
 from reader_ctl.files.tags import TagsLike, as_tags
 from reader_ctl.runs.creation import create_run
 from reader_ctl.runs.lock import writing
-from reader_ctl.runs.records import Origin
+from reader_ctl.runs.records import Origin, Sweep
 from reader_ctl.runs.writer import RunWriter
 
 log = logging.getLogger(__name__)
@@ -46,6 +52,18 @@ class RunSummary:
     epcs: int
     gaps: int
     duration_s: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """How to run a plan. None of it changes what is measured."""
+
+    transmit: bool
+    force: bool
+    publish: str | None
+    record: str | Path | None
+    progress: Progress | None
+    resume: bool = False
 
 
 @guarding_inputs()
@@ -70,7 +88,31 @@ def sweep(
     record: str | Path | None = None,
     progress: Progress | None = None,
 ) -> RunSummary:
-    """Sweep a codebook and log every read to the file `run`. A device fault ends the sweep."""
+    """Sweep a codebook and log every read. A device fault ends the sweep.
+
+    Args:
+        codebook: A codebook, or its file.
+        run: The run file to write.
+        rig: A rig file, or "sim" for the simulator.
+        tags: The tags to expect, or their file.
+        sweeps: Passes through the codebook.
+        dwell_ms: The time on each codeword.
+        seed: Of everything random.
+        calibration: A calibration to apply, or its file.
+        track_users: Make each dwell's beams anew, for the users' channels as they are then.
+        inventory: Read every tag once, and then stop.
+        session: The Gen2 session, 0 to 3, in place of the rig file's.
+        target: The Gen2 target, "A", "B" or "dual", in place of the rig file's.
+        epc_prefix: Read only the tags whose EPC starts with these hex digits.
+        transmit: Allow a real rig to radiate.
+        force: Replace an existing run, and record into a folder that is not empty.
+        publish: A port on which to publish the live stream, for `watch`.
+        record: A folder in which an SDR saves its samples.
+        progress: Called with the dwells done and in all.
+
+    Returns:
+        The run's totals.
+    """
     book = as_codebook(codebook)
     named = book.method if isinstance(codebook, Codebook) else Path(codebook).name, book
     settings = {
@@ -92,8 +134,10 @@ def sweep(
         tags=as_tags(tags, book.scenario),
         calibration=as_calibration(calibration),
     )
-    folder = Path(record) if record else None
-    return _execute(plan, Path(run), False, transmit, force, publish, folder, progress)
+    options = _Options(
+        transmit=transmit, force=force, publish=publish, record=record, progress=progress
+    )
+    return _execute(plan, Path(run), options)
 
 
 @guarding_inputs()
@@ -105,103 +149,137 @@ def campaign(
     transmit: bool = False,
     force: bool = False,
     publish: str | None = None,
+    record: str | Path | None = None,
     progress: Progress | None = None,
 ) -> RunSummary:
-    """Run a plan file. `resume` continues `run` if it exists, and starts it if not."""
+    """Run a plan, and reconnect after a device fault.
+
+    Args:
+        plan: The plan's file.
+        run: The run file to write.
+        resume: Continue `run` if it exists, and start it if not.
+        transmit: Allow a real rig to radiate.
+        force: Replace an existing run, and record into a folder that is not empty.
+        publish: A port on which to publish the live stream, for `watch`.
+        record: A folder in which an SDR saves its samples.
+        progress: Called with the dwells done and in all.
+
+    Returns:
+        The run's totals.
+    """
     if resume and force:
         raise InputError("--resume keeps the run and --force replaces it; give only one")
-    return _execute(
-        load_plan(Path(plan)), Path(run), resume, transmit, force, publish, None, progress
+    options = _Options(
+        resume=resume,
+        transmit=transmit,
+        force=force,
+        publish=publish,
+        record=record,
+        progress=progress,
     )
+    return _execute(load_plan(Path(plan)), Path(run), options)
 
 
-def _execute(
-    plan: Plan,
-    path: Path,
-    resume: bool,
-    transmit: bool,
-    force: bool,
-    publish: str | None,
-    record_folder: Path | None,
-    progress: Progress | None,
-) -> RunSummary:
-    rig = load_rig(plan.rig, transmit=transmit)
-    require_permission(rig.origin, transmit)
-    claim(path, force or resume, kind="run")
-    if resume and not path.exists():
+def _execute(plan: Plan, path: Path, options: _Options) -> RunSummary:
+    rig = load_rig(plan.rig, transmit=options.transmit)
+    require_permission(rig.origin, options.transmit)
+    may_exist = options.force or options.resume
+    claim(path, may_exist, kind="run")
+    if options.resume and not path.exists():
         log.warning("%s does not exist, so the campaign starts from its beginning", path)
-    if record_folder and record_folder.is_file():
-        raise InputError(f"{record_folder}: this is a file; name a folder for the recordings")
-    if record_folder and not force and record_folder.exists() and any(record_folder.iterdir()):
-        raise InputError(f"{record_folder}: not empty; choose another folder, or add --force")
+    context = Context(
+        plan.scenario,
+        plan.all_tags,
+        plan.schedule.seed,
+        record_folder=record_folder(options.record, may_exist),
+        conditions=plan.conditions,
+        singulation=plan.singulation,
+    )
     identity = plan.identity(_rig_identity(plan, rig))
+    sweeps = plan.sweeps()
     with ExitStack() as stack:
         stack.enter_context(writing(path))
-        writer, sweeps, start_s, elapsed_s = None, plan.sweeps(), None, 0.0
-        if resume and path.exists():
+        writer = None
+        if options.resume and path.exists():
             writer = stack.enter_context(closing(RunWriter(path)))
             _check_unchanged(writer, identity, plan.source)
+            if writer.events("inventory"):
+                log.info("%s: the inventory is complete already", path)
+                return RunSummary(path, rig.origin, **vars(writer.totals()))
             sweeps = writer.sweeps()
-            if span_s := writer.span_s():
-                start_s = span_s[1]
-                began_s = next((event.time_s for event in writer.events("start")), span_s[0])
-                elapsed_s = max(start_s - began_s, 0)
-        publisher = stack.enter_context(closing(Publisher(publish)))
+            context = _resumed(context, writer)
+        publisher = stack.enter_context(closing(Publisher(options.publish)))
         stack.enter_context(opened(rig))
-        context = Context(
-            plan.scenario,
-            plan.all_tags,
-            plan.schedule.seed,
-            start_s,
-            record_folder=record_folder,
-            elapsed_s=elapsed_s,
-            conditions=plan.conditions,
-            singulation=plan.singulation,
-        )
-        info = rig.prepare(context)
-        require_permission(info.origin, transmit)
-        if plan.schedule.track_users:
-            check_soundable(info, plan.scenario.at_frequency(sweeps[0].frequency_mhz))
-        duration_s, sounder = check_plan(plan, sweeps, info), None
-        if plan.schedule.track_users:
-            scenario = plan.scenario.at_frequency(sweeps[0].frequency_mhz)
-            sounder = Sounder.tried(rig, info, scenario, plan.calibration, plan.schedule.seed)
-        if writer is None:  # Only now, so that a refused plan replaces nothing.
-            dwell_order(plan, sweeps, info)
-            try_uploads(plan, sweeps[0].frequency_mhz, rig, info)
+        connection = Connection(rig, context, plan.schedule.reconnect_s)
+        info = connection.info
+        require_permission(info.origin, options.transmit)
+        duration_s = _admit(plan, sweeps, info)
+        if writer is None:
+            _rehearse(plan, sweeps, connection)
+            # Only now, so that a refused plan replaces nothing.
             meta = {"origin": info.origin, "plan": identity, "source": Path(plan.source).name}
             create_run(path, meta, plan.codebooks, plan.all_tags, sweeps)
             writer = stack.enter_context(closing(RunWriter(path)))
 
-        runner = Runner(plan, sweeps, rig, context, info, writer, publisher, sounder)
-        left = runner.total - runner.done
-        log.info(
-            "%s of %s dwells to go: at least %s on the %s rig",
-            f"{left:,}",
-            f"{runner.total:,}",
-            spoken_duration(duration_s * left / runner.total),
-            info.origin,
-        )
-        if runner.done and left:
-            writer.open_gap(runner.last_end_s, "stopped and resumed")
+        journal = Journal(writer, publisher, info.now_s)
+        runner = Runner(plan, sweeps, connection, journal)
+        left = runner.total - journal.done
+        if not plan.schedule.inventory:
+            log.info(
+                "%s of %s dwells to go: at least %s on the %s rig",
+                f"{left:,}",
+                f"{runner.total:,}",
+                spoken_duration(duration_s * left / runner.total),
+                info.origin,
+            )
+        if journal.done and left:
+            writer.open_gap(journal.last_end_s, "stopped and resumed")
         writer.add_event("start", info.now_s, rig=info.model_dump(), versions=versions())
         publisher.start(path.name, info.origin, plan, runner.total)
-        _run_to_end(runner, rig, writer, publisher, progress)
+        _run_to_end(runner, rig, journal, options.progress)
+        _tell_of_inventory(journal)
         summary = RunSummary(path, info.origin, **vars(writer.totals()))
     if not summary.reads:
         log.warning("no tag was read; `report` and `calibrate` help to find out why")
     return summary
 
 
-def _run_to_end(
-    runner: Runner, rig: Rig, writer: RunWriter, publisher: Publisher, progress: Progress | None
-) -> None:
+def _resumed(context: Context, writer: RunWriter) -> Context:
+    if (span_s := writer.span_s()) is None:
+        return context
+    began_s = next((event.time_s for event in writer.events("start")), span_s[0])
+    return replace(context, start_s=span_s[1], elapsed_s=max(span_s[1] - began_s, 0))
+
+
+def _admit(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
+    """Refuse what the rig's description rules out, and warn. Returns the plan's seconds."""
+    if plan.schedule.track_users:
+        check_soundable(info, plan.scenario.at_frequency(sweeps[0].frequency_mhz))
+    duration_s = admit_plan(plan, sweeps, info)
+    for warning in plan_warnings(plan, info):
+        log.warning("%s", warning)
+    return duration_s
+
+
+def _rehearse(plan: Plan, sweeps: Sequence[Sweep], connection: Connection) -> None:
+    """Meet the refusals that only a trial shows. A resumed run has met them already."""
+    rig, info = connection.rig, connection.info
+    dwell_order(plan, sweeps, info)
+    if plan.schedule.track_users:
+        scenario = plan.scenario.at_frequency(sweeps[0].frequency_mhz)
+        BeamFormer(scenario, plan.codebooks[0][1].beams, plan.codebooks[0][1].method)
+        Sounder(rig, info, plan.schedule.seed).check_probes(scenario, plan.calibration)
+    try_uploads(plan, sweeps[0].frequency_mhz, rig, info)
+
+
+def _run_to_end(runner: Runner, rig: Rig, journal: Journal, progress: Progress | None) -> None:
     """Mute first, then record how it ended: the disk may be what failed."""
+    path = journal.writer.path
 
     def record(status: str, cause: str) -> None:
-        publisher.end(status, cause)
-        ended_s = runner.last_end_s if rig.origin == "simulated" else time.time()
-        writer.add_event("end", ended_s, status=status, cause=cause)
+        journal.publisher.end(status, cause)
+        ended_s = journal.last_end_s if rig.origin == "simulated" else time.time()
+        journal.writer.add_event("end", ended_s, status=status, cause=cause)
 
     try:
         runner.run(progress)
@@ -210,12 +288,24 @@ def _run_to_end(
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
         with suppress(ReaderCtlError):
             record(status, "; ".join(filter(None, [str(error), trouble])))
-        log.info("%s: %s keeps %d of %d dwells", status, writer.path, runner.done, runner.total)
+        log.info("%s: %s keeps %d of %d dwells", status, path, journal.done, runner.total)
         raise
     trouble = shut_down(rig, quiet=True)
     record("completed", trouble)
     if trouble:
-        raise DeviceError(f"{writer.path} is complete, but we {trouble}")
+        raise DeviceError(f"{path} is complete, but we {trouble}")
+
+
+def _tell_of_inventory(journal: Journal) -> None:
+    for event in journal.writer.events("inventory"):
+        start_s, end_s = journal.writer.span_s() or (0, 0)
+        tell = log.info if event.detail["settled"] else log.warning
+        tell(
+            "the inventory found %s tags in %s, and stopped because %s",
+            f"{event.detail['tags']:,}",
+            spoken_duration(end_s - start_s),
+            event.detail["stopped"],
+        )
 
 
 def _rig_identity(plan: Plan, rig: Rig) -> object:

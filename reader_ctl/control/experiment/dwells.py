@@ -1,9 +1,10 @@
-"""The one dwell loop, for sweeps, calibrations and soundings, and how their dwells are numbered."""
+"""The dwell loops of calibrations and soundings, and how their dwells are numbered."""
 
 from collections.abc import Callable, Iterator
 
 from reader_ctl.control.rig.interface import Rig
 from reader_ctl.model.beams import Beams
+from reader_ctl.model.sounding import REPEATS
 from reader_ctl.runs.records import DwellLog
 
 MAX_DWELLS = 10_000_000
@@ -11,6 +12,8 @@ MAX_DWELLS = 10_000_000
 MAX_CALIBRATION_DWELLS = 10_000
 _MAX_SOUNDING_DWELLS, _SOUNDINGS = 2_000, 1_000_000
 _CODEWORDS_PER_UPLOAD = 128
+_PILOT_DWELL_S, _MOST_PILOT_DWELLS = 0.02, 25
+"""A user that gives no pilots in half a second is out of reach."""
 
 
 def first_calibration_dwell(calibration: int) -> int:
@@ -19,6 +22,18 @@ def first_calibration_dwell(calibration: int) -> int:
 
 def first_sounding_dwell(sounding: int) -> int:
     return 2 * MAX_DWELLS + sounding % _SOUNDINGS * _MAX_SOUNDING_DWELLS
+
+
+def listen_for_pilots(rig: Rig, codeword: int, users: int, sounding: int) -> Iterator[DwellLog]:
+    """Sounding dwells on an uploaded codeword, until each user has enough pilots or time is up."""
+    counts = [0] * users
+    for number in range(_MOST_PILOT_DWELLS):
+        dwell = rig.dwell(first_sounding_dwell(sounding) + number, codeword, _PILOT_DWELL_S, True)
+        yield dwell
+        for user, pilots in enumerate(dwell.pilots[:users]):
+            counts[user] += len(pilots)
+        if min(counts) >= REPEATS:
+            return
 
 
 def dwell_on(

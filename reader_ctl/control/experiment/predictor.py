@@ -46,6 +46,11 @@ class Prediction(NamedTuple):
     variance: Floats
     covariance: Complexes
 
+    @classmethod
+    def none(cls, instants: int, elements: int) -> "Prediction":
+        channels = np.zeros((instants, elements), complex)
+        return cls(channels, np.zeros(instants), np.zeros((elements, elements), complex))
+
 
 class _Fit(NamedTuple):
     """Each Doppler line's amplitudes (F, M), and the variance that it expected at some times."""
@@ -73,6 +78,7 @@ class ChannelPredictor:
         self._floor = _SPECTRUM_FLOOR * walking
         self._memory_s = _MEMORY_CYCLES / highest_hz
         self._merged_s = _MERGED_CYCLES / highest_hz
+        self.elements = elements
         self._identity = np.eye(elements)
         self.newest_s = -np.inf
         self.interval_s = 0.0
@@ -84,12 +90,12 @@ class ChannelPredictor:
     def _forget(self) -> None:
         self._origin_s = self.newest_s
         self._times_s = np.zeros(0)
-        self._channels = np.zeros((0, len(self._identity)), complex)
+        self._channels = np.zeros((0, self.elements), complex)
         self._noise = np.zeros(0)
         self._phasors = np.zeros((0, _DOPPLER_LINES), complex)
         self._unseen = 0
         self._spectrum = self._walking_spectrum
-        self._covariance = self._identity / len(self._identity) + 0j
+        self._covariance = self._identity / self.elements + 0j
         self._fits: deque[_Fit] = deque(maxlen=2)
         self._steps: deque[float] = deque(maxlen=4)
 
@@ -101,7 +107,7 @@ class ChannelPredictor:
         for pilot in pilots:
             channel = np.array(pilot.channel, complex)
             strength = np.vdot(channel, channel).real
-            usable = len(channel) == len(self._identity) and _TINY < strength < np.inf
+            usable = len(channel) == self.elements and _TINY < strength < np.inf
             if not (usable and self.newest_s < pilot.time_s < np.inf and pilot.error_db < 10):
                 continue
             noise = max(10 ** (pilot.error_db / 10), _LEAST_PILOT_ERROR) * strength

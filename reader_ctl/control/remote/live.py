@@ -14,6 +14,7 @@ from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import tag_points
 from reader_ctl.runs.records import DwellLog, Origin, Sweep
+from reader_ctl.runs.steering import Steering
 
 _QUEUED_MESSAGES = 1000
 _HEADER_EVERY_S = 1.0
@@ -69,7 +70,9 @@ class Publisher:
         }
         self._send("run", self._header)
 
-    def dwell(self, log: DwellLog, sweep: int, planned: Sweep) -> None:
+    def dwell(
+        self, log: DwellLog, sweep: int, planned: Sweep, steering: Steering | None = None
+    ) -> None:
         if self._socket is None:
             return
         if time.monotonic() >= self._header_due:  # For subscribers that join late.
@@ -78,6 +81,9 @@ class Publisher:
         reads = [read._asdict() | {"antenna": read.antenna} for read in log.reads]
         unsent = "receptions", "pilots", "frames"
         facts = {key: value for key, value in vars(log).items() if key not in unsent}
+        if steering:
+            facts["margin_db"] = steering.rounded_margin_db
+            facts["given_up"] = steering.given_up.tolist()
         self._send("dwell", facts | planned._asdict() | {"sweep": sweep, "reads": reads})
 
     def event(self, kind: str, time_s: float, detail: dict[str, Any]) -> None:
