@@ -18,6 +18,7 @@ def command(
         bool, typer.Option(help="Find the elements' common gain from where the tags wake.")
     ] = True,
     transmit: common.Transmit = False,
+    record: common.Record = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -37,6 +38,8 @@ def command(
             seed=seed,
             match_level=match_level,
             transmit=transmit,
+            record=record,
+            force=force,
             progress=progress,
         )
     found.save(output, force=force)

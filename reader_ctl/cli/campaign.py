@@ -14,6 +14,7 @@ def command(
     ] = False,
     transmit: common.Transmit = False,
     publish: common.Publish = None,
+    record: common.Record = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -31,6 +32,7 @@ def command(
             transmit=transmit,
             force=force,
             publish=publish,
+            record=record,
             progress=progress,
         )
     common.emit_run(as_json, summary)

@@ -17,6 +17,7 @@ def command(
     ] = None,
     seed: common.Seed = 0,
     transmit: common.Transmit = False,
+    record: common.Record = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -32,6 +33,8 @@ def command(
             calibration=calibration,
             seed=seed,
             transmit=transmit,
+            record=record,
+            force=force,
             progress=progress,
         )
     found.save(output, force=force)

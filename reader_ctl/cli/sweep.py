@@ -17,7 +17,7 @@ def command(
     calibration: Annotated[Path | None, typer.Option(help="A calibration to apply.")] = None,
     track_users: Annotated[
         bool,
-        typer.Option("--track-users", help="Sound the users, and adapt when one falls short."),
+        typer.Option("--track-users", help="Keep the users' links while the room moves."),
     ] = False,
     inventory: Annotated[
         bool, typer.Option("--inventory", help="Read every tag once, then stop.")
@@ -33,9 +33,7 @@ def command(
     ] = "",
     transmit: common.Transmit = False,
     publish: common.Publish = None,
-    record: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Save an SDR's samples here, as SigMF.")
-    ] = None,
+    record: common.Record = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:

@@ -266,7 +266,7 @@ class BeamFormer:
         if len(toward) == 1:
             return _unit(np.linalg.solve(avoided, toward.T).T)
         if self._method == "zero-forcing":
-            return _unit(np.linalg.pinv(toward.conj()).T)
+            return _unit(np.linalg.pinv(toward.conj()).T.astype(complex))
         at_users = _covariance(forecast.comm, forecast)
         avoided = avoided + _USER_NULL_WEIGHT * (at_users.sum(axis=0) - at_users)
         return _unit(np.linalg.solve(avoided, toward[..., None])[..., 0])
@@ -403,7 +403,7 @@ class _Places:
 
     def unread_without(self, codeword: int) -> Floats:
         """(P,) the chance that no other codeword has read each place."""
-        return np.exp(self._log_missed_by_all - self._log_missed[codeword])
+        return np.asarray(np.exp(self._log_missed_by_all - self._log_missed[codeword]))
 
     def note(self, codeword: int, chance: Floats) -> None:
         log_missed = np.log1p(-_READ_CONFIDENCE * chance)

@@ -1,20 +1,27 @@
-"""A run as one table of reads: in memory, as CSV or as Parquet."""
+"""A run as one table of reads: in memory, as CSV or as Parquet. And its beams."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from reader_ctl.codebooks.weights import CONVENTION
 from reader_ctl.errors import InputError
 from reader_ctl.files.output import claim, replacing
+from reader_ctl.files.text import as_cell
+from reader_ctl.model.units import Floats
 from reader_ctl.runs.records import Sweep
-from reader_ctl.runs.run import load_run
+from reader_ctl.runs.run import Run, load_run
 from reader_ctl.runs.salvage import salvage
 from reader_ctl.runs.schema import DamagedRunError
 
 
 def load_reads(run: str | Path) -> pd.DataFrame:
-    """One row per read, in order of time, with the columns that `export` writes."""
+    """One row per read, in order of time, with the columns that `export` writes.
+
+    Args:
+        run: A run file, which may still be being written.
+    """
     if not isinstance(run, str | Path):
         raise InputError(f"run: expected the name of a run file, not {type(run).__name__}")
     loaded = load_run(Path(run))
@@ -91,10 +98,45 @@ def _write(table: pd.DataFrame, output: Path) -> None:
             moments = table["time"].dt.tz_localize(None).to_numpy()
             table["time"] = np.datetime_as_string(moments, unit="us", timezone="UTC")
             table.loc[np.isnat(moments), "time"] = ""
-            table["codebook"] = table["codebook"].map(_as_text, na_action="ignore")
+            table["codebook"] = table["codebook"].map(as_cell, na_action="ignore")
             table.to_csv(scratch, index=False, lineterminator="\n")
 
 
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+def export_beams(run: Path, output: Path, force: bool) -> int:
+    """Write what was on the air in each dwell, and return their number."""
+    if output.suffix.lower() != ".npz":
+        raise InputError(f"{output}: the name must end in .npz for --beams")
+    claim(output, force, [run], "file of weights")
+    loaded = load_run(run)
+    if loaded.is_survey:
+        raise InputError(f"{run}: this is a survey of logs, which has no dwells in time")
+    dwells = loaded.dwells
+    beams = loaded.dwell_beams(np.arange(len(dwells)))
+    zero_s = _clock_zero_s(loaded)
+    frequencies_mhz = {number: upload.frequency_mhz for number, upload in loaded.uploads.items()}
+    with replacing(output) as scratch, scratch.open("wb") as file:
+        np.savez(
+            file,
+            start_s=dwells["start_s"].to_numpy() - zero_s,
+            end_s=dwells["end_s"].to_numpy() - zero_s,
+            sweep=dwells["sweep"].to_numpy(),
+            codeword=dwells["codeword"].to_numpy(),
+            sensing=beams.sensing,
+            comm=beams.comm,
+            frequency_mhz=dwells["upload"].map(frequencies_mhz).to_numpy(float),
+            origin=loaded.origin,
+            convention=CONVENTION,
+        )
+    return len(dwells)
+
+
+def _clock_zero_s(run: Run) -> Floats:
+    """(dwells,) when the room's clock began. A replayed simulator's begins anew at each resume."""
+    times_s = run.dwells["start_s"].to_numpy()
+    starts = [event for event in run.events if event.kind == "start"]
+    zero_s = np.full(len(times_s), starts[0].time_s if starts else times_s.min(initial=np.inf))
+    if not run.meta["plan"].get("inventory"):
+        for start in starts[1:]:
+            if start.detail.get("rig", {}).get("remembers"):
+                zero_s[times_s >= start.time_s] = start.time_s
+    return zero_s

@@ -6,10 +6,7 @@ and users, through the array's hidden errors.
 
 import logging
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,10 +15,8 @@ import numpy as np
 import tomli_w
 
 import reader_ctl
-from benchmarks._release import released
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.codebooks.codebook import Codebook
-from reader_ctl.design.robust.adapt import adapt
 from reader_ctl.errors import DesignError
 from reader_ctl.model.beams import to_pairs
 from reader_ctl.model.box import MATERIALS
@@ -39,7 +34,7 @@ CODEWORDS = 12
 ROUGH = {"errors": {"phase_deg": 30, "gain_db": 1.5}}
 
 
-def _tags(points: Floats) -> list[Tag]:
+def tags_at(points: Floats) -> list[Tag]:
     return [Tag(f"E280{i:020X}", (x, y, z)) for i, (x, y, z) in enumerate(points.tolist())]
 
 
@@ -58,7 +53,7 @@ class Site:
         return path
 
     def _truth(self) -> Any:
-        room = Room(self.scenario, _tags(self.points), RoomSettings(**self.room), 0)
+        room = Room(self.scenario, tags_at(self.points), RoomSettings(**self.room), 0)
         room.elapsed_s = lambda: 0.0
         return room.paths(self.scenario.array.frequency_mhz * 1e6)
 
@@ -81,12 +76,14 @@ class Site:
         return float(served.any(axis=1).mean()), float(1 - served.sum() / max(links.read.sum(), 1))
 
 
-def warehouse(data: Path, folder: Path, seed: int, **room: Any) -> tuple[Site, list[Tag]]:
+def warehouse(
+    data: Path, folder: Path, seed: int, file: str = "warehouse.npz", **room: Any
+) -> tuple[Site, list[Tag]]:
     """The ray-traced warehouse with one array, and its eight calibration tags."""
-    file = data.resolve() / "rooms/warehouse.npz"
-    points = np.load(file)["tag_points_m"]
-    room |= {"channel_file": str(file), "seed": seed}
-    return Site(reader_ctl.load_scenario("hall-915"), room, points[8:], folder), _tags(points[:8])
+    path = data.resolve() / "rooms" / file
+    points = np.load(path)["tag_points_m"]
+    room |= {"channel_file": str(path), "seed": seed}
+    return Site(reader_ctl.load_scenario("hall-915"), room, points[8:], folder), tags_at(points[:8])
 
 
 def sounded(
@@ -103,7 +100,7 @@ def tracked(site: Site, book: Codebook, track_users: bool = True, **settings: An
     chosen = np.random.default_rng(site.room["seed"]).choice(site.points, 60, replace=False)
     options: dict[str, Any] = {
         "rig": site.rig(**settings),
-        "tags": _tags(chosen),
+        "tags": tags_at(chosen),
         "track_users": track_users,
     }
     reader_ctl.sweep(book, site.folder / "run.db", sweeps=140, force=True, **options)
@@ -143,31 +140,7 @@ def _warehouse(data: Path, folder: Path, arrays: int = 10) -> None:
     for name, keys in (("not tracked", {"track_users": False}), ("tracked", {})):
         runs = [tracked(site, sounded(site), **keys) for site in sites[:5]]
         kept = [float((run.user_sinr_db >= 10).mean()) for run in runs]
-        costs_s = [e.detail["cost_s"] for run in runs for e in run.events if e.kind == "sounding"]
-        events = f"; {len(costs_s) / len(runs):.1f} soundings a run" if costs_s else ""
-        events += f" at {np.mean(costs_s):.2f} s each" if costs_s else ""
-        print(
-            f"three moves, {name}: SINR kept in {np.mean(kept):.3f} (worst {min(kept):.3f}){events}"
-        )
-    _adapting(runs[0], blind)
-
-
-def _adapting(run: Any, blind: Codebook) -> None:
-    first, *_, last = run.soundings.values()
-    book, began_s = adapt(blind, first), time.process_time()
-    for seed in range(5):
-        adapt(book, last, seed=seed)
-    adapt_s = (time.process_time() - began_s) / 5
-    program = (
-        "import time; from reader_ctl import design_codebook as design, load_scenario;"
-        "s = load_scenario('/dev/stdin');"
-        f"t = time.process_time(); design(s, codewords={CODEWORDS}); print(time.process_time() - t)"
-    )
-    scenario = tomli_w.dumps(blind.scenario.model_dump(mode="json", exclude_none=True))
-    with released() as environment:
-        command = [sys.executable, "-P", "-c", program]
-        cold_s = float(subprocess.check_output(command, env=environment, input=scenario, text=True))
-    print(f"adapting: {adapt_s:.3f} s of CPU, 1/{cold_s / adapt_s:.0f} of the released cold design")
+        print(f"three moves, {name}: SINR kept in {np.mean(kept):.3f} (worst {min(kept):.3f})")
 
 
 def random_box(seed: int, folder: Path) -> Site:

@@ -4,16 +4,17 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from reader_ctl import campaign, load_reads
 from reader_ctl.errors import ReaderCtlError
-from reader_ctl.model.sounding import Sounding
 from reader_ctl.runs import migrations
-from reader_ctl.runs.records import DwellLog, Read
+from reader_ctl.runs.records import DwellLog, Frames, Read
 from reader_ctl.runs.run import load_run
 from reader_ctl.runs.schema import FORMAT, SCHEMA, format_of
+from reader_ctl.runs.steering import Steering
 from reader_ctl.runs.writer import RunWriter
 
 RELEASED = Path(__file__).parents[1] / "files" / "format-1" / "run.db"
@@ -37,7 +38,6 @@ def test_reading_leaves_a_released_run_as_it_is(run):
     loaded = load_run(run)
     with closing(RunWriter(run)) as writer:
         assert writer.totals().reads == len(loaded.reads) > 0
-        assert writer.last_adaptation(0, 915) is None
     assert loaded.reads["antenna"].isna().all()
     assert run.read_bytes() == RELEASED.read_bytes()
     assert list(run.parent.iterdir()) == [run]
@@ -107,27 +107,31 @@ def test_an_unfinished_released_run_resumes_to_the_same_reads(run):
     pd.testing.assert_frame_equal(load_reads(run)[columns], load_reads(RELEASED)[columns])
 
 
-def test_a_released_run_takes_all_that_is_new(run):
+@pytest.mark.parametrize("released", ["format-1", "format-2"])
+def test_a_released_run_takes_all_that_is_new(run, released):
+    shutil.copyfile(RELEASED.parents[1] / released / "run.db", run)
     before = load_run(run)
-    book, sweep, number = before.codebooks[0][1], before.sweeps[0], len(before.dwells)
-    channel = [(1e-3, 0)] * book.scenario.array.elements
-    sounding = Sounding(frequency_mhz=915, channels=[channel], error_db=[-40])
-    adapted = replace(book, beams=book.beams.scaled(0.5), diagnostics={"steps": 100})
+    number, beams = len(before.dwells), before.codebooks[0][1].beams.take([1])
+    beams = beams.through(np.exp(1j * np.arange(beams.sensing.shape[1])))
     read = Read(before.tags[1].epc, 1.5, number, -50, antenna=3)
+    frames = Frames(25, 24, 4800, "qpsk", evm_db=-14.5, symbols=(1j, -1))
+    log = DwellLog(number, 0, 1, 2, 30, (read,), sensitivity_dbm=-66, frames=(frames,))
     with closing(RunWriter(run)) as writer:
-        adaptation = writer.add_adaptation(0, writer.add_sounding(sounding), adapted)
-        upload = writer.add_upload(sweep, None, adapted.beams, adaptation)
-        assert upload == writer.add_upload(sweep, None, adapted.beams, adaptation)
-        writer.add_dwell(DwellLog(number, 0, 1, 2, 30, (read,), sensitivity_dbm=-66), 0, upload)
-        writer.add_event("tracking", 1, 1.25, user=0)
-        assert writer.events("tracking")[0].end_s == 1.25
+        upload = int(before.dwells.upload[0])
+        writer.add_dwell(log, 0, upload, Steering(beams, np.array([3.25]), np.array([True])))
         assert writer.last_dwell() == (number, 2)
-        assert writer.last_adaptation(0, 916) is None
-        assert writer.last_adaptation(0, 915)[1].to_document() == adapted.to_document()
     after = load_run(run)
-    assert after.uploads[upload].sounding == sounding
-    assert after.adaptations[adaptation].book.to_document() == adapted.to_document()
     assert after.dwells["sensitivity_dbm"].iloc[-1] == -66
     assert after.reads[["antenna", "tag"]].iloc[-1].tolist() == [3, 1]
-    with closing(sqlite3.connect(run)) as database:
-        assert "scenario" not in database.execute("SELECT patch FROM adaptations").fetchone()[0]
+    assert np.flatnonzero(after.steered).tolist() == np.flatnonzero(after.given_up).tolist()
+    assert after.margin_db[after.steered].tolist() == [[3.2]]
+    assert after.frames.values.tolist()[0][:7] == [number, 0, 25, 24, 4800, "qpsk", -14.5]
+    assert after.symbols[0].tolist() == [1j, -1]
+    stored = after.dwell_beams(np.array([number, 1]))
+    for found, sent in ((stored.sensing, beams.sensing), (stored.comm, beams.comm)):
+        assert np.linalg.norm(found[0] - sent[0]) <= 1e-4 * np.linalg.norm(sent[0])
+    assert stored.total_power_w[0] <= beams.total_power_w[0]
+    assert (stored.sensing[1] == before.uploads[before.dwells.upload[1]].beams.sensing[1]).all()
+    assert [a.book.to_document() for a in after.adaptations.values()] == [
+        a.book.to_document() for a in before.adaptations.values()
+    ]

@@ -108,6 +108,9 @@ class Tracker:
         assert self._sender
         measured_db = np.full(len(self._required_db), np.nan)
         measured_db[: len(dwell.user_sinr_db)] = dwell.user_sinr_db
+        for user, frames in enumerate(dwell.frames):
+            if frames and frames.sent and not frames.received and np.isnan(measured_db[user]):
+                measured_db[user] = -np.inf  # Its receiver didn't even find its frames.
         unserved = np.isnan(steering.margin_db)
         shortfall_db = np.where(unserved, np.nan, self._required_db - measured_db)
         self._feed.observe(dwell, (shortfall_db > 0) | steering.given_up)

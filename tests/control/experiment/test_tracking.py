@@ -1,4 +1,4 @@
-"""Following users who are moved, on channels that no design saw."""
+"""Following users who move, on channels that no design saw."""
 
 import numpy as np
 import pytest
@@ -6,19 +6,29 @@ import pytest
 from bench_device import calls
 from lab import (
     BOX,
-    running,
     simulator,
     steered,
     tags_at,
     true_user_channels,
-    wait_until,
     write_toml,
 )
-from reader_ctl import InputError, campaign, load_scenario, report, sweep
+from reader_ctl import (
+    DeviceError,
+    InputError,
+    calibrate,
+    campaign,
+    design_codebook,
+    load_scenario,
+    report,
+    sweep,
+)
 from reader_ctl.files.tags import tags_csv
+from reader_ctl.model.front_end import peak_eirp_w
 from reader_ctl.model.geometry import polar_points
 from reader_ctl.model.propagation import channels
 from reader_ctl.model.tags import tag_points
+from reader_ctl.model.units import to_db
+from reader_ctl.runs.export import export_beams
 from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.sim.driver import Simulator
 
@@ -50,90 +60,193 @@ def short_dwells(run):
     return np.flatnonzero(run.user_sinr_db[:, 0] < 10).tolist()
 
 
-@pytest.mark.parametrize("settings", [{}, {"probe": "sinr"}])
-def test_a_move_costs_one_dwell(tmp_path, settings):
-    options = {"rig": moving_user(tmp_path, [0, 1], settings), "tags": TAGS, "sweeps": 10}
-    sweep(BOOK, tmp_path / "blind.db", **options)
-    assert len(short_dwells(load_run(tmp_path / "blind.db"))) >= 20
+def fading(folder, fade_db, settings=None, until_s=1.3):
+    """A simulator whose user fades from 0.5 s on."""
+    moving_user(folder, [0, 0.5, until_s], settings)
+    room = dict(np.load(folder / "room.npz"))
+    gains = 10 ** (np.array([0, -fade_db, 0]) / 20)
+    room["user_channels"] = room["user_channels"][:1] * gains[:, None, None]
+    np.savez(folder / "room.npz", **room)
+    return folder / "rig.toml"
 
-    assert sweep(BOOK, tmp_path / "r.db", track_users=True, **options).dwells == 40
-    run = load_run(tmp_path / "r.db")
-    (short,), (first, second) = short_dwells(run), soundings(run)
-    assert (first.detail["reason"], second.detail["reason"]) == ("start", "sinr")
-    assert (second.detail["dwell"], second.detail["raised"]) == (short + 1, [])
-    assert 1 < second.time_s - first.time_s < 1.2
-    assert second.detail["cost_s"] > second.detail["air_time_s"] > 0
-    used = [run.uploads[run.dwells.upload[n]].sounding for n in (short, short + 1)]
-    assert used == list(run.soundings.values())
+
+def tracked(folder, rig, book=BOOK, **options):
+    sweep(book, folder / "r.db", rig=rig, tags=TAGS, track_users=True, force=True, **options)
+    return load_run(folder / "r.db")
+
+
+def plan_for(folder, name="p.toml", **keys):
+    BOOK.save(folder / "b.json", force=True)
+    (folder / "tags.csv").write_text(tags_csv(TAGS))
+    files = {"codebook": "b.json", "rig": "rig.toml", "tags": "tags.csv", "track_users": True}
+    return write_toml(folder / name, **files | keys)
+
+
+def all_beams(run):
+    return run.dwell_beams(np.arange(len(run.dwells)))
+
+
+def test_a_walker_keeps_its_link_and_the_sweep_never_stops(tmp_path):
+    walk = {"path_m": [[5, 4]], "start_s": 0.6, "repeat": False}  # Until about 2.7 s.
+    rig = simulator(tmp_path, box=BOX, walks=[walk])
+    sweep(BOOK, tmp_path / "blind.db", rig=rig, tags=TAGS, sweeps=15)
+    assert len(short_dwells(load_run(tmp_path / "blind.db"))) > 20
+
+    run = tracked(tmp_path, rig, sweeps=25)
+    assert len(short_dwells(run)) <= 2
+    assert not soundings(run)
+    assert run.dwells.start_s[1:].tolist() == pytest.approx(
+        run.dwells.end_s[:-1].tolist(), abs=1e-5
+    )
+    assert run.reads.epc[run.reads.dwell.between(20, 40)].nunique() >= 2
+    users_w = np.linalg.norm(all_beams(run).comm, axis=(1, 2)) ** 2
+    assert users_w[-8:].mean() < users_w[20:40].mean() / 5  # The room is still again.
+
+
+@pytest.mark.parametrize("change_s", [0.5, 0.529, 0.531])
+def test_no_beam_depends_on_the_last_20_ms(tmp_path, change_s):
+    steady = tracked(tmp_path, moving_user(tmp_path, [0, 99]), sweeps=4)
+    before = all_beams(steady)
+    moved = tracked(tmp_path, moving_user(tmp_path, [0, change_s]), sweeps=4)
+    export_beams(tmp_path / "r.db", tmp_path / "air.npz", force=False)
+    air = np.load(tmp_path / "air.npz")
+    same = (air["sensing"] == before.sensing).all(axis=1)
+    same &= (air["comm"] == before.comm).all(axis=(1, 2))
+    assert same[air["start_s"] - 0.02 < change_s].all()
+    assert not same[air["start_s"] - 0.03 > change_s].any()
+    assert air["codeword"].tolist() == moved.dwells.codeword.tolist()
+
+
+@pytest.mark.parametrize("settings", [{}, {"pilots": False}, {"probe": "sinr"}])
+def test_a_sudden_move_costs_at_most_two_dwells(tmp_path, settings):
+    run = tracked(tmp_path, moving_user(tmp_path, [0, 1], settings), sweeps=10)
+    assert 1 <= len(short_dwells(run)) <= 2
+    reasons = [event.detail["reason"] for event in soundings(run)]
+    assert reasons == (["start", "sinr"] if settings else [])
 
 
 def test_a_move_during_the_first_sounding_does_not_end_the_run(tmp_path):
-    rig = moving_user(tmp_path, [0, 0.035, 0.0351, 0.0352, 0.0353])  # By 16°.
-    sweep(BOOK, tmp_path / "r.db", rig=rig, tags=TAGS, track_users=True)
-    run = load_run(tmp_path / "r.db")
+    rig = moving_user(tmp_path, [0, 0.035, 0.0351, 0.0352, 0.0353], {"pilots": False})  # By 16°.
+    run = tracked(tmp_path, rig)
     assert (len(soundings(run)), short_dwells(run)) == (1, [])
 
 
-def test_what_a_sounding_cannot_cure_gets_more_power(tmp_path, monkeypatch):
+@pytest.mark.parametrize("settings", [{}, {"pilots": False}])
+def test_the_margin_rises_with_shortfalls_and_falls_without(tmp_path, monkeypatch, settings):
     honest = Simulator.measure
-    deafened = lambda self, dwell: {0: honest(self, dwell)[0] - 14}  # noqa: E731
+
+    def deafened(self, dwell):
+        return {0: honest(self, dwell)[0] - (14 if dwell.number < 20 else 0)}
+
     monkeypatch.setattr(Simulator, "measure", deafened)
-    sweep(BOOK, tmp_path / "r.db", tags=TAGS, sweeps=6, track_users=True)
-    run = load_run(tmp_path / "r.db")
-    assert soundings(run)[1].detail["raised"] == [0]
-    assert 0 < max(short_dwells(run)) < 12
-    first, *_, last = (upload.beams for upload in run.uploads.values())
-    assert np.linalg.norm(last.comm) > 1.2 * np.linalg.norm(first.comm)
+    run = tracked(tmp_path, simulator(tmp_path, settings), sweeps=26)
+    assert 0 < max(short_dwells(run)) < 14
+    assert run.margin_db[16:20].min() > run.margin_db[-4:].max() + 4
 
 
-def test_a_user_who_walks_does_not_stall_the_run(tmp_path, caplog):
-    rig = moving_user(tmp_path, np.append(0, 0.1 + np.arange(30) * 0.05))  # For 1.6 s.
-    assert (
-        sweep(BOOK, tmp_path / "r.db", rig=rig, tags=TAGS, sweeps=10, track_users=True).dwells == 40
-    )
-    assert "not one who walks" in caplog.text
-    run = load_run(tmp_path / "r.db")
+@pytest.mark.parametrize("settings", [{}, {"pilots": False}])
+@pytest.mark.parametrize("fade_db", [60, 140])
+def test_a_faded_user_is_given_up_and_taken_up_again(tmp_path, caplog, settings, fade_db):
+    run = tracked(tmp_path, fading(tmp_path, fade_db, settings), sweeps=14)
+    given_up = np.flatnonzero(run.given_up)
+    assert len(given_up) >= 3
+    assert not all_beams(run).comm[given_up].any()
+    assert run.reads.dwell.isin(given_up).any()
+    assert caplog.text.count("is given up") == 1
+    assert max(*given_up, *short_dwells(run)) < 48
+    assert run.reads.epc[run.reads.dwell >= 48].nunique() == len(TAGS)
+
+
+def test_without_pilots_a_walker_does_not_stall_the_run(tmp_path, caplog):
+    times_s = np.append(0, 0.1 + np.arange(30) * 0.05)  # For 1.6 s.
+    run = tracked(tmp_path, moving_user(tmp_path, times_s, {"pilots": False}), sweeps=20)
+    assert caplog.text.count("not one who walks") == 1
     assert len(soundings(run)) < 12
-    assert max(short_dwells(run)) < 36  # Once the user has stopped, it is served again,
-    assert soundings(run)[-1].detail["margin_db"] == [0]  # and at no lasting cost.
+    assert max(short_dwells(run)) < 60
 
 
-def test_a_killed_run_resumes_in_the_room_as_it_is_now(tmp_path):
-    moving_user(tmp_path, [0, 0.5], {"real_time": True})
-    BOOK.save(tmp_path / "b.json")
-    (tmp_path / "tags.csv").write_text(tags_csv(TAGS))
-    keys = {"codebook": "b.json", "rig": "rig.toml", "tags": "tags.csv", "sweeps": 7}
-    plan, path = write_toml(tmp_path / "p.toml", track_users=True, **keys), tmp_path / "r.db"
-    with running("campaign", plan, "-o", path) as process:
-        wait_until(lambda: "fell short" in process.stderr.readline())
-    assert load_run(path).status == "killed"
+@pytest.mark.parametrize("settings", [{}, {"pilots": False}])
+def test_an_unreachable_user_hinders_no_resume_and_no_reconnection(tmp_path, monkeypatch, settings):
+    fading(tmp_path, 140, settings, until_s=2)
+    plan, path = plan_for(tmp_path, sweeps=16), tmp_path / "r.db"
+    faults, read = {14: KeyboardInterrupt(), 16: DeviceError("unplugged")}, Simulator.read
+
+    def faulty(self, dwell):
+        if dwell.number in faults:
+            raise faults.pop(dwell.number)
+        return read(self, dwell)
+
+    monkeypatch.setattr(Simulator, "read", faulty)
+    with pytest.raises(KeyboardInterrupt):
+        campaign(plan, path)
     with pytest.raises(InputError, match="track_users changed"):
-        campaign(write_toml(tmp_path / "q.toml", **keys), path, resume=True)
-
-    assert campaign(plan, path, resume=True).dwells == 28
+        campaign(plan_for(tmp_path, "q.toml", sweeps=16, track_users=False), path, resume=True)
+    assert campaign(plan, path, resume=True).gaps == 2
     run = load_run(path)
-    assert [event.detail["reason"] for event in soundings(run)] == ["start", "sinr", "start"]
-    assert len(short_dwells(run)) == 1
+    assert run.given_up[14:18].all()
+    assert (run.user_sinr_db[-4:] >= 10).all()
     assert report(path)["run"]["status"] == "completed"
 
 
-def test_each_frequency_is_sounded(tmp_path):
-    simulator(tmp_path, box=BOX)
-    BOOK.save(tmp_path / "b.json")
-    (tmp_path / "tags.csv").write_text(tags_csv(TAGS))
-    keys = {"codebook": "b.json", "rig": "rig.toml", "tags": "tags.csv", "track_users": True}
-    campaign(write_toml(tmp_path / "p.toml", frequencies_mhz=[903, 927], **keys), tmp_path / "r.db")
+@pytest.mark.parametrize("settings", [{}, {"pilots": False}])
+def test_retunes_power_steps_and_a_calibration(tmp_path, settings):
+    room = {"box": BOX, "errors": {"phase_deg": 30, "gain_db": 1.5}, "seed": 1}
+    calibrate(HALL, TAGS, rig=simulator(tmp_path, settings, **room), dwells=40).save(
+        tmp_path / "c.json"
+    )
+    keys = {"frequencies_mhz": [903, 927], "power_offsets_db": [0, -6], "calibration": "c.json"}
+    campaign(plan_for(tmp_path, **keys), tmp_path / "r.db")
     run = load_run(tmp_path / "r.db")
-    assert [sounding.frequency_mhz for sounding in run.soundings.values()] == [903, 927]
+    assert short_dwells(run) == []
+    offsets_db = run.dwells.upload.map(lambda upload: run.uploads[upload].power_offset_db)
+    assert to_db(all_beams(run).total_power_w) + 30 == pytest.approx(
+        24 + offsets_db.values, abs=0.01
+    )
+    assert all(s.frequency_mhz in (903, 927) for s in run.soundings.values())
+
+
+def test_a_baseline_stays_that_baseline(tmp_path):
+    rig = simulator(tmp_path, box=BOX)
+    book = design_codebook(HALL, "dft", codewords=4)
+    run = tracked(tmp_path, rig, book)
+    made = all_beams(run).sensing
+    cosines = np.vecdot(made, book.beams.sensing) / np.linalg.norm(made, axis=1)
+    assert abs(cosines) == pytest.approx(np.linalg.norm(book.beams.sensing, axis=1), rel=1e-6)
     assert short_dwells(run) == []
 
 
-def test_adapted_beams_stay_within_the_limits(tmp_path):
-    limits = {"region": "shielded", "max_conducted_dbm": 20}
-    rig = write_toml(tmp_path / "rig.toml", limits=limits, front_end={"driver": "sim"})
-    weak = type(BOOK)(HALL, BOOK.beams.scaled(0.25), "weak")  # Adapting returns it at full power.
-    sweep(weak, tmp_path / "r.db", rig=rig, tags=TAGS, track_users=True)
-    assert load_run(tmp_path / "r.db").dwells.power_dbm.max() <= 20
+def test_an_analog_array_is_tracked_from_soundings(tmp_path):
+    analog = HALL.changed(array={"analog": {"phase_bits": 6}}, reader={"combiner": "transmit"})
+    book = steered(analog, 4, angles_deg=[55, 70, 85, 100])
+    run = tracked(tmp_path, simulator(tmp_path, box=BOX), book, sweeps=3)
+    assert soundings(run) and short_dwells(run) == [] and len(run.reads)
+
+
+def test_each_dwell_stays_within_the_limits(tmp_path):
+    limits = {"region": "shielded", "max_eirp_dbm": 33}
+    room = {"box": BOX, "walks": [{"path_m": [[5, 0]]}]}
+    rig = write_toml(
+        tmp_path / "rig.toml", limits=limits, front_end={"driver": "sim", "room": room}
+    )
+    weak = type(BOOK)(HALL, BOOK.beams.scaled(0.25), "robust")
+    eirp_dbm = (
+        to_db(peak_eirp_w(HALL.array, all_beams(tracked(tmp_path, rig, weak, sweeps=5)))) + 30
+    )
+    assert 32 < eirp_dbm.max() <= 33
+
+
+def test_a_refusal_leaves_the_old_run(tmp_path):
+    rig, path = moving_user(tmp_path, [0]), tmp_path / "r.db"
+    before = tracked(tmp_path, rig).path.read_bytes()
+    with pytest.raises(InputError, match="920"):  # The channel file is for 915 MHz.
+        campaign(plan_for(tmp_path, frequencies_mhz=[915, 920]), path, force=True)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.heavy
+def test_any_size_of_codebook_is_tracked(tmp_path):
+    run = tracked(tmp_path, "sim", steered(HALL, 520), dwell_ms=2)
+    assert run.steered.sum() == 520
 
 
 @pytest.mark.parametrize(("settings", "cause"), [({}, "no probe"), ({"hops": True}, "reader hops")])
