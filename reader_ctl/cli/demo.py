@@ -5,7 +5,12 @@ import typer
 
 from reader_ctl.cli.common import Force, Json, emit, progress_bar
 
-_CODEWORDS, _TAGS = 12, 60
+_CODEWORDS, _TAGS, _SWEEPS = 12, 60, 20
+_PERSON = """
+[[front_end.room.people]]      # walks these corners, round and round
+path_m = [[2.5, 4], [6.5, 3.5], [6, 0.5], [3, 1]]
+speed_m_s = 1
+"""
 
 
 def command(
@@ -15,7 +20,7 @@ def command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Do the whole job in a simulated hall, with and without sounding the user."""
+    """Sweep a simulated hall while a person walks, with and without tracking."""
     from reader_ctl.analysis.report.build import build_report
     from reader_ctl.control.experiment.campaign import sweep
     from reader_ctl.control.experiment.sounding import sound
@@ -24,21 +29,25 @@ def command(
     from reader_ctl.files.starter import write_starter
 
     sounding, page = output / "sounding.json", output / "report.html"
-    books = [output / "book.json", output / "free-space.json"]
-    runs = [output / "run.db", output / "free-space.db"]
+    books = [output / "book.json", output / "untracked.json"]
+    runs = [output / "run.db", output / "untracked.db"]
     claim(sounding, force, kind="sounding")
     claim(page, force, kind="report")
     for book, run in zip(books, runs, strict=True):
         claim(book, force, kind="codebook")
         claim(run, force, kind="run")
-    scenario, rig, tags, _ = write_starter(output, "hall-915", _TAGS, force)
+    scenario, rig, tags, _ = write_starter(output, "hall-915", _TAGS, force, _PERSON)
     sound(scenario, rig=rig).save(sounding, force=force)
-    for book, run, measured in zip(books, runs, (sounding, None), strict=True):
+    for book, run, tracked in zip(books, runs, (True, False), strict=True):
         with progress_bar(f"Designing {book.name}") as progress:
             made = design_codebook(
-                scenario, codewords=_CODEWORDS, sounding=measured, progress=progress
+                scenario,
+                codewords=_CODEWORDS,
+                sounding=None if tracked else sounding,
+                tracked=tracked,
+                progress=progress,
             )
         made.save(book, force=force)
-        sweep(book, run, rig=rig, tags=tags, sweeps=5, dwell_ms=200, force=force)
+        sweep(book, run, rig=rig, tags=tags, sweeps=_SWEEPS, track_users=tracked, force=force)
     report = build_report(runs, page, None, force)
     emit(as_json, {"output": page, **report.data}, f"{report.text}\nReport: {page.resolve()}")

@@ -1,5 +1,6 @@
 import sys
 import time
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,9 @@ from reader_ctl.cli.common import Json, emit
 
 if TYPE_CHECKING:
     from reader_ctl.control.remote.watching import Watched
+
+_SILENCE_S = 3
+_BARS, _BAR_DB, _TRACE_WIDTH = "▁▂▃▄▅▆▇█", 3, 48
 
 
 def command(
@@ -40,25 +44,53 @@ def _view(state: "Watched", address: str) -> str:
     if now["codebook"] is None:
         return f"{now['status']}: no dwell yet from a sweep with --publish {address}"
     silent_s = time.monotonic() - state.heard
-    users = [
-        f"{index}: {sinr_db:.1f} dB{' LOW' if sinr_db < needed_db else ''} (needs {needed_db:g})"
-        for index, (sinr_db, needed_db) in enumerate(
-            zip(now["user_sinr_db"], now["required_sinr_db"], strict=False)
-        )
-        if sinr_db is not None
-    ]
+    silence = f", silent for {silent_s:.0f} s" if silent_s > _SILENCE_S else ""
     rows = {
         "Run": "{run} ({origin}), {status}: dwell {dwells:,} of {planned_dwells:,}".format(**now)
-        + (f", silent for {silent_s:.0f} s" if silent_s > 3 else ""),
+        + silence,
         "Beam": "{codebook} codeword {codeword}, towards {beam_deg}°, {power_dbm:.1f} dBm at "
         "{frequency_mhz:g} MHz".format(**now),
         "Tags": "{tags_seen} seen of {tags_expected} expected; also {other_listed_seen} listed "
         "and {unlisted_seen} unlisted".format(**now),
         "Rate": "{reads_per_s:.0f} reads/s".format(**now),
-        "Users": "; ".join(users) or "not measured",
+        "Users": "\n        ".join(_user_lines(state)) or "not measured",
         "Faults": "\n        ".join(now["faults"]) or "none",
     }
     if now["soundings"]:
         total = "{soundings} sounding(s) seen, which cost {sounding_cost_s:.1f} s".format(**now)
-        rows["Track"] = "\n        ".join([total, *now["last_soundings"]])
+        rows["Track"] = "\n        ".join([total, now["last_soundings"][-1]])
     return "\n".join(f"{name:<8}{value}" for name, value in rows.items())
+
+
+def _user_lines(state: "Watched") -> Iterator[str]:
+    for index, (user, needed_db) in enumerate(
+        zip(state.users, state.header["user_sinr_db"], strict=False)
+    ):
+        if not user.measured:
+            continue
+        now = "unserved"
+        if (sinr_db := user.sinr_db[-1]) is not None:
+            now = f"{sinr_db:.1f} dB{' LOW' if sinr_db < needed_db else ''}"
+        given_up = f", given up in {user.given_up:,}" if user.given_up else ""
+        yield (
+            f"{index}: {now} (needs {needed_db:g}); "
+            f"kept in {user.kept:,} of {user.measured:,} dwells{given_up}"
+        )
+        yield f"   SINR    {_trace(user.sinr_db, needed_db)}"
+        if margins_db := [db for db in user.margin_db if db is not None]:
+            yield f"   margin  {_trace(user.margin_db, 0)} {margins_db[-1]:.1f} dB"
+
+
+def _trace(values_db: Sequence[float | None], zero_db: float) -> str:
+    """A bar for the least of each few dwells: one step for each 3 dB, and ! for a shortfall."""
+    values, marks = list(values_db), []
+    each = -(-len(values) // _TRACE_WIDTH)
+    for first in range(0, len(values), each):
+        known = [db - zero_db for db in values[first : first + each] if db is not None]
+        if not known:
+            marks.append(" ")
+        elif min(known) < 0:
+            marks.append("!")
+        else:
+            marks.append(_BARS[min(int(min(known) / _BAR_DB), len(_BARS) - 1)])
+    return "".join(marks)

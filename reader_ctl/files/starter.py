@@ -10,12 +10,15 @@ from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.tags import scatter_tags
 
 
-def write_starter(folder: Path, preset: str, tags: int, force: bool) -> list[Path]:
-    """A scenario, a simulated rig, tags at random places and a plan: all of them, or none."""
+def write_starter(folder: Path, preset: str, tags: int, force: bool, room: str = "") -> list[Path]:
+    """A scenario, a simulated rig, tags at random places and a plan: all of them, or none.
+
+    `room` is added to the rig file.
+    """
     scenario = shipped(PRESETS, preset)
     texts = {
         "scenario.toml": scenario.read_text("utf-8"),
-        "rig.toml": _template("rig", scenario.stem),
+        "rig.toml": _template("rig", scenario.stem) + room,
         "tags.csv": "# Made-up tags. In the simulator they are also the true population.\n"
         + tags_csv(scatter_tags(load_scenario(scenario), tags, seed=0)),
         "plan.toml": _template("plan", scenario.stem),

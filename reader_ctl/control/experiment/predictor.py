@@ -17,7 +17,7 @@ _MOST_SPEED_M_S = 5.0
 """At which a path's length may change: twice a brisk walk, as for a reflection off a walker."""
 _USUAL_SPEED_M_S = 1.3
 _DOPPLER_LINES = 57
-_MOST_PILOTS = 36
+_MOST_PILOTS = 32
 _MEMORY_CYCLES = 9.0
 """Of the highest Doppler line: 0.55 s at 915 MHz. The lines' sum repeats after three times that."""
 _MERGED_CYCLES = 0.1
@@ -30,6 +30,7 @@ _JUMP_RATIO = 30.0
 """A step between pilots this many times the usual power is no walk, and voids the history."""
 _PHASE_STIFFNESS, _MOST_PHASE_STEP = 10.0, 0.3
 """These damp Newton's step on the pilots' phases, where the cost is flat or not yet quadratic."""
+_FEWEST_TO_ALIGN = 5
 _ERROR_MEMORY = 0.7
 """The share of the error's covariance that each dwell keeps."""
 _ERROR_FROM_SPECTRUM, _ERROR_ANY_DIRECTION = 0.35, 0.1
@@ -161,21 +162,26 @@ class ChannelPredictor:
         """The channel at these times (K,), in rising order. It needs at least one pilot."""
         strength = float(power(self._channels[-3:]).sum(axis=1).mean())
         noise = np.diag(self._noise / strength)
+        conjugates = self._phasors.conj().T
         if self._unseen:
             self._learn_error(strength)
-            self._learn_spectrum(strength, noise)
-        inverse, weighted = self._whitened(strength, noise)
-        self._unseen = 0
+            inverse = np.linalg.inv((self._phasors * self._spectrum) @ conjugates + noise)
+            self._align_phases(inverse / strength)
+            self._learn_spectrum(conjugates @ inverse, strength)
+            self._unseen = 0
         spectrum = self._spectrum
-        amplitudes = spectrum[:, None] * (weighted @ self._channels)
 
         # The first and the last are only for judging this fit by the pilots to come.
         times_s = times_s - self._origin_s
         beyond_s = times_s[-1] + (times_s[0] - self._times_s[-1]) * 1.5
         times_s = np.concatenate([[self._times_s[-1] + self.interval_s / 2], times_s, [beyond_s]])
         phasors = np.exp(times_s[:, None] * self._turn_rates)
-        kernel = (phasors * spectrum) @ self._phasors.conj().T
-        gains = kernel @ inverse
+        weighted = spectrum[:, None] * conjugates
+        kernel = phasors @ weighted
+        known = np.concatenate([kernel.conj().T, self._channels], axis=1)
+        solved = np.linalg.solve(self._phasors @ weighted + noise, known)
+        gains = solved[:, : len(kernel)].conj().T
+        amplitudes = weighted @ solved[:, len(kernel) :]
         variance = (spectrum.sum() - np.vecdot(kernel, gains).real).clip(_TINY)
         self._fits.append(_Fit(amplitudes, times_s, variance))
 
@@ -190,27 +196,24 @@ class ChannelPredictor:
         covariance += anywhere / len(covariance) * self._identity
         return Prediction(phasors[1:-1] @ amplitudes, variance[1:-1] * strength, covariance)
 
-    def _whitened(self, strength: float, noise: Floats) -> tuple[Complexes, Complexes]:
-        """The inverse of the pilots' covariance (N, N), and each line's matched filter (F, N).
+    def _align_phases(self, inverse: Complexes) -> None:
+        """Each pilot has an unknown phase. Turn them toward those that fit the spectrum best.
 
-        Each pilot has an unknown phase. They are turned to those that fit the spectrum best.
+        Matching each to the one before would leave phase twists in fades, which cost 3 dB.
         """
-        conjugates = self._phasors.conj().T
-        inverse = np.linalg.inv((self._phasors * self._spectrum) @ conjugates + noise)
-        if self._unseen and len(self) > 4:
-            cost = inverse * (self._channels.conj() @ self._channels.T) / strength
-            sums = cost.sum(axis=1)
-            curvature = cost.real + np.diag(_PHASE_STIFFNESS - sums.real)
-            turns = np.linalg.solve(curvature, sums.imag).clip(-_MOST_PHASE_STEP, _MOST_PHASE_STEP)
-            self._channels = self._channels * np.exp(-1j * turns)[:, None]
-        return inverse, conjugates @ inverse
+        if len(self) < _FEWEST_TO_ALIGN:
+            return
+        cost = inverse * (self._channels.conj() @ self._channels.T)
+        sums = cost.sum(axis=1)
+        curvature = cost.real + np.diag(_PHASE_STIFFNESS - sums.real)
+        turns = np.linalg.solve(curvature, sums.imag).clip(-_MOST_PHASE_STEP, _MOST_PHASE_STEP)
+        self._channels = self._channels * np.exp(-1j * turns)[:, None]
 
-    def _learn_spectrum(self, strength: float, noise: Floats) -> None:
-        """One step of MacKay's fixed-point update."""
-        _, weighted = self._whitened(strength, noise)
-        found = power(weighted @ self._channels).sum(axis=1) / strength
-        expected = (weighted * self._phasors.T).sum(axis=1).real
-        self._spectrum = self._spectrum * found / expected + self._floor
+    def _learn_spectrum(self, filters: Complexes, strength: float) -> None:
+        """One step of MacKay's fixed-point update, from each line's whitened filter (F, N)."""
+        found = filters @ self._channels
+        expected = (filters * self._phasors.T).sum(axis=1).real * strength
+        self._spectrum = self._spectrum * np.vecdot(found, found).real / expected + self._floor
 
     def _learn_error(self, strength: float) -> None:
         """From how the last fits missed the new pilots, each over the error that it expected."""

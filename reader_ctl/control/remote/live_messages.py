@@ -43,6 +43,8 @@ class _Dwell(_Message):
     frequency_mhz: float
     user_sinr_db: list[float | None]
     reads: list[_Read]
+    margin_db: list[float | None] = []
+    given_up: list[bool] = []
 
 
 class _Sounding(_Message):

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain, repeat
 from typing import Any
 
 from reader_ctl.control.remote.addresses import endpoint
@@ -13,6 +14,19 @@ from reader_ctl.errors import InputError
 
 _RATE_OVER_DWELLS = 50
 _EVENTS_SHOWN = 5
+_TRACE_DWELLS = 240
+"""So many of the last dwells are shown in time."""
+
+
+@dataclass
+class WatchedUser:
+    """Counts of dwells, and of the last ones the SINR and the margin in dB, or None."""
+
+    measured: int = 0
+    kept: int = 0
+    given_up: int = 0
+    sinr_db: deque[float | None] = field(default_factory=lambda: deque(maxlen=_TRACE_DWELLS))
+    margin_db: deque[float | None] = field(default_factory=lambda: deque(maxlen=_TRACE_DWELLS))
 
 
 @dataclass
@@ -27,6 +41,7 @@ class Watched:
     )
     faults: deque[str] = field(default_factory=lambda: deque(maxlen=_EVENTS_SHOWN))
     soundings: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=_EVENTS_SHOWN))
+    users: list[WatchedUser] = field(default_factory=list)
     sounding_count: int = 0
     sounding_cost_s: float = 0
     status: str = "waiting"
@@ -44,6 +59,7 @@ class Watched:
                 self.dwell, self.status = message, "running"
                 self.seen.update(read["epc"] for read in message["reads"])
                 self.recent.append((len(message["reads"]), message["end_s"] - message["start_s"]))
+                self._count_users(message)
             case "sounding":
                 self.soundings.append(message)
                 self.sounding_count += 1
@@ -54,6 +70,27 @@ class Watched:
                 self.status = message.get("status", "reconnecting")
                 if message["cause"] and message["cause"] not in self.faults:
                     self.faults.append(message["cause"])
+
+    def _count_users(self, dwell: dict[str, Any]) -> None:
+        required_db = self.header.get("user_sinr_db", [])
+        if len(self.users) != len(required_db):
+            self.users = [WatchedUser() for _ in required_db]
+        columns = (
+            chain(dwell.get(key, ()), repeat(None))
+            for key in ("user_sinr_db", "margin_db", "given_up")
+        )
+        for user, needed_db, sinr_db, margin_db, given_up in zip(
+            self.users, required_db, *columns, strict=False
+        ):
+            user.sinr_db.append(None if given_up else sinr_db)
+            user.margin_db.append(margin_db)
+            if given_up:
+                user.measured += 1
+                user.given_up += 1
+            elif sinr_db is not None:
+                user.measured += 1
+                if sinr_db >= needed_db:
+                    user.kept += 1
 
     def summary(self) -> dict[str, Any]:
         header, dwell = self.header, self.dwell
@@ -77,6 +114,9 @@ class Watched:
             "reads_per_s": sum(n for n, _ in self.recent) / (sum(s for _, s in self.recent) or 1),
             "user_sinr_db": dwell.get("user_sinr_db", []),
             "required_sinr_db": header.get("user_sinr_db", []),
+            "margin_db": dwell.get("margin_db", []),
+            "kept_share": [u.kept / u.measured if u.measured else None for u in self.users],
+            "dwells_given_up": [user.given_up for user in self.users],
             "faults": list(self.faults),
             "soundings": self.sounding_count,
             "sounding_cost_s": round(self.sounding_cost_s, 3),
@@ -93,11 +133,7 @@ def sounding_sentence(event: dict[str, Any]) -> str:
         "reconnect": "after reconnecting",
         "sinr": f"as user {users} fell short",
     }[event["reason"]]
-    raised = "".join(
-        f", and gave user {user} {margin_db:g} dB of margin"
-        for user, margin_db in enumerate(event["margin_db"])
-        if user in event["raised"]
-    )
+    raised = "".join(f", and found user {user} where it was" for user in event["raised"])
     return f"dwell {event['dwell']:,}: sounded {cause}{raised}; it cost {event['cost_s']:.2f} s"
 
 
