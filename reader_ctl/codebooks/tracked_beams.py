@@ -19,7 +19,7 @@ from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_
 
 _SIGMAS = 3.0
 """A complex Gaussian error exceeds this many times its rms once in 8,000 times."""
-_FALLBACKS = 1.0, 0.7, 0.4, 0.0
+_FALLBACKS = 1.0, 0.7, 0.4, 0.2, 0.08, 0.02, 0.0
 """The shares of all allowances to try in turn, where the power doesn't reach for the whole."""
 _MOST_FOR_USERS = 0.95
 """Of a codeword's power. A user who needs more, even with no margin, is given up."""

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 from reader_ctl.control.rig.interface import Rig
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.sounding import REPEATS
 from reader_ctl.runs.records import DwellLog
 
 MAX_DWELLS = 10_000_000
@@ -24,15 +23,17 @@ def first_sounding_dwell(sounding: int) -> int:
     return 2 * MAX_DWELLS + sounding % _SOUNDINGS * _MAX_SOUNDING_DWELLS
 
 
-def listen_for_pilots(rig: Rig, codeword: int, users: int, sounding: int) -> Iterator[DwellLog]:
-    """Sounding dwells on an uploaded codeword, until each user has enough pilots or time is up."""
-    counts = [0] * users
+def listen_for_pilots(
+    rig: Rig, codeword: int, wanted: list[int], sounding: int
+) -> Iterator[DwellLog]:
+    """Sounding dwells on one codeword, until each user has its `wanted` pilots, or time is up."""
+    missing = list(wanted)
     for number in range(_MOST_PILOT_DWELLS):
         dwell = rig.dwell(first_sounding_dwell(sounding) + number, codeword, _PILOT_DWELL_S, True)
         yield dwell
-        for user, pilots in enumerate(dwell.pilots[:users]):
-            counts[user] += len(pilots)
-        if min(counts) >= REPEATS:
+        for user, pilots in enumerate(dwell.pilots[: len(wanted)]):
+            missing[user] -= len(pilots)
+        if max(missing) <= 0:
             return
 
 

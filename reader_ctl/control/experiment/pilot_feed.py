@@ -15,6 +15,8 @@ from reader_ctl.runs.records import DwellLog
 
 _INSTANT_STEP_S, _FEWEST_INSTANTS, _MOST_INSTANTS = 0.017, 4, 12
 """Of a dwell, at which the channel is predicted. A walker moves 3 cm in such a step."""
+_FIRST_PILOTS = 8
+"""Enough to tell a walker from a still user before the first dwell."""
 _SILENT_S, _SILENT_INTERVALS = 0.1, 3
 """A user whose pilots stop for longer than both of these is out of reach."""
 
@@ -54,7 +56,9 @@ class PilotFeed:
         sent = uploaded.beams.sent
         codeword = int(sent.total_power_w.argmax())
         rig.steer(codeword, sent.take([codeword]))
-        for dwell in listen_for_pilots(rig, codeword, len(scenario.users), number):
+        for dwell in listen_for_pilots(
+            rig, codeword, [_FIRST_PILOTS] * len(scenario.users), number
+        ):
             self._take(dwell)
 
     def forecast(self, number: int, dwell_s: float) -> tuple[Forecast, Bools]:

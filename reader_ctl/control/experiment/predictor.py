@@ -31,6 +31,8 @@ _JUMP_RATIO = 30.0
 _PHASE_STIFFNESS, _MOST_PHASE_STEP = 10.0, 0.3
 """These damp Newton's step on the pilots' phases, where the cost is flat or not yet quadratic."""
 _FEWEST_TO_ALIGN = 5
+_PILOTS_PER_STEP, _MOST_STEPS = 5, 6
+"""The spectrum is learned as fast in long dwells as in short ones, and fastest at the start."""
 _ERROR_MEMORY = 0.7
 """The share of the error's covariance that each dwell keeps."""
 _ERROR_FROM_SPECTRUM, _ERROR_ANY_DIRECTION = 0.35, 0.1
@@ -165,9 +167,11 @@ class ChannelPredictor:
         conjugates = self._phasors.conj().T
         if self._unseen:
             self._learn_error(strength)
-            inverse = np.linalg.inv((self._phasors * self._spectrum) @ conjugates + noise)
-            self._align_phases(inverse / strength)
-            self._learn_spectrum(conjugates @ inverse, strength)
+            steps = min(max(round(self._unseen / _PILOTS_PER_STEP), 1), _MOST_STEPS)
+            for _ in range(steps if len(self._fits) > 1 else _MOST_STEPS):
+                inverse = np.linalg.inv((self._phasors * self._spectrum) @ conjugates + noise)
+                self._align_phases(inverse / strength)
+                self._learn_spectrum(conjugates @ inverse, strength)
             self._unseen = 0
         spectrum = self._spectrum
 

@@ -276,7 +276,7 @@ class Sounder:
         rig.upload(
             measuring_beams(beams, calibration, scenario, self.info), found.frequency_mhz * 1e6
         )
-        logs = list(listen_for_pilots(rig, 0, len(scenario.users), number))
+        logs = list(listen_for_pilots(rig, 0, [REPEATS] * len(scenario.users), number))
         rig.mute()
         found.note_on_air(logs)
         found.conditions = rig.conditions()

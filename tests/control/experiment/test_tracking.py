@@ -103,7 +103,7 @@ def test_a_walker_keeps_its_link_and_the_sweep_never_stops(tmp_path):
     assert users_w[-8:].mean() < users_w[20:40].mean() / 5  # The room is still again.
 
 
-@pytest.mark.parametrize("change_s", [0.5, 0.529, 0.531])
+@pytest.mark.parametrize("change_s", [0.499, 0.501, 0.535])
 def test_no_beam_depends_on_the_last_20_ms(tmp_path, change_s):
     steady = tracked(tmp_path, moving_user(tmp_path, [0, 99]), sweeps=4)
     before = all_beams(steady)
