@@ -8,7 +8,7 @@ import numpy as np
 
 from reader_ctl.control.devices import Context, Dwell
 from reader_ctl.control.experiment.plan import reference_tags
-from reader_ctl.control.experiment.preflight import measuring_beams
+from reader_ctl.control.experiment.power_control import measuring_beams
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.local import LocalRig
