@@ -106,7 +106,12 @@ class Antennas:
         """What `field` makes of all that was on the air in this span."""
         other_carrier = self.air.other_sensing()
         with self.lock:
-            heard = [e for e in self._emissions if e.since_s < end_s and e.until_s > start_s]
+            spanned = [e for e in self._emissions if e.since_s < end_s and e.until_s > start_s]
+            # A change of settings splits a signal, and its earlier parts have woken the tags.
+            origins_s = {emission.signal.origin_s for emission in spanned}
+            heard = [
+                e for e in self._emissions if e.signal.origin_s in origins_s and e.since_s < end_s
+            ]
         with self.air.lock:
             transmissions = [each.transmission or self._put_on_air(each) for each in heard]
             for emission, transmission in zip(heard, transmissions, strict=True):
