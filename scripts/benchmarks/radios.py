@@ -1,9 +1,6 @@
 """Both emulated radios through their real libraries: what reaches the air, and what it costs."""
 
 import logging
-import signal
-import subprocess
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -14,7 +11,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from benchmarks._lab import PROGRAM, scratch
+from benchmarks._lab import scratch
 from reader_ctl import design_codebook, load_reads, load_scenario, sweep
 from reader_ctl.control.regulation.spectrum import max_hold
 from reader_ctl.control.rig.emulation import Emulation
@@ -35,8 +32,6 @@ from reader_ctl_drivers.sim.room import Room
 LAB = load_scenario("lab-915")
 EUROPE = LAB.changed(array={"frequency_mhz": 866.3, "power_dbm": 30, "max_eirp_dbm": 35.15})
 KINDS = ("fmcomms5", "soapy")
-STALL_S = 2.0
-STALLS = {"fcc-902": 10, "etsi-866": 4}
 _ON_W = 1e-5
 _KEPT_SIGNALS = 12
 _LEFT: dict[str, tuple[str, str, str, float | str]] = {
@@ -99,51 +94,6 @@ def swept(folder: Path, tables: Mapping[str, Any], dwell_ms: float) -> Path:
     files: dict[str, Any] = {"rig": folder / "rig.toml", "tags": folder / "tags.csv"}
     sweep(folder / "book.json", run, **files, dwell_ms=dwell_ms, transmit=True, force=True)
     return run
-
-
-def stalled_air_s(folder: Path, kind: str, region: str, after_s: float) -> float:
-    """The most time on one channel, or without a rest, of a campaign that is stopped once."""
-    hops = region == "fcc-902"
-    emulation = set_up(folder, LAB if hops else EUROPE, 1, 2)
-    plan: dict[str, Any] = {"codebook": "book.json", "rig": "rig.toml", "tags": "tags.csv"}
-    plan |= {"reconnect_s": 0, "dwell_ms": 3900, "sweeps": 9}
-    if hops:
-        channels_mhz = (902.75 + np.arange(50) / 2).tolist()
-        plan |= {"frequencies_mhz": channels_mhz, "shuffle": True, "dwell_ms": 330, "sweeps": 1}
-    (folder / "plan.toml").write_text(tomli_w.dumps(plan))
-    with running(kind, emulation) as bench:
-        write_rig(folder, {"limits": {"region": region}, "front_end": bench.tables["front_end"]})
-        command = [*PROGRAM, "campaign", "plan.toml", "-o", "run.db", "--transmit", "--force"]
-        with subprocess.Popen(
-            command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        ) as host:
-            while not bench.spans and host.poll() is None:
-                time.sleep(0.01)
-            for wait_s, sent in (
-                (after_s, signal.SIGSTOP),
-                (STALL_S, signal.SIGCONT),
-                (0.5, signal.SIGTERM),
-            ):
-                time.sleep(wait_s)
-                host.send_signal(sent)
-    frequencies_hz, starts_s, ends_s = np.array(bench.spans).T
-    if hops:
-        return float(max((ends_s - starts_s)[frequencies_hz == hz].sum() for hz in frequencies_hz))
-    rests = np.flatnonzero(starts_s[1:] - ends_s[:-1] >= 0.1)
-    return float((ends_s[[*rests, -1]] - starts_s[[0, *(rests + 1)]]).max())
-
-
-def measure_stalls(folder: Path) -> None:
-    rng = np.random.default_rng(0)
-    for kind in KINDS:
-        for region, latest_s, allowed_s in (("fcc-902", 1.5, 0.4), ("etsi-866", 5, 4)):
-            moments_s = rng.uniform(0, latest_s, STALLS[region])
-            most_s = max(stalled_air_s(folder, kind, region, after_s) for after_s in moments_s)
-            print(
-                f"{kind}, {region}: stopped for {STALL_S:g} s at {len(moments_s)} random moments, "
-                f"at most {most_s:.3f} s on the air of {allowed_s:g} s",
-                flush=True,
-            )
 
 
 def measure_mask(folder: Path) -> None:
@@ -210,5 +160,5 @@ def measure_leftovers(folder: Path) -> None:
 def main() -> None:
     logging.disable(logging.WARNING)
     with scratch() as folder:
-        for measure in (measure_mask, measure_lo_leakage, measure_leftovers, measure_stalls):
+        for measure in (measure_mask, measure_lo_leakage, measure_leftovers):
             measure(folder)
