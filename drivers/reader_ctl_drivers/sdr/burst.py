@@ -125,7 +125,7 @@ class Interrogator:
         margin: The samples that a capture has before its burst.
     """
 
-    def __init__(self, link: Link, rate_hz: int, _: object = None, max_samples: int = 0) -> None:
+    def __init__(self, link: Link, rate_hz: int, max_samples: int) -> None:
         self.rate_hz = rate_hz
         self.receiver = Receiver(ReplyFormat.of(link), rate_hz)
         self.margin = round(MARGIN_S * rate_hz)

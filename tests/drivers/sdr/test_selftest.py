@@ -102,6 +102,14 @@ def test_the_paths_are_measured_and_settings_proposed():
     assert judged(declared=True).settings["phase_repeats"] is True
 
 
+def test_lo_leakage_hides_no_dead_transmitter():
+    faults = judged(LEAKAGE * [1, 0, 1], sent=lambda x, *_: x + 0.05).faults
+    assert [(fault.kind, fault.element) for fault in faults] == [
+        ("dead_tx", 1),
+        ("lo_leakage", None),
+    ]
+
+
 @pytest.mark.heavy
 @pytest.mark.parametrize(
     ("radio", "faults"),

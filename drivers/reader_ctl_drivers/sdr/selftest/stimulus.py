@@ -126,4 +126,7 @@ def _gain_and_delay(samples: NdArray, times_s: NdArray) -> tuple[NdArray, NdArra
     # The tones' frequencies sum to zero, so what is left of the delay is their phases' slope.
     phases = np.angle(rest * rest.sum(axis=-1, keepdims=True).conj())
     delay_s = delay_s - phases @ _TONES_HZ / (2 * np.pi * _TONES_HZ @ _TONES_HZ)
-    return (tones * np.exp(2j * np.pi * _TONES_HZ * delay_s[..., None])).mean(axis=-1), delay_s
+    gain = (tones * np.exp(2j * np.pi * _TONES_HZ * delay_s[..., None])).mean(axis=-1)
+    # On a dead path, the search over frequency can put one tone on a line, such as an LO's.
+    weakest = np.abs(tones).min(axis=-1)
+    return np.where(weakest < np.abs(gain) / 2, weakest, gain), delay_s
