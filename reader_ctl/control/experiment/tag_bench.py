@@ -9,7 +9,7 @@ from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.analysis.characterisation.figures import TagUnderTest, Trial
 from reader_ctl.analysis.diagnosis.crowding import polls_each_tag, sufficient_dwell_ms
 from reader_ctl.control.experiment.dwells import first_calibration_dwell
-from reader_ctl.control.experiment.preflight import measuring_beams
+from reader_ctl.control.experiment.power_control import measuring_beams
 from reader_ctl.control.rig.interface import Rig, RigInfo
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
