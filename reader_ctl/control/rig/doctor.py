@@ -9,8 +9,10 @@ from platform import python_version
 from typing import Any
 
 from reader_ctl.control.devices import Context
+from reader_ctl.control.experiment.forewarnings import plan_warnings
 from reader_ctl.control.experiment.plan import Plan
-from reader_ctl.control.experiment.preflight import admit_plan, plan_warnings, sweep_beams
+from reader_ctl.control.experiment.preflight import admit_plan
+from reader_ctl.control.experiment.sweep_beams import sweep_beams
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import Rig
 from reader_ctl.control.rig.local import LocalRig
