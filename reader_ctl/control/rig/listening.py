@@ -78,7 +78,7 @@ def _measure_under_carrier(parts: Parts, dwell: Dwell, over: Event) -> _Measured
         _begin(parts, dwell)
         over.wait()
         return _measure(parts, dwell)
-    quarter_s = dwell.duration_s / 4
+    quarter_s = min(dwell.duration_s, dwell.singulation.quiet_s or math.inf) / 4
     if over.wait(quarter_s):
         return _Measured()
     # A probe listens for as long as a sounding dwell lasts, and must end before the carrier does.
