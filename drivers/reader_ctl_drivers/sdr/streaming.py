@@ -18,6 +18,7 @@ from reader_ctl.control.devices import Context
 from reader_ctl.control.selftest.bench import wire_log
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.edges import OFF_S, RAMP_S, ramped
 from reader_ctl_drivers.sdr.long_capture import LongCapture
 from reader_ctl_drivers.sdr.radio import AirTimeUp, Burst, Capture, Radio
@@ -29,6 +30,8 @@ _LEAST_AHEAD_S = 4e-3
 _SHORT_BURST_S = 0.01
 _LONG_BURST_S = 0.04
 """A young loop is likely to be replaced, and an old one is better off with fewer gaps."""
+_STALL_S = 0.5
+"""A link that keeps up delivers even the longest capture sooner."""
 _ROUNDING_S = 1e-6
 _REST_S = 0.1
 _REST_MARGIN = 0.05
@@ -100,6 +103,7 @@ class Streaming(Radio):
         self._deadline_s = self._max_on_s = math.inf
         self._rest_s = _REST_S
         self._long_capture: LongCapture | None = None
+        self._warn = WarnOnce()
 
     @property
     @abstractmethod
@@ -330,6 +334,12 @@ class Streaming(Radio):
             start_s = job.early_s + RAMP_S
             job.burst.start_s = self._on_clock(start_s)
             job.burst.delay_s = time.monotonic() - start_s - job.count / self.tx_rate_hz
+            if job.listens and job.burst.delay_s > _STALL_S:
+                self._warn(
+                    f"{self.name}: a capture arrived {job.burst.delay_s:.1f} s late, so the host "
+                    "or the link stalled. Run `reader-ctl selftest`",
+                    "stall",
+                )
             job.burst.finish(outcome)
 
     def _fail(self, work: "Job | _Loop", error: Exception) -> None:
@@ -357,7 +367,7 @@ class Streaming(Radio):
     def _given_up(self, fault: StreamFault, attempts: int) -> DeviceError:
         return DeviceError(
             f"{fault}, in the last of {attempts} failed attempts. {self.stream_advice}; "
-            "`selftest` measures the margin"
+            "`reader-ctl selftest` measures the margin"
         )
 
     def begin_capture(self) -> None:

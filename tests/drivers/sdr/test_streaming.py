@@ -179,7 +179,8 @@ def test_a_reopening_turns_one_transmitter_by_quarter_turns(start):
     assert np.count_nonzero(np.round(quarters)) == 1
 
 
-def test_dc_correction_eats_the_carrier_and_a_stall_holds_a_capture(start):
+def test_dc_correction_eats_the_carrier_and_a_stall_holds_a_capture(start, caplog, monkeypatch):
+    monkeypatch.setattr("reader_ctl_drivers.sdr.streaming._STALL_S", 0.1)
     radio, _, _ = start("dc-correction", "stall=0.15")
     bursts = []
     for _ in range(2):
@@ -187,6 +188,15 @@ def test_dc_correction_eats_the_carrier_and_a_stall_holds_a_capture(start):
         level = np.abs(bursts[-1].capture()[0])
     assert level[9000:10_000].max() < 0.1 * level.max()
     assert max(burst.delay_s for burst in bursts) > 0.1
+    assert "the host or the link stalled" in caplog.text
+    assert "LO leakage" not in caplog.text
+
+
+@pytest.mark.parametrize("start", ["fmcomms5"], indirect=True)
+@pytest.mark.parametrize("faults", [(), ("lo-leakage=-35",)])
+def test_lo_leakage_under_the_carrier_is_warned_of(start, caplog, faults):
+    start(*faults)[0].send(CARRIER, -12, True).wait()
+    assert ("LO leakage" in caplog.text) == bool(faults)
 
 
 @pytest.mark.parametrize(

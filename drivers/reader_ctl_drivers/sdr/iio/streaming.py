@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from reader_ctl.gen2.waveform import NdArray
-from reader_ctl.warn_once import WarnOnce
+from reader_ctl.model.units import power, to_db
 from reader_ctl_drivers.sdr.edges import MARGIN_S, OFF_S, RAMP_S, rising_edge
 from reader_ctl_drivers.sdr.iio.buffers import BLOCK_SAMPLES, Inflow, Outflow
 from reader_ctl_drivers.sdr.iio.profile import RadioSettings
@@ -24,6 +24,11 @@ _SLACK_S = 1.5e-3
 """Around the host's idea of a burst's time: the filters' delay, and silence to find its edge by."""
 _PUSH_DECAY = 0.9
 _MOST_PUSH_S = 0.05
+_HEALTHY_DC_DBFS = -55
+"""A receiver's own DC offset stays under this."""
+_HEALTHY_LEAKAGE_DB = 30
+"""LO leakage that is further under the carrier leaves the nulls deep enough for most users."""
+_STRIDE = 16
 
 
 class StreamingIioRadio(Streaming, IioRadio):
@@ -40,7 +45,6 @@ class StreamingIioRadio(Streaming, IioRadio):
         self._played_s = (0.0, 0.0)
         self._push_s = 0.0
         self._tuned_hz: float | None = None
-        self._warn = WarnOnce()
 
     def _explained(self, error: Exception, doing: str = "capture or send") -> Exception:
         return IioRadio._explained(self, error, doing)
@@ -179,7 +183,21 @@ class StreamingIioRadio(Streaming, IioRadio):
             ended = start + job.count
             job.early_s = inflow.late_s + (start - ramp) / rate_hz
         self._searched = ended + ramp
-        return inflow.between(start - margin, start + job.count + margin)[: self._channels]
+        heard = inflow.between(start - margin, start + job.count + margin)[: self._channels]
+        if first == 0 and edge is not None:  # Later in a stream, a burst's tail may linger.
+            self._check_steady_level(steady[: self._channels], heard)
+        return heard
+
+    def _check_steady_level(self, steady: NdArray, heard: NdArray) -> None:
+        steady_db = to_db(float(power(steady).mean()))
+        under_db = to_db(float(power(heard[:, ::_STRIDE]).mean())) - steady_db
+        if steady_db > _HEALTHY_DC_DBFS and under_db < _HEALTHY_LEAKAGE_DB:
+            self._warn(
+                f"{self.name}: between bursts the receivers hear a carrier only {under_db:.0f} dB "
+                "under a burst's. If it is LO leakage, it fills the users' nulls. Run "
+                "`reader-ctl selftest`",
+                "LO leakage",
+            )
 
     def _recover(self, fault: StreamFault) -> None:
         self._warn(f"{self.name}: {fault}. The burst is repeated", fault.kind)

@@ -10,7 +10,6 @@ from typing import Any
 from reader_ctl.control.devices import Context
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.gen2.waveform import NdArray
-from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.edges import MARGIN_S, OFF_S, RAMP_S
 from reader_ctl_drivers.sdr.radio import Capabilities, Capture
 from reader_ctl_drivers.sdr.soapy.controls import Controls
@@ -56,7 +55,6 @@ class SoapyRadio(Streaming):
         self._free_ns = 0
         self._band_mhz: tuple[float, float] | None = None
         self._starts: dict[Job, Instant] = {}
-        self._warn = WarnOnce()
 
     @contextmanager
     def _named(self) -> Iterator[Controls]:
