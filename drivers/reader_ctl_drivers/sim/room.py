@@ -32,6 +32,7 @@ from reader_ctl.model.units import (
 from reader_ctl_drivers.sim.settings import RoomSettings as RoomSettings
 from reader_ctl_drivers.sim.site import load_site, wave
 
+_SAME_INSTANT_S = 1e-9
 _INSTANTS_AT_ONCE = 256  # Bounds the memory that a long dwell takes.
 
 
@@ -131,7 +132,8 @@ class Room:
             2j * np.pi * rng.random(count)
         )
         self._tag_points = tag_points(self.tags)
-        self._to_tags: dict[float, Complexes] = {}
+        self._without_people: dict[float, Complexes] = {}
+        self._latest_users = 0.0, np.zeros(0), np.zeros(0, complex)
         self._traced = lru_cache(maxsize=64)(self._trace)  # Enough for a hopping reader's channels.
 
     @classmethod
@@ -163,8 +165,19 @@ class Room:
         if self.site.is_still:
             steady = self._traced(frequency_hz, 0.0).users[None].repeat(len(times_s), axis=0)
         else:
-            steady = self._to_users(frequency_hz, times_s, self.site.user_points(times_s))
+            steady = self._moving_users(frequency_hz, times_s)
         return steady if self.settings.fading_k_db is None else steady * self._fading(moment)[1]
+
+    def _moving_users(self, frequency_hz: float, times_s: Floats) -> Complexes:
+        """A dwell's pilots mostly fall on instants that were just worked out for its SINR."""
+        known_hz, known_s, known = self._latest_users
+        if known_hz == frequency_hz and len(known_s):
+            rows = np.searchsorted(known_s, times_s - _SAME_INSTANT_S).clip(max=len(known_s) - 1)
+            if (np.abs(known_s[rows] - times_s) < _SAME_INSTANT_S).all():
+                return np.asarray(known[rows])
+        found = self._to_users(frequency_hz, times_s, self.site.user_points(times_s))
+        self._latest_users = frequency_hz, times_s.copy(), found.copy()
+        return found
 
     def sample_places(self, count: int, frequency_hz: float) -> tuple[Floats, Complexes]:
         """Places (P, 3) spread over the region, and the channels (P, M) of tags put there at 0 s.
@@ -193,27 +206,29 @@ class Room:
         return factors[: len(self.tags)], factors[len(self.tags) :]
 
     def _trace(self, frequency_hz: float, at_s: float) -> Paths:
+        times_s = np.array([at_s])
+        users = self.site.user_points(times_s)
+        between_m = np.linalg.norm(self._tag_points[:, None] - users[0], axis=2)
+        return Paths(
+            self._to_tags(frequency_hz, at_s),
+            self._to_users(frequency_hz, times_s, users)[0],
+            wave(between_m, between_m, frequency_hz) * self._tuning[:, None],
+        )
+
+    def _to_tags(self, frequency_hz: float, at_s: float) -> Complexes:
         site = self.site
         tags = self._tag_points
-        times_s = np.array([at_s])
         tuning = self._tuning[:, None]
-        if frequency_hz not in self._to_tags:
+        if frequency_hz not in self._without_people:
             usual = _usual_axis(self.scenario)
             axes = np.array([tag.axis or usual for tag in self.tags], float).reshape(-1, 3)
             field = site.tag_channels(tags, axes, frequency_hz)
             field = field + self._ground_echo(tags, frequency_hz, axes)
-            self._to_tags[frequency_hz] = self._through_cables(field) * tuning
-        to_tags = self._to_tags[frequency_hz]
-        if site.people:
-            scattered = site.scattered(times_s, tags[None], frequency_hz)[0]
-            to_tags = to_tags + self._through_cables(scattered) * tuning
-        users = site.user_points(times_s)
-        between_m = np.linalg.norm(tags[:, None] - users[0], axis=2)
-        return Paths(
-            to_tags,
-            self._to_users(frequency_hz, times_s, users)[0],
-            wave(between_m, between_m, frequency_hz) * tuning,
-        )
+            self._without_people[frequency_hz] = self._through_cables(field) * tuning
+        if not site.people:
+            return self._without_people[frequency_hz]
+        scattered = site.scattered(np.array([at_s]), tags[None], frequency_hz)[0]
+        return self._without_people[frequency_hz] + self._through_cables(scattered) * tuning
 
     def _to_users(self, frequency_hz: float, times_s: Floats, points: Floats) -> Complexes:
         field = self.site.user_channels(times_s, points, frequency_hz)
@@ -272,19 +287,21 @@ class Room:
         """
         scenario = self.scenario
         span_s = span_s or (self.elapsed_s(),) * 2
-        paths = self.paths(frequency_hz, moment, sum(span_s) / 2)
+        to_tags = self._to_tags(frequency_hz, sum(span_s) / 2)
+        if self.settings.fading_k_db is not None:
+            to_tags = to_tags * self._fading(moment)[0]
         noise_w = scenario.noise.power_w
-        incident = paths.tags @ sensing
+        incident = to_tags @ sensing
         sensing_w = power(incident)
-        comm_w = power(paths.tags @ comm.T).sum(axis=1)
+        comm_w = power(to_tags @ comm.T).sum(axis=1)
         if pilot_w:
-            comm_w += pilot_w * power(paths.tags).sum(axis=1)
+            comm_w += pilot_w * power(to_tags).sum(axis=1)
         awake = self.awake(sensing_w, comm_w)
 
         if receive is None:
-            way_back = np.linalg.norm(paths.tags, axis=1) * np.exp(1j * np.angle(paths.tags[:, 0]))
+            way_back = np.linalg.norm(to_tags, axis=1) * np.exp(1j * np.angle(to_tags[:, 0]))
         else:
-            way_back = paths.tags @ receive
+            way_back = to_tags @ receive
         reflection = self.reflection_at(sensing_w + comm_w)
         return_path = reflection * way_back
         unwanted_w = comm_w + noise_w(scenario.tag.noise_figure_db)

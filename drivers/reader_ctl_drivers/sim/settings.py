@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AliasChoices, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from reader_ctl.gen2.link import Link
 from reader_ctl.model.box import Box
@@ -38,7 +38,7 @@ class RoomSettings(Section):
     people: tuple[Person, ...] = Field((), max_length=MAX_WALKERS)
     walks: tuple[UserWalk, ...] = Field((), max_length=MAX_WALKERS)
     errors: Errors | None = None
-    ground: Ground | None = Field(None, validation_alias=AliasChoices("ground", "floor"))
+    ground: Ground | None = None
     fading_k_db: float | None = Field(None, ge=-30, le=100)
     loss_db: Loss = 0
     dead_elements: tuple[Annotated[int, Field(ge=0)], ...] = ()
@@ -51,6 +51,14 @@ class RoomSettings(Section):
     phase_noise_deg: float = Field(3, ge=0, le=360)
     rssi_db_per_db: float = Field(1, ge=0.1, le=1)
     sounding_error_db: float = Field(-40, ge=-200, le=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _floor_is_ground(cls, keys: Any) -> Any:
+        """Its older name, which a box uses for one of its own surfaces."""
+        if isinstance(keys, dict) and "ground" not in keys:
+            return {"ground" if key == "floor" else key: value for key, value in keys.items()}
+        return keys
 
     @field_validator("channel", mode="before")
     @classmethod

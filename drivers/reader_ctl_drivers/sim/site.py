@@ -182,6 +182,8 @@ class Site:
 
 @lru_cache(maxsize=64)  # Enough for a hopping reader's channels.
 def _tuned(scenario: Scenario, frequency_hz: float) -> Scenario:
+    if frequency_hz == 1e6 * scenario.array.frequency_mhz:
+        return scenario  # Caches then find it without comparing every key.
     return scenario.at_frequency(frequency_hz / 1e6)
 
 

@@ -1,9 +1,9 @@
 """People and users who walk paths given in the rig file."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from reader_ctl.model.box import Metres
 from reader_ctl.model.section import Section
@@ -18,17 +18,30 @@ Seconds = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class Walk(Section):
-    """Straight legs between waypoints [x, y], with a pause at each: one for all, or one each."""
+    """Straight legs between waypoints, with a pause at each: one for all, or one each."""
 
-    path_m: tuple[tuple[Metres, Metres], ...] = Field(min_length=1, max_length=_MAX_WAYPOINTS)
+    path_m: tuple[tuple[Metres, ...], ...] = Field(min_length=1, max_length=_MAX_WAYPOINTS)
     speed_m_s: float = Field(1, ge=0.001, le=10)
-    pause_s: Seconds | tuple[Seconds, ...] = 0
+    pause_s: tuple[Seconds, ...] = (0,)
     start_s: Seconds = 0
     repeat: bool = True
 
+    @field_validator("path_m", mode="before")
+    @classmethod
+    def _has_waypoints(cls, path: Any) -> Any:
+        for point in path if isinstance(path, list | tuple) else [path]:
+            if not isinstance(point, list | tuple) or len(point) not in (2, 3):
+                raise ValueError("expected waypoints [x, y] or [x, y, z], as in [[3, -2], [7, 1]]")
+        return path
+
+    @field_validator("pause_s", mode="before")
+    @classmethod
+    def _one_for_all(cls, pause_s: Any) -> Any:
+        return pause_s if isinstance(pause_s, list | tuple) else [pause_s]
+
     @model_validator(mode="after")
     def _pauses_fit_the_path(self) -> Self:
-        if isinstance(self.pause_s, tuple) and len(self.pause_s) != len(self.path_m):
+        if len(self.pause_s) not in (1, len(self.path_m)):
             raise ValueError(
                 f"pause_s has {len(self.pause_s)} times and path_m has {len(self.path_m)} "
                 "waypoints; give one time for each, or a single number"
@@ -53,7 +66,7 @@ class Trajectory:
     """A walk in time. Averaging it over `RAMP_S` keeps the velocity continuous."""
 
     def __init__(self, walk: Walk, z_m: float, origin: Floats | None = None) -> None:
-        stops = np.array([(x, y, z_m) for x, y in walk.path_m])
+        stops = np.array([(*point, z_m)[:3] for point in walk.path_m])
         pauses_s = np.broadcast_to(walk.pause_s, len(stops))
         if origin is not None:
             stops = np.vstack([origin, stops])

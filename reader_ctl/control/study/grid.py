@@ -12,7 +12,7 @@ from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from reader_ctl.control.study.room import room_digest
 from reader_ctl.design.methods import check_ranges, require_option, size_options
@@ -50,6 +50,16 @@ class StudyFile(Section):
     max_outage: float = DEFAULT_MAX_OUTAGE
     rig: str | None = None
     vary: dict[str, Any] = {}  # noqa: RUF012
+
+    @model_validator(mode="before")
+    @classmethod
+    def _explains_slips(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(keys.get("seeds"), list):
+            raise ValueError("seeds: give how many, as in seeds = 3 for the seeds 0, 1 and 2")
+        for key in keys.keys() - cls.model_fields.keys():
+            if key in _OPTIONS or key.partition(".")[0] in Scenario.model_fields:
+                raise ValueError(f"{key}: belongs under [vary], even with a single value")
+        return keys
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,8 @@ def test_a_walk_keeps_its_speed_pauses_and_laps_and_never_jerks():
     )
     x_m = Trajectory(walk, 1).points(np.arange(0, 12, 0.01))[:, 0]
     assert np.abs(np.diff(x_m, 2)).max() / 0.01**2 == pytest.approx(4 / RAMP_S, rel=0.01)
-    once = Trajectory(walk.model_copy(update={"repeat": False}), 1)
+    once = Trajectory(Walk(path_m=((0, 0, 0), (4, 0)), repeat=False), 1)
+    np.testing.assert_allclose(once.points(np.zeros(1)), [[0, 0, 0]])
     np.testing.assert_allclose(once.points(np.array([100.0])), [[4, 0, 1]])
 
 
