@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from random import Random
 
@@ -82,6 +83,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         self._remembers = settings.session != 0
         self._link = settings.link()
         self._selected: int | None = None
+        self._cut_short: Dwell | None = None
 
     def open(self) -> None:
         self.mute()
@@ -188,27 +190,24 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         self._start_dwell()
+        self._cut_short = None
         if dwell.sounding:
             self.clock.sleep(dwell.duration_s)
             return []
         lit = self._on_air(dwell)
-        asked = dwell.singulation
-        target: Target = asked.target or ("dual" if self.settings.target == "dual" else "A")
         # Each dwell has its own stream, so that a resumed run draws what an unbroken one does.
         rng = np.random.default_rng([self._seed, 4, dwell.number])
-        found = self._population.inventory(
-            self._link,
-            self.clock.elapsed_s,
-            dwell.duration_s,
-            np.flatnonzero(lit.readable & self._matches(asked.epc_prefix)),
-            Random(int(rng.integers(2**63))),
-            powered=np.flatnonzero(lit.powered),
-            session=self._session(asked),
-            target=target,
-            q=self.settings.initial_q,
-            reset=np.flatnonzero(lit.awake) if asked.reset else None,
-            mask_bits=4 * len(asked.epc_prefix),
-        )
+        slots_seed = int(rng.integers(2**63))
+        if quiet_s := dwell.singulation.quiet_s:  # A rehearsal shows when the tags fall silent.
+            heard_s = self.clock.elapsed_s
+            for _, at_s in self._inventory(self._population.copy(), lit, dwell, slots_seed):
+                if at_s - heard_s > quiet_s:
+                    break
+                heard_s = at_s
+            lasts_s = min(dwell.duration_s, heard_s + quiet_s - self.clock.elapsed_s)
+            dwell = self._cut_short = replace(dwell, duration_s=lasts_s)
+            self._start_dwell()
+        found = self._inventory(self._population, lit, dwell, slots_seed)
         self.clock.sleep(dwell.duration_s)
         rssi_dbm, phase_deg = self.room.measured(lit.reply[[tag for tag, _ in found]], rng)
         epcs = self.room.epcs
@@ -219,6 +218,30 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
                 found, rssi_dbm.round(2).tolist(), phase_deg.round(2).tolist(), strict=True
             )
         ]
+
+    def _inventory(
+        self, population: Population, lit: Illumination, dwell: Dwell, seed: int
+    ) -> list[tuple[int, float]]:
+        asked = dwell.singulation
+        target: Target = asked.target or ("dual" if self.settings.target == "dual" else "A")
+        return population.inventory(
+            self._link,
+            self.clock.elapsed_s,
+            dwell.duration_s,
+            np.flatnonzero(lit.readable & self._matches(asked.epc_prefix)),
+            Random(seed),
+            powered=np.flatnonzero(lit.powered),
+            session=self._session(asked),
+            target=target,
+            q=self.settings.initial_q,
+            reset=np.flatnonzero(lit.awake) if asked.reset else None,
+            mask_bits=4 * len(asked.epc_prefix),
+        )
+
+    def _duration_s(self, dwell: Dwell) -> float:
+        """As it really lasted."""
+        was_cut_short = dwell.singulation.quiet_s and not dwell.sounding
+        return (self._cut_short or dwell).duration_s if was_cut_short else dwell.duration_s
 
     def _session(self, asked: Singulation) -> int:
         return self.settings.session if asked.session is None else asked.session
@@ -243,7 +266,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         users = {index: self.room.scenario.users[index] for index in with_beam}
         rng = np.random.default_rng([self._seed, 12, dwell.number])
         return modelled_frames(
-            self._on_air(dwell).users, users, self._layout, dwell.duration_s, rng
+            self._on_air(dwell).users, users, self._layout, self._duration_s(dwell), rng
         )
 
     def _scheduled_users(self) -> list[int]:
@@ -264,7 +287,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
             return {}
         room = self.room
         codeword = self._codeword()
-        end_s = self._start_s + dwell.duration_s
+        end_s = self._start_s + self._duration_s(dwell)
         pilot_w = self._pilot_w[codeword]
         error = from_db(self.settings.pilot_error_db)
         if dwell.sounding and not pilot_w:  # A sounding is the mean of several of these.
@@ -324,7 +347,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
                 self._frequency_hz,
                 receive=receive,
                 moment=dwell.number,
-                span_s=(self._start_s, self._start_s + dwell.duration_s),
+                span_s=(self._start_s, self._start_s + self._duration_s(dwell)),
                 pilot_w=self._pilot_w[codeword],
             )
         return self._lit[codeword]
