@@ -91,9 +91,9 @@ def _array_names(path: Path, head: bytes) -> set[str] | None:
         # Ours are not compressed, and SciPy's reader can crash on a damaged file.
         return {name for name in _WEIGHT_ARRAYS if name.encode() in path.read_bytes()}
     if head.startswith(b"PAR1"):
-        from pyarrow.parquet import read_schema
+        from arro3.io import read_parquet
 
-        return set(read_schema(path).names)
+        return set(read_parquet(path).schema.names)
     return None
 
 
