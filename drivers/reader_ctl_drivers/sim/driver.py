@@ -1,10 +1,10 @@
 """The simulator as a driver: front end, tag reader and user probe in one."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from random import Random
 
 import numpy as np
 
@@ -22,25 +22,25 @@ from reader_ctl.control.devices import (
     Read,
     ReaderTraits,
     Reception,
-    Singulation,
     TagReader,
     UserProbe,
 )
-from reader_ctl.gen2.inventory import POWER_UP_S, Population, Target
+from reader_ctl.gen2.inventory import POWER_UP_S
 from reader_ctl.model.element_errors import draw_errors
 from reader_ctl.model.frame import NARROW, WIDE
 from reader_ctl.model.front_end import quantise
 from reader_ctl.model.propagation import UserChannels
 from reader_ctl.model.scenario import Errors
 from reader_ctl.model.sounding import REPEATS
-from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db
+from reader_ctl.model.units import Complexes, Floats, from_db, power, to_db
 from reader_ctl_drivers.sim.frames import modelled_frames
+from reader_ctl_drivers.sim.interrogator import Interrogator
 from reader_ctl_drivers.sim.pilots import PilotFeed
 from reader_ctl_drivers.sim.room import Illumination, Room
 from reader_ctl_drivers.sim.settings import SimSettings as SimSettings
 
 _UNLISTED_TAGS = 50
-_WIDE_FRAME_KHZ = 270
+_WIDE_FRAME_KHZ = 270  # What the wide layout occupies. A narrower channel takes the narrow one.
 
 
 class CountingClock(Clock):
@@ -81,9 +81,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         super().__init__(settings, folder)
         self.clock = CountingClock(settings.real_time)
         self._remembers = settings.session != 0
-        self._link = settings.link()
         self._selected: int | None = None
-        self._cut_short: Dwell | None = None
 
     def open(self) -> None:
         self.mute()
@@ -96,13 +94,12 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         if not context.tags and not room.stray_tags:
             room = room.model_copy(update={"stray_tags": _UNLISTED_TAGS})
         self.room = Room(context.scenario, context.tags, room, context.seed, self.folder)
-        self._remembers = self._session(context.singulation) != 0
+        self._reader = Interrogator(self.settings, self.room.epcs, context.seed)
+        self._remembers = self._reader.session(context.singulation) != 0
         self._resumed_at_s = 0.0 if self._remembers else context.elapsed_s  # A replay starts at 0.
         self.room.elapsed_s = lambda: self._resumed_at_s + self.clock.elapsed_s
         self._comm_gains = self._draw_comm_gains(context)
         self._seed = context.seed
-        self._population = Population([4 * len(e) for e in self.room.epcs], Random(context.seed))
-        self._matching: dict[str, Bools] = {}
         widest_khz = context.limits and context.limits.max_bandwidth_khz
         self._layout = NARROW if widest_khz and widest_khz < _WIDE_FRAME_KHZ else WIDE
         self.clock.restart(context.start_s or time.time())
@@ -179,6 +176,7 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
     def _start_dwell(self) -> None:
         self._start_s = self.room.elapsed_s()
+        self._cut_at_s = math.inf
         if not self.room.site.is_still or self.room.settings.fading_k_db is not None:
             self._lit.clear()
 
@@ -190,7 +188,6 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         self._start_dwell()
-        self._cut_short = None
         if dwell.sounding:
             self.clock.sleep(dwell.duration_s)
             return []
@@ -198,17 +195,13 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
         # Each dwell has its own stream, so that a resumed run draws what an unbroken one does.
         rng = np.random.default_rng([self._seed, 4, dwell.number])
         slots_seed = int(rng.integers(2**63))
-        if quiet_s := dwell.singulation.quiet_s:  # A rehearsal shows when the tags fall silent.
-            heard_s = self.clock.elapsed_s
-            for _, at_s in self._inventory(self._population.copy(), lit, dwell, slots_seed):
-                if at_s - heard_s > quiet_s:
-                    break
-                heard_s = at_s
-            lasts_s = min(dwell.duration_s, heard_s + quiet_s - self.clock.elapsed_s)
-            dwell = self._cut_short = replace(dwell, duration_s=lasts_s)
-            self._start_dwell()
-        found = self._inventory(self._population, lit, dwell, slots_seed)
-        self.clock.sleep(dwell.duration_s)
+        start_s = self.clock.elapsed_s
+        lasts_s = self._reader.duration_s(lit, dwell, start_s, slots_seed)
+        if lasts_s < dwell.duration_s:
+            self._start_dwell()  # The users' least SINR is that of the shorter span.
+            self._cut_at_s = lasts_s
+        found = self._reader.inventory(lit, replace(dwell, duration_s=lasts_s), start_s, slots_seed)
+        self.clock.sleep(lasts_s)
         rssi_dbm, phase_deg = self.room.measured(lit.reply[[tag for tag, _ in found]], rng)
         epcs = self.room.epcs
         epoch_s = self.clock.epoch_s
@@ -219,37 +212,9 @@ class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
             )
         ]
 
-    def _inventory(
-        self, population: Population, lit: Illumination, dwell: Dwell, seed: int
-    ) -> list[tuple[int, float]]:
-        asked = dwell.singulation
-        target: Target = asked.target or ("dual" if self.settings.target == "dual" else "A")
-        return population.inventory(
-            self._link,
-            self.clock.elapsed_s,
-            dwell.duration_s,
-            np.flatnonzero(lit.readable & self._matches(asked.epc_prefix)),
-            Random(seed),
-            powered=np.flatnonzero(lit.powered),
-            session=self._session(asked),
-            target=target,
-            q=self.settings.initial_q,
-            reset=np.flatnonzero(lit.awake) if asked.reset else None,
-            mask_bits=4 * len(asked.epc_prefix),
-        )
-
     def _duration_s(self, dwell: Dwell) -> float:
         """As it really lasted."""
-        was_cut_short = dwell.singulation.quiet_s and not dwell.sounding
-        return (self._cut_short or dwell).duration_s if was_cut_short else dwell.duration_s
-
-    def _session(self, asked: Singulation) -> int:
-        return self.settings.session if asked.session is None else asked.session
-
-    def _matches(self, prefix: str) -> Bools:
-        if prefix not in self._matching:
-            self._matching[prefix] = np.array([e.startswith(prefix) for e in self.room.epcs], bool)
-        return self._matching[prefix]
+        return min(dwell.duration_s, self._cut_at_s)
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         if dwell.sounding:

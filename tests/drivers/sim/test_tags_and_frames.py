@@ -96,3 +96,11 @@ def test_under_time_sharing_a_user_is_measured_only_in_its_own_dwells():
     assert (device.measure(dwell), device.frames(dwell)) == ({}, {})
     assert not device.read(dwell := on(device, 1))
     assert device.measure(dwell)[0] > 50
+
+
+def test_a_dwell_ends_once_its_tags_are_quiet():
+    device = simulator()
+    reads = device.read(dwell := replace(on(device, target="A", quiet_s=0.03), duration_s=1))
+    assert len(reads) == 3
+    assert device.clock.now_s() - reads[-1].time_s == pytest.approx(0.03, abs=1e-5)
+    assert device.frames(dwell)[0].sent == int(device.clock.elapsed_s / 0.002) < 50
