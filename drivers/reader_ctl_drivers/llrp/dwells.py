@@ -7,6 +7,7 @@ are slow, a ROSpec is started again while nothing in it changes, and holds a who
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from threading import Event
 
@@ -18,7 +19,7 @@ from reader_ctl_drivers.llrp.reports import Reports
 from reader_ctl_drivers.llrp.rospecs import RoSpecs
 from reader_ctl_drivers.llrp.timing import OVERRUN_S, DwellTimer
 
-_LIMIT_STEP_S = 0.5
+_LIMIT_STEP_S = 1.0
 """A slow reader's stop trigger is rounded up to this, so that dwells can share a ROSpec."""
 
 
@@ -53,7 +54,9 @@ class Dwells:
         rospecs, reports, timer = self._rospecs, self._reports, self._timer
         numbers = [part.number for part in dwell.parts or [dwell]]
         self._events.progress = Progress(rospec=0)
-        rospecs.load(stays, dwell.singulation, self._limit_s(dwell.duration_s))
+        # The host ends a quiet dwell, and no ROSpec resets a flag.
+        on_air = replace(dwell.singulation, reset=False, quiet_s=None)
+        rospecs.load(stays, on_air, self._limit_s(dwell.duration_s))
         progress = self._events.progress = Progress(rospecs.number)
         window = reports.placement.begin(
             rospecs.number,
@@ -66,7 +69,7 @@ class Dwells:
             timer.start()
             self._carrier_on.set()
             if not dwell.parts:
-                timer.hold(dwell.duration_s)
+                timer.hold(dwell.duration_s, dwell.singulation.quiet_s)
             elif not timer.await_own_end(dwell.duration_s):
                 raise UntimedPorts
             self._carrier_on.clear()

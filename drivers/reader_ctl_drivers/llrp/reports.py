@@ -63,6 +63,8 @@ class Reports:
             self._check(tag, window, now_s)
         if tag.reader_s is None or (window and window.end_s < now_s):
             self.are_dated_and_prompt = False
+        if tag.rospec is None and placed:
+            progress.heard_s = now_s
         if tag.rospec is None and not self._events.has_rospec_events:
             progress.has_stray_reports |= placed is None
             if placed:

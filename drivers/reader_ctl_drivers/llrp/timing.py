@@ -1,5 +1,6 @@
 """Running a ROSpec for a dwell. The radio may start and stop well after the reader's responses."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -71,20 +72,26 @@ class DwellTimer:
                 "its radio may never have run. If it is only slow, raise reader.timeout_s"
             )
 
-    def hold(self, duration_s: float) -> None:
+    def hold(self, duration_s: float, quiet_s: float | None) -> None:
         """Returns when it is time to ask for the stop, which a slow reader obeys only later."""
         link = self._link
-        self._run_for(duration_s - link.latency_s if link.is_slow else duration_s, duration_s)
+        most_s = duration_s - link.latency_s if link.is_slow else duration_s
+        self._run_for(most_s, duration_s, quiet_s or math.inf)
 
     def await_own_end(self, duration_s: float) -> bool:
         """For a ROSpec whose stays end by themselves. Returns whether it announced its end."""
         self._run_for(duration_s + _PORT_CHANGES_S, duration_s)
         return self._events.progress.ended
 
-    def _run_for(self, most_s: float, duration_s: float) -> None:
+    def _run_for(self, most_s: float, duration_s: float, quiet_s: float = math.inf) -> None:
         events, progress = self._events, self._events.progress
-        left_s = (progress.running_s or time.monotonic()) + most_s - time.monotonic()
-        self._link.listen(left_s, lambda: bool(events.trouble) or progress.ended)
+        end_s = (progress.running_s or time.monotonic()) + most_s
+        while True:
+            heard_s = progress.heard_s
+            left_s = min(end_s, heard_s + quiet_s) - time.monotonic()
+            is_over = self._link.listen(left_s, lambda: bool(events.trouble) or progress.ended)
+            if is_over or progress.heard_s == heard_s or time.monotonic() >= end_s:
+                break
         self.raise_trouble()
         if progress.ended:  # Unless the host stalled, and the stop trigger came first.
             ran_s = time.monotonic() - self._asked_s

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 from typing import Any, Literal, Self
@@ -88,6 +89,7 @@ class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
         super().__init__(settings, folder)
         self.carrier_on = Event()
         self._warn = WarnOnce()
+        self._tag_heard_s = 0.0
         self._start_latency_s = self._stop_latency_s = 0.0
         self._channels_khz: tuple[int, ...] = ()
         self._singulation: Singulation | None = None
@@ -170,6 +172,7 @@ class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
 
     def _use(self, singulation: Singulation) -> None:
         """It has one target. Session 0 falls back to A between rounds, which serves as dual."""
+        singulation = replace(singulation, reset=False, quiet_s=None)
         if singulation == self._singulation:
             return
         module, prefix = self._module, singulation.epc_prefix
@@ -220,7 +223,7 @@ class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
             self._dwell = dwell.number
             self._frequency_hz = None if self.settings.hop else channel_khz * 1e3
             for _ in range(TRIES):
-                answered = self._run_rounds(dwell.duration_s)
+                answered = self._run_rounds(dwell.duration_s, dwell.singulation.quiet_s)
                 self._stop()
                 self._check_power(level_dbm)
                 if answered:
@@ -236,7 +239,7 @@ class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
             self._dwell = None
             self._frequency_hz = None
 
-    def _run_rounds(self, duration_s: float) -> bool:
+    def _run_rounds(self, duration_s: float, quiet_s: float | None) -> bool:
         """Returns whether it answered from the dwell's start to its end."""
         module, settings = self._module, self.settings
         rounds = min(int(duration_s / _SHORTEST_ROUND_S) + _SPARE_ROUNDS, 0xFFFF)
@@ -255,6 +258,8 @@ class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
                 end_s = max(sent_s, heard_s - slack_s) + duration_s
                 self._start_latency_s = heard_s - sent_s
                 self.carrier_on.set()
+            if quiet_s and heard_s - max(sent_s, self._tag_heard_s) > quiet_s:
+                break
         return True
 
     def _check_power(self, level_dbm: float) -> None:
@@ -295,5 +300,6 @@ class M100Reader(Device[M100Settings], TagReader, ReaderBenchTest):
         self._connected = None
 
     def _on_tag(self, epc: str, rssi_dbm: float) -> None:
+        self._tag_heard_s = time.monotonic()
         now_s = self.clock.now_s()
         self._reads.append(Read(epc, now_s, self._dwell, rssi_dbm, None, self._frequency_hz))

@@ -56,6 +56,8 @@ _REGIONS = {
 _SESSION, _TARGET, _Q = 0x00, 0x01, 0x12
 _TARGETS = {"A": b"\x01\x00", "B": b"\x01\x01", "dual": b"\x00\x00"}
 _SHORTEST_READ_S = 0.001
+_GROWTH = 1.5
+"""Of the timed reads of one dwell. More would waste air at the end, and less on commands."""
 _LAST_RSSI = b"\x01\x06\x00"
 _PORT_READ_POWERS, _ONE_RECORD_A_TAG = b"\x04\x01", b"\x01\x0c\x01"
 _MAX_PORT = 64
@@ -254,11 +256,30 @@ class MercuryReader(Device[MercurySettings], TagReader, ReaderBenchTest):
             raise DeviceError(
                 f"{module.name} is at {actual_dbm:g} dBm, not the {level_dbm:g} it was set to"
             )
-        parts = math.ceil(dwell.duration_s / LONGEST_READ_S)
-        part_ms = max(round(1e3 * dwell.duration_s / parts), 1)
-        reads = [r for _ in range(parts) for r in self._inventory.read(dwell, port, part_ms)]
+        if quiet_s := dwell.singulation.quiet_s:
+            reads = self._read_until_quiet(dwell, port, quiet_s)
+        else:
+            parts = math.ceil(dwell.duration_s / LONGEST_READ_S)
+            part_ms = max(round(1e3 * dwell.duration_s / parts), 1)
+            reads = [r for _ in range(parts) for r in self._inventory.read(dwell, port, part_ms)]
         self._ended_s = time.monotonic()
         return reads
+
+    def _read_until_quiet(self, dwell: Dwell, port: int, quiet_s: float) -> list[Read]:
+        """A timed read can't be stopped, so it takes ever longer ones until one ends in silence."""
+        end_s = self._began_s + dwell.duration_s
+        part_s = min(quiet_s, dwell.duration_s)
+        reads: list[Read] = []
+        while True:
+            start_s = self.clock.now_s()
+            found = self._inventory.read(dwell, port, max(round(1e3 * part_s), 1))
+            reads += found
+            if not found or start_s + part_s - max(read.time_s for read in found) > quiet_s:
+                return reads
+            left_s = end_s - time.monotonic()
+            if left_s <= 0:
+                return reads
+            part_s = min(_GROWTH * part_s, LONGEST_READ_S, left_s)
 
     def ping(self) -> None:
         self._module.ask(Op.GET_VERSION)

@@ -13,25 +13,29 @@ from typing import Any, NamedTuple
 from reader_ctl.control.devices import Singulation
 from reader_ctl.runs.records import DwellLog
 
-FIRST_DWELL_S = 0.02
-"""Time for a few reads, so that a codeword with few tags is soon left."""
-CHECK_DWELL_S = 0.15
-"""Silence is believed only after this long: Q takes 50 ms to rise to a crowd of thousands, and a
-reader may pause for 100 ms between bursts."""
-_CLEARING_DWELL_S = 0.05
-"""Long enough for Q to rise, and so to show whether any flag is at B."""
+_FIRST_QUIET_S = 0.013
+"""The silence that ends a first visit. A dense-reader link gives a read about every 6 ms."""
+_CROWD_QUIET_S = 0.04
+"""Among many tags a run of collisions can last this long, so a long stay ends more warily."""
+_QUIET_SHARE = 0.15
+"""Of a stay, what may go on making sure that it is over."""
+_CLEARING_QUIET_S = 0.05
+"""Time for Q to rise to a crowd of thousands, and so to show whether any flag is at B."""
+CHECK_QUIET_S = 0.15
+"""Silence is believed only after this long, as a reader may pause for 100 ms between bursts."""
+_UNSILENCED_DWELL_S = 0.15
+"""Where tags don't fall silent, no reader ends a dwell early."""
 _REFRESH_DWELL_S = 0.003
 """Tags power up within 1.5 ms, which renews their flags."""
 _LONGEST_PASS_S = 1.9
 """Gen2 promises that session 2 outlasts 2 s without power."""
-_LEAST_READING_S = 1.0
-"""Of each pass, however long its other dwells take."""
-_RESTART_S = 0.015
-"""What a new dwell costs on the air: the tags' power-up, Q's rise, and a reply cut short."""
-_QUIET_S = 0.012
-"""With tags still waiting, a read comes about every 6 ms on a dense-reader link."""
-_QUIET_READS = 4
-"""On a slower link, the silence that ends a stay is worth this many reads."""
+_LEAST_READING_SHARE = 4
+"""A pass reads this many times as long as it renews flags, even if that makes it too long."""
+_HASTY = 1.5
+"""A stay goes on if it called for this many times the silence that ended it."""
+_PATIENCE = 2
+"""By this factor the silence grows from one visit of every codeword to the next."""
+_ROUNDING_S = 1e-5
 _REPEATS_PER_TAG = 5
 """Where tags don't fall silent, so many repeats of each leave one unread with a chance of e⁻⁵."""
 _NEGLIGIBLE_SHARE = 0.001
@@ -72,7 +76,7 @@ class _Search:
     repeats: Counter[int] = field(default_factory=Counter)
     stayed_s: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
 
-    def note(self, log: DwellLog, dwell_s: float) -> None:
+    def note(self, log: DwellLog, dwell_s: float, quiet_s: float) -> None:
         codeword = log.codeword
         epcs = {read.epc for read in log.reads}
         is_fruitful = not epcs <= self.epcs
@@ -80,22 +84,19 @@ class _Search:
         self.heard[codeword] |= epcs
         self.repeats[codeword] = 0 if is_fruitful else self.repeats[codeword] + len(log.reads)
         only_repeats = self.repeats[codeword] > _REPEATS_PER_TAG * len(self.heard[codeword])
-        if _ends_with_reads(log, dwell_s) and not only_repeats:
+        lasted_s = log.end_s - log.start_s
+        self.stayed_s[codeword] += lasted_s
+        was_cut_off = lasted_s >= dwell_s - _ROUNDING_S
+        left_hastily = self.quiet_s(codeword) > _HASTY * quiet_s
+        if epcs and (was_cut_off or left_hastily) and not only_repeats:
             self.busy.add(codeword)
-            self.stayed_s[codeword] += dwell_s
         else:
             self.busy.discard(codeword)
             self.stayed_s[codeword] = 0
 
-
-def _ends_with_reads(log: DwellLog, dwell_s: float) -> bool:
-    """The log spans the reader's latencies too, so the first read marks the latest start."""
-    times_s = [read.time_s for read in log.reads]
-    if not times_s:
-        return False
-    span_s = max(times_s) - min(times_s)
-    end_s = min(log.end_s, min(times_s) + dwell_s)
-    return end_s - max(times_s) < max(_QUIET_S, _QUIET_READS * span_s / len(times_s))
+    def quiet_s(self, codeword: int) -> float:
+        """The silence that would show this stay to be over."""
+        return min(_QUIET_SHARE * self.stayed_s[codeword], _CROWD_QUIET_S)
 
 
 class Inventory:
@@ -121,17 +122,18 @@ class Inventory:
         """Every dwell of the inventory, in order."""
         singulation = self._singulation
         if singulation.target != "A" or singulation.session == 0:  # No flag can hide a tag.
+            self._longest_s = min(self._longest_s, _UNSILENCED_DWELL_S)
             yield from self._read_all(_Search(singulation))
             return
         # A reader that can't reset flags with a Select turns them back by reading the tags.
         clearing = _Search(replace(singulation, target="B", reset=True))
-        yield from self._pass(clearing, _CLEARING_DWELL_S)
+        yield from self._drain(clearing, _CLEARING_QUIET_S)
         if clearing.epcs:
-            yield from self._read_all(clearing)
+            yield from self._read_all(clearing, CHECK_QUIET_S)
         search = _Search(singulation)
         yield from self._read_all(search)
         if not search.epcs:  # The short pass may have fallen into the reader's pauses.
-            yield from self._read_all(_Search(replace(singulation, target="B")), CHECK_DWELL_S)
+            yield from self._read_all(_Search(replace(singulation, target="B")), CHECK_QUIET_S)
 
     def summary(self) -> dict[str, Any]:
         """What the run keeps of it."""
@@ -146,15 +148,16 @@ class Inventory:
             "stopped": stopped,
         }
 
-    def _read_all(self, search: _Search, dwell_s: float = FIRST_DWELL_S) -> Requests:
-        """Ever longer dwells, then checks. Each check that finds tags calls for one more."""
-        while dwell_s < CHECK_DWELL_S:
-            yield from self._drain(search, dwell_s)
-            dwell_s *= 3
+    def _read_all(self, search: _Search, quiet_s: float = _FIRST_QUIET_S) -> Requests:
+        """Ever more patient passes, then checks. Each check that finds tags calls for one more."""
+        quiet_s = max(quiet_s, self._overhead_s / 2)  # Leaving too soon costs a second visit.
+        while quiet_s < CHECK_QUIET_S / 2:
+            yield from self._drain(search, quiet_s)
+            quiet_s *= _PATIENCE
         fruitful = fruitless_in_a_row = 0
         for _ in range(_MOST_CHECKS):
             before = len(search.epcs)
-            yield from self._drain(search, CHECK_DWELL_S)
+            yield from self._drain(search, CHECK_QUIET_S)
             if len(search.epcs) - before > _NEGLIGIBLE_SHARE * before:
                 fruitful += 1
                 fruitless_in_a_row = 0
@@ -164,51 +167,41 @@ class Inventory:
                 return
         self.is_settled = False
 
-    def _drain(self, search: _Search, dwell_s: float) -> Requests:
-        """Try every codeword for `dwell_s`, and go on until none is busy."""
-        untried = set(range(self.codewords))
-        while untried or search.busy:
-            yield from self._pass(search, dwell_s, untried)
+    def _drain(self, search: _Search, quiet_s: float) -> Requests:
+        """Visit every codeword, and go on until none is busy."""
+        unvisited = set(range(self.codewords))
+        while unvisited or search.busy:
+            yield from self._pass(search, quiet_s, unvisited)
 
-    def _pass(self, search: _Search, dwell_s: float, untried: set[int] | None = None) -> Requests:
+    def _pass(self, search: _Search, quiet_s: float, unvisited: set[int]) -> Requests:
         """Once through the codebook, quickly enough that no tag's flag lapses.
 
         A codeword that has to wait, or is done, is only switched on for the tags read there.
         """
-        untried = set(range(self.codewords)) if untried is None else untried
         refreshed = [codeword for codeword in range(self.codewords) if search.heard[codeword]]
         refresh_s = len(refreshed) * (_REFRESH_DWELL_S + self._overhead_s)
-        left_s = max(_LONGEST_PASS_S - refresh_s, _LEAST_READING_S, 4 * refresh_s)
-        if not search.epcs and search.singulation.reset:
-            left_s = math.inf
+        left_s = max(_LONGEST_PASS_S - refresh_s, _LEAST_READING_SHARE * refresh_s)
         for codeword in range(self.codewords):
             is_visited = False
-            while left_s > 0 and (codeword in untried or codeword in search.busy):
-                untried.discard(codeword)
-                length_s = max(min(self._stay_s(search.stayed_s[codeword]), left_s), dwell_s)
-                log = yield from self._dwell(search, codeword, length_s)
-                left_s -= log.end_s - log.start_s
+            while left_s > 0 and (codeword in unvisited or codeword in search.busy):
+                unvisited.discard(codeword)
                 is_visited = True
+                own_quiet_s = max(quiet_s, search.quiet_s(codeword))
+                most_s = min(max(left_s, 2 * own_quiet_s), self._longest_s)
+                log, most_s = yield from self._dwell(search, codeword, most_s, own_quiet_s)
+                search.note(log, most_s, own_quiet_s)
+                left_s -= log.end_s - log.start_s
             if codeword in refreshed and not is_visited:
-                was_busy = codeword in search.busy
-                yield from self._dwell(search, codeword, _REFRESH_DWELL_S)
-                if was_busy:  # Too short to tell.
-                    search.busy.add(codeword)
+                yield from self._dwell(search, codeword, _REFRESH_DWELL_S, None)
         self._passes += 1
 
-    def _stay_s(self, stayed_s: float) -> float:
-        """Balances a new dwell's cost against the silence at the end of the last one.
-
-        A codeword is expected to stay busy for as long again as it has been.
-        """
-        return min(math.sqrt(2 * (_RESTART_S + self._overhead_s) * stayed_s), stayed_s)
-
     def _dwell(
-        self, search: _Search, codeword: int, dwell_s: float
-    ) -> Generator[Request, Outcome, DwellLog]:
-        wanted_s = min(dwell_s, self._longest_s)
-        log, dwell_s = yield Request(self._passes, codeword, wanted_s, search.singulation)
-        self._overhead_s += (max(log.end_s - log.start_s - dwell_s, 0) - self._overhead_s) / 4
-        search.note(log, dwell_s)
+        self, search: _Search, codeword: int, most_s: float, quiet_s: float | None
+    ) -> Generator[Request, Outcome, Outcome]:
+        singulation = replace(search.singulation, quiet_s=quiet_s)
+        log, most_s = yield Request(self._passes, codeword, most_s, singulation)
         self.found.update(read.epc for read in log.reads)
-        return log
+        if not log.reads:
+            overhead_s = max(log.end_s - log.start_s - min(most_s, quiet_s or math.inf), 0)
+            self._overhead_s += (overhead_s - self._overhead_s) / 2
+        return log, most_s
