@@ -1,22 +1,19 @@
-"""The readers on their emulators: agreement, real traits, overhead, endurance and faults."""
+"""The readers on their emulators: agreement, overhead, endurance and faults."""
 
 import logging
 import math
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 
-from benchmarks._release import released
+from benchmarks._emulated import emulated_rig
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.devices import Context
 from reader_ctl.control.rig.connect import load_rig
@@ -30,7 +27,6 @@ from reader_ctl.model.geometry import polar_points, steering
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import Tag, scatter_tags, tag_points
 from reader_ctl.runs.records import DwellLog
-from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators.air import Air
 from reader_ctl_drivers.emulators.analog import FAULTS, Tables, analog_rig
 from reader_ctl_drivers.emulators.faults import BOARD_FAULTS, DEFAULT_DWELL
@@ -52,26 +48,6 @@ ENDURED = {
 }
 
 NEED_THEIR_OWN_RIG = ("atr7000", "nano")
-TRAITS = {
-    "llrp": (
-        *("late-stop=120", "late-start=120", "late-start=120 no-events", "late-stop=120 no-events"),
-        *("no-end-event", "busy-refusal", "advisory", "tls"),
-    ),
-    "mercury": ("asleep", "odd-tag", "m7e", "one-power=22.3"),
-    "m100": ("lost-command", "stall", "one-power=20"),
-}
-# Sweeps each folder that it is given, and answers with a line. It runs in either tree.
-SWEEPER = """
-import logging, sys, reader_ctl
-logging.disable(logging.WARNING)
-for line in sys.stdin:
-    book, rig, run = (f"{line.strip()}/{name}" for name in ("book.json", "rig.toml", "run.db"))
-    try:
-        reader_ctl.sweep(book, run, rig=rig, sweeps=3, dwell_ms=50, transmit=True)
-        print("exit 0", flush=True)
-    except reader_ctl.ReaderCtlError as error:
-        print(f"fails: {error}", flush=True)
-"""
 
 
 @contextmanager
@@ -118,40 +94,6 @@ def agreement(kind: str, book: Codebook, ports: bool, rooms: int = 5) -> str:
     )
 
 
-def trait(kind: str, faults: str, sweeper: subprocess.Popen[str]) -> str:
-    assert sweeper.stdin and sweeper.stdout
-    emulation = Emulation(QUIET, MARKERS, faults=tuple(faults.split()))
-    with analog_rig(kind, emulation) as virtual:
-        folder = virtual.folder
-        Codebook(QUIET, MARKED, "point").save(folder / "book.json")
-        (folder / "rig.toml").write_text(tomli_w.dumps(virtual.tables), encoding="utf-8")
-        print(folder, file=sweeper.stdin, flush=True)
-        outcome = sweeper.stdout.readline().strip()
-        if outcome != "exit 0":
-            return outcome
-        run = load_run(folder / "run.db")
-    reads = run.reads.dropna(subset="dwell")
-    right = reads.epc.map(lambda epc: int(epc, 16)) == run.dwells.codeword[reads.dwell].to_numpy()
-    return (
-        f"{outcome}, {reads.dwell[right].nunique()} of {len(run.dwells)} dwells read their tag, "
-        f"{(~right).sum()} of {len(reads)} reads on the wrong beam"
-    )
-
-
-def traits() -> None:
-    print("Traits of real readers: 12 dwells of 50 ms, by the first release and by this tree")
-    command = [sys.executable, "-P", "-c", SWEEPER]
-    with released() as environment:
-        for name, env in (("release", environment), ("now", None)):
-            pipe = subprocess.PIPE
-            with subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True) as sweeper:
-                for kind, cases in TRAITS.items():
-                    for faults in cases:
-                        print(
-                            f"  {name}, {kind} {faults}: {trait(kind, faults, sweeper)}", flush=True
-                        )
-
-
 def agreements() -> None:
     print("Against the prediction: 5 rooms of 20 tags, 150 ms dwells")
     rigs = {
@@ -164,27 +106,15 @@ def agreements() -> None:
             print(f"  {name}, {kind}: {agreement(kind, book, ports)}", flush=True)
 
 
-def serve(kind: str, pipe: Connection) -> None:
-    with analog_rig(kind, Emulation(QUIET, MARKERS)) as virtual:
-        pipe.send(virtual.tables)
-        pipe.recv()
-
-
 def overhead(kind: str, dwells: int = 1000) -> str:
-    """The emulator has a process of its own, as with `emulate`. Each dwell changes the power."""
-    ours, theirs = multiprocessing.Pipe()
-    server = multiprocessing.get_context("spawn").Process(
-        target=serve, args=(kind, theirs), daemon=True
-    )
-    server.start()
-    with connected(ours.recv()) as rig:
-        load(rig, Emulation(QUIET, MARKERS), MARKED.scaled(np.array([1, 0.7, 1, 0.7])))
+    """Each dwell changes the power."""
+    emulation = Emulation(QUIET, MARKERS)
+    with emulated_rig(kind, emulation) as path, closing(load_rig(path, transmit=True)) as rig:
+        load(rig, emulation, MARKED.scaled(np.array([1, 0.7, 1, 0.7])))
         stamps_s = [time.perf_counter()]
         for number in range(dwells):
             rig.dwell(number, number % 4, SHORT_DWELL_S)
             stamps_s.append(time.perf_counter())
-    ours.send("stop")
-    server.join()
     ms = 1e3 * (np.diff(stamps_s) - SHORT_DWELL_S)
     return f"mean {ms.mean():.2f} ms, median {np.median(ms):.2f}, 99th {np.percentile(ms, 99):.2f}"
 
@@ -239,7 +169,6 @@ def muted_at_s(air: Air) -> float:
 
 def main() -> None:
     agreements()
-    traits()
     print("Overhead per dwell, for board and reader together")
     for kind in FAULTS:
         print(f"  {kind}: {overhead(kind)}", flush=True)
