@@ -9,7 +9,7 @@ import numpy as np
 from reader_ctl.control.devices import Beams, Context, DeviceError, InputError
 from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.frame import PILOT_SHARE
-from reader_ctl.model.units import to_db, watts
+from reader_ctl.model.units import power, to_db, watts
 from reader_ctl_drivers.sdr.baseband import Baseband
 from reader_ctl_drivers.sdr.ofdm import UserSignal
 from reader_ctl_drivers.sdr.radio import Burst, Radio
@@ -18,6 +18,10 @@ _HEADROOM = 0.95
 """Of full scale. Interpolation overshoots a little."""
 _MAX_BACKOFF_DB = 36
 """Further under full scale, the converters' steps would fill a beam's nulls."""
+_PILOT_STEPS = 4
+"""A pilot of fewer of the converter's steps is raised to this, as rounding would spoil it."""
+_HARMLESS_PILOTS = 0.01
+"""But only to this share of the users' power, beside which the tags don't notice it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +115,12 @@ class Transmitter:
         return self._made(self._codewords[codeword])
 
     def _with_pilots(self, weights: Beams) -> _Codeword:
-        elements = len(self._pilots)
-        pilot_power = PILOT_SHARE * float(weights.total_power_w[0]) / elements if elements else 0
-        return _Codeword(weights, math.sqrt(pilot_power))
+        if not (elements := len(self._pilots)):
+            return _Codeword(weights, 0.0)
+        usual = PILOT_SHARE * float(weights.total_power_w[0]) / elements
+        resolved = (_PILOT_STEPS / self._radio.dac_top) ** 2
+        harmless = _HARMLESS_PILOTS * float(power(weights.comm).sum()) / elements
+        return _Codeword(weights, math.sqrt(max(usual, min(resolved, harmless))))
 
     def _beside_carrier(self, codeword: _Codeword) -> NdArray:
         """(M, period) the users' frames and the pilots."""

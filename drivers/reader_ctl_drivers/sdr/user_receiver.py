@@ -56,6 +56,8 @@ class UserReceiver:
 
     def __init__(self, scenario: Scenario, user: int, rate_hz: int, centre_hz: int) -> None:
         self._signals = [UserSignal.of(scenario, layout) for layout in LAYOUTS]
+        for signal in self._signals:
+            _ = signal.grids  # Made now, and not while the array is on the air.
         self._user = user
         self._rate_hz = rate_hz
         self._centre_hz = centre_hz

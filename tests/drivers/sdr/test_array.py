@@ -142,7 +142,9 @@ def test_the_declared_crest_and_pilots_are_those_on_the_air(lab):
     assert own.max() / 0.3 == pytest.approx(array.comm_crest, rel=0.01)
     assert array.comm_crest < 2.4
     assert np.mean(pilot**2) == pytest.approx(array.pilot_w(0), rel=0.1)
-    assert 4 * array.pilot_w(0) == pytest.approx(1e-4 * 0.3**2)
+    assert 1e-4 < 4 * array.pilot_w(0) / 0.3**2 <= 0.01
+    array.upload(broadside(1, comm=0), 915e6)
+    assert array.pilot_w(0) == pytest.approx(1e-4 * 0.24**2)
 
 
 @pytest.mark.parametrize("tari_s", [6.25e-6, 25e-6])
