@@ -50,7 +50,7 @@ class Layout:
         return 8 * (self.bits(modulation) // 8 - HEADER_BYTES - CRC_BYTES)
 
 
-WIDE = Layout("wide", 4, 12)
+WIDE = Layout("wide", 4, 13)
 NARROW = Layout("narrow", 4, 8)
 """For a channel of 200 kHz."""
 OUTER = Layout("outer", 14, 22)

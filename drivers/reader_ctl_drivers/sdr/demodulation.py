@@ -139,7 +139,9 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
         symbols=symbols,
         own=own,
         error_power=power(symbols - signal.symbols(user)).mean(axis=1) * power(own),
-        bare_carrier=_bare_carrier(found),
+        bare_carrier=_bare_carrier(
+            samples - ofdm.to_samples(beams * equaliser.turns), found.carrier
+        ),
         sensing_power=power(sensing).mean(axis=1),
         interference_power=power(residual + others).sum(axis=2).mean(axis=1),
         residual_power=power(residual).sum(axis=2).mean(axis=1),
@@ -185,10 +187,11 @@ def _intact(symbols: NdArray, signal: UserSignal, user: int) -> NdArray:
     return np.array([ofdm.is_intact(bits, user) for bits in frames])
 
 
-def _bare_carrier(found: FoundFrames) -> NdArray:
-    turned = (found.samples * found.carrier.conj()).reshape(-1, SYMBOLS, SYMBOL) @ _TAPER
-    levels, scatter = turned.real, turned.imag.std(axis=1, keepdims=True)
+def _bare_carrier(samples: NdArray, carrier: NdArray) -> NdArray:
+    turned = (samples * carrier.conj()).reshape(-1, SYMBOLS, SYMBOL) @ _TAPER
+    levels = np.abs(turned)
+    scatter = turned.imag.std(axis=1, keepdims=True)
     highest = levels.max(axis=1, keepdims=True)
-    bare = levels >= highest - (1 - _BARE) * np.abs(highest) - _SCATTER_SPAN * scatter
-    phase = np.exp(1j * np.angle(found.carrier.sum(axis=1)))
+    bare = levels >= _BARE * highest - _SCATTER_SPAN * scatter
+    phase = np.exp(1j * np.angle(carrier.sum(axis=1)))
     return np.asarray(phase * (levels * bare).sum(axis=1) / bare.sum(axis=1))

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from statistics import median
 from typing import TypeVar
 
 from pydantic import Field
@@ -44,8 +45,9 @@ _AIM_DBFS = -18
 _LOWEST_DBFS = -35
 """Of a capture's peak. Under it, the converter's noise begins to show in the pilots."""
 _USELESS_DBFS = -45
-_REMEMBERED_PEAKS = 32
+_REMEMBERED_DWELLS = 32
 """The gain rises only after so many weak dwells, as the next codeword may be far stronger."""
+_LEAST_CANCELLED_DWELLS = 3
 _CAPTURES = 8
 
 
@@ -86,7 +88,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         self._stop_listening()
         self.gives_pilots = scenario.array.elements <= MAX_PILOTS
         self._warn = WarnOnce()
-        self._peaks_db: deque[float] = deque(maxlen=_REMEMBERED_PEAKS)
+        self._peaks_db: deque[float] = deque(maxlen=_REMEMBERED_DWELLS)
+        self._cancellations_db: deque[float] = deque(maxlen=_REMEMBERED_DWELLS)
         self._frequency_hz = scenario.array.frequency_mhz * 1e6
         path_db = to_db(float(power(user_channels(scenario)[user]).sum()))
         most_dbm = scenario.array.power_dbm + path_db + _FIRST_HEADROOM_DB
@@ -113,7 +116,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         if (sinr_db := quality.sinr_db) is None:
             self._warn(self._no_frame(quality), "no frame")
             return {}
-        self._check_cancellation(quality)
+        self._check_cancellation(quality.cancellation_db, sinr_db)
         return {user: sinr_db}
 
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
@@ -222,14 +225,21 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             f"{RUN_SELFTEST} to check the array"
         )
 
-    def _check_cancellation(self, quality: LinkQuality) -> None:
-        user = self.settings.user
-        wanted_db, found_db = self._scenario.users[user].cancellation_db, quality.cancellation_db
-        if found_db is not None and found_db < wanted_db:
+    def _check_cancellation(self, found_db: float | None, sinr_db: float) -> None:
+        """One dwell proves little: where the sensing signal is weak, noise hides what is left."""
+        if found_db is None:
+            return
+        user = self._scenario.users[self.settings.user]
+        self._cancellations_db.append(found_db)
+        if sinr_db >= user.sinr_db:
+            if len(self._cancellations_db) < _LEAST_CANCELLED_DWELLS:
+                return
+            found_db = median(self._cancellations_db)
+        if found_db < user.cancellation_db:
             self._warn(
-                f"user {user}'s probe cancelled only {found_db:.1f} dB of the sensing signal in a "
-                f"dwell, and the scenario's cancellation_db is {wanted_db:g}. Noise, phase noise "
-                "and the tags' replies limit it; design with a lower cancellation_db",
+                f"user {self.settings.user}'s probe cancels only {found_db:.1f} dB of the sensing "
+                f"signal, and the scenario's cancellation_db is {user.cancellation_db:g}. Noise, "
+                "phase noise and the tags' replies limit it; design with a lower cancellation_db",
                 "cancellation",
             )
 

@@ -134,7 +134,7 @@ def served(lab, sensing_db, seed=0, room=None, bench_options=None, **user):
 
 
 @pytest.mark.parametrize(
-    ("sinr_db", "modulation", "bits"), [(10, "qpsk", 488), (20, "16-qam", 1032)]
+    ("sinr_db", "modulation", "bits"), [(10, "qpsk", 552), (20, "16-qam", 1152)]
 )
 def test_frames_arrive_at_the_target_while_tags_are_read(lab, sinr_db, modulation, bits):
     bench, array, probe = served(lab, -sinr_db, sinr_db=sinr_db)
@@ -183,8 +183,8 @@ def test_a_cancelling_user_gets_frames_that_another_loses(lab, caplog, sensing_d
 def test_cancellation_that_falls_short_is_told_once(lab, caplog):
     noisy = {"phase_noise_deg": 3, "isolation_db": 70}
     bench, array, probe = served(lab, 5, bench_options=noisy, cancellation_db=30)
-    for _ in range(2):
-        _, (heard,) = bench.serve(array, [probe], reading=False)
+    for _ in range(4):
+        _, (heard,) = bench.serve(array, [probe], duration_s=0.012, reading=False)
         assert 5 < heard.frames.cancellation_db < 26
     assert caplog.text.count("the scenario's cancellation_db is 30") == 1
 

@@ -9,7 +9,7 @@ import pytest
 from reader_ctl.control.devices import Beams
 from sdr_bench import Bench
 
-LAYOUTS = {"wide": (4, 12), "narrow": (4, 8), "outer": (14, 22)}
+LAYOUTS = {"wide": (4, 13), "narrow": (4, 8), "outer": (14, 22)}
 RAILS = {
     "qpsk": {"0": 1 / 2**0.5, "1": -1 / 2**0.5},
     "16-qam": {"00": 0.1**0.5, "01": 3 * 0.1**0.5, "10": -(0.1**0.5), "11": -3 * 0.1**0.5},
@@ -58,7 +58,7 @@ def channel_from_pilots(samples, start, layout, elements):
 @pytest.mark.parametrize(
     ("layout", "link", "kbit_s"),
     [
-        ("wide", {}, (244, 516)),
+        ("wide", {}, (276, 576)),
         ("narrow", {"blf_khz": 160}, (124, 276)),
         ("outer", {"blf_khz": 40, "tari_us": 25}, (244, 516)),
     ],
