@@ -40,7 +40,7 @@ from reader_ctl_drivers.sim.room import Illumination, Room
 from reader_ctl_drivers.sim.settings import SimSettings as SimSettings
 
 _UNLISTED_TAGS = 50
-_WIDE_FRAME_KHZ = 270  # What the wide layout occupies. A narrower channel takes the narrow one.
+_WIDE_FRAME_KHZ = 290  # What the wide layout occupies. A narrower channel takes the narrow one.
 
 
 class CountingClock(Clock):

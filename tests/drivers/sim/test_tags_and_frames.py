@@ -82,7 +82,7 @@ def test_frames_follow_the_sinr_and_say_that_they_are_modelled():
 
     sinr_db, good = frames(1)
     assert (good.sent, good.received, good.modelled) == (25, 25, True)
-    assert good.evm_db == pytest.approx(-sinr_db - 7.45, abs=0.01)  # 180 kHz of 1 MHz.
+    assert good.evm_db == pytest.approx(-sinr_db - 6.99, abs=0.01)  # 200 kHz of 1 MHz.
     _, poor = frames(10 ** ((-3 - sinr_db) / 20))
     assert (poor.sent, poor.received, poor.payload_bits) == (25, 0, 0)
 
