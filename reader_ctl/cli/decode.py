@@ -10,7 +10,7 @@ import typer
 from reader_ctl.cli.common import Json, emit, progress_bar
 
 if TYPE_CHECKING:
-    from reader_ctl.gen2.decoding.replies import Heard
+    from reader_ctl.gen2.decoding.replies import DecodedReply
     from reader_ctl.gen2.traffic import Exchange
 
 
@@ -73,7 +73,7 @@ def _entry(exchange: "Exchange") -> dict[str, Any]:
     }
 
 
-def _reply(heard: "Heard") -> dict[str, Any]:
+def _reply(heard: "DecodedReply") -> dict[str, Any]:
     from reader_ctl.gen2.bits import bits_to_hex
     from reader_ctl.model.units import to_db
 

@@ -32,7 +32,7 @@ class LineCode:
     def known_chips(self) -> NdArray:
         """The chips before the first cell."""
         if self.miller == 1:  # The first bit starts with an inversion, whatever it is.
-            return np.array([1, -1] * 12 * self.pilot + [*_FM0_PREAMBLE, -1], float)
+            return np.array([1, -1] * (12 if self.pilot else 0) + [*_FM0_PREAMBLE, -1], float)
         lead = [1] * (32 if self.pilot else 8)
         return np.outer(lead + _miller_cells(_MILLER_PREAMBLE, 1), self.cell).ravel()
 
@@ -42,7 +42,9 @@ class LineCode:
 
     def chip_count(self, bits: int) -> int:
         """Of a whole reply, with its closing dummy bit."""
-        return len(self.known_chips) - (self.miller == 1) + 2 * self.miller * (bits + 1)
+        # FM0's known chips reach one into the first bit.
+        preamble = len(self.known_chips) - (1 if self.miller == 1 else 0)
+        return preamble + 2 * self.miller * (bits + 1)
 
     def encode(self, bits: str) -> NdArray:
         """The chips of a reply."""
@@ -93,10 +95,12 @@ class ReplyFormat(LineCode):
 
 def _miller_cells(bits: str, level: int) -> list[int]:
     """The phase inverts in the middle of a 1, and between two 0s."""
-    cells, previous = [], "1"
+    cells = []
+    previous = "1"
     for bit in bits:
         first = -level if previous == bit == "0" else level
-        level, previous = -first if bit == "1" else first, bit
+        level = -first if bit == "1" else first
+        previous = bit
         cells += [first, level]
     return cells
 

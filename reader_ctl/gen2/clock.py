@@ -22,7 +22,9 @@ def recover_chips(
     `start` and `chip`, the chip's length, are first guesses. The edges lie on a stiff polyline,
     which is fitted to the transitions seen so far and then trusted a little further.
     """
-    known, cell, count = code.known_chips, code.cell, code.chip_count(bits)
+    known = code.known_chips
+    cell = code.cell
+    count = code.chip_count(bits)
     basis, stiffness = _polyline(count)
     instants = np.arange(len(signal) + 1.0)
     offset = signal[int(start) : int(start + len(known) * chip)].mean()
@@ -37,7 +39,8 @@ def recover_chips(
     for horizon, gate in [*passes, (last, 0.25)]:
         edges = basis[: horizon + 1] @ knots
         at_edges = np.interp(edges, instants, area)
-        soft, seen = at_edges[1:] - at_edges[:-1], chips[:horizon]
+        soft = at_edges[1:] - at_edges[:-1]
+        seen = chips[:horizon]
         signs = np.sign(soft[len(known) :].reshape(-1, len(cell)) @ cell)
         seen[len(known) :] = (signs[:, None] * cell).ravel()
         heard = min(horizon, (len(signal) - start) / chip)  # A reply may be cut short.
@@ -45,7 +48,8 @@ def recover_chips(
         jitter = np.sqrt(max(soft @ soft / heard / amplitude**2 - 1, 0) * gate / 2)
 
         turns = np.flatnonzero(seen[1:] != seen[:-1]) + 1
-        at, half = edges[turns], gate * chip
+        at = edges[turns]
+        half = gate * chip
         # Around a transition that comes late, the level before it outweighs the one after.
         across = np.interp(at + half, instants, area) - np.interp(at - half, instants, area)
         measured = at + seen[turns - 1] * across * (chip / (2 * amplitude))
@@ -54,7 +58,8 @@ def recover_chips(
         knots = np.linalg.solve(rows.T @ rows + prior, rows.T @ measured)
 
     reach = len(cell) // 2
-    edges, margin = basis @ knots, chip * np.arange(1, reach + 1)
+    edges = basis @ knots
+    margin = chip * np.arange(1, reach + 1)
     edges = np.concatenate([edges[0] - margin[::-1], edges, edges[-1] + margin])
     soft = np.diff(np.interp(edges, instants, area))
     # A subcarrier one chip late is the same subcarrier inverted, so the preamble alone leaves

@@ -97,7 +97,8 @@ def parse(bits: str) -> Command | None:
         link = DIVIDE_RATIOS[field(4, 1)], _MILLER[field(5, 2)], bits[7] == "1"
         return Query(*link, field(8, 2), field(10, 2), bits[12] == "1", field(13, 4))
     if bits.startswith("1010") and len(bits) >= 45 and crc16(bits[:-16]) == bits[-16:]:
-        at, pointer = 12, field(13, 7)
+        at = 12
+        pointer = field(13, 7)
         while bits[at] == "1" and at + 41 <= len(bits):
             at += 8
             pointer = pointer << 7 | field(at + 1, 7)

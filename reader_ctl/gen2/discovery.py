@@ -218,7 +218,8 @@ class Search:
 
     def _probe(self, node: _Node, copies: int) -> _Probe:
         """For each of the next bits, a Query for the tags with a 0, and one for those with a 1."""
-        zeros, ones = self.poller.query(target_b=False), self.poller.query(target_b=True)
+        zeros = self.poller.query(target_b=False)
+        ones = self.poller.query(target_b=True)
         setup = self._setup(node.prefix, copies)
         if node.lone:
             setup += (*matching(SESSION, PC_ADDRESS, "") * copies, zeros)

@@ -59,7 +59,8 @@ def cancel(sent: NdArray, heard: NdArray) -> Cancelled:
     terms = [_less_mean(model_terms(segment, level)) for segment in sent]
     grams = np.array([cherk(1, each.T, trans=2) for each in terms], complex).conj()
     grams += np.triu(grams, 1).conj().swapaxes(1, 2)
-    weights, rest = np.ones(len(heard)), leaked.copy()
+    weights = np.ones(len(heard))
+    rest = leaked.copy()
     for _ in range(_REWEIGHTINGS):
         matches = [(own.conj() @ each.T).conj() for own, each in zip(rest, terms, strict=True)]
         fit = least_squares(np.tensordot(weights, grams, 1), np.tensordot(weights, matches, 1))

@@ -68,7 +68,8 @@ class Noise:
         than the noise in its own amplitudes. A noisy direction is taken to hold an even share.
         """
         powers, directions = self._modes
-        noise, seen = powers / samples, (directions @ rails(amplitudes[:, None]))[:, 0] ** 2
+        noise = powers / samples
+        seen = (directions @ rails(amplitudes[:, None]))[:, 0] ** 2
         share = seen.mean()
         for _ in range(_ITERATIONS):
             weights = (share + noise) ** -2

@@ -67,7 +67,7 @@ class Reply:
 class Receiver:
     """Works on windows (..., M, samples) that open `delay_s` after the end of a command.
 
-    `tones_hz` are offsets from the carrier at which the transmitter leaks steadily.
+    `tones_hz` are the offsets from the carrier of the users' tones in an older recording.
     """
 
     def __init__(self, form: ReplyFormat, rate_hz: float, tones_hz: Sequence[float] = ()) -> None:
@@ -75,7 +75,8 @@ class Receiver:
             raise ValueError(
                 f"{rate_hz / 1e3:g} kS/s is too slow for replies at {form.blf_hz / 1e3:.0f} kHz"
             )
-        self.form, self.rate_hz = form, rate_hz
+        self.form = form
+        self.rate_hz = rate_hz
         self._cycles_per_sample = tuple(tone / rate_hz for tone in (0, *tones_hz))
         chip = rate_hz / (2 * form.blf_hz)
         # The margin covers the finding of the command's end, to a sample or so.
@@ -139,7 +140,9 @@ class Receiver:
         """
         steady = _steady(self._cycles_per_sample, window.shape[-1])[0]
         sent = steady if users is None else np.vstack([steady[:1], users])
-        form, known, cell = self.form, len(self.form.known_chips), self.form.cell
+        form = self.form
+        known = len(self.form.known_chips)
+        cell = self.form.cell
         signal = (detection.combiner.astype(np.complex64) @ window).real
         edges, soft = recover_chips(signal, form, bits, detection.start, detection.chip)
         cells = (len(soft) - known) // len(cell)
@@ -153,7 +156,8 @@ class Receiver:
         first, last = max(int(edges[0]) + 1, 0), min(int(edges[-1]), window.shape[-1])
         complete = bool(edges[-1] <= window.shape[-1])
         clean = bool(agreed.mean() > np.sqrt(_CLEAN_CELL_SNR * agreed.var()))
-        amplitudes, users_power = np.zeros(len(window), complex), 0.0
+        amplitudes = np.zeros(len(window), complex)
+        users_power = 0.0
         if last - first > 4 * len(sent) and (np.diff(edges) > 0).all():
             switching = sample_steps(edges - first, chips, last - first)
             span = np.s_[:, first:last]
@@ -203,7 +207,8 @@ def _preambles(
 ) -> tuple[list[tuple[float, float]], NdArray]:
     """Guesses (start, chip) in samples, and for each a column of unit norm at the thinned rate."""
     chips = form.known_chips[: len(form.known_chips) // 2 * 2]
-    share, step = form.tolerance + DRIFT / 2, min(0.75 / len(chips), 0.01)
+    share = form.tolerance + DRIFT / 2
+    step = min(0.75 / len(chips), 0.01)
     lengths = nominal_chip * np.exp(-np.arange(np.log(1 - share), np.log(1 + share) + step, step))
     # Starts that differ by whole chips match nearly alike. A step that divides the chip lets
     # the grid favour none of them.

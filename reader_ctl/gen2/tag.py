@@ -111,7 +111,8 @@ class TagChip:
             self._state = "ready"
             self._listens_from_s = now_s + POWER_UP_S
         elif was_on and not on:
-            self._off_since_s, self._listens_from_s = now_s, math.inf
+            self._off_since_s = now_s
+            self._listens_from_s = math.inf
 
     def hear(self, frame: Frame, offset_s: float = 0.0) -> Answer | None:
         """Act on a command whose times count from `offset_s`."""
@@ -165,16 +166,19 @@ class TagChip:
     def _query(self, query: Query, frame: Frame, now_s: float) -> str | None:
         if self._state == "acknowledged" and query.session == self._session:
             self._set(self._session, not self._flags[self._session], now_s)
-        self._session, self._state = query.session, "ready"
+        self._session = query.session
+        self._state = "ready"
         chosen = query.sel < 2 or self._flags[SL] == (query.sel == SEL_SL)
         if not chosen or self._flags[query.session] == query.target_b or not frame.trcal_s:
             return None
         # The least tolerance near the TRcal as measured, so as to keep to that of the true one.
         share = min(frequency_tolerance(query.divide_ratio, frame.trcal_s * k) for k in (1, 1.02))
-        speed, blf_hz = 1 + self._clock_error * share, query.divide_ratio / frame.trcal_s
+        speed = 1 + self._clock_error * share
+        blf_hz = query.divide_ratio / frame.trcal_s
         self._t1_s = max(frame.rtcal_s, 10 / blf_hz) / speed
         self._last = Answer(now_s, blf_hz * speed, _line_code(query.miller, query.pilot), "")
-        self._state, self._slot = "arbitrate", self._rng.getrandbits(query.q)
+        self._state = "arbitrate"
+        self._slot = self._rng.getrandbits(query.q)
         return self._reply_if_due()
 
     def _next_slot(self, now_s: float) -> str | None:
@@ -183,13 +187,15 @@ class TagChip:
             self._state = "ready"
         if self._state == "ready":
             return None
-        self._state, self._slot = "arbitrate", (self._slot - 1) % 0x8000
+        self._state = "arbitrate"
+        self._slot = (self._slot - 1) % 0x8000
         return self._reply_if_due()
 
     def _reply_if_due(self) -> str | None:
         if self._slot:
             return None
-        self._state, self._rn16 = "reply", to_bits(self._rng.getrandbits(16), 16)
+        self._state = "reply"
+        self._rn16 = to_bits(self._rng.getrandbits(16), 16)
         return self._rn16
 
     def _set(self, flag: int, value: bool, now_s: float) -> None:

@@ -11,7 +11,7 @@ from reader_ctl.gen2.commands import Command, Query, parse
 from reader_ctl.gen2.decoding.catalogue import NamedCommand, identify
 from reader_ctl.gen2.decoding.dips import carrier_turns, find_commands
 from reader_ctl.gen2.decoding.links import asked_for, guess
-from reader_ctl.gen2.decoding.replies import SLOTS, UNANSWERED, Heard, Silence, hear
+from reader_ctl.gen2.decoding.replies import SLOTS, UNANSWERED, DecodedReply, ReplyWindow, hear
 from reader_ctl.gen2.decoding.roll_call import polled_epcs
 from reader_ctl.gen2.pie import Frame
 from reader_ctl.gen2.receiver import Reply
@@ -35,7 +35,7 @@ class Exchange:
 
     frame: Frame
     named: NamedCommand | None
-    heard: Heard | None = None
+    heard: DecodedReply | None = None
     epc: str | None = None
 
     @property
@@ -52,7 +52,7 @@ class Traffic(NamedTuple):
     """`first_reply` answers a command that came before the recording began."""
 
     exchanges: list[Exchange]
-    first_reply: Heard | None
+    first_reply: DecodedReply | None
 
 
 def decode_recording(
@@ -71,13 +71,13 @@ def decode_recording(
     falling_s = np.append(pulses_s[:, 0], end_s)
     starts_s = [frame.start_s for frame in frames] + [end_s]
 
-    def silences(index: int) -> list[Silence]:
+    def reply_windows(index: int) -> list[ReplyWindow]:
         """Until the next dip and, as a strong reply looks like dips, until the next command."""
         frame = frames[index]
         dip_s = falling_s[np.searchsorted(falling_s[:-1], frame.end_s)]
         first = round((frame.end_s + frame.tari_s / 2) * rate_hz)
         return [
-            Silence(
+            ReplyWindow(
                 samples[:, first : max(int((until_s - frame.tari_s / 4) * rate_hz), first)],
                 first / rate_hz - frame.end_s,
                 rate_hz,
@@ -87,18 +87,20 @@ def decode_recording(
         ]
 
     exchanges: list[Exchange] = []
-    form = _link_before_the_first_query(frames, names, silences, rate_hz)
+    form = _link_before_the_first_query(frames, names, reply_windows, rate_hz)
     first_reply = None
     for since_s, until_s in _openings_s(pulses_s, starts_s[0]):
         span = samples[:, round(since_s * rate_hz) : int(until_s * rate_hz)]
-        opening = Silence(span, None, rate_hz, tuple(tones_hz))
+        opening = ReplyWindow(span, None, rate_hz, tuple(tones_hz))
         first_reply = first_reply or _first_reply(opening, names[0] if names else None, form)
     for index, (frame, named) in enumerate(zip(frames, names, strict=True)):
         if isinstance(command := parse(frame.bits), Query):
             form = asked_for(command, frame, rate_hz)
         heard = None
         if form and named and named.name not in UNANSWERED:
-            heard, *across_dips = (hear(named, silence, form) for silence in silences(index))
+            heard, *across_dips = (
+                hear(named, listening, form) for listening in reply_windows(index)
+            )
             # Those dips may also be a damaged command, so only a CRC vouches for such a reply.
             heard = next((each for each in across_dips if each and each.crc_ok), heard)
         epc = heard.fields.get("epc") if heard else None
@@ -123,8 +125,8 @@ def _openings_s(pulses_s: NdArray, before_s: float) -> list[tuple[float, float]]
 
 
 def _first_reply(
-    opening: Silence, following: NamedCommand | None, form: ReplyFormat | None
-) -> Heard | None:
+    opening: ReplyWindow, following: NamedCommand | None, form: ReplyFormat | None
+) -> DecodedReply | None:
     """With no command to place it, a reply counts only if an ACK repeats it or its CRC is right."""
     if following and following.name == "ACK":
         heard = hear(NamedCommand("Query", {}), opening, form) if form else None
@@ -139,11 +141,12 @@ def _first_reply(
 def _link_before_the_first_query(
     frames: list[Frame],
     names: list[NamedCommand | None],
-    silences: Callable[[int], list[Silence]],
+    reply_windows: Callable[[int], list[ReplyWindow]],
     rate_hz: float,
 ) -> ReplyFormat | None:
     """From a reply, best from one with a CRC; failing that, the link of the next round."""
-    answerable, following = [], None
+    answerable = []
+    following = None
     for index, (frame, named) in enumerate(zip(frames, names, strict=True)):
         if isinstance(command := parse(frame.bits), Query):
             following = asked_for(command, frame, rate_hz)
@@ -151,10 +154,10 @@ def _link_before_the_first_query(
         if named and named.name not in UNANSWERED:
             answerable.append((named.name in SLOTS, index, named))
     for _, index, named in sorted(answerable, key=lambda entry: entry[:2])[:_MOST_GUESSES]:
-        for silence in silences(index):
-            if following and (heard := hear(named, silence, following)) and heard.crc_ok:
+        for listening in reply_windows(index):
+            if following and (heard := hear(named, listening, following)) and heard.crc_ok:
                 return following
-            if form := guess(named, frames[index].rtcal_s, silence):
+            if form := guess(named, frames[index].rtcal_s, listening):
                 return form
     return following
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 NdArray = NDArray[Any]
-Array = NdArray
 
 
 def sample_steps(edges: NdArray, levels: NdArray, count: int) -> NdArray:

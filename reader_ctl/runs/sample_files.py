@@ -110,7 +110,8 @@ def _as_channels(path: Path, values: NdArray, paired: bool) -> NdArray:
     if values.dtype.kind not in "iufc":
         raise InputError(f"{path}: it holds {values.dtype}, not numbers")
     check_size(path, values.size and max(values.size // 2, 1))
-    shape, values = values.shape, np.atleast_2d(np.squeeze(values))
+    shape = values.shape
+    values = np.atleast_2d(np.squeeze(values))
     if values.ndim > 2 or min(values.shape) > MAX_CHANNELS:
         raise InputError(
             f"{path}: an array of {' × '.join(map(str, shape))} is no recording; give a vector, "
@@ -126,7 +127,8 @@ def _as_channels(path: Path, values: NdArray, paired: bool) -> NdArray:
         samples -= (half - 0.5) * (values.dtype.kind == "u")
         samples /= half
     if values.dtype.kind != "c" and len(samples) == 2:  # I and Q, side by side.
-        samples, paired = np.ascontiguousarray(samples.T).reshape(1, -1), True
+        samples = np.ascontiguousarray(samples.T).reshape(1, -1)
+        paired = True
     if values.dtype.kind != "c" and paired:
         samples = samples[:, : samples.shape[1] // 2 * 2].view(np.complex64)
     check_size(path, samples.size)

@@ -156,7 +156,8 @@ class Interrogator:
 
     def schedule(self, script: Script, delay_s: float = 0.0) -> Schedule:
         """`delay_s` lengthens the bare carrier, as far as a burst has room."""
-        link, rate_hz = self.poller.link, self.rate_hz
+        link = self.poller.link
+        rate_hz = self.rate_hz
         delay = min(round(delay_s * rate_hz), self._max_samples - self._length(script))
         commands = (*script, _END_MARK)
         first = self._lead + delay

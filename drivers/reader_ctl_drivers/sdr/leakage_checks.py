@@ -3,7 +3,8 @@
 import numpy as np
 
 from reader_ctl.gen2.leakage import least_squares
-from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.gen2.waveform import NdArray, block_means
+from reader_ctl.model.frame import FRAME_S
 from reader_ctl.model.units import power
 from reader_ctl_drivers.sdr.radio import MARGIN_S
 
@@ -12,11 +13,16 @@ _SILENCE_S = 0.2e-3
 """At the start of a capture, before the ramp."""
 _CARRIER_S = 2e-3
 """Every burst starts with at least this much bare carrier."""
-_BLOCKS = 4
+_BLOCK_S = 0.25e-3
+_BLOCK_STARTS_S = (0.0, 0.07e-3, 0.31e-3, 0.83e-3, 1.75e-3)
+"""Uneven, so that no offset turns the carrier by whole cycles between them all."""
 _LEAST_CARRIER_SNR = 0.05
 """Over the noise in the whole band. Below it, commands can't be placed."""
 _MAX_CARRIER_CHANGE = 0.25
 """In `_CARRIER_S`, which is 27 Hz of offset. Free crystals differ by hundreds of Hz."""
+_LEAST_LIKENESS = 0.9
+"""The cosine between two spatial signatures."""
+_DRIFTED_SHARE = 0.3
 _DEAD = 0.1
 """In amplitude, against the median element. Antennas of one array couple more alike than that."""
 _CLEAR_SNR = 1e3
@@ -51,14 +57,26 @@ def carrier_fault(capture: NdArray, rate_hz: float) -> str:
     return ""
 
 
-def drift_warning(carriers: NdArray) -> str:
-    """From (S, M) through one burst, with their common turn taken out."""
-    change = np.linalg.norm(carriers - carriers[0], axis=1).max() / np.linalg.norm(carriers[0])
-    if change <= 2 * _MAX_CARRIER_CHANGE:
+def leaked_carrier(capture: NdArray, rate_hz: float) -> NdArray:
+    """(M,) as the burst begins."""
+    return np.asarray(_carriers(capture, rate_hz)[:, 0])
+
+
+def drift_fault(capture: NdArray, rate_hz: float, earlier: NdArray) -> str:
+    """If the leaked carrier no longer has the spatial signature (M,) that these beams gave it.
+
+    Commands only scale it, and the users' signal averages out over each of its frames.
+    """
+    margin = round(MARGIN_S * rate_hz)
+    carriers = block_means(capture[:, margin:-margin], round(FRAME_S * rate_hz))
+    # The last block may be off the air, if samples were dropped.
+    carriers = carriers[:, : max(carriers.shape[1] - 1, 1)]
+    sizes = np.linalg.norm(carriers, axis=0) * np.linalg.norm(earlier) + 1e-30
+    if np.quantile(np.abs(earlier.conj() @ carriers) / sizes, _DRIFTED_SHARE) > _LEAST_LIKENESS:
         return ""
     return (
-        "the elements' phases drift against each other within one burst, so the beams are not the "
-        f"codebook's. The boards may have a frequency offset. {RUN_SELFTEST}"
+        "the elements' phases drift against each other within one dwell. Unless something moves "
+        f"next to the antennas, the boards have a frequency offset. {RUN_SELFTEST}"
     )
 
 
@@ -90,10 +108,10 @@ def dead_transmitters(sent: NdArray, heard: NdArray) -> list[int]:
 
 
 def _carriers(capture: NdArray, rate_hz: float) -> NdArray:
-    """(M, _BLOCKS) through the bare carrier, less the receivers' own offsets."""
-    size = round(_CARRIER_S * rate_hz / _BLOCKS)
-    first = round(MARGIN_S * rate_hz)
-    blocks = capture[:, first : first + _BLOCKS * size].reshape(len(capture), _BLOCKS, size)
+    """(M, blocks) through the bare carrier, less the receivers' own offsets."""
+    size = round(_BLOCK_S * rate_hz)
+    starts = np.rint((MARGIN_S + np.array(_BLOCK_STARTS_S)) * rate_hz).astype(int)
+    blocks = capture[:, starts[:, None] + np.arange(size)]
     taper = np.blackman(size)  # It keeps the users' signal out.
     offsets = capture[:, : round(_SILENCE_S * rate_hz)].mean(axis=1, keepdims=True)
     return np.asarray(blocks @ (taper / taper.sum()) - offsets)

@@ -9,6 +9,7 @@ import numpy as np
 from reader_ctl.control.devices import Clock, DeviceError, Dwell
 from reader_ctl.gen2.polling import Script
 from reader_ctl.gen2.waveform import NdArray
+from reader_ctl.model.units import power
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr import leakage_checks as checks
 from reader_ctl_drivers.sdr.baseband import Baseband
@@ -25,6 +26,8 @@ _MAX_CLIPPED_SHARE = 0.01
 _MAX_CAPTURES = 12
 _FAULTY_CAPTURES = 3
 """A fault must show in so many captures of a script, since dropped samples can mimic it once."""
+_WEAK = 0.03
+"""Of the leakage's power."""
 _REPEAT_DELAY_S = 3e-3
 """Each repeat starts later by this, in case samples are always dropped at the same place."""
 
@@ -96,20 +99,25 @@ class PollQueue:
                 delayed = self._interrogator.schedule(script, attempt * _REPEAT_DELAY_S)
                 schedule, sent, burst = self._queue(delayed)
             capture = self._capture(schedule, sent, burst)
-            if fault := checks.carrier_fault(capture, self._baseband.rate_hz):
+            fresh: list[Slot | None] = [None] * len(slots)
+            if not (fault := checks.carrier_fault(capture, self._baseband.rate_hz)):
+                fresh = self._analyse(schedule, sent, capture, burst.start_s)
+                fault = self._drift_fault(capture, fresh)
+            if fault and not all(fresh):
                 faults += 1
                 if faults == _FAULTY_CAPTURES:
                     raise DeviceError(f"{self._radio.name}: {fault}")
                 continue
-            fresh = self._analyse(schedule, sent, capture, burst.start_s)
+            self._warn(fault)
             slots = [old or new for old, new in zip(slots, fresh, strict=True)]
             if len(whole := [slot for slot in slots if slot]) == len(slots):
                 if attempt:
                     self._warn("samples were dropped from a capture, and its polls were repeated")
                 return whole
         raise DeviceError(
-            f"{self._radio.name}: samples were dropped from {_MAX_CAPTURES} captures in a row, or "
-            f"they are not what was sent. {checks.RUN_SELFTEST}, which tests the radio and the host"
+            f"{self._radio.name}: {_MAX_CAPTURES} captures in a row differ from what was sent. "
+            "Either the boards have a frequency offset, or samples are dropped all the time. "
+            f"{checks.RUN_SELFTEST}, which tells them apart"
         )
 
     def _capture(self, schedule: Schedule, sent: NdArray, burst: Burst) -> NdArray:
@@ -131,9 +139,18 @@ class PollQueue:
             if not self.floors:
                 self._check_elements(schedule, sent, capture)
             self.floors.append(self._interrogator.receiver.sensitivity(found[0].detection.noise))
-            if silent := [slot.carrier for slot in found if not slot.heard]:
-                self._warn(checks.drift_warning(np.array(silent)))
         return slots
+
+    def _drift_fault(self, capture: NdArray, slots: list[Slot | None]) -> str:
+        """A reply that outweighs the leakage would pass for a drift."""
+        for slot in slots:
+            if (
+                slot
+                and slot.heard
+                and power(slot.window).mean() > _WEAK * power(slot.carrier).mean()
+            ):
+                return ""
+        return checks.drift_fault(capture, self._baseband.rate_hz)
 
     def _check_elements(self, schedule: Schedule, sent: NdArray, capture: NdArray) -> None:
         dead = {

@@ -40,7 +40,8 @@ class Modulation(NamedTuple):
         padded = np.pad(envelope, margin, constant_values=1)
         pulses_s = (low_pulses(padded, rate_hz) - margin / rate_hz).clip(0)
         frames = demodulate(pulses_s)
-        rising_s, widths_s = pulses_s[:, 1].copy(), np.diff(pulses_s)[:, 0]
+        rising_s = pulses_s[:, 1].copy()
+        widths_s = np.diff(pulses_s)[:, 0]
         sure = [frame for frame in frames if _is_sure(frame, rising_s, widths_s)]
         return cls(frames if len(sure) > _SURE_SHARE * len(frames) else sure, pulses_s, sure)
 
@@ -127,7 +128,8 @@ def _directions(blocks: list[NdArray]) -> Iterator[list[NdArray]]:
 
 
 def _by_their_own_depth(blocks: list[NdArray], rate_hz: float) -> Iterator[Modulation]:
-    size, lengths = max(int(_SMOOTHING_S * rate_hz), 1), [len(block) for block in blocks]
+    size = max(int(_SMOOTHING_S * rate_hz), 1)
+    lengths = [len(block) for block in blocks]
     if min(lengths) < 8 * size:
         return
     smooth = [block_means(block, size) for block in blocks]

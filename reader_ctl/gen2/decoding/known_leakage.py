@@ -1,5 +1,7 @@
 """Taking the users' signal out of one of our own recordings, which says what was sent."""
 
+import math
+
 import numpy as np
 from scipy.signal import correlate
 
@@ -19,14 +21,14 @@ def without_users(capture: NdArray, sent: NdArray, rate_hz: float) -> NdArray:
         sent: Each element's samples and, as a last row, the commands' envelope.
         rate_hz: Of both.
     """
-    elements, envelope = sent[:-1], sent[-1].real
+    elements = sent[:-1]
+    envelope = sent[-1].real
     padded = np.pad(elements, ((0, 0), (TAP_REACH, TAP_REACH)), "edge")
     level = (np.abs(elements) ** 2).mean(axis=1, keepdims=True)
     spare = capture.shape[1] - len(envelope)
     cleaned = np.zeros((len(capture), len(envelope) + spare // 2), np.complex64)
-    for block in np.array_split(
-        np.arange(len(envelope)), len(envelope) // (_BLOCK_S * rate_hz) + 1
-    ):
+    blocks = math.ceil(len(envelope) / (_BLOCK_S * rate_hz))
+    for block in np.array_split(np.arange(len(envelope)), blocks):
         start, stop = int(block[0]), int(block[-1]) + 1
         earliest = max(start - round(_MAX_DROPPED_S * rate_hz), 0)
         first = earliest + _lag(capture[:, earliest : stop + spare], elements[:, start:stop])

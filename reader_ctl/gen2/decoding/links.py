@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from reader_ctl.gen2.backscatter import ReplyFormat
 from reader_ctl.gen2.commands import Query
 from reader_ctl.gen2.decoding.catalogue import NamedCommand
-from reader_ctl.gen2.decoding.replies import LONGEST_DELAY_S, Silence, hear
+from reader_ctl.gen2.decoding.replies import LONGEST_DELAY_S, ReplyWindow, hear
 from reader_ctl.gen2.link import frequency_tolerance
 from reader_ctl.gen2.pie import Frame
 
@@ -33,14 +33,14 @@ def asked_for(query: Query, frame: Frame, rate_hz: float) -> ReplyFormat | None:
     return _format(query.miller, query.pilot, blf_hz, share, frame.rtcal_s)
 
 
-def guess(command: NamedCommand, rtcal_s: float, silence: Silence) -> ReplyFormat | None:
+def guess(command: NamedCommand, rtcal_s: float, listening: ReplyWindow) -> ReplyFormat | None:
     """The link on which a whole reply is heard best, widened to suit other tags' clocks too."""
     found = []
-    for blf_hz in _link_frequencies_hz(silence):
+    for blf_hz in _link_frequencies_hz(listening):
         for miller in (1, 2, 4, 8):
             for pilot in (False, True):
                 form = _format(miller, pilot, blf_hz, _MEASURED_TOLERANCE, rtcal_s)
-                if (heard := hear(command, silence, form)) and heard.is_whole:
+                if (heard := hear(command, listening, form)) and heard.is_whole:
                     # The right code explains the most of what was received.
                     energy = heard.reply.power * form.chip_count(len(heard.reply.bits)) / blf_hz
                     found.append((energy, form, heard))
@@ -67,16 +67,17 @@ def _highest_hz(rate_hz: float) -> float:
     return min(_BLF_RANGE_HZ[1], rate_hz / 3.02)
 
 
-def _link_frequencies_hz(silence: Silence) -> Iterator[float]:
+def _link_frequencies_hz(listening: ReplyWindow) -> Iterator[float]:
     """In every code the tag switches only on a grid of half cycles, so its edges make a line."""
-    rate_hz = silence.rate_hz
-    samples = silence.samples[:, : int(1.5 * LONGEST_DELAY_S * rate_hz)]
+    rate_hz = listening.rate_hz
+    samples = listening.samples[:, : int(1.5 * LONGEST_DELAY_S * rate_hz)]
     if samples.shape[1] < 64:
         return
     count = next_fast_len(2 * samples.shape[1])
     blfs_hz = rfftfreq(count, 1 / rate_hz) / 2
     lines = []
-    low_hz, step = _BLF_RANGE_HZ[0], 2 ** (1 / _OCTAVE_STEPS)
+    low_hz = _BLF_RANGE_HZ[0]
+    step = 2 ** (1 / _OCTAVE_STEPS)
     while low_hz < _highest_hz(rate_hz):
         lag = max(round(rate_hz / low_hz / step / 4), 1)
         smooth = uniform_filter1d(samples, lag)

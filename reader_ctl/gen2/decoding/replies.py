@@ -37,7 +37,7 @@ _receiver = lru_cache(32)(Receiver)
 
 
 @dataclass(frozen=True, eq=False)
-class Heard:
+class DecodedReply:
     """A clean reply. Only one whose CRC is right has `fields`; an RN16 has no CRC."""
 
     reply: Reply
@@ -50,7 +50,7 @@ class Heard:
 
 
 @dataclass(frozen=True, eq=False)
-class Silence:
+class ReplyWindow:
     """The samples (M, count) from `start_s` after a command's end until the next command.
 
     `start_s` is None if that command came before the recording began.
@@ -62,10 +62,10 @@ class Silence:
     tones_hz: tuple[float, ...]
 
 
-def hear(command: NamedCommand, silence: Silence, form: ReplyFormat) -> Heard | None:
+def hear(command: NamedCommand, listening: ReplyWindow, form: ReplyFormat) -> DecodedReply | None:
     """The whole reply if there is one, else the first that is clean."""
     partial = None
-    for decode, delayed in _listeners(command, silence, form):
+    for decode, delayed in _listeners(command, listening, form):
         heard = _read(command, decode, delayed)
         if heard and heard.is_whole:
             return heard
@@ -77,46 +77,46 @@ Decode = Callable[[int], Reply | None]
 
 
 def _listeners(
-    command: NamedCommand, silence: Silence, form: ReplyFormat
+    command: NamedCommand, listening: ReplyWindow, form: ReplyFormat
 ) -> Iterator[tuple[Decode, bool]]:
     """For each place where the reply may start, a decoder and whether that is a delayed reply."""
     delayed = command.name in _DELAYED
     # The first of a Kill's two replies comes at once.
-    if silence.start_s is not None and (not delayed or command.name == "Kill"):
-        yield _decoder(silence, form, -silence.start_s), False
-    if delayed or silence.start_s is None:
+    if listening.start_s is not None and (not delayed or command.name == "Kill"):
+        yield _decoder(listening, form, -listening.start_s), False
+    if delayed or listening.start_s is None:
         # A tag that has written leads with the pilot tone, whatever the Query asked for.
         unsure_s = _PILOT_CYCLES / 2 / form.blf_hz
         around = replace(form, pilot=form.pilot or delayed, t1_s=(unsure_s, 3 * unsure_s))
-        for onset_s in _onsets_s(silence, form.blf_hz):
-            yield _decoder(silence, around, onset_s - 2 * unsure_s), delayed
+        for onset_s in _onsets_s(listening, form.blf_hz):
+            yield _decoder(listening, around, onset_s - 2 * unsure_s), delayed
 
 
-def _decoder(silence: Silence, form: ReplyFormat, origin_s: float) -> Decode:
+def _decoder(listening: ReplyWindow, form: ReplyFormat, origin_s: float) -> Decode:
     """The format's T1 counts from `origin_s` after the first sample."""
-    receiver = _receiver(form, silence.rate_hz, silence.tones_hz)
-    first = round((origin_s + receiver.delay_s) * silence.rate_hz)
-    samples = silence.samples[:, max(first, 0) :]
+    receiver = _receiver(form, listening.rate_hz, listening.tones_hz)
+    first = round((origin_s + receiver.delay_s) * listening.rate_hz)
+    samples = listening.samples[:, max(first, 0) :]
     if first < 0 and samples.size:
         samples = np.pad(samples, ((0, 0), (-first, 0)), "edge")
-    chip = silence.rate_hz / (2 * form.blf_hz)
+    chip = listening.rate_hz / (2 * form.blf_hz)
 
     def decode(bits: int) -> Reply | None:
         window = samples[:, : receiver.window_samples(bits)]
         if window.shape[1] < 0.75 * len(form.known_chips) * chip:
             return None
         cleaned = receiver.without_carrier(window.astype(np.complex64))
-        (sighting,) = receiver.find(cleaned[None])
-        return receiver.decode(cleaned, sighting, bits)
+        (detection,) = receiver.find(cleaned[None])
+        return receiver.decode(cleaned, detection, bits)
 
     return decode
 
 
-def _onsets_s(silence: Silence, blf_hz: float) -> list[float]:
+def _onsets_s(listening: ReplyWindow, blf_hz: float) -> list[float]:
     """When the level at the link frequency rises through half of its peak."""
-    cycle = silence.rate_hz / blf_hz
-    latest = int(LONGEST_DELAY_S * silence.rate_hz + 8 * _PILOT_CYCLES * cycle)
-    samples = silence.samples[:, :latest]
+    cycle = listening.rate_hz / blf_hz
+    latest = int(LONGEST_DELAY_S * listening.rate_hz + 8 * _PILOT_CYCLES * cycle)
+    samples = listening.samples[:, :latest]
     if samples.shape[1] < _PILOT_CYCLES * cycle:
         return []
     swing = samples - uniform_filter1d(samples, round(2 * cycle))
@@ -125,26 +125,26 @@ def _onsets_s(silence: Silence, blf_hz: float) -> list[float]:
     level = uniform_filter1d(level, round(_PILOT_CYCLES * cycle), mode="constant")
     floor = min(np.percentile(level, 10), level.max() / 3)
     rising = np.flatnonzero(np.diff(level > (floor + level.max()) / 2, prepend=False))[::2]
-    return [at / silence.rate_hz for at in rising[:_ONSETS].tolist()]
+    return [at / listening.rate_hz for at in rising[:_ONSETS].tolist()]
 
 
-def _read(command: NamedCommand, decode: Decode, delayed: bool) -> Heard | None:
+def _read(command: NamedCommand, decode: Decode, delayed: bool) -> DecodedReply | None:
     name = command.name
     reply = decode(WORD)
     if reply is None or not reply.clean:
         return None
     if name in SLOTS:
-        return Heard(reply)
+        return DecodedReply(reply)
     if not reply.complete:
-        return Heard(reply, False)
+        return DecodedReply(reply, False)
     has_header = delayed or name == "Read"
     length = _length(command, reply.bits, has_header, decode)
     whole = decode(length) if length else None
     if whole is None or not whole.clean:
         return None
     if not (whole.complete and has_right_crc(whole.bits)):
-        return Heard(whole, False)
-    return Heard(whole, True, _fields(name, whole.bits[:-WORD], has_header))
+        return DecodedReply(whole, False)
+    return DecodedReply(whole, True, _fields(name, whole.bits[:-WORD], has_header))
 
 
 def _length(command: NamedCommand, first_word: str, has_header: bool, decode: Decode) -> int | None:
@@ -182,7 +182,7 @@ def _fields(name: str, bits: str, has_header: bool) -> dict[str, Any]:
             return {"truncated_epc_bits": bits[PC_LENGTH_BITS:]}
         epc = bits[WORD:]
         if bits[_XPC_INDICATOR] == "1":  # One or two XPC words come before the EPC.
-            epc = epc[WORD * (1 + epc.startswith("1")) :]
+            epc = epc[2 * WORD :] if epc.startswith("1") else epc[WORD:]
         return {"pc": int(bits[:WORD], 2), "epc": bits_to_hex(epc)}
     last = {"rn16" if name == "Req_RN" else "handle": int(bits[-WORD:], 2)}
     if has_header and bits.startswith("1"):

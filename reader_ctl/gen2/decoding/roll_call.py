@@ -31,12 +31,14 @@ def polled_epcs(
     # The Select that fixes the EPCs' length only deselects. Older recordings have it choose, and
     # may hold it after the roll call.
     lengths = {_mask(c, SL, effect, PC_ADDRESS) for c in commands for effect in (" -", "+-")}
-    epcs, earlier = {}, None
+    epcs = {}
+    earlier = None
     for index, (query, reply) in enumerate(zip(commands, replies, strict=True)):
         if not isinstance(query, Query):
             continue
         if index and reply and query.sel == SEL_SL:
-            select, effect = commands[index - 1], "-+" if query.target_b else "+-"
+            select = commands[index - 1]
+            effect = "-+" if query.target_b else "+-"
             if _mask(select, query.session, effect, CRC_ADDRESS):
                 return {}  # A control poll was answered: some tag ignores masks.
             mask = _mask(select, query.session, effect, EPC_ADDRESS)

@@ -10,6 +10,7 @@ from reader_ctl.control.devices import Beams, Singulation
 from reader_ctl.errors import DeviceError, InputError
 from reader_ctl.gen2.tag import Quirks, TagChip
 from reader_ctl.model.tags import Tag
+from reader_ctl_drivers.emulators.sdr.faults import Faults
 from reader_ctl_drivers.sdr.roll_call import RollCall
 from sdr_bench import Bench, PlainRadio
 
@@ -109,7 +110,7 @@ def test_a_link_that_drops_all_the_time_fails(lab, monkeypatch):
         "_received",
         lambda air, n, _: whole(air, 2 * n, 0)[:, kept[: 2 * n]][:, :n].copy(),
     )
-    with pytest.raises(DeviceError, match="samples were dropped from 12 captures"):
+    with pytest.raises(DeviceError, match=r"12 captures in a row.*samples are dropped"):
         bench.read(array)
 
 
@@ -289,3 +290,24 @@ def test_a_frequency_offset_is_named_and_its_capture_recorded(lab, tmp_path):
     with pytest.raises(DeviceError, match=r"frequency offset.*selftest"):
         bench.read(array)
     assert (tmp_path / "dwell-000000-000.sigmf-meta").exists()
+
+
+@pytest.mark.parametrize("offset_hz", [8, 2000, pytest.param(50e3, marks=pytest.mark.heavy)])
+def test_an_offset_between_boards_is_not_called_dropped_samples(lab, caplog, offset_hz):
+    bench, array = started(lab, context={"tags": (*TAGS, *(Tag(f"{n:08X}") for n in range(12)))})
+    air, faults = bench.air, Faults(4, frequency_offset_hz=offset_hz)
+    send, at_array = air.send, air.at_array
+
+    def sent(signal, at_s):
+        faults.transmitted(signal.samples, at_s, signal.rate_hz)
+        send(signal, at_s)
+
+    air.send = sent
+    air.at_array = lambda span, *rest: faults.received(at_array(span, *rest), span.start_s, rest[0])
+    try:
+        bench.read(array)
+    except DeviceError as error:
+        assert "frequency offset" in str(error)
+    else:
+        assert "frequency offset" in caplog.text
+    assert "were dropped" not in caplog.text

@@ -130,12 +130,14 @@ class _Test:
 
     def _burst(self, step: str, slot_s: float = SLOT_S, declared: bool = False) -> float:
         """Returns the capture's peak in dBFS."""
-        radio, clock = self._radio, self._array.clock
+        radio = self._radio
+        clock = self._array.clock
         samples = self._amplitude * stimulus(self._elements, slot_s, radio.tx_rate_hz)
         length_s = samples.shape[1] / radio.tx_rate_hz
         self._check_air_time(length_s + 2 * RAMP_S)
         wire_log.debug("selftest: %s, %g dB under an element's power", step, self._back_off_db)
-        began_s, on_air_s = clock.now_s(), radio.on_air_s
+        began_s = clock.now_s()
+        on_air_s = radio.on_air_s
         burst = radio.send(samples, self._gain_db, listen=True)
         capture = burst.capture()
         took_s = clock.now_s() - began_s

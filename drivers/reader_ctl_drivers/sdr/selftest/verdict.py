@@ -51,7 +51,8 @@ def _path_figures(seen: Observations, coherent: bool) -> dict[str, Any]:
     def matrix(values: NdArray, digits: int = 1) -> Any:
         return np.where(seen.snr > HEARD_SNR, values, np.nan).round(digits) + 0.0
 
-    leakage_dbfs, droop = seen.lo_leakage_dbfs(coherent), faults.carrier_droop(seen)
+    leakage_dbfs = seen.lo_leakage_dbfs(coherent)
+    droop = faults.carrier_droop(seen)
     gains = seen.whole[0].paths.gains
     turns_deg: dict[str, float] = {}
     for burst, turns, _ in faults.phase_steps(seen):
