@@ -29,7 +29,8 @@ def for_design(scenario: Scenario) -> Scenario:
 
 def for_scoring(codebook: Codebook, scenario: Scenario) -> tuple[Scenario, str | None]:
     """The scenario with those points that the design didn't see, and a sentence that says so."""
-    table, designed_on = scenario.channel.file, codebook.scenario.channel.file
+    table = scenario.channel.file
+    designed_on = codebook.scenario.channel.file
     if table is None:
         return scenario, None
     in_region = tabulated_region(scenario)

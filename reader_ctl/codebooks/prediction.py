@@ -204,7 +204,8 @@ class Predictor:
         self._on_scored = self._counter(progress)
 
     def prediction(self) -> Prediction:
-        scenario, positions = self._scenario, self._positions
+        scenario = self._scenario
+        positions = self._positions
         if is_uncertain(scenario):
             means = self._tally(positions, *_FOR_MEANS, with_limits=True)
             each = self._tally(positions, *_FOR_SPREAD)
@@ -275,7 +276,8 @@ class Predictor:
         sizes = [_FOR_CURVE] * len(CURVE_PHASES_DEG)
         uncertain = is_uncertain(self._scenario)
         sizes += [_FOR_MEANS, _FOR_SPREAD] if uncertain else [(1, len(self._positions))]
-        done, total = 0, sum(self._draws(draws) * each for draws, each in sizes)
+        done = 0
+        total = sum(self._draws(draws) * each for draws, each in sizes)
 
         def count(samples: int) -> None:
             nonlocal done

@@ -93,7 +93,8 @@ def load_channels(path: str | Path) -> ChannelFile:
 
 
 def _read_arrays(path: Path) -> dict[str, Any]:
-    arrays, name = {}, ""
+    arrays = {}
+    name = ""
     note_input(path)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -121,7 +122,8 @@ def _fault(name: str, array: Any, sizes: dict[str, int]) -> str | None:
     """What is wrong with one array, given the `sizes` so far, to which it adds its own."""
     if array is None:
         return "missing"
-    is_channel, letters = name.endswith("channels"), _SHAPES[name]
+    is_channel = name.endswith("channels")
+    letters = _SHAPES[name]
     if array.dtype.kind not in ("iufc" if is_channel else "iuf"):
         return f"expected {'complex' if is_channel else 'real'} numbers, not {array.dtype}"
     expected = ", ".join(str(sizes.get(letter, letter)) for letter in letters)

@@ -74,7 +74,8 @@ def save_scenario(scenario: ScenarioLike, path: str | Path, *, force: bool = Fal
         path: The file to write. A channel file is written beside it, as NAME-channels.npz.
         force: Replace files that exist.
     """
-    scenario, path = as_scenario(scenario), Path(path)
+    scenario = as_scenario(scenario)
+    path = Path(path)
     claim(path, force, kind="scenario")
     data = scenario.model_dump(mode="json", exclude_none=True)
     if table := scenario.channel.file:

@@ -98,7 +98,8 @@ def _frame_table(frame: "pd.DataFrame") -> Table:
 
 
 def _read(columns: Columns, site: Scenario | float) -> list[ListedTag]:
-    path, epcs = columns.path, take_epcs(columns)
+    path = columns.path
+    epcs = take_epcs(columns)
     if not epcs:
         raise InputError(f"{path}: lists no tags")
     logs, labels = (

@@ -25,7 +25,9 @@ def cautions(scenario: Scenario) -> Iterator[str]:
 
 
 def _keys_without_effect(scenario: Scenario) -> Iterator[str]:
-    array, tag, channel = scenario.array, scenario.tag, scenario.channel
+    array = scenario.array
+    tag = scenario.tag
+    channel = scenario.channel
     if array.pattern != "cosine" and _is_stated(array, "pattern_exponent", "pattern"):
         yield 'array.pattern_exponent has no effect without pattern = "cosine"'
     for key in ("spacing_wavelengths", "rows"):

@@ -179,9 +179,12 @@ class Links:
         tag_channels: Complexes | None = None,
         tags: Sequence[Tag] | None = None,
     ) -> None:
-        self._scenario, self._beams, self._points = scenario, beams, points
+        self._scenario = scenario
+        self._beams = beams
+        self._points = points
         self._budget = Budget.of(scenario, tags)
-        self._errors, self._users = errors, users
+        self._errors = errors
+        self._users = users
         if tag_channels is None:
             tag_channels = channels(scenario, points, None if tags is None else tag_axes(tags))
         if errors is not None:
@@ -245,7 +248,8 @@ class Links:
     @property
     def limits_passed(self) -> Ints:
         """As the function of that name."""
-        wake, hear = self._budget.wake, self._budget.hear(self._receive_gain)
+        wake = self._budget.wake
+        hear = self._budget.hear(self._receive_gain)
         return limits_passed(self.sensing_w, wake, hear, self.comm_w, self.users_ok)
 
 

@@ -253,7 +253,7 @@ class Margins:
         """The part of `threshold` that is inversely proportional to the receive gain."""
         readers = self.thresholds[-len(self._return_terms) :]
         terms = [
-            term * (value == self.threshold)
+            np.where(value == self.threshold, term, 0)
             for term, (_, value) in zip(self._return_terms, readers, strict=True)
         ]
         return np.asarray(reduce(np.maximum, terms))

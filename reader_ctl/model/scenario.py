@@ -274,7 +274,8 @@ class Scenario(Section):
         drive = {"power_dbm", "element_power_dbm", "max_eirp_dbm", "analog"}
         if self.array.model_dump(exclude=drive) != other.array.model_dump(exclude=drive):
             return None
-        sounded, places = ([tuple(user.point) for user in s.users] for s in (self, other))
+        sounded = [tuple(user.point) for user in self.users]
+        places = [tuple(user.point) for user in other.users]
         if places == sounded:
             return self.sounding
         if not places or any(sounded.count(place) != 1 for place in places):

@@ -121,7 +121,8 @@ def trace(
 def _places(scenario: Scenario, tags: Sequence[Tag], points: int, seed: int) -> Floats:
     listed = tag_points(tags)
     most = min(MAX_POINTS, MAX_CHANNELS // scenario.array.elements) - len(listed)
-    if not (least := int(not len(listed))) <= points <= most:
+    least = 0 if len(listed) else 1
+    if not least <= points <= most:
         raise InputError(f"trace: points must be from {least} to {most:,} here, not {points:,}")
     if scenario.channel.file:
         scenario = scenario.changed(channel={"model": "spherical"})
@@ -130,7 +131,8 @@ def _places(scenario: Scenario, tags: Sequence[Tag], points: int, seed: int) -> 
 
 def _axes(scenario: Scenario, listed: Sequence[Tag], places: Floats) -> list[Any]:
     """The dipole's axis at each place, or None. The listed tags' places come first."""
-    orientation, drawn = scenario.tag.orientation, sampled_axes(scenario, places)
+    orientation = scenario.tag.orientation
+    drawn = sampled_axes(scenario, places)
     axes: list[Any] = [orientation if isinstance(orientation, tuple) else None] * len(places)
     if drawn is not None:
         axes = drawn.tolist()

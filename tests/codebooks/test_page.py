@@ -40,11 +40,13 @@ def test_a_user_can_explore_two_codebooks(browser, tmp_path):
     pointing(browser, 6 * np.sin(np.radians(70)), -6 * np.cos(np.radians(70))).perform()
     for index, book in enumerate((BOOK, other)):
         text = part(f"#book-{index} .readout").text.replace("−", "-")
-        x, y, *_, picked_db, best, best_db = map(float, re.findall(r"[-+]?\d+\.?\d*", text))
+        *_, picked_db, best, best_db = map(float, re.findall(r"[-+]?\d+\.?\d*", text))
+        x, y = browser.execute_script("return data.layers[0].places[state.place]")
+        assert f"x {x:.2f} m, y {y:.2f} m" in text
         (margin_db,) = Links(HALL, book.beams, np.array([[x, y, 0]])).margin_db
         assert best == margin_db.argmax() == (1, 0)[index]
         shown_db = margin_db.clip(-32)  # The page says "below" from there on.
-        assert (picked_db, best_db) == pytest.approx((shown_db[0], shown_db.max()), abs=0.8)
+        assert (picked_db, best_db) == pytest.approx((shown_db[0], shown_db.max()), abs=0.51)
 
     before = pixels("map"), pixels("pattern")
     pointing(browser, 6, -0.5).click().perform()

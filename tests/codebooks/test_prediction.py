@@ -20,6 +20,12 @@ from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.sounding import Sounding
 
 
+@pytest.fixture(autouse=True)
+def few_rooms(request, monkeypatch):
+    if not request.node.get_closest_marker("heavy"):
+        monkeypatch.setattr("reader_ctl.codebooks.prediction.ROOMS", 10)
+
+
 @pytest.fixture(scope="module")
 def book():
     return steered("lab-915", 6, 0.02)
@@ -121,6 +127,7 @@ def test_time_sharing_serves_the_tags_and_pays_in_rate():
     assert Links(scenario, beams, np.array([[2.0, 0, 0]])).users_ok.all()
 
 
+@pytest.mark.heavy
 def test_the_range_for_rooms_holds_the_warehouse_and_leads_the_output(cli, reference_data):
     room = load_channels(reference_data / "rooms/warehouse.npz")
     sounding = Sounding(frequency_mhz=915, channels=to_pairs(room.user_channels[0]), error_db=[-40])
@@ -134,6 +141,7 @@ def test_the_range_for_rooms_holds_the_warehouse_and_leads_the_output(cli, refer
     assert f"{low:.2f} to {high:.2f}" in cli("predict", "b.json").out.splitlines()[0]
 
 
+@pytest.mark.heavy
 def test_a_design_from_a_channel_file_is_scored_on_points_that_it_did_not_see():
     # Channels that are pure fading: whatever a design learns of one point holds for no other.
     free, rng = load_scenario("hall-915").changed(users=[]), np.random.default_rng(0)

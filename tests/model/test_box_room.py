@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from reader_ctl import InputError, load_scenario
-from reader_ctl.model.geometry import element_gain, element_positions, polar_points, sample_region
+from reader_ctl.model.geometry import (
+    element_gain,
+    element_positions,
+    element_up,
+    polar_points,
+    sample_region,
+)
 from reader_ctl.model.propagation import channels, check_tags, user_channels
 from reader_ctl.model.propagation.box_room import coupling_matrix, slab_reflection
 from reader_ctl.model.tags import Tag
@@ -27,14 +33,16 @@ def test_it_matches_the_ray_traced_hall(reference_data):
     assert error_db(user_channels(boxed()), traced["user_channels"][0]) < -45
 
 
-def bounced(scenario, point):
+def bounced(scenario, point, dipole=None):
     """Each path followed from surface to surface, with its field as a vector in the room."""
     box, array = scenario.channel.room, scenario.array
     low, size = np.array(box.min_m), np.subtract(box.max_m, box.min_m)
 
-    def antenna(heading):
-        across = np.cross([0, 0, 1], heading)
+    def antenna(heading, up=(0, 0, 1)):
+        across = np.cross(up, heading)
         across /= np.linalg.norm(across)
+        if array.polarisation == "rhcp":
+            return (np.cross(across, heading) - 1j * across) / 2**0.5
         return across if box.polarisation == "horizontal" else np.cross(across, heading)
 
     total = np.zeros(array.elements, complex)
@@ -46,7 +54,8 @@ def bounced(scenario, point):
         ray = low + cell * size + np.where(cell % 2, low + size - point, point - low) - source
         length = np.linalg.norm(ray)
         heading = ray / length
-        field = antenna(heading) * np.sqrt(element_gain(array, np.tile(heading, (2, 1)))[m])
+        up = (0, 0, 1) if dipole is None else element_up(array)[m]
+        field = antenna(heading, up) * np.sqrt(element_gain(array, heading[None])[m])
         planes = [(a, k) for a in range(3) for k in range(min(cell[a], 0) + 1, max(cell[a], 0) + 1)]
         planes.sort(key=lambda p: (low + p[1] * size - source)[p[0]] / ray[p[0]])
         for axis, _ in planes:
@@ -58,7 +67,11 @@ def bounced(scenario, point):
             field = te * (field @ s) * s + tm * (field @ np.cross(s, heading)) * np.cross(s, onward)
             heading = onward
         turns = length / array.wavelength_m
-        total[m] += field @ antenna(heading) * np.exp(-2j * np.pi * turns) / (4 * np.pi * turns)
+        receiving = antenna(heading).conj()
+        if dipole is not None:
+            cosine = heading @ dipole
+            receiving = -1.2818 * dipole * np.cos(np.pi / 2 * cosine) / (1 - cosine**2)
+        total[m] += field @ receiving * np.exp(-2j * np.pi * turns) / (4 * np.pi * turns)
     return total
 
 
@@ -82,6 +95,13 @@ def test_it_matches_paths_followed_one_by_one(polarisation, pattern):
     points = sample_region(scenario, 4, np.random.default_rng(0))
     true = np.array([bounced(scenario, point) for point in points])
     assert error_db(channels(scenario, points), true) < -35
+
+
+@pytest.mark.parametrize("dipole", [None, np.array([0, 1, 2]) / 5**0.5])
+def test_so_do_circular_antennas_and_dipoles(dipole):
+    array = {"orientations_deg": [60, 90, (100, -50), (130, 10)], "polarisation": "rhcp"}
+    scenario, point = boxed(load_scenario("lab-915").changed(array=array)), np.array([3, 1, 0.5])
+    assert error_db(channels(scenario, point, dipole), bounced(scenario, point, dipole)) < -55
 
 
 @pytest.mark.parametrize(("polarisation", "sign"), [("vertical", 1), ("horizontal", -1)])

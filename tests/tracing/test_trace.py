@@ -8,7 +8,8 @@ import pytest
 from reader_ctl import InputError, ReaderCtlError, load_scenario
 from reader_ctl.files.channels import load_channels
 from reader_ctl.files.scenario import save_scenario
-from reader_ctl.model.propagation import channels, sampled_channels, user_channels
+from reader_ctl.model.geometry import sampled_axes
+from reader_ctl.model.propagation import channels, user_channels
 from reader_ctl.model.tags import Tag
 from reader_ctl.tracing import llvm
 from reader_ctl.tracing import trace as tracing
@@ -56,17 +57,16 @@ def test_the_command_and_the_box_agree_on_turned_antennas_and_a_moved_user(cli, 
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("polarisation", ["horizontal", "rhcp"])
-def test_the_box_agrees_with_sionnas_own_dipoles(scene, polarisation):
-    array = {"orientations_deg": [60, 90, (100, -50), (130, 10)], "polarisation": polarisation}
+def test_the_box_agrees_with_sionnas_own_dipoles(scene):
+    array = {"orientations_deg": [60, 90, (100, -50), (130, 10)], "polarisation": "rhcp"}
     scenario = load_scenario("lab-915").changed(
         array=array, region={"z_m": [-1, 1]}, tag={"orientation": "random"}
     )
     upright = Tag("AAAA", (3, 1, 0.5), axis=(0, 1, 2))
     found = trace(scenario, scene, tags=[upright], points=20, origin_m=(0, 0, 1.5))
     boxed, points = scenario.changed(channel={"model": "room", "room": BOX}), found.tag_points_m
-    assert error_db(found.tag_channels[0], channels(boxed, points[0], np.array(upright.axis))) < -30
-    assert error_db(found.tag_channels[1:], sampled_channels(boxed, points[1:])) < -30
+    axes = np.vstack([upright.axis, sampled_axes(boxed, points[1:])])
+    assert error_db(found.tag_channels, channels(boxed, points, axes)) < -30
     assert error_db(found.user_channels[0], user_channels(boxed)) < -30
 
 

@@ -46,7 +46,8 @@ def export_weights(codebook: CodebookLike, output: str | Path, *, force: bool = 
     Returns:
         The number of codewords.
     """
-    beams, path = as_codebook(codebook).beams, Path(output)
+    beams = as_codebook(codebook).beams
+    path = Path(output)
     if path.suffix.lower() not in (".csv", ".npz", ".mat"):
         raise InputError(f"{path}: for a codebook's weights the name ends in .csv, .npz or .mat")
     claim(path, force, kind="file of weights")
@@ -70,11 +71,13 @@ def codebook_from_weights(
     Returns:
         The codebook, with any codeword that is over the array's limits turned down to them.
     """
-    site, source = as_scenario(scenario), "the weights"
+    site = as_scenario(scenario)
+    source = "the weights"
     if isinstance(sensing, str | os.PathLike):
         if comm is not None:
             raise InputError("give the weights as one file or as arrays, not both")
-        path, source = Path(sensing), str(sensing)
+        path = Path(sensing)
+        source = str(sensing)
         sensing, comm = (read_arrays if path.suffix.lower() in ARRAY_ENDINGS else read_table)(path)
     try:
         beams = _beams(site, sensing, comm)
@@ -98,7 +101,8 @@ def codebook_from_weights(
 
 
 def _beams(scenario: Scenario, sensing: Any, comm: Any) -> Beams:
-    elements, users = scenario.array.elements, len(scenario.users)
+    elements = scenario.array.elements
+    users = len(scenario.users)
     sensing = np.atleast_2d(_complex("sensing", sensing))
     if sensing.ndim != 2 or sensing.shape[1] != elements:
         turned = "; transpose it" if sensing.ndim == 2 and len(sensing) == elements else ""

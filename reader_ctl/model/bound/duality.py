@@ -49,7 +49,9 @@ def least_power(constraints: SinrConstraints, limit_w: float, enough_w: float = 
         multipliers, dual_w = _multipliers(part, slope[open_], min_power_w, limit_w)
         at_least_w[open_] = np.maximum(at_least_w[open_], dual_w)
         within = dual_w <= limit_w
-        open_, part, touch_w = open_[within], part.take(within), touch_w[within]
+        open_ = open_[within]
+        part = part.take(within)
+        touch_w = touch_w[within]
 
         candidate = _weights(part, multipliers[within], slope[open_], min_power_w[within])
         at_tag_w = power(np.einsum("pm,pbm->pb", part.tag, candidate))
@@ -71,7 +73,8 @@ def least_power(constraints: SinrConstraints, limit_w: float, enough_w: float = 
 
 def _tangent(constraints: SinrConstraints, slope: Floats) -> tuple[Floats, Floats]:
     """The intercept of the tangent of this slope to the tag's lines, and where it touches."""
-    slopes, min_power_w = constraints.slopes, constraints.min_power_w
+    slopes = constraints.slopes
+    min_power_w = constraints.min_power_w
     corners = [np.zeros(len(constraints))] + [
         np.maximum((min_power_w[:, i] - min_power_w[:, j]) / (slopes[j] - slopes[i]), 0)
         for i, j in combinations(range(len(slopes)), 2)

@@ -43,7 +43,8 @@ def channels(scenario: Scenario, points: Floats, axes: Floats | None = None) -> 
     random, the tag gets the mean gain over all axes. A channel file holds the tags' antennas
     already, and refuses other points than its own.
     """
-    orientation, model = scenario.tag.orientation, _model(scenario)
+    orientation = scenario.tag.orientation
+    model = _model(scenario)
     if scenario.channel.file or (axes is None and orientation == "matched"):
         return matched_channels(scenario, points)
     places = points.reshape(-1, 3)

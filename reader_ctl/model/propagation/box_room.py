@@ -37,12 +37,14 @@ class BoxRoom(Propagation):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         assert scenario.channel.room
-        self._box, self._array = scenario.channel.room, scenario.array
+        self._box = scenario.channel.room
+        self._array = scenario.array
         self._coupling = coupling_matrix(self._array, self._box.coupling_db)
         self._images = _Images.of(self._box, self._array, scenario.polarisation)
 
     def channels(self, points: Floats) -> Complexes:
-        direct, images = line_of_sight(self._array, points), self._images
+        direct = line_of_sight(self._array, points)
+        images = self._images
         if self.scenario.polarisation in ("rhcp", "lhcp"):
             return self._with_echoes(direct, points, lambda rows: images.followed(points[rows]))
         return self._with_echoes(direct, points, lambda rows: images.field(points[rows]))
@@ -202,7 +204,8 @@ class _Images:
             if self._rays_seen < self.count * _CELLS**2 // 4:
                 return self._worked_out(cells.ravel()).reshape(cells.shape)
             z, y = np.divmod(np.arange(_CELLS**2), _CELLS)
-            used, table = np.flatnonzero(y + z <= _CELLS), np.zeros((self.count, _CELLS**2), "c8")
+            used = np.flatnonzero(y + z <= _CELLS)
+            table = np.zeros((self.count, _CELLS**2), "c8")
             for image, row in enumerate(table):
                 row[used] = self._worked_out(image * _CELLS**2 + used)
             self._table = table
@@ -227,7 +230,8 @@ def _mirrored(box: Box, array: Array) -> tuple[Ints, Floats, Floats, Floats]:
     wanted = [n for n in product(span, repeat=3) if 0 < np.abs(n).sum() <= box.reflections]
     orders = np.array(wanted, np.intp).reshape(-1, 3)
     low, high = np.array(box.min_m), np.array(box.max_m)
-    centre, flips = (low + high) / 2, (1 - 2 * (orders % 2))[:, None]
+    centre = (low + high) / 2
+    flips = (1 - 2 * (orders % 2))[:, None]
     places = centre + orders[:, None] * (high - low) + flips * (element_positions(array) - centre)
     forward, leftward = (flips * axes for axes in element_axes(array))
     seen = np.ones(len(orders), bool)
@@ -253,7 +257,8 @@ def _reflection(
     polarisation = int(is_horizontal)
     field: Any = np.eye(2)[polarisation][:, None]
     for axis in (0, 2, 1):
-        order, normal = orders[axis], normals[axis]
+        order = orders[axis]
+        normal = normals[axis]
         perpendicular, parallel = np.ones((2, len(order)), complex)
         for slab, towards in zip(box.surfaces(axis), (-1, 1), strict=True):
             hits = (np.abs(order) + (order * towards > 0)) // 2

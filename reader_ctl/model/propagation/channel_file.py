@@ -20,7 +20,8 @@ class ChannelLookup(Propagation):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         assert scenario.channel.file
-        self._tags, self._users = scenario.channel.file.tags, scenario.channel.file.users
+        self._tags = scenario.channel.file.tags
+        self._users = scenario.channel.file.users
 
     @cached_property
     def _tree(self) -> Any:
@@ -36,7 +37,8 @@ class ChannelLookup(Propagation):
         return np.asarray(self._tags.channels[rows])
 
     def user_channels(self) -> Complexes:
-        places, known = user_points(self.scenario), self._users.points
+        places = user_points(self.scenario)
+        known = self._users.points
         # Users who share a place may still have antennas of their own.
         if len(places) == len(known) and np.allclose(places, known, rtol=0, atol=SAME_PLACE_M):
             return self._users.channels.copy()

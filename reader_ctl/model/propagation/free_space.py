@@ -20,7 +20,8 @@ class FreeSpace(Propagation):
         return _wave(distance_m, array.wavelength_m)[..., None] * steering(array, directions)
 
     def dipole_channels(self, points: Floats, axes: Floats) -> Complexes:
-        array, polarisation = self.scenario.array, self.scenario.polarisation
+        array = self.scenario.array
+        polarisation = self.scenario.polarisation
         offsets_m = points[:, None]
         if self.scenario.channel.model == "spherical":
             offsets_m = offsets_m - element_positions(array)
