@@ -66,6 +66,7 @@ class PollQueue:
         """`description` goes into the dwell's recordings."""
         self._dwell = dwell
         self._description = description
+        self._carrier: NdArray | None = None
         self._free_s = -math.inf
         self.deadline_s = dwell.latest_end_s or math.inf
         self.floors = []
@@ -142,15 +143,14 @@ class PollQueue:
         return slots
 
     def _drift_fault(self, capture: NdArray, slots: list[Slot | None]) -> str:
-        """A reply that outweighs the leakage would pass for a drift."""
-        for slot in slots:
-            if (
-                slot
-                and slot.heard
-                and power(slot.window).mean() > _WEAK * power(slot.carrier).mean()
-            ):
-                return ""
-        return checks.drift_fault(capture, self._baseband.rate_hz)
+        rate_hz = self._baseband.rate_hz
+        if self._carrier is None:
+            self._carrier = checks.leaked_carrier(capture, rate_hz)
+        # A reply that outweighs the leakage would pass for a drift.
+        answered = [slot for slot in slots if slot and slot.heard]
+        if any(power(s.window).mean() > _WEAK * power(s.carrier).mean() for s in answered):
+            return ""
+        return checks.drift_fault(capture, rate_hz, self._carrier)
 
     def _check_elements(self, schedule: Schedule, sent: NdArray, capture: NdArray) -> None:
         dead = {
