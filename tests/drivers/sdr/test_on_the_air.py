@@ -23,7 +23,8 @@ KINDS = ["fmcomms5", pytest.param("soapy", marks=pytest.mark.heavy)]
 
 
 @pytest.fixture(autouse=True)
-def files(libiio, lab, tmp_path):
+def files(libiio, lab, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     steered(lab, 1).save(tmp_path / "book.json")
     (tmp_path / "tags.csv").write_text(tags_csv(TAGS))
 
