@@ -1,12 +1,29 @@
 """Running a design's sectors or a study's cases on a Dask cluster."""
 
+import os
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from reader_ctl.errors import InputError
 
 _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 60  # A cluster may start its workers on demand.
+
+
+@cache
+def exit_with_parent(parent_pid: int) -> None:
+    """In a worker that this process started: end when it is killed, and don't linger idle."""
+
+    def watch() -> None:
+        while os.getppid() == parent_pid:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent_pid:
+        threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

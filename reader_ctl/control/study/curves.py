@@ -106,6 +106,7 @@ def _draw_panel(
 
     axes.set_xlabel(_LABELS[x] if x else across or "Method", parse_math=False)
     axes.set_ylabel(_LABELS[y])
+    axes.tick_params(labelbottom=True)
     axes.grid(alpha=0.3)
     if x:
         return

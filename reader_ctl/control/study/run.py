@@ -3,6 +3,7 @@
 import csv
 import io
 import logging
+import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from reader_ctl.control.study.journal import Journal
 from reader_ctl.control.study.scoring import CHATTY_LOGGERS, METRICS, OK, Outcome, run_case
 from reader_ctl.control.study.summary import Row, spoken
 from reader_ctl.design.methods import check_ranges
-from reader_ctl.design.parallel import cluster
+from reader_ctl.design.parallel import cluster, exit_with_parent
 from reader_ctl.errors import InputError
 from reader_ctl.files.kinds import Kind
 from reader_ctl.files.output import claim, write_text
@@ -95,14 +96,19 @@ def _run(cases: Sequence[Case], journal: Journal, jobs: int, progress: Progress)
     due = list({c.digest: c for c in cases if c.digest not in journal.outcomes}.values())
     if journal.outcomes:
         log.info("%d of %d cases were done before.", len(journal.outcomes), len(cases))
-    progress(len(cases) - len(due), len(cases))
     if not due:
         return
     parallel = Parallel(min(jobs, len(due)), return_as="generator_unordered", batch_size=1)
     with _log_levels_restored():
-        for done, result in enumerate(parallel(delayed(run_case)(case) for case in due), 1):
+        results = parallel(delayed(_in_worker)(case, os.getpid()) for case in due)
+        for done, result in enumerate(results, 1):
             journal.add(*result)
             progress(len(cases) - len(due) + done, len(cases))
+
+
+def _in_worker(case: Case, parent_pid: int) -> tuple[str, Outcome]:
+    exit_with_parent(parent_pid)
+    return run_case(case)
 
 
 @contextmanager
