@@ -132,7 +132,8 @@ def measure_walk(folder: Path) -> None:
             print(
                 f"{kind}, {speed_m_s:g} m/s: "
                 f"{outcome.total('received') / outcome.total('sent'):.1%} of the frames, and "
-                f"{share:.0%} of the {len(wanted)} readable tags in a sweep; dwells of "
+                f"{share:.0%} of the {len(wanted)} readable tags in a sweep "
+                f"({len(set().union(*read) & wanted)} in all); dwells of "
                 f"{dwell_s * 1e3:.0f} ms start {np.median(outcome.delays_s) * 1e3:.0f} ms after "
                 "the last pilot",
                 flush=True,

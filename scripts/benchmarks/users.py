@@ -17,6 +17,7 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.frame import PILOT_SHARE, WIDE, Modulation, bit_error_rate, symbol_snr
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl.model.units import from_db
+from reader_ctl.runs.records import Frames
 from reader_ctl_drivers.sdr import ofdm
 from reader_ctl_drivers.sdr.probe import DETUNING_HZ, SdrProbe
 from reader_ctl_drivers.sdr.user_receiver import UserReceiver
@@ -81,7 +82,7 @@ def measure_cancellation(folder: Path) -> None:
         with running(kind, emulation, folder) as bench, bench.prepared() as loaded:
             own = 0.025 * float(np.linalg.norm(bench.room.paths(CARRIER_HZ).users[0]))
             for over_db in _SENSING_OVER_USER_DB:
-                found = []
+                found: list[Frames] = []
                 for turn in np.exp(2j * np.pi * rng.random(4)):
                     beams = at_user(bench.room, own * turn, own * from_db(over_db / 2))
                     loaded.upload(beams.scaled(0.5), CARRIER_HZ)

@@ -138,7 +138,7 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
         intact=_intact(symbols, signal, user),
         symbols=symbols,
         own=own,
-        error_power=power(symbols - signal.symbols(user)).mean(axis=1) * power(own),
+        error_power=(np.abs(symbols - signal.symbols(user)) ** 2).mean(axis=1) * power(own),
         bare_carrier=_bare_carrier(
             samples - ofdm.to_samples(beams * equaliser.turns), found.carrier
         ),

@@ -73,7 +73,7 @@ class LinkQuality:
         self._payload_bits = 0
 
     def add(self, received: Received) -> None:
-        before_s = self._open.starts_s[-1:] if self._open else []
+        before_s = self._open.starts_s[-1:] if self._open else np.zeros(0)
         intervals_s = np.diff(np.append(before_s, received.starts_s))
         self._sent += len(received) + sum(map(_frames_missed, intervals_s.tolist()))
         intact = int(received.frames.intact.sum())

@@ -197,7 +197,7 @@ class Transmission:
     def _frames(self) -> dict[int, list[Frame]]:
         """What each awake tag's envelope detector makes of one period."""
         frames = {}
-        checksum = zlib.crc32(np.ascontiguousarray(self.signal.samples)) if self._awake else 0
+        checksum = zlib.crc32(np.ascontiguousarray(self.signal.samples).data) if self._awake else 0
         for tag in self._awake:
             gains = self.paths.tags[tag] / np.sqrt(self._carrier_w[tag])
             key = checksum, self.signal.rate_hz, gains.tobytes()
