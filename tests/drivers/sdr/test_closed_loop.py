@@ -110,4 +110,4 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     Path("absent.csv").write_text("epc\n" + "AB" * 12 + "\n")
     words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", *calibration
     assert cli("sweep", "book.json", "-o", "silent.db", *words).code == 0
-    assert load_run("silent.db").user_sinr_db == pytest.approx(bare_db, abs=1)
+    assert load_run(Path("silent.db")).user_sinr_db == pytest.approx(bare_db, abs=1)
