@@ -15,10 +15,10 @@ from reader_ctl.model.geometry import sample_region
 from reader_ctl.model.link import Budget
 from reader_ctl.model.propagation import channels, tag_to_user_gain, user_paths
 from reader_ctl.model.scenario import Scenario, unsounded
-from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db
+from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db, power
 
-_SIGMAS = 3.0
-"""A complex Gaussian error exceeds this many times its rms once in 8,000 times."""
+_SIGMAS = 2.9
+"""A complex Gaussian error exceeds this many times its rms once in 4,500 times."""
 _FALLBACKS = 1.0, 0.7, 0.4, 0.2, 0.08, 0.02, 0.0
 """The shares of all allowances to try in turn, where the power doesn't reach for the whole."""
 _MOST_FOR_USERS = 0.95
@@ -30,12 +30,18 @@ _FLOOR_ALLOWANCE = 2.0
 _NULL_WEIGHT = 1e3
 """How much a user's channel counts against a beam's own shape. ±5 dB changes little."""
 _EXACT_NULL_WEIGHT = 1e9
+_BACKSCATTER_LEAKAGE = 1e-5
+"""A deeper null than this gains nothing, because tags reflect as much to the user."""
+_MOST_COST = 1.02
+"""Just over 1, so that a null's depth stays finite where the users' beams jam every place."""
 _USER_NULL_WEIGHT = 300.0
 _USER_BEAM_RIDGE = 0.2
 """Keeps a user's beam efficient, where avoiding the tags would take much power."""
 _DIFFUSE_SHARE = 0.15
 """Of a user's beam, what a room brings to a tag wherever the beam points."""
-_PLACES = 256
+_NULL_LEVEL = 0.05
+"""Of an isotropic level: below it, a place no longer pulls harder on the sensing beam."""
+_PLACES = 200
 _READ_CONFIDENCE = 0.9
 """How far the model is believed that another codeword has read a place."""
 _ROUNDINGS = 64
@@ -69,8 +75,8 @@ class Forecast:
         covariance = np.broadcast_to(np.eye(elements, dtype=complex), (users, elements, elements))
         return cls(comm[:, None], sensing[:, None], variance[:, None], covariance)
 
-    def of(self, users: Bools) -> "Forecast":
-        if users.all():
+    def of(self, users: Ints) -> "Forecast":
+        if len(users) == len(self.comm):
             return self
         return Forecast(
             self.comm[users], self.sensing[users], self.variance[users], self.covariance[users]
@@ -91,25 +97,40 @@ class Formed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Demand:
-    """What the users who are served in this dwell ask. Each array has a row for each of them."""
+class _Users:
+    """Those who are served in a dwell. Each array has a row for each of them.
 
-    forecast: Forecast
-    users: Bools
+    Attributes:
+        rows: Their numbers in the scenario.
+        unwanted: (U, 1, 1 + U) how much of each beam's power disturbs each: none of its own.
+    """
+
+    rows: Ints
     sinr: Floats
-    learned_margin: Floats
     noise_w: Floats
     residual: Floats
+    unwanted: Floats
+
+    @classmethod
+    def of(cls, budget: Budget, served: Bools) -> "_Users":
+        residual = budget.user_residual[served]
+        return cls(
+            np.flatnonzero(served),
+            budget.user_sinr[served] * _LEAST_MARGIN,
+            budget.user_noise_w[served] * _FLOOR_ALLOWANCE,
+            residual,
+            np.column_stack([residual, 1 - np.eye(len(residual))])[:, None],
+        )
+
+
+class _Demand(NamedTuple):
+    """What one dwell asks. `forecast` and `learned_margin` are of `users` alone."""
+
+    users: _Users
+    forecast: Forecast
+    learned_margin: Floats
     power_w: float
     senses: bool
-
-
-class _Candidate(NamedTuple):
-    """Shapes (1 + U, M) and their powers (1 + U,). The sensing beam is first."""
-
-    shapes: Complexes
-    powers_w: Floats
-    margin: Floats
 
 
 class _Unreachable(Exception):
@@ -133,6 +154,10 @@ class BeamFormer:
 
     def __init__(self, scenario: Scenario, beams: Beams, method: str) -> None:
         self._beams = beams
+        self._aims = _unit(beams.sensing)
+        self._senses = beams.sensing.any(axis=1).tolist()
+        self._powers_w = beams.total_power_w.tolist()
+        self._users: dict[bytes, _Users] = {}
         self._method = method
         self._analog = scenario.array.analog
         self._budget = Budget.of(scenario)
@@ -153,35 +178,28 @@ class BeamFormer:
             known: (U,) whose channels are known. The others are given up.
             learned_margin: (U,) a ratio by which each user's required SINR is raised.
         """
-        own = self._beams.take(slice(codeword, codeword + 1))
-        budget = self._budget
-        served = known & self._scheduled[codeword]
-        comm = np.zeros_like(own.comm)
+        scheduled, power_w = self._scheduled[codeword], self._powers_w[codeword]
+        served = known & scheduled
+        weights = np.zeros((1, 1 + len(served), len(self._identity)), complex)
         margin_db = np.full(len(served), np.nan)
-        power_w = float(own.total_power_w[0])
-        while served.any() and power_w:
+        weights[0, 0] = self._aims[codeword] * power_w**0.5  # If nobody is served, tags get it all.
+        while power_w and served.any():
+            if (key := served.tobytes()) not in self._users:
+                self._users[key] = _Users.of(self._budget, served)
+            rows = (users := self._users[key]).rows
             demand = _Demand(
-                forecast.of(served),
-                served,
-                budget.user_sinr[served] * _LEAST_MARGIN,
-                learned_margin[served],
-                budget.user_noise_w[served] * _FLOOR_ALLOWANCE,
-                budget.user_residual[served],
-                power_w,
-                bool(own.sensing.any()),
+                users, forecast.of(rows), learned_margin[rows], power_w, self._senses[codeword]
             )
             try:
-                best = self._best(codeword, demand)
+                beams, margin = self._serving(codeword, demand)
             except _Unreachable as unreachable:
-                served[np.flatnonzero(served)[unreachable.row]] = False
+                served[rows[unreachable.row]] = False
                 continue
-            weights = best.shapes * np.sqrt(best.powers_w)[:, None]
-            comm[0, served] = weights[1:]
-            margin_db[served] = to_db(best.margin * _LEAST_MARGIN)
-            return Formed(Beams(weights[:1], comm), margin_db, self._scheduled[codeword] & ~served)
-        if own.sensing.any():  # All of the power goes back to the tags.
-            own = Beams(_unit(own.sensing) * power_w**0.5, comm)
-        return Formed(own, margin_db, self._scheduled[codeword].copy())
+            weights[0, 0] = beams[0]
+            weights[0, 1 + rows] = beams[1:]
+            margin_db[rows] = 10 * np.log10(margin * _LEAST_MARGIN)
+            break
+        return Formed(Beams(weights[:, 0], weights[:, 1:]), margin_db, scheduled & ~served)
 
     def form_all(self, forecast: Forecast, known: Bools, learned_margin: Floats) -> list[Formed]:
         """Every codeword, as `form` makes it in a second sweep, which knows what the first read."""
@@ -191,63 +209,53 @@ class BeamFormer:
             ]
         return formed
 
-    def _best(self, codeword: int, demand: _Demand) -> _Candidate:
-        forecast = demand.forecast
-        aim = _unit(self._beams.sensing[codeword])
-        at_users = _covariance(forecast.sensing, forecast) * demand.residual[:, None, None]
-        if self._method in ("dft", "ports"):
-            sensing = aim
-        elif self._method == "zero-forcing":
+    def _serving(self, codeword: int, demand: _Demand) -> tuple[Complexes, Floats]:
+        """The beams (1 + U, M), sensing first, and the users' margins as ratios."""
+        forecast, sensing = demand.forecast, self._aims[codeword]
+        at_users = _covariance(forecast.sensing, forecast) * demand.users.residual[:, None, None]
+        if self._method == "zero-forcing":
             middle = _unit(forecast.sensing.mean(axis=1))
-            sensing = self._nulled(aim, _EXACT_NULL_WEIGHT * middle.conj().T @ middle)
-        else:
-            sensing = self._nulled(aim, _NULL_WEIGHT * at_users.sum(axis=0))
+            sensing = self._nulled(sensing, _EXACT_NULL_WEIGHT * middle.conj().T @ middle)
+        elif self._method != "dft":
+            sensing = self._nulled(sensing, _NULL_WEIGHT * at_users.sum(axis=0))
         if self._method != "robust" or not demand.senses:
             return self._powered(demand, sensing, self._user_shapes(forecast, self._identity))
 
-        places = self._places
-        at_tags = places.covariance_of_own(codeword) + _USER_BEAM_RIDGE * self._identity
-        first = self._powered(demand, sensing, self._user_shapes(forecast, at_tags))
-        unread = places.unread_without(codeword)
-        read = places.read_chance(first)
-        best, best_read = first, read.chance
-        try:
-            second = self._bent(demand, first, aim, at_users, read, unread)
-            second_read = places.read_chance(second).chance
-            if unread @ second_read > unread @ read.chance:
-                best, best_read = second, second_read
-        except _Unreachable:
-            pass
-        places.note(codeword, best_read)
-        return best
+        shapes = self._bent(codeword, demand, sensing, at_users)
+        beams, margin = self._powered(demand, *shapes)
+        self._places.note(codeword, beams)
+        return beams, margin
 
     def _bent(
-        self,
-        demand: _Demand,
-        start: _Candidate,
-        aim: Complexes,
-        at_users: Complexes,
-        read: "_Reading",
-        unread: Floats,
-    ) -> _Candidate:
-        """One fixed-point step on the expected number of unread places that this dwell reads.
+        self, codeword: int, demand: _Demand, sensing: Complexes, at_users: Complexes
+    ) -> tuple[Complexes, Complexes]:
+        """The shapes after one fixed-point step on the unread places that this dwell may read.
 
         Places near their threshold count most. As far as the users' beams are what holds those
         back, the nulls get deeper, so that the users need less.
         """
-        weight = unread * read.chance * (1 - read.chance) + _TINY
+        places, forecast = self._places, demand.forecast
+        comm = self._user_shapes(forecast, places.covariance_of_own(codeword))
+        # Roughly what `_powered` would give the users, for each watt of sensing power.
+        leakage = np.vecdot(sensing, at_users @ sensing).real + _BACKSCATTER_LEAKAGE
+        efficiency = power(np.vecdot(_unit(forecast.comm.sum(axis=1)).conj(), comm)) + _TINY
+        needed = 2 * demand.users.sinr * demand.learned_margin * leakage / efficiency
+        all_needed = float(needed.sum())
+        sensing_w = demand.power_w / (1 + all_needed)
+        read = places.reading(
+            np.concatenate([sensing[None], comm * np.sqrt(needed)[:, None]]) * sensing_w**0.5
+        )
+
+        weight = places.unread_without(codeword) * read.chance * (1 - read.chance) + _TINY
         weight /= weight.sum()
-        jammed = weight @ read.jammed_share
-        users_w = start.powers_w[1:]
-        cost_of_users = jammed + (1 - jammed) * users_w.sum() / demand.power_w
-        leakage = ((start.shapes[0].conj() @ at_users) * start.shapes[0]).sum(axis=1).real
-        per_user = users_w / users_w.sum() / (leakage + self._places.backscatter_leakage)
-        nulls = (per_user[:, None, None] * at_users).sum(axis=0)
+        jammed = float(weight @ read.jammed_share)
+        cost_of_users = jammed + (1 - jammed) * all_needed / (1 + all_needed)
+        depth = needed / leakage * (cost_of_users / (_MOST_COST - cost_of_users) / all_needed)
         # Half of the aim stays the codeword's, since the model of the tags leaves out the room.
-        aim = aim + self._places.ascent(read, weight)
-        sensing = self._nulled(aim, nulls * cost_of_users / (1.02 - cost_of_users))
-        at_tags = self._places.cost_of_jamming(read, weight, (1 - jammed) / demand.power_w)
-        return self._powered(demand, sensing, self._user_shapes(demand.forecast, at_tags))
+        aim = self._aims[codeword] + places.ascent(read, weight)
+        sensing = self._nulled(aim, (depth[:, None, None] * at_users).sum(axis=0))
+        at_tags = places.cost_of_jamming(read, weight, (1 - jammed) / demand.power_w)
+        return sensing, self._user_shapes(forecast, at_tags)
 
     def _nulled(self, aim: Complexes, penalty: Complexes) -> Complexes:
         shape = _unit(np.linalg.solve(self._identity + penalty, aim))
@@ -271,54 +279,54 @@ class BeamFormer:
         avoided = avoided + _USER_NULL_WEIGHT * (at_users.sum(axis=0) - at_users)
         return _unit(np.linalg.solve(avoided, toward[..., None])[..., 0])
 
-    def _powered(self, demand: _Demand, sensing: Complexes, comm: Complexes) -> _Candidate:
+    def _powered(
+        self, demand: _Demand, sensing: Complexes, comm: Complexes
+    ) -> tuple[Complexes, Floats]:
         """The least power that gives each user its SINR at every instant. The tags get the rest."""
-        forecast = demand.forecast
+        users, forecast = demand.users, demand.forecast
         shapes = np.concatenate([sensing[None], comm])
-        rows = np.arange(len(comm))
         amplitude = np.abs(forecast.comm @ shapes.T)  # (user, instant, beam)
         if forecast.sensing is not forecast.comm:
             amplitude[..., 0] = np.abs(forecast.sensing @ sensing)
-        spread = ((shapes.conj() @ forecast.covariance) * shapes).sum(axis=2).real
-        error = np.sqrt(forecast.variance[:, :, None] * spread.clip(0)[:, None, :])
-        own = amplitude[rows, :, rows + 1]
-        own_error = error[rows, :, rows + 1]
-        backscatter = self._places.backscatter(sensing)[demand.users, None]
+        spread = np.abs(np.vecdot(shapes, shapes @ forecast.covariance.swapaxes(1, 2)))
+        error = np.sqrt(forecast.variance[:, :, None] * spread[:, None, :])
+        own = amplitude.diagonal(1, 0, 2)  # (instant, user)
+        own_error = error.diagonal(1, 0, 2)
+        backscatter = self._places.backscatter(sensing)[users.rows, None]
 
         def interference(sigmas: float) -> Floats:
             """(user, instant, beam) for each watt of that beam."""
-            gains = (amplitude + sigmas * error) ** 2
-            gains[..., 0] = gains[..., 0] * demand.residual[:, None] + backscatter
-            gains[rows, :, rows + 1] = 0
+            gains = np.square(amplitude + sigmas * error) * users.unwanted
+            gains[..., 0] += backscatter
             return np.asarray(gains)
 
         for share in _FALLBACKS:
-            signal = np.maximum(own - share * _SIGMAS * own_error, own / 3) ** 2 + _TINY
-            needed = (demand.sinr * demand.learned_margin**share)[:, None] / signal
+            signal = np.square(np.maximum(own - share * _SIGMAS * own_error, own / 3)) + _TINY
+            needed = (users.sinr * demand.learned_margin**share / signal).T
             coupling = (interference(share * _SIGMAS) * needed[..., None]).max(axis=1)
-            against_noise_w = demand.noise_w * needed.max(axis=1)
+            against_noise_w = users.noise_w * needed.max(axis=1)
             if (powers_w := _split(demand, coupling, against_noise_w)) is not None:
-                unwanted_w = interference(1) @ powers_w + demand.noise_w[:, None]
-                margin = (own**2 / unwanted_w).min(axis=1) * powers_w[1:] / demand.sinr
-                return _Candidate(shapes, powers_w, margin)
+                unwanted_w = (interference(1) @ powers_w).T + users.noise_w
+                margin = (np.square(own) / unwanted_w).min(axis=0) * powers_w[1:] / users.sinr
+                return shapes * np.sqrt(powers_w)[:, None], margin
         raise _Unreachable(int(np.argmax(coupling.sum(axis=1) + against_noise_w / demand.power_w)))
 
 
 def _split(demand: _Demand, coupling: Floats, against_noise_w: Floats) -> Floats | None:
     """(1 + U,) powers such that user u has `coupling[u] @ powers + against_noise_w[u]`, if any."""
-    alone = np.stack([coupling[:, 0], against_noise_w], axis=1)
-    if len(alone) > 1:
-        alone = np.linalg.lstsq(np.eye(len(alone)) - coupling[:, 1:], alone)[0]
-    if not (alone[:, 1] > 0).all():
+    alone = np.array([coupling[:, 0], against_noise_w])
+    if len(coupling) > 1:
+        alone = np.linalg.lstsq(np.eye(len(coupling)) - coupling[:, 1:], alone.T)[0].T
+    per_sensing_w, fixed_w = alone.tolist()
+    if not min(fixed_w) > 0:  # The users' beams disturb each other too much.
         return None
-    per_sensing_w, fixed_w = alone.T
     if not demand.senses:
-        scale = demand.power_w / fixed_w.sum()
-        return np.append(0, scale * fixed_w) if scale >= 1 else None
-    sensing_w = (demand.power_w - fixed_w.sum()) / (1 + per_sensing_w.sum())
+        scale = demand.power_w / sum(fixed_w)
+        return np.array([0, *fixed_w]) * scale if scale >= 1 else None
+    sensing_w = (demand.power_w - sum(fixed_w)) / (1 + sum(per_sensing_w))
     if not sensing_w >= (1 - _MOST_FOR_USERS) * demand.power_w:
         return None
-    return np.append(sensing_w, per_sensing_w * sensing_w + fixed_w)
+    return np.array([sensing_w, *(alone[0] * sensing_w + alone[1])])
 
 
 def _unit(vectors: Complexes) -> Complexes:
@@ -336,6 +344,7 @@ class _Reading(NamedTuple):
     """(P,) for each place. `jamming` is the sensing power that the users' beams demand there."""
 
     amplitude: Complexes
+    sensing: Floats
     jamming: Floats
     jammed_share: Floats
     chance: Floats
@@ -347,9 +356,6 @@ class _Places:
     Channels are scaled so that a sensing power of 1 just reads a tag that nothing disturbs.
     """
 
-    backscatter_leakage = 1e-5
-    """A deeper null than this gains nothing, because tags reflect as much to the user."""
-
     def __init__(self, scenario: Scenario, beams: Beams) -> None:
         budget = Budget.of(scenario)
         points = sample_region(scenario, _PLACES, np.random.default_rng(0))
@@ -360,16 +366,24 @@ class _Places:
         self._channels = found / np.sqrt(least_w)[:, None]
         self._conjugates = self._channels.conj().T.copy()
         self._mean_gain = power(self._channels).mean(axis=1) + _TINY
+        self._in_a_null = _NULL_LEVEL * self._mean_gain * beams.total_power_w.max() + _TINY
         reflected = _FLOOR_ALLOWANCE * budget.backscatter * least_w
         self._to_users = (tag_to_user_gain(scenario, points) * reflected[:, None]).T.copy()
         gain = power(beams.sensing @ self._channels.T)
-        self._belongs = (gain / (gain.max(axis=0) + _TINY)) ** 4 / self._mean_gain
+        belongs = (
+            gain / (gain.max(axis=0) + _TINY)
+        ) ** 4  # Falls to half at 0.75 dB below the best.
+        self._own_weights = belongs / (belongs.sum(axis=1, keepdims=True) + _TINY) / self._mean_gain
+        self._own_covariances: dict[int, Complexes] = {}
         self._log_missed = np.zeros((len(beams), _PLACES))
         self._log_missed_by_all = np.zeros(_PLACES)
 
     def covariance_of_own(self, codeword: int) -> Complexes:
         """(M, M) of the places where this codeword is about the strongest."""
-        return self._covariance(self._belongs[codeword], 0)
+        if codeword not in self._own_covariances:
+            weight = self._own_weights[codeword]
+            self._own_covariances[codeword] = self._covariance(weight, _USER_BEAM_RIDGE)
+        return self._own_covariances[codeword]
 
     def _covariance(self, weight: Floats, ridge: float) -> Complexes:
         """With a mean eigenvalue of 1."""
@@ -381,20 +395,21 @@ class _Places:
         """(U,) the most that one tag reflects to each user at its listed place, for each watt."""
         return np.asarray((self._to_users * power(self._channels @ sensing)).max(axis=1))
 
-    def read_chance(self, candidate: _Candidate) -> _Reading:
-        amplitudes = self._channels @ candidate.shapes.T
-        received = power(amplitudes) * candidate.powers_w
-        diffuse = _DIFFUSE_SHARE * candidate.powers_w[1:].sum() * self._mean_gain
-        jamming = self._least_sir * (received[:, 1:].sum(axis=1) + diffuse)
-        needed_squared = 1 + jamming**2
-        sensing_squared = received[:, 0] ** 2
+    def reading(self, beams: Complexes) -> _Reading:
+        """Under these weights (1 + U, M). The chance is 0.5 at a place's threshold."""
+        amplitudes = beams @ self._channels.T
+        received = power(amplitudes)
+        diffuse = _DIFFUSE_SHARE * np.vdot(beams[1:], beams[1:]).real * self._mean_gain
+        jamming = self._least_sir * (received[1:].sum(axis=0) + diffuse)
+        needed_squared = 1 + np.square(jamming)
+        sensing_squared = np.square(received[0])
         chance = sensing_squared / (sensing_squared + needed_squared)
-        return _Reading(amplitudes[:, 0], jamming, 1 - 1 / needed_squared, chance)
+        return _Reading(amplitudes[0], received[0], jamming, 1 - 1 / needed_squared, chance)
 
     def ascent(self, read: _Reading, weight: Floats) -> Complexes:
         """The shape along which the weighted sum of the places' levels in dB rises fastest."""
-        slope = read.amplitude / (power(read.amplitude) + 0.05 * self._mean_gain)
-        return _unit(self._conjugates @ (weight * slope))
+        slope = weight / (read.sensing + self._in_a_null)
+        return _unit(self._conjugates @ (read.amplitude * slope))
 
     def cost_of_jamming(self, read: _Reading, weight: Floats, cost_per_w: float) -> Complexes:
         """(M, M) so that `v* @ it @ v` is what a user's beam takes from that sum."""
@@ -405,8 +420,8 @@ class _Places:
         """(P,) the chance that no other codeword has read each place."""
         return np.asarray(np.exp(self._log_missed_by_all - self._log_missed[codeword]))
 
-    def note(self, codeword: int, chance: Floats) -> None:
-        log_missed = np.log1p(-_READ_CONFIDENCE * chance)
+    def note(self, codeword: int, beams: Complexes) -> None:
+        log_missed = np.log1p(-_READ_CONFIDENCE * self.reading(beams).chance)
         self._log_missed_by_all += log_missed - self._log_missed[codeword]
         self._log_missed[codeword] = log_missed
 

@@ -30,7 +30,7 @@ class LearnedMargin:
         self._held_for += 1
         self._held_for[needed_db >= self.db - _FALL_DB] = 0
         fallen_db = np.where(self._held_for > self._hold_dwells, self.db - _FALL_DB, self.db)
-        self.db = np.fmax(fallen_db, needed_db).clip(0, _MOST_DB)
+        self.db = np.minimum(np.fmax(np.maximum(fallen_db, 0), needed_db), _MOST_DB)
 
     def reset(self, users: Bools) -> None:
         """What a user needed in its old place says nothing of the new one."""

@@ -109,7 +109,7 @@ class ChannelPredictor:
         merged = 0
         for pilot in pilots:
             channel = np.array(pilot.channel, complex)
-            strength = np.vdot(channel, channel).real
+            strength = float(np.vdot(channel, channel).real)
             usable = len(channel) == self.elements and _TINY < strength < np.inf
             if not (usable and self.newest_s < pilot.time_s < np.inf and pilot.error_db < 10):
                 continue
@@ -117,7 +117,7 @@ class ChannelPredictor:
             since_s = pilot.time_s - self.newest_s
             self.newest_s = pilot.time_s
             if last is not None:
-                overlap = np.vdot(channel, last)
+                overlap = complex(np.vdot(channel, last))
                 channel *= overlap / (abs(overlap) + _TINY)
                 self.interval_s = min(since_s, 2 * self.interval_s or since_s)
             if last is None or self._has_jumped(channel, last, noise, since_s):
@@ -162,7 +162,8 @@ class ChannelPredictor:
 
     def predict(self, times_s: Floats) -> Prediction:
         """The channel at these times (K,), in rising order. It needs at least one pilot."""
-        strength = float(power(self._channels[-3:]).sum(axis=1).mean())
+        latest = self._channels[-3:]
+        strength = float(np.vdot(latest, latest).real) / len(latest)
         noise = np.diag(self._noise / strength)
         conjugates = self._phasors.conj().T
         if self._unseen:
@@ -186,7 +187,7 @@ class ChannelPredictor:
         solved = np.linalg.solve(self._phasors @ weighted + noise, known)
         gains = solved[:, : len(kernel)].conj().T
         amplitudes = weighted @ solved[:, len(kernel) :]
-        variance = (spectrum.sum() - np.vecdot(kernel, gains).real).clip(_TINY)
+        variance = np.abs(spectrum.sum() - np.vecdot(kernel, gains).real)
         self._fits.append(_Fit(amplitudes, times_s, variance))
 
         missed = power(phasors[-2] - gains[-2] @ self._phasors)
@@ -210,7 +211,8 @@ class ChannelPredictor:
         cost = inverse * (self._channels.conj() @ self._channels.T)
         sums = cost.sum(axis=1)
         curvature = cost.real + np.diag(_PHASE_STIFFNESS - sums.real)
-        turns = np.linalg.solve(curvature, sums.imag).clip(-_MOST_PHASE_STEP, _MOST_PHASE_STEP)
+        turns = np.linalg.solve(curvature, sums.imag)
+        turns = np.minimum(np.maximum(turns, -_MOST_PHASE_STEP), _MOST_PHASE_STEP)
         self._channels = self._channels * np.exp(-1j * turns)[:, None]
 
     def _learn_spectrum(self, filters: Complexes, strength: float) -> None:
