@@ -5,7 +5,7 @@ import typer
 
 from reader_ctl.cli.common import Force, Json, emit, progress_bar
 
-_CODEWORDS, _TAGS, _SWEEPS = 12, 60, 20
+_CODEWORDS, _TAGS, _SWEEPS = 12, 20, 20
 _PERSON = """
 [[front_end.room.people]]      # walks these corners, round and round
 path_m = [[2.5, 4], [6.5, 3.5], [6, 0.5], [3, 1]]

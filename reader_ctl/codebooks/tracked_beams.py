@@ -17,8 +17,8 @@ from reader_ctl.model.propagation import channels, tag_to_user_gain, user_paths
 from reader_ctl.model.scenario import Scenario, unsounded
 from reader_ctl.model.units import Bools, Complexes, Floats, Ints, from_db, power
 
-_SIGMAS = 2.9
-"""A complex Gaussian error exceeds this many times its rms once in 4,500 times."""
+_SIGMAS = 2.75
+"""A complex Gaussian error exceeds this many times its rms once in 2,000 times."""
 _FALLBACKS = 1.0, 0.7, 0.4, 0.2, 0.08, 0.02, 0.0
 """The shares of all allowances to try in turn, where the power doesn't reach for the whole."""
 _MOST_FOR_USERS = 0.95
@@ -27,23 +27,16 @@ _LEAST_MARGIN = from_db(0.2)
 """For the pilots' share of the power, and a converter's rounding."""
 _FLOOR_ALLOWANCE = 2.0
 """On noise and backscatter, which come from the scenario and are not measured."""
-_NULL_WEIGHT = 1e3
+_NULL_WEIGHT = 3e3
 """How much a user's channel counts against a beam's own shape. ±5 dB changes little."""
 _EXACT_NULL_WEIGHT = 1e9
-_BACKSCATTER_LEAKAGE = 1e-5
-"""A deeper null than this gains nothing, because tags reflect as much to the user."""
-_MOST_COST = 1.02
-"""Just over 1, so that a null's depth stays finite where the users' beams jam every place."""
 _USER_NULL_WEIGHT = 300.0
-_USER_BEAM_RIDGE = 0.2
+"""The same for another user's channel, against the places that a user's beam avoids."""
+_USER_BEAM_RIDGE = 0.25
 """Keeps a user's beam efficient, where avoiding the tags would take much power."""
-_DIFFUSE_SHARE = 0.15
-"""Of a user's beam, what a room brings to a tag wherever the beam points."""
-_NULL_LEVEL = 0.05
-"""Of an isotropic level: below it, a place no longer pulls harder on the sensing beam."""
-_PLACES = 200
-_READ_CONFIDENCE = 0.9
-"""How far the model is believed that another codeword has read a place."""
+_PLACES = 256
+_OWNERSHIP_EXPONENT = 4
+"""A place counts half for a codeword that is 0.75 dB below the best one there."""
 _ROUNDINGS = 64
 """On an analog board, the best of so many roundings of the sensing beam is taken."""
 _STILL_ERROR = from_db(-48.0)
@@ -143,8 +136,7 @@ class _Unreachable(Exception):
 class BeamFormer:
     """Remakes a codebook's codewords, one dwell at a time. Its cost is the same for any number.
 
-    A baseline stays itself: zero forcing gets exact nulls, and fixed beams get none. Only a robust
-    codebook's beams are bent toward the places that its other codewords have just missed.
+    A baseline stays itself: zero forcing gets exact nulls, and a DFT codebook gets none.
 
     Args:
         scenario: At the frequency in use. Its room, or else free space, stands for the tags.
@@ -153,7 +145,6 @@ class BeamFormer:
     """
 
     def __init__(self, scenario: Scenario, beams: Beams, method: str) -> None:
-        self._beams = beams
         self._aims = _unit(beams.sensing)
         self._senses = beams.sensing.any(axis=1).tolist()
         self._powers_w = beams.total_power_w.tolist()
@@ -161,7 +152,7 @@ class BeamFormer:
         self._method = method
         self._analog = scenario.array.analog
         self._budget = Budget.of(scenario)
-        self._places = _Places(unsounded(scenario), beams)
+        self._places = _Places(unsounded(scenario), beams.sensing)
         self._identity = np.eye(scenario.array.elements)
         self._scheduled = np.ones(beams.comm.shape[:2], bool)
         if method == "time-sharing":
@@ -202,60 +193,20 @@ class BeamFormer:
         return Formed(Beams(weights[:, 0], weights[:, 1:]), margin_db, scheduled & ~served)
 
     def form_all(self, forecast: Forecast, known: Bools, learned_margin: Floats) -> list[Formed]:
-        """Every codeword, as `form` makes it in a second sweep, which knows what the first read."""
-        for _ in range(2):
-            formed = [
-                self.form(n, forecast, known, learned_margin) for n in range(len(self._beams))
-            ]
-        return formed
+        return [self.form(n, forecast, known, learned_margin) for n in range(len(self._aims))]
 
     def _serving(self, codeword: int, demand: _Demand) -> tuple[Complexes, Floats]:
         """The beams (1 + U, M), sensing first, and the users' margins as ratios."""
         forecast, sensing = demand.forecast, self._aims[codeword]
-        at_users = _covariance(forecast.sensing, forecast) * demand.users.residual[:, None, None]
         if self._method == "zero-forcing":
             middle = _unit(forecast.sensing.mean(axis=1))
             sensing = self._nulled(sensing, _EXACT_NULL_WEIGHT * middle.conj().T @ middle)
         elif self._method != "dft":
+            residual = demand.users.residual[:, None, None]
+            at_users = _covariance(forecast.sensing, forecast) * residual
             sensing = self._nulled(sensing, _NULL_WEIGHT * at_users.sum(axis=0))
-        if self._method != "robust" or not demand.senses:
-            return self._powered(demand, sensing, self._user_shapes(forecast, self._identity))
-
-        shapes = self._bent(codeword, demand, sensing, at_users)
-        beams, margin = self._powered(demand, *shapes)
-        self._places.note(codeword, beams)
-        return beams, margin
-
-    def _bent(
-        self, codeword: int, demand: _Demand, sensing: Complexes, at_users: Complexes
-    ) -> tuple[Complexes, Complexes]:
-        """The shapes after one fixed-point step on the unread places that this dwell may read.
-
-        Places near their threshold count most. As far as the users' beams are what holds those
-        back, the nulls get deeper, so that the users need less.
-        """
-        places, forecast = self._places, demand.forecast
-        comm = self._user_shapes(forecast, places.covariance_of_own(codeword))
-        # Roughly what `_powered` would give the users, for each watt of sensing power.
-        leakage = np.vecdot(sensing, at_users @ sensing).real + _BACKSCATTER_LEAKAGE
-        efficiency = power(np.vecdot(_unit(forecast.comm.sum(axis=1)).conj(), comm)) + _TINY
-        needed = 2 * demand.users.sinr * demand.learned_margin * leakage / efficiency
-        all_needed = float(needed.sum())
-        sensing_w = demand.power_w / (1 + all_needed)
-        read = places.reading(
-            np.concatenate([sensing[None], comm * np.sqrt(needed)[:, None]]) * sensing_w**0.5
-        )
-
-        weight = places.unread_without(codeword) * read.chance * (1 - read.chance) + _TINY
-        weight /= weight.sum()
-        jammed = float(weight @ read.jammed_share)
-        cost_of_users = jammed + (1 - jammed) * all_needed / (1 + all_needed)
-        depth = needed / leakage * (cost_of_users / (_MOST_COST - cost_of_users) / all_needed)
-        # Half of the aim stays the codeword's, since the model of the tags leaves out the room.
-        aim = self._aims[codeword] + places.ascent(read, weight)
-        sensing = self._nulled(aim, (depth[:, None, None] * at_users).sum(axis=0))
-        at_tags = places.cost_of_jamming(read, weight, (1 - jammed) / demand.power_w)
-        return sensing, self._user_shapes(forecast, at_tags)
+        comm = self._user_shapes(forecast, self._places.avoided(codeword))
+        return self._powered(demand, sensing, comm)
 
     def _nulled(self, aim: Complexes, penalty: Complexes) -> Complexes:
         shape = _unit(np.linalg.solve(self._identity + penalty, aim))
@@ -268,13 +219,13 @@ class BeamFormer:
         cost = 1 + ((made.conj() @ penalty) * made).sum(axis=1).real
         return np.asarray(made[np.argmax(power(made @ aim.conj()) / cost)])
 
-    def _user_shapes(self, forecast: Forecast, avoided: Complexes | Floats) -> Complexes:
+    def _user_shapes(self, forecast: Forecast, avoided: Complexes) -> Complexes:
         """(U, M) toward each user, and away from the others and from the covariance `avoided`."""
         toward = forecast.comm.sum(axis=1).conj()
-        if len(toward) == 1:
-            return _unit(np.linalg.solve(avoided, toward.T).T)
         if self._method == "zero-forcing":
             return _unit(np.linalg.pinv(toward.conj()).T.astype(complex))
+        if len(toward) == 1:
+            return _unit(np.linalg.solve(avoided, toward.T).T)
         at_users = _covariance(forecast.comm, forecast)
         avoided = avoided + _USER_NULL_WEIGHT * (at_users.sum(axis=0) - at_users)
         return _unit(np.linalg.solve(avoided, toward[..., None])[..., 0])
@@ -340,90 +291,32 @@ def _covariance(path: Complexes, forecast: Forecast) -> Complexes:
     return np.asarray((predicted + error) / (predicted.trace(0, 1, 2).real + _TINY)[:, None, None])
 
 
-class _Reading(NamedTuple):
-    """(P,) for each place. `jamming` is the sensing power that the users' beams demand there."""
-
-    amplitude: Complexes
-    sensing: Floats
-    jamming: Floats
-    jammed_share: Floats
-    chance: Floats
-
-
 class _Places:
-    """A sample of the region, and which of it each codeword read when it was last sent.
+    """A sample of the region, as the scenario models it."""
 
-    Channels are scaled so that a sensing power of 1 just reads a tag that nothing disturbs.
-    """
-
-    def __init__(self, scenario: Scenario, beams: Beams) -> None:
-        budget = Budget.of(scenario)
+    def __init__(self, scenario: Scenario, sensing: Complexes) -> None:
         points = sample_region(scenario, _PLACES, np.random.default_rng(0))
-        found = channels(scenario, points)
-        needs = (*budget.wake, *budget.hear(power(found).sum(axis=1)))
-        least_w = np.max([np.broadcast_to(need.floor_w, _PLACES) for need in needs], axis=0)
-        self._least_sir = max(float(np.max(need.slope)) for need in needs)
-        self._channels = found / np.sqrt(least_w)[:, None]
-        self._conjugates = self._channels.conj().T.copy()
-        self._mean_gain = power(self._channels).mean(axis=1) + _TINY
-        self._in_a_null = _NULL_LEVEL * self._mean_gain * beams.total_power_w.max() + _TINY
-        reflected = _FLOOR_ALLOWANCE * budget.backscatter * least_w
-        self._to_users = (tag_to_user_gain(scenario, points) * reflected[:, None]).T.copy()
-        gain = power(beams.sensing @ self._channels.T)
-        belongs = (
-            gain / (gain.max(axis=0) + _TINY)
-        ) ** 4  # Falls to half at 0.75 dB below the best.
-        self._own_weights = belongs / (belongs.sum(axis=1, keepdims=True) + _TINY) / self._mean_gain
-        self._own_covariances: dict[int, Complexes] = {}
-        self._log_missed = np.zeros((len(beams), _PLACES))
-        self._log_missed_by_all = np.zeros(_PLACES)
+        self._channels = channels(scenario, points)
+        self._directions = _unit(self._channels)
+        reflected = _FLOOR_ALLOWANCE * scenario.tag.backscatter_efficiency
+        self._to_users = reflected * tag_to_user_gain(scenario, points).T.copy()
+        self._gain = power(sensing @ self._directions.T)
+        self._best_gain = self._gain.max(axis=0) + _TINY
+        self._avoided: dict[int, Complexes] = {}
 
-    def covariance_of_own(self, codeword: int) -> Complexes:
-        """(M, M) of the places where this codeword is about the strongest."""
-        if codeword not in self._own_covariances:
-            weight = self._own_weights[codeword]
-            self._own_covariances[codeword] = self._covariance(weight, _USER_BEAM_RIDGE)
-        return self._own_covariances[codeword]
-
-    def _covariance(self, weight: Floats, ridge: float) -> Complexes:
-        """With a mean eigenvalue of 1."""
-        found = (self._conjugates * weight) @ self._channels
-        found.flat[:: len(found) + 1] += ridge
-        return np.asarray(found / (weight @ self._mean_gain + ridge + _TINY))
+    def avoided(self, codeword: int) -> Complexes:
+        """(M, M) the covariance of the places where this codeword is about the strongest."""
+        if codeword not in self._avoided:
+            weight = (self._gain[codeword] / self._best_gain) ** _OWNERSHIP_EXPONENT
+            elements = self._channels.shape[1]
+            found = (self._directions.conj().T * weight) @ self._directions
+            found *= elements / (weight.sum() + _TINY)
+            self._avoided[codeword] = found + _USER_BEAM_RIDGE * np.eye(elements)
+        return self._avoided[codeword]
 
     def backscatter(self, sensing: Complexes) -> Floats:
         """(U,) the most that one tag reflects to each user at its listed place, for each watt."""
         return np.asarray((self._to_users * power(self._channels @ sensing)).max(axis=1))
-
-    def reading(self, beams: Complexes) -> _Reading:
-        """Under these weights (1 + U, M). The chance is 0.5 at a place's threshold."""
-        amplitudes = beams @ self._channels.T
-        received = power(amplitudes)
-        diffuse = _DIFFUSE_SHARE * np.vdot(beams[1:], beams[1:]).real * self._mean_gain
-        jamming = self._least_sir * (received[1:].sum(axis=0) + diffuse)
-        needed_squared = 1 + np.square(jamming)
-        sensing_squared = np.square(received[0])
-        chance = sensing_squared / (sensing_squared + needed_squared)
-        return _Reading(amplitudes[0], received[0], jamming, 1 - 1 / needed_squared, chance)
-
-    def ascent(self, read: _Reading, weight: Floats) -> Complexes:
-        """The shape along which the weighted sum of the places' levels in dB rises fastest."""
-        slope = weight / (read.sensing + self._in_a_null)
-        return _unit(self._conjugates @ (read.amplitude * slope))
-
-    def cost_of_jamming(self, read: _Reading, weight: Floats, cost_per_w: float) -> Complexes:
-        """(M, M) so that `v* @ it @ v` is what a user's beam takes from that sum."""
-        slope = weight * read.jammed_share * self._least_sir / (read.jamming + _TINY)
-        return self._covariance(slope, _DIFFUSE_SHARE * slope @ self._mean_gain + cost_per_w)
-
-    def unread_without(self, codeword: int) -> Floats:
-        """(P,) the chance that no other codeword has read each place."""
-        return np.asarray(np.exp(self._log_missed_by_all - self._log_missed[codeword]))
-
-    def note(self, codeword: int, beams: Complexes) -> None:
-        log_missed = np.log1p(-_READ_CONFIDENCE * self.reading(beams).chance)
-        self._log_missed_by_all += log_missed - self._log_missed[codeword]
-        self._log_missed[codeword] = log_missed
 
 
 def still_room_beams(codebook: Codebook, scenario: Scenario | None = None) -> Beams:

@@ -93,7 +93,9 @@ def export_reads(run: Path, output: Path, force: bool) -> int:
 def _write(table: pd.DataFrame, output: Path) -> None:
     with replacing(output) as scratch:
         if output.suffix.lower() == ".parquet":
-            table.to_parquet(scratch, index=False)
+            from reader_ctl.runs.parquet import write_table
+
+            write_table(table, scratch)
         else:
             moments = table["time"].dt.tz_localize(None).to_numpy()
             table["time"] = np.datetime_as_string(moments, unit="us", timezone="UTC")

@@ -75,14 +75,14 @@ def _reads(scenario: Scenario, tags: Complexes, sensing: Complexes, comm: Comple
     return np.asarray(awake & (back * sensing_w >= least_w) & (sinr >= least_sinr))
 
 
-def score(site: Site, book: Codebook, seconds: float, track: bool = True, **settings: Any) -> Score:
+def score(site: Site, book: Codebook, seconds: float, **settings: Any) -> Score:
     """Sweep among 50 of the site's places, export the beams, and score them on all places."""
     seed, run, exported = site.room["seed"], site.folder / "run.db", site.folder / "beams.npz"
     listed = tags_at(np.random.default_rng(seed).choice(site.points, 50, replace=False))
     sweeps = int(seconds / 0.05 / len(book))
     rig = site.rig(**settings)
     reader_ctl.sweep(
-        book, run, rig=rig, tags=listed, sweeps=sweeps, seed=seed, track_users=track, force=True
+        book, run, rig=rig, tags=listed, sweeps=sweeps, seed=seed, track_users=True, force=True
     )
     export_beams(run, exported, force=True)
     air = dict(np.load(exported))
@@ -114,8 +114,8 @@ def _row(name: str, scores: list[Score]) -> None:
     )
 
 
-def _cancelling(book: Codebook, cancellation_db: float) -> Codebook:
-    users = [u.model_dump() | {"cancellation_db": cancellation_db} for u in book.scenario.users]
+def _cancelling(book: Codebook) -> Codebook:
+    users = [u.model_dump() | {"cancellation_db": 20} for u in book.scenario.users]
     return replace(book, scenario=book.scenario.changed(users=users))
 
 
@@ -126,18 +126,21 @@ def warehouses(data: Path, folder: Path, seeds: int = SEEDS) -> None:
         for seed in range(seeds)
     ]
 
-    def over_seeds(file: str, scored: Callable[[Site, Codebook], Score]) -> list[Score]:
+    def row(name: str, file: str, seconds: float, changed: Callable[[Codebook], Codebook]) -> None:
         sites = (warehouse(data, folder, seed, file=file)[0] for seed in range(seeds))
-        return [scored(site, book) for site, book in zip(sites, books, strict=True)]
+        _row(name, [score(s, changed(book), seconds) for s, book in zip(sites, books, strict=True)])
 
-    rooms = {"warehouse.npz": 63, "warehouse-person.npz": 13.1, "warehouse-walk.npz": 14.5}
+    rooms = {"warehouse.npz": 63, "warehouse-person.npz": 13, "warehouse-walk.npz": 14.4}
     for file, seconds in rooms.items():
-        _row(file, over_seeds(file, lambda site, book, s=seconds: score(site, book, s)))
-        if seconds < 20:
-            scores = over_seeds(
-                file, lambda site, book, s=seconds: score(site, _cancelling(book, 20), s)
-            )
-            _row("  with 20 dB of cancellation", scores)
+        row(file, file, seconds, lambda book: book)
+        row("  with the paper's rule at the reader", file, seconds, _by_the_paper)
+        if file != "warehouse.npz":
+            row("  with 20 dB of cancellation", file, seconds, _cancelling)
+            row("  with both", file, seconds, lambda book: _cancelling(_by_the_paper(book)))
+
+
+def _by_the_paper(book: Codebook) -> Codebook:
+    return replace(book, scenario=book.scenario.changed(reader={"min_sinr_db": None}))
 
 
 def moving_box(seed: int, folder: Path) -> Site:
@@ -163,7 +166,7 @@ def boxes(folder: Path, count: int = 20) -> None:
     for seed in range(count):
         site = moving_box(seed, folder)
         book = reader_ctl.design_codebook(site.scenario, codewords=CODEWORDS, tracked=True)
-        rows.append((score(site, book, 12), score(site, _cancelling(book, 20), 12)))
+        rows.append((score(site, book, 12), score(site, _cancelling(book), 12)))
         room, scenario = site.room, site.scenario
         print(
             f"  {scenario.array.elements:2} elements, {len(scenario.users)} users, "

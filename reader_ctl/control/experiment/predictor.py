@@ -17,7 +17,7 @@ _MOST_SPEED_M_S = 5.0
 """At which a path's length may change: twice a brisk walk, as for a reflection off a walker."""
 _USUAL_SPEED_M_S = 1.3
 _DOPPLER_LINES = 57
-_MOST_PILOTS = 32
+_MOST_PILOTS = 36
 _MEMORY_CYCLES = 9.0
 """Of the highest Doppler line: 0.55 s at 915 MHz. The lines' sum repeats after three times that."""
 _MERGED_CYCLES = 0.1
@@ -37,7 +37,7 @@ _ERROR_MEMORY = 0.7
 """The share of the error's covariance that each dwell keeps."""
 _ERROR_FROM_SPECTRUM, _ERROR_ANY_DIRECTION = 0.35, 0.1
 """A few misses can't show all directions of the next one. These shares fill in the rest."""
-_ERROR_FLOOR = 0.15
+_ERROR_FLOOR = 0.12
 """Of the error that the process itself expects: a run of good luck is not believed."""
 _TINY = 1e-30
 
@@ -168,25 +168,24 @@ class ChannelPredictor:
         conjugates = self._phasors.conj().T
         if self._unseen:
             self._learn_error(strength)
-            steps = min(max(round(self._unseen / _PILOTS_PER_STEP), 1), _MOST_STEPS)
-            for _ in range(steps if len(self._fits) > 1 else _MOST_STEPS):
-                inverse = np.linalg.inv((self._phasors * self._spectrum) @ conjugates + noise)
+        steps = min(max(round(self._unseen / _PILOTS_PER_STEP), 1), _MOST_STEPS)
+        for _ in range(steps if len(self._fits) > 1 else _MOST_STEPS):
+            spectrum = self._spectrum
+            inverse = np.linalg.inv((self._phasors * spectrum) @ conjugates + noise)
+            if self._unseen:
                 self._align_phases(inverse / strength)
                 self._learn_spectrum(conjugates @ inverse, strength)
-            self._unseen = 0
-        spectrum = self._spectrum
+        self._unseen = 0
 
         # The first and the last are only for judging this fit by the pilots to come.
         times_s = times_s - self._origin_s
         beyond_s = times_s[-1] + (times_s[0] - self._times_s[-1]) * 1.5
         times_s = np.concatenate([[self._times_s[-1] + self.interval_s / 2], times_s, [beyond_s]])
         phasors = np.exp(times_s[:, None] * self._turn_rates)
-        weighted = spectrum[:, None] * conjugates
+        weighted = spectrum[:, None] * conjugates  # The spectrum that `inverse` was made from.
         kernel = phasors @ weighted
-        known = np.concatenate([kernel.conj().T, self._channels], axis=1)
-        solved = np.linalg.solve(self._phasors @ weighted + noise, known)
-        gains = solved[:, : len(kernel)].conj().T
-        amplitudes = weighted @ solved[:, len(kernel) :]
+        gains = kernel @ inverse
+        amplitudes = weighted @ (inverse @ self._channels)
         variance = np.abs(spectrum.sum() - np.vecdot(kernel, gains).real)
         self._fits.append(_Fit(amplitudes, times_s, variance))
 

@@ -6,9 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from reader_ctl.control.experiment.forewarnings import plan_warnings
 from reader_ctl.control.experiment.plan import Plan
-from reader_ctl.control.experiment.power_control import measuring_beams
 from reader_ctl.control.experiment.sweep_beams import as_predicted, sweep_beams
 from reader_ctl.control.regulation.airtime import Airtime
 from reader_ctl.control.regulation.channels import (
@@ -25,8 +23,6 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import from_db
 from reader_ctl.runs.records import Sweep
-
-__all__ = ["measuring_beams", "plan_warnings", "sweep_beams"]
 
 _FIXED_BEAMS = "a reader's ports have fixed beams, so there is nothing to calibrate"
 
