@@ -30,7 +30,8 @@ def check_rig_setup(info: RigInfo, context: Context) -> None:
         raise InputError(
             f"{limits.region} demands hopping, and this reader doesn't hop: a sounding stays on "
             "one frequency, and a search for unknown tags could overstay on a channel. For a "
-            f"sweep, list the tags and plan the hops; or {ELSEWHERE}"
+            "sweep, list the tags and plan the hops; on a serial reader, set reader.hop = true; "
+            f"or {ELSEWHERE}"
         )
 
 

@@ -81,8 +81,10 @@ class LocalRig:
             power_is_eirp=parts.reader.traits().power_is_eirp,
         )
         self._power_dbm, self._prepared = [], None
-        for device in parts.devices.values():
-            device.prepare(context)
+        # An SDR that only serves the users would refuse a session that is the reader's business.
+        beside = replace(context, singulation=Singulation())
+        for name, device in parts.devices.items():
+            device.prepare(beside if parts.separate_reader and name != "reader" else context)
         self._traits = reader = parts.reader.traits()
         self._check_singulation(context.singulation)
         if context.record_folder and not reader.records:
@@ -220,7 +222,10 @@ class LocalRig:
         if sounding:
             check_sounding(info)
         if not sounding or parts.separate_reader:
-            duration_s = max(duration_s, parts.reader.traits().shortest_dwell_s)
+            shortest_s = parts.reader.traits().shortest_dwell_s
+            duration_s = max(duration_s, shortest_s)
+            if singulation.quiet_s:
+                singulation = replace(singulation, quiet_s=max(singulation.quiet_s, shortest_s))
         dwell = Dwell(
             number=number,
             codeword=codeword,
