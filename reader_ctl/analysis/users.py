@@ -10,6 +10,7 @@ import pandas as pd
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.tracking import start_s
 from reader_ctl.analysis.user_prediction import predicted_sinr_db
+from reader_ctl.model.frame import FRAME_S
 from reader_ctl.model.units import Bools, from_db, to_db
 
 _FRAME_COUNTS = ["sent", "received", "payload_bits"]
@@ -133,14 +134,16 @@ class UserLink:
     def _data(self) -> dict[str, Any]:
         dwells, frames = self.dwells, self._frames
         sent, received, bits = (int(dwells[key].sum()) for key in _FRAME_COUNTS)
+        wall_s = max(dwells["wall_s"].sum(), 1e-12)
         data = {
             "frames_sent": sent,
             "frames_received": received,
             "frames_modelled": bool(frames["modelled"].any()),
             "modulation": next(iter(frames["modulation"]), None),
             "evm_db": _rounded(mean_in_power_db(dwells["evm_db"])),
-            "goodput_kbps": _rounded(bits / max(dwells["wall_s"].sum(), 1e-12) / 1000),
-            "goodput_on_air_kbps": _rounded(bits / max(dwells["air_s"].sum(), 1e-12) / 1000),
+            "goodput_kbps": _rounded(bits / wall_s / 1000),
+            "goodput_on_air_kbps": _rounded(bits / max(sent * FRAME_S, 1e-12) / 1000),
+            "on_air_share": _rounded(min(sent * FRAME_S / wall_s, 1), 4),
             # What is left of the sensing signal is what harms, so that is averaged.
             "cancellation_db": _rounded(-mean_in_power_db(-dwells["cancellation_db"])),
         }

@@ -2,7 +2,7 @@
 
 Each case draws a bench, its tags, a schedule and a room at random, and is swept once healthy and
 once with each fault. A clean room differs from the scenario only by its element errors and 1 dB of
-RSSI noise. CAUSES_SEED and CAUSES_CASES choose other cases.
+RSSI noise. CAUSES_SEED, CAUSES_CASES and CAUSES_CLEAN choose other cases.
 """
 
 import os
@@ -30,7 +30,7 @@ from reader_ctl.runs.run import load_run
 
 FIRST_SEED = int(os.environ.get("CAUSES_SEED", "300000"))
 CASES = int(os.environ.get("CAUSES_CASES", "300"))
-CLEAN_CASES = 20
+CLEAN_CASES = int(os.environ.get("CAUSES_CLEAN", "20"))
 BENCHES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "paper-hardware": ("paper-hardware", {}, {"codewords": 24}),
     "lab-915": ("lab-915", {}, {"codewords": 8}),

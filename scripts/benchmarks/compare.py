@@ -1,8 +1,8 @@
 """How often `report --compare` calls equal runs different, and how often it finds a small loss.
 
 Each case draws a bench, 5 to 60 tags, a schedule and a room as the `causes` benchmark does, and is
-swept three times with other seeds: twice as it is, and once with 1.5 dB less RSSI, which is 0.75 dB
-each way. In half of the cases the array's errors are drawn anew for each run.
+swept with four seeds: twice as it is, and with a loss of 1.5 dB each way and in all. In half of the
+cases the array's errors are drawn anew for each run.
 """
 
 import os
@@ -17,7 +17,7 @@ from reader_ctl.analysis.users import UserLink, kept_dwells
 
 FIRST_SEED = int(os.environ.get("COMPARE_SEED", "700000"))
 CASES = int(os.environ.get("COMPARE_CASES", "200"))
-LOSS_DB = 1.5
+LOSSES_DB = {"equal": 0.0, "1.5 dB each way": 1.5, "1.5 dB of RSSI": 0.75}
 
 
 def _case(seed: int) -> Case:
@@ -36,13 +36,12 @@ def main() -> None:
     with scratch() as folder:
         for seed in range(FIRST_SEED, FIRST_SEED + CASES):
             case = _case(seed)
-            faults = {}, {}, {"loss_db": LOSS_DB / 2}
-            first, again, lossy = (
-                _side(replace(case, seed=3 * seed + i).swept(folder / f"{i}.db", fault))
-                for i, fault in enumerate(faults)
+            first, *others = (
+                _side(replace(case, seed=4 * seed + i).swept(folder / f"{i}.db", {"loss_db": db}))
+                for i, db in enumerate([0.0, *LOSSES_DB.values()])
             )
             array = "one array" if "seed" in case.room else "new errors"
-            for name, other in (("equal", again), ("lossy", lossy)):
+            for name, other in zip(LOSSES_DB, others, strict=True):
                 found = Pairing(first, other).to_json()["differences"]
                 real = [key for key, each in found.items() if each["real"]]
                 counts[f"{name}, {array}: in any figure"] += bool(real)

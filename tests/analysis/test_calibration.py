@@ -100,6 +100,7 @@ def test_a_misplaced_tag_is_named():
         ({"rssi_noise_db": 6, "phase_noise_deg": 360}, {"dwells": 15}, "don't determine"),
     ],
 )
+@pytest.mark.heavy
 def test_it_warns_of_what_is_wrong(tmp_path, room, options, warning):
     found = calibrate(SCENARIO, TAGS, rig=simulator(tmp_path, **room), **{"dwells": 150} | options)
     assert warning in " ".join(found.warnings)
@@ -111,6 +112,7 @@ def test_tags_out_of_reach_give_no_calibration():
         calibrate(SCENARIO, tags_at((90, 60), (80, 100)), dwells=40)
 
 
+@pytest.mark.heavy
 def test_a_sweep_applies_it(cli, tmp_path):
     rig, book = simulator(tmp_path, **ROOM, seed=1), CLEAR_OF_THE_USER
     (tmp_path / "ref.csv").write_text(tags_csv(TAGS))
@@ -139,6 +141,7 @@ def test_a_sweep_applies_it(cli, tmp_path):
     assert {cause["kind"] for cause in found["c.json"]["causes"]} <= {"multipath"}
 
 
+@pytest.mark.heavy
 def test_a_plan_calibrates_once_per_tuning(tmp_path):
     simulator(tmp_path, **ROOM)
     CLEAR_OF_THE_USER.save(tmp_path / "b.json")
@@ -172,6 +175,7 @@ def calibrated_in(folder, scenario, tags, **room):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.heavy
 def test_the_stated_error_holds_in_the_ray_traced_warehouse_with_a_real_readers_phase(
     reference_data, tmp_path, monkeypatch, sign
 ):
@@ -190,6 +194,7 @@ def test_the_stated_error_holds_in_the_ray_traced_warehouse_with_a_real_readers_
     assert ["multipath" in warning for warning in found.warnings] == [True]
 
 
+@pytest.mark.heavy
 def test_an_unknown_room_widens_the_stated_error_and_a_known_one_does_not(tmp_path):
     _, real_deg, stated_deg = calibrated_in(tmp_path, HALL, NEAR, box=BOX)
     assert real_deg > 2
@@ -212,6 +217,7 @@ def test_fading_is_not_taken_for_a_common_gain(tmp_path):
     assert np.mean(found.gain_db) == pytest.approx(true_db.mean(), abs=0.5)
 
 
+@pytest.mark.heavy
 def test_a_mirrored_array_is_told_from_multipath(tmp_path):
     found, *_ = calibrated_in(tmp_path, HALL, NEAR, box=BOX, mirrored=True)
     assert "mirrored array" in found.warnings[0]

@@ -65,6 +65,7 @@ def test_a_loss_in_the_path_shifts_the_figures_as_the_assumptions_say(tmp_path):
         ({}, replace(TAGS[0], sensitivity_dbm=10), "sensitivity_dbm", "never read"),
     ],
 )
+@pytest.mark.heavy
 def test_a_limit_of_the_bench_is_not_given_as_the_tags(changes, tag, name, note):
     row, _ = characterise(LAB.changed(**changes), [tag, TAGS[1]]).tags
     assert row[name] is None

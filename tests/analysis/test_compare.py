@@ -36,6 +36,7 @@ def test_a_loss_is_real_and_a_repeat_is_not(tmp_path):
     assert "again.db, steered shows no difference beyond chance" in found.text
 
 
+@pytest.mark.heavy
 def test_a_difference_at_one_frequency_is_found_there(tmp_path):
     BOOK.save(tmp_path / "b.json")
     (tmp_path / "t.csv").write_text(tags_csv(TAGS))

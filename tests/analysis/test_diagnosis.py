@@ -163,6 +163,7 @@ def test_reads_without_rssi_get_no_wrong_cause(swept, room, expected):
 
 
 @pytest.mark.parametrize(("count", "sweeps"), [(50, 1), (100, 3), (1000, 1)])
+@pytest.mark.heavy
 def test_a_crowd_is_named_alone_with_a_dwell_that_cures_it(swept, count, sweeps):
     tags = scatter_tags(LAB.scenario, count, 3)
     found = report(run := swept(LAB, tags, sweeps=sweeps, dwell_ms=50))

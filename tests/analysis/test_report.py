@@ -76,6 +76,7 @@ def test_thin_runs_still_get_a_page(swept, tmp_path, tags):
     assert "predicted pairs" not in page
 
 
+@pytest.mark.heavy
 def test_turn_on_power_margin_and_range_side_by_side(tmp_path):
     scenario = BOOK.scenario.changed(errors={"phase_deg": 0, "gain_db": 0}, users=[])
     tags = tags_at((6, 90), (10, 60), (1, 120))
@@ -140,6 +141,7 @@ def test_a_channel_file_is_mapped_at_its_own_points(swept, tmp_path):
     assert "at the channel file" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.heavy
 def test_beyond_its_limits_a_report_leaves_out_rows_or_is_refused(swept, tmp_path, monkeypatch):
     run = swept(BOOK, scatter_tags(BOOK.scenario, 100, 0), sweeps=1, dwell_ms=50)
     whole = report(run)

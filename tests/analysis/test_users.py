@@ -78,6 +78,7 @@ def test_a_tracked_run_is_predicted_from_each_dwells_beams(steered_run, tmp_path
     assert data["predicted"]["outage"] == pytest.approx(5 / 40, abs=0.03)
     assert 0.8 < data["predicted"]["served"] / data["predicted"]["read"] < 0.95
     assert "was given up from 1.6" in found.text
+    assert "sent none while it was given up" in found.text
     json.dumps(data, allow_nan=False)
 
 

@@ -49,14 +49,21 @@ def diagnose(comparison: Comparison) -> Diagnosis:
 
 def _pointing_to_selftest(causes: list[Cause]) -> list[Cause]:
     """A sweep can't tell an SDR's own faults from the room, the cables or the tags."""
-    if all(cause.kind == "crowded" for cause in causes):
+    crowding = [cause for cause in causes if cause.kind == "crowded"]
+    if causes == crowding:
         return causes
     message = (
         "The reads differ from the prediction. On an SDR, a dead channel, LO leakage or phases "
         "that jump can do that: run `selftest` first. Look at the room only if it passes."
     )
-    others = [cause for cause in causes if cause.kind not in ("multipath", "range_slope")]
-    return [Cause("untested_radio", message), *others]
+    # Channels that are out of phase can mimic even a mirrored array.
+    proviso = "If `selftest` passes and the array is calibrated: "
+    others = [
+        cause if cause.kind == "dead_element" else replace(cause, message=proviso + cause.message)
+        for cause in causes
+        if cause.kind not in ("multipath", "range_slope", "crowded")
+    ]
+    return [*crowding, Cause("untested_radio", message), *others]
 
 
 def _diagnosis(comparison: Comparison) -> Diagnosis:

@@ -13,6 +13,7 @@ _REASONS = {
     "reconnect": "a reconnection",
 }
 _NOTABLE_CANCELLATION_DB = 1.0
+_NEARLY_ALWAYS = 0.98
 
 User = dict[str, Any]
 
@@ -77,15 +78,23 @@ def _data(user: User) -> str:
         return f"Its probe heard none of the {counted(user['frames_sent'], 'frame')}."
     opening = "Modelled from its SINR, it" if user["frames_modelled"] else "It"
     evm = "" if user["evm_db"] is None else f", at an EVM of {user['evm_db']:.1f} dB"
-    return (
-        f"{opening} received {user['frames_received']:,} of {user['frames_sent']:,} "
-        f"{user['modulation'].upper()} frames{evm}: {user['goodput_kbps']:,.0f} kbit/s over the "
-        f"wall clock, and {user['goodput_on_air_kbps']:,.0f} on the air."
-    )
+    text = f"{opening} received {user['frames_received']:,} of {user['frames_sent']:,} "
+    text += f"{user['modulation'].upper()} frames{evm}"
+    if user["given_up"]:
+        text += ", and was sent none while it was given up"
+    text += f". Its goodput was {user['goodput_kbps']:,.1f} kbit/s over the wall clock"
+    if user["on_air_share"] < _NEARLY_ALWAYS:
+        text += (
+            f", and {user['goodput_on_air_kbps']:,.0f} in the {percent(user['on_air_share'])} of "
+            "it that carried its frames"
+        )
+    return f"{text}."
 
 
 def _cancellation(user: User) -> str:
     achieved_db, assumed_db = user["cancellation_db"], user["scenario_cancellation_db"]
+    if achieved_db is None and assumed_db and user["frames_sent"] and not user["kept"]:
+        return f"Its probe reported no cancellation, where the scenario assumes {assumed_db:g} dB."
     if achieved_db is None or not (achieved_db or assumed_db):
         return ""
     verb = "is modelled to cancel" if user["frames_modelled"] else "cancelled"

@@ -71,6 +71,7 @@ def rssi(findings: Findings) -> Drawn | None:
     axes.set(xlabel="predicted RSSI, dBm", ylabel="measured RSSI, dBm")
     axes.locator_params(nbins=6)
     each = "on each port" if findings.comparison.antennas.ports else "under each codeword"
+    each = "in each dwell" if findings.comparison.sent.is_steered else each
     caption = f"The mean RSSI of each tag {each}. On the grey line it equals the prediction."
     return Drawn(figure, caption)
 

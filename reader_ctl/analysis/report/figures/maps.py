@@ -88,6 +88,10 @@ def coverage_map(findings: Findings) -> Drawn:
     where = f", at the middle height of {scenario.region.height_m:g} m" if low_m < high_m else ""
     where = ", at the channel file's points" if scenario.channel.file else where
     caption = f"{subject} predicted chance of a read{where}, seen from above."
+    if comparison.sent.is_steered:
+        caption += (
+            " The shading is for the run's middle sweep, and a star is a user's listed place."
+        )
     if side_view(comparison.tags.points.xyz_m):
         caption += " Tags that stand above each other form a column, with the highest on top."
     if any(isinstance(drawn, EllipseCollection) for drawn in axes.collections):
