@@ -15,7 +15,7 @@ from reader_ctl.model.propagation import UserChannels
 from reader_ctl.model.samples import Positions, Samples
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
-from reader_ctl.model.units import Complexes, Floats
+from reader_ctl.model.units import Complexes, Floats, from_db, power
 
 _TRACKED_ERROR_DB = -48
 _PLACES = 8000  # A share is then known to about 0.004.
@@ -51,13 +51,20 @@ def room_digest(rig: str, scenario: Scenario) -> str:
 
 
 def tracked_channels(rig: str, scenario: Scenario, seed: int) -> Sounding:
-    """What tracking settles on in a still room: all but exact, after so many pilots."""
+    """What tracking settles on in a still room: the truth, with the error of many pilots' mean."""
     *_, users = _known_room(rig).true_channels(Context(scenario, seed=seed), 1)
+    rng = np.random.default_rng([seed, 1])
+
+    def estimated(true: Complexes) -> list[object]:
+        variance = from_db(_TRACKED_ERROR_DB) * power(true).mean(axis=1, keepdims=True)
+        noise = rng.standard_normal((*true.shape, 2)) @ [1, 1j]
+        return to_pairs(true + np.sqrt(variance / 2) * noise)
+
     found = {
         "origin": "simulated",
         "frequency_mhz": scenario.array.frequency_mhz,
-        "channels": to_pairs(users.comm),
-        "sensing_channels": to_pairs(users.sensing) if scenario.array.analog else None,
+        "channels": estimated(users.comm),
+        "sensing_channels": estimated(users.sensing) if scenario.array.analog else None,
         "error_db": [_TRACKED_ERROR_DB] * len(scenario.users),
     }
     return Sounding.model_validate(found)
