@@ -55,7 +55,8 @@ class Bench:
         sent = emission.signal
         on = np.flatnonzero(power(sent.samples).sum(axis=0) > _ON_W)
         if len(on) and not (sent.loops or emission.is_calibration):
-            self.spans.append((sent.frequency_hz, *(sent.origin_s + on[[0, -1]] / sent.rate_hz)))
+            start_s, end_s = sent.origin_s + on[[0, -1]] / sent.rate_hz
+            self.spans.append((sent.frequency_hz, start_s, end_s))
             if len(self.signals) < _KEPT_SIGNALS:
                 self.signals.append(sent)
 

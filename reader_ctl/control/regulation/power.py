@@ -22,6 +22,8 @@ _LOAD_SLACK = 1e-9
 _BEAMWIDTH_STEP_DEG = 0.25
 _BLOCK_VALUES = 500_000
 """Directions times codewords that are worked on at once, which bounds the memory."""
+_PILOTS_AT_A_PEAK = 1.02
+"""In amplitude. The pilots beside the users' frames are 40 dB down, with a crest factor of 2."""
 _SIGMAS = 3
 _NEPERS_PER_DB = math.log(10) / 20
 
@@ -154,6 +156,7 @@ class _Meter:
         """Each codeword's level and what it is allowed, in dBm, conducted and as EIRP."""
         limits, weights = self.limits, by_codeword(beams)
         if self.reads_peaks:
+            weights *= _PILOTS_AT_A_PEAK
             weights[:, 1:] *= self._crest
             # At a peak the signals line up, and add wherever their beams overlap.
             ideal_w = np.abs(weights @ weights.conj().swapaxes(1, 2)).sum(axis=(1, 2))

@@ -44,6 +44,8 @@ def check_the_air(meter, limits, array, planned_hops=False):
     assert (
         max(map(conducted_dbm, bursts)) < min(max_dbm, limits.get("max_conducted_dbm", 99)) + 0.06
     )
+    if region == "fcc-902":
+        assert meter.peak_w < 10 ** ((max_dbm + 0.06) / 10 - 3)
     strongest_dbm = max(eirp_dbm(burst, array) for burst in bursts)
     assert strongest_dbm < min(max_eirp_dbm, limits.get("max_eirp_dbm", 99)) + 0.06
 

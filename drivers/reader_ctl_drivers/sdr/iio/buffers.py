@@ -32,7 +32,7 @@ class Outflow:
 
     def fill(self, words: NdArray) -> None:
         """(count, rails) of int16."""
-        self._buffer.write(memoryview(words).cast("B"))
+        self._buffer.write(words.data.cast("B"))
         self._count = len(words)
 
     def push(self) -> None:
