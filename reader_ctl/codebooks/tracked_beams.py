@@ -39,7 +39,7 @@ _OWNERSHIP_EXPONENT = 4
 """A place counts half for a codeword that is 0.75 dB below the best one there."""
 _ROUNDINGS = 64
 """On an analog board, the best of so many roundings of the sensing beam is taken."""
-_STILL_ERROR = from_db(-48.0)
+STILL_ERROR_DB = -48.0
 """What averaging leaves of pilots with an error of −35 dB."""
 _TINY = 1e-30
 
@@ -331,7 +331,7 @@ def still_room_beams(codebook: Codebook, scenario: Scenario | None = None) -> Be
     if not users:
         return codebook.beams
     paths = user_paths(scenario)
-    forecast = Forecast.still(paths.comm, paths.sensing, np.full(users, _STILL_ERROR))
+    forecast = Forecast.still(paths.comm, paths.sensing, np.full(users, from_db(STILL_ERROR_DB)))
     former = BeamFormer(scenario, codebook.beams, codebook.method)
     formed = former.form_all(forecast, np.ones(users, bool), np.ones(users))
     return as_uploaded(scenario.array, Beams.joined([each.beams for each in formed]))
