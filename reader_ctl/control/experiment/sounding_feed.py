@@ -17,6 +17,8 @@ from reader_ctl.runs.records import DwellLog
 _MOVED_ERRORS = 4.0
 """A user has moved if two soundings differ by so many times their errors, and by the next."""
 _LEAST_MOVE = from_db(-30.0)
+_MOST_DRIFT = from_db(-10.0)
+"""Covering a greater change with power would leave the tags none."""
 _DRIFT_SHARE = 0.25
 """Of the change between two soundings in a moving room: the mean square error halfway."""
 _QUICK_SOUNDINGS = 3
@@ -81,7 +83,7 @@ class SoundingFeed:
         users = np.flatnonzero(self._wanting | self._drifting).tolist() if before else []
         change = _change(before, found) if before else np.zeros(len(found.heard))
         # One move is no drift. Two in quick succession are.
-        self._drifting = (change > 0) & (self._in_a_row > 0)
+        self._drifting = (change > 0) & (change < _MOST_DRIFT) & (self._in_a_row > 0)
         self._margin.reset((change > 0) & ~self._drifting)
         error = found.relative_error + _DRIFT_SHARE * change * self._drifting
         self._forecast = Forecast.still(found.comm, found.sensing, error)
