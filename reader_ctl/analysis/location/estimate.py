@@ -47,10 +47,9 @@ _SURVEYED_SPACINGS = 2.0
 _FEWEST_TO_NARROW = 12
 """Fewer references show too little of the errors' tail."""
 _LEAST_SCALE = 0.2
-"""A few lucky references must not shrink a radius further."""
-_LEAST_BEARING_SCALE = 0.4
+"""A few lucky references must not shrink an error further."""
 _PRIOR_REFERENCES = 5
-"""In scaling the radii, the posterior's own figure counts as much as so many references."""
+"""In scaling the errors, the posterior's own figure counts as much as so many references."""
 _DRAWS = 256
 _MEDIAN_STEPS = 6
 _TAGS_AT_ONCE = 128
@@ -212,26 +211,27 @@ class Locator:
         return np.asarray(KDTree(points).query(points, 2)[0][:, 1])
 
     def _scale_errors(self, table: pd.DataFrame) -> None:
-        """A room or a fault biases the estimates unseen, so the references have the last word."""
-        own = table.iloc[self.references]
+        """A room or a fault biases the estimates unseen, so the references check their errors."""
+        own, count = table.iloc[self.references], len(self.references)
+        trust = count / (count + _PRIOR_REFERENCES)
+
         real_deg = _apart_deg(own["bearing_deg"], range_and_angle(self.reference_points)[1])
-        scale = max(
-            np.quantile(real_deg / own["bearing_error_deg"], _ONE_SIGMA), _LEAST_BEARING_SCALE
-        )
+        level = _ONE_SIGMA * (count + 1) / count  # The conformal quantile.
+        scale = max(np.quantile(real_deg / own["bearing_error_deg"], level), _LEAST_SCALE)
+        scaled_deg = scale**trust * table["bearing_error_deg"]
+        table["bearing_error_deg"] = scaled_deg.clip(_LEAST_BEARING_ERROR_DEG, 90)
+
         ratios = (self.errors_m(table) / own["radius_m"]).clip(1e-6)
         if (ratio := np.quantile(ratios, RADIUS_HOLDS)) > 1:
-            table["radius_m"] *= ratio ** (len(ratios) / (len(ratios) + _PRIOR_REFERENCES))
-        elif len(ratios) >= _FEWEST_TO_NARROW and not self.ranges:
+            table["radius_m"] *= ratio**trust
+        elif count >= _FEWEST_TO_NARROW and not self.ranges:
             # Only as far as a tag is likely among the references. Phase was fitted to them all,
             # so with it they look better placed than other tags are.
-            level = RADIUS_HOLDS * (len(ratios) + 1) / len(ratios)  # The conformal quantile.
+            level = RADIUS_HOLDS * (count + 1) / count
             needed = np.quantile(np.log(ratios) / own["surveyed"].clip(0.01), level)
             table["radius_m"] *= np.exp(
                 np.clip(needed, np.log(_LEAST_SCALE), 0) * table["surveyed"]
             )
-        table["bearing_error_deg"] = (scale * table["bearing_error_deg"]).clip(
-            _LEAST_BEARING_ERROR_DEG, 90
-        )
 
 
 def _summary(cost: Floats, points: Floats, spacing_m: Floats, is_surveyed: Bools) -> Floats:
