@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from reader_ctl.codebooks.tracked_beams import STILL_ERROR_DB
 from reader_ctl.control.devices import Context
 from reader_ctl.control.rig.file import assemble, read_rig_file
 from reader_ctl.design.free_space import in_free_space
@@ -17,7 +18,6 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.units import Complexes, Floats, from_db, power
 
-_TRACKED_ERROR_DB = -48
 _PLACES = 8000  # A share is then known to about 0.004.
 
 
@@ -56,7 +56,7 @@ def tracked_channels(rig: str, scenario: Scenario, seed: int) -> Sounding:
     rng = np.random.default_rng([seed, 1])
 
     def estimated(true: Complexes) -> list[object]:
-        variance = from_db(_TRACKED_ERROR_DB) * power(true).mean(axis=1, keepdims=True)
+        variance = from_db(STILL_ERROR_DB) * power(true).mean(axis=1, keepdims=True)
         noise = rng.standard_normal((*true.shape, 2)) @ [1, 1j]
         return to_pairs(true + np.sqrt(variance / 2) * noise)
 
@@ -65,7 +65,7 @@ def tracked_channels(rig: str, scenario: Scenario, seed: int) -> Sounding:
         "frequency_mhz": scenario.array.frequency_mhz,
         "channels": estimated(users.comm),
         "sensing_channels": estimated(users.sensing) if scenario.array.analog else None,
-        "error_db": [_TRACKED_ERROR_DB] * len(scenario.users),
+        "error_db": [STILL_ERROR_DB] * len(scenario.users),
     }
     return Sounding.model_validate(found)
 
