@@ -1,7 +1,7 @@
 """What a codebook sends, as every prediction and map scores it."""
 
 from reader_ctl.codebooks.codebook import Codebook
-from reader_ctl.codebooks.tracked_beams import still_room_beams
+from reader_ctl.codebooks.tracked_beams import STILL_ERROR_DB, still_room_beams
 from reader_ctl.model.beams import Beams, to_pairs
 from reader_ctl.model.front_end import as_uploaded
 from reader_ctl.model.propagation import user_channels
@@ -12,7 +12,6 @@ TRACKED_NOTE = (
     "This codebook is scored with the beams that --track-users makes of it while nothing moves. "
     "Motion costs coverage; sweep it in a simulated room to see how much."
 )
-_TRACKED_ERROR_DB = -48  # What the mean of many pilots leaves of a still channel.
 
 
 def on_air(codebook: Codebook, scenario: Scenario | None = None) -> tuple[Scenario, Beams]:
@@ -27,7 +26,7 @@ def on_air(codebook: Codebook, scenario: Scenario | None = None) -> tuple[Scenar
         measured = {
             "frequency_mhz": scenario.array.frequency_mhz,
             "channels": to_pairs(user_channels(scenario)),
-            "error_db": [_TRACKED_ERROR_DB] * len(scenario.users),
+            "error_db": [STILL_ERROR_DB] * len(scenario.users),
         }
         scenario = scenario.with_sounding(Sounding.model_validate(measured))
     return scenario, still_room_beams(codebook, scenario)
