@@ -7,7 +7,7 @@ dwells. Both leave out the first second, and the tags' backscatter at the users.
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,11 @@ _BOLTZMANN = 1.380649e-23
 
 @dataclass(frozen=True)
 class Score:
+    """`served_by_paper` is with the paper's rule at the reader, which asks for 19 dB and not 10."""
+
     kept: float
     served: float
+    served_by_paper: float
 
 
 def _watts(dbm: float) -> float:
@@ -56,7 +59,7 @@ def _keeps(scenario: Scenario, users: Complexes, sensing: Complexes, comm: Compl
 
 
 def _reads(scenario: Scenario, tags: Complexes, sensing: Complexes, comm: Complexes) -> Bools:
-    """Which tags turn on and are heard. Pilots disturb them as the users' beams do."""
+    """(2, P) by the scenario's rule and the paper's. Pilots disturb as the users' beams do."""
     tag, reader = scenario.tag, scenario.reader
     gain = (np.abs(tags) ** 2).sum(axis=1)
     total_w = (np.abs(sensing) ** 2).sum() + (np.abs(comm) ** 2).sum()
@@ -69,9 +72,7 @@ def _reads(scenario: Scenario, tags: Complexes, sensing: Complexes, comm: Comple
     noise_w = _noise_w(scenario, reader.noise_figure_db)
     sinr = back * sensing_w / (back * (comm_w + _noise_w(scenario, tag.noise_figure_db)) + noise_w)
     least_w = _watts(reader.sensitivity_dbm)
-    least_sinr = (
-        least_w / noise_w if reader.min_sinr_db is None else 10 ** (reader.min_sinr_db / 10)
-    )
+    least_sinr = np.array([[10 ** ((reader.min_sinr_db or 0) / 10)], [least_w / noise_w]])
     return np.asarray(awake & (back * sensing_w >= least_w) & (sinr >= least_sinr))
 
 
@@ -90,26 +91,29 @@ def score(site: Site, book: Codebook, seconds: float, **settings: Any) -> Score:
     scenario, frequency_hz = book.scenario, book.scenario.array.frequency_mhz * 1e6
     room = Room(scenario, tags_at(site.points), RoomSettings(**site.room), 0)
     kept, read = [], []
+    tags = None
     for start_s, end_s, *beams in zip(
         *map(air.get, ("start_s", "end_s", "sensing", "comm")), strict=True
     ):
         times_s = np.linspace(start_s, end_s, round((end_s - start_s) / _STEP_S) + 1)
         kept.append(_keeps(scenario, room.user_channels(frequency_hz, times_s), *beams))
-        tags = room.paths(frequency_hz, at_s=(start_s + end_s) / 2).tags
+        if tags is None or site.room.get("people"):
+            tags = room.paths(frequency_hz, at_s=(start_s + end_s) / 2).tags
         read.append(_reads(scenario, tags, *beams) & kept[-1])
     late = air["start_s"] >= 1
-    by_sweep = np.reshape(read, (sweeps, len(book), -1)).any(axis=1).mean(axis=1)
+    by_sweep = np.reshape(read, (sweeps, len(book), 2, -1)).any(axis=1).mean(axis=2)
     return Score(
         float(np.average(kept, weights=late * (air["end_s"] - air["start_s"]))),
-        float(by_sweep[late[:: len(book)]].mean()),
+        *by_sweep[late[:: len(book)]].mean(axis=0).tolist(),
     )
 
 
 def _row(name: str, scores: list[Score]) -> None:
-    kept, served = np.array([(each.kept, each.served) for each in scores]).T
+    kept, served, by_paper = np.array([astuple(each) for each in scores]).T
     print(
-        f"{name:52} kept {kept.mean():.4f} (worst {kept.min():.3f})  "
-        f"served {served.mean():.3f} (worst {served.min():.3f})",
+        f"{name:30} kept {kept.mean():.4f} (worst {kept.min():.3f})  "
+        f"served {served.mean():.3f} (worst {served.min():.3f})  "
+        f"by the paper's rule {by_paper.mean():.3f}",
         flush=True,
     )
 
@@ -133,14 +137,8 @@ def warehouses(data: Path, folder: Path, seeds: int = SEEDS) -> None:
     rooms = {"warehouse.npz": 63, "warehouse-person.npz": 13, "warehouse-walk.npz": 14.4}
     for file, seconds in rooms.items():
         row(file, file, seconds, lambda book: book)
-        row("  with the paper's rule at the reader", file, seconds, _by_the_paper)
         if file != "warehouse.npz":
             row("  with 20 dB of cancellation", file, seconds, _cancelling)
-            row("  with both", file, seconds, lambda book: _cancelling(_by_the_paper(book)))
-
-
-def _by_the_paper(book: Codebook) -> Codebook:
-    return replace(book, scenario=book.scenario.changed(reader={"min_sinr_db": None}))
 
 
 def moving_box(seed: int, folder: Path) -> Site:

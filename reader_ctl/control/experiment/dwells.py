@@ -1,6 +1,8 @@
 """The dwell loops of calibrations and soundings, and how their dwells are numbered."""
 
+import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from reader_ctl.control.rig.interface import Rig
 from reader_ctl.model.beams import Beams
@@ -11,7 +13,8 @@ MAX_DWELLS = 10_000_000
 MAX_CALIBRATION_DWELLS = 10_000
 _MAX_SOUNDING_DWELLS, _SOUNDINGS = 2_000, 1_000_000
 _CODEWORDS_PER_UPLOAD = 128
-_PILOT_DWELL_S, _MOST_PILOT_DWELLS = 0.02, 25
+PILOT_DWELL_S = 0.02
+_MOST_PILOT_DWELLS = 25
 """A user that gives no pilots in half a second is out of reach."""
 
 
@@ -23,26 +26,27 @@ def first_sounding_dwell(sounding: int) -> int:
     return 2 * MAX_DWELLS + sounding % _SOUNDINGS * _MAX_SOUNDING_DWELLS
 
 
+def pilots_since(dwell: DwellLog, time_s: float) -> DwellLog:
+    """Without those sent before an upload or a retune, which may still be on their way."""
+    fresh = (tuple(pilot for pilot in own if pilot.time_s >= time_s) for own in dwell.pilots)
+    return replace(dwell, pilots=tuple(fresh))
+
+
 def listen_for_pilots(
     rig: Rig, codeword: int, wanted: list[int], sounding: int
 ) -> Iterator[DwellLog]:
     """Sounding dwells on one codeword, until each user has its `wanted` pilots, or time is up."""
     missing = list(wanted)
+    began_s = math.inf
     for number in range(_MOST_PILOT_DWELLS):
-        dwell = rig.dwell(first_sounding_dwell(sounding) + number, codeword, _PILOT_DWELL_S, True)
+        dwell = rig.dwell(first_sounding_dwell(sounding) + number, codeword, PILOT_DWELL_S, True)
+        began_s = min(began_s, dwell.start_s)
+        dwell = pilots_since(dwell, began_s)
         yield dwell
         for user, pilots in enumerate(dwell.pilots[: len(wanted)]):
             missing[user] -= len(pilots)
         if max(missing) <= 0:
             return
-
-
-def dwell_on(
-    rig: Rig, codewords: range, first: int, dwell_s: float, sounding: bool = False
-) -> Iterator[DwellLog]:
-    """One dwell on each of these uploaded codewords. Codeword 0 has the dwell number `first`."""
-    for codeword in codewords:
-        yield rig.dwell(first + codeword, codeword, dwell_s, sounding)
 
 
 def measure_with(
@@ -60,7 +64,8 @@ def measure_with(
     for start in range(0, len(beams), _CODEWORDS_PER_UPLOAD):
         batch = beams.take(slice(start, start + _CODEWORDS_PER_UPLOAD))
         made.append(rig.upload(batch, frequency_mhz * 1e6))
-        for log in dwell_on(rig, range(len(batch)), first + start, dwell_s, sounding):
+        for codeword in range(len(batch)):
+            log = rig.dwell(first + start + codeword, codeword, dwell_s, sounding)
             logs.append(log)
             on_dwell(log)
     rig.mute()

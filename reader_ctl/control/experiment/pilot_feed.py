@@ -7,7 +7,7 @@ import numpy as np
 
 from reader_ctl.codebooks.tracked_beams import Forecast
 from reader_ctl.control.experiment.connection import Connection
-from reader_ctl.control.experiment.dwells import listen_for_pilots
+from reader_ctl.control.experiment.dwells import listen_for_pilots, pilots_since
 from reader_ctl.control.experiment.predictor import ChannelPredictor, Prediction
 from reader_ctl.control.experiment.uploads import Uploaded
 from reader_ctl.model.units import Bools, Complexes
@@ -30,6 +30,7 @@ class PilotFeed:
         self._conditions: dict[str, float] = {}
         self._correction: Complexes | None = None
         self._arrived_s = np.zeros(0)
+        self._valid_from_s = np.inf
         self._last_end_s = 0.0
         self._returned_at = 0.0
         self._due_s = 0.0
@@ -50,6 +51,7 @@ class PilotFeed:
                 ChannelPredictor(array.elements, array.frequency_mhz * 1e6) for _ in scenario.users
             ]
             self._arrived_s = np.full(len(scenario.users), -np.inf)
+            self._valid_from_s = np.inf
             self._correction = calibration.correction() if calibration else None
         elif self._connection.info.origin == "simulated":  # Its uploads take no time.
             return
@@ -59,6 +61,7 @@ class PilotFeed:
         for dwell in listen_for_pilots(
             rig, codeword, [_FIRST_PILOTS] * len(scenario.users), number
         ):
+            self._valid_from_s = min(self._valid_from_s, dwell.start_s)
             self._take(dwell)
 
     def forecast(self, number: int, dwell_s: float) -> tuple[Forecast, Bools]:
@@ -92,6 +95,7 @@ class PilotFeed:
     def _take(self, dwell: DwellLog) -> None:
         self._returned_at = time.monotonic()
         self._last_end_s = dwell.end_s
+        dwell = pilots_since(dwell, self._valid_from_s)
         for user, (predictor, pilots) in enumerate(
             zip(self._predictors, dwell.pilots, strict=False)
         ):

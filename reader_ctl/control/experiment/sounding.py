@@ -26,6 +26,7 @@ from reader_ctl.control.experiment.conditions import (
     check_calibration,
 )
 from reader_ctl.control.experiment.dwells import (
+    PILOT_DWELL_S,
     first_sounding_dwell,
     listen_for_pilots,
     measure_with,
@@ -184,8 +185,8 @@ class Sounded:
 
     def file(self) -> SoundingFile:
         """Raises unless every user was heard."""
-        for message in self.failures.values():
-            raise SoundingError(message)
+        if self.failures:
+            raise SoundingError(self.failures[min(self.failures)])
         two_paths = self.channels.shape[1] > 1
         return SoundingFile.model_validate(
             {
@@ -220,12 +221,12 @@ class Sounder:
 
     def check_probes(self, scenario: Scenario, calibration: Calibration | None) -> None:
         """Send one codeword, and refuse a rig on which some user has no probe or no beam."""
-        if not self._uses_pilots(scenario):
-            for user in self._try_probes(scenario, calibration)[1]:
-                raise InputError(
-                    f"the users cannot be sounded or tracked: no probe reports on user {user}; "
-                    "name one for each user under [[probes]] in the rig file"
-                )
+        _, silent = self._try_probes(scenario, calibration)
+        if silent:
+            raise InputError(
+                f"the users cannot be sounded or tracked: no probe reports on user {silent[0]}; "
+                "name one for each user under [[probes]] in the rig file"
+            )
 
     def _try_probes(
         self, scenario: Scenario, calibration: Calibration | None
@@ -237,7 +238,8 @@ class Sounder:
             raise InputError("the users cannot be sounded or tracked: this rig sends them no beams")
         users = range(len(scenario.users))
         direct = tuple(_entry(heard.receptions, user) is not None for user in users)
-        silent = [u for u in users if not direct[u] and _entry(heard.user_sinr_db, u) is None]
+        reports = heard.receptions, heard.user_sinr_db, tuple(p or None for p in heard.pilots)
+        silent = [user for user in users if all(_entry(of, user) is None for of in reports)]
         if not silent:
             self._gives_amplitudes = direct
         return direct, silent
@@ -391,7 +393,9 @@ def _averaged(pilots: list[Pilot], user: int) -> Estimate:
 
 
 def _dwell_s(info: RigInfo) -> float:
-    return _DWELL_BESIDE_READER_S if info.separate_comm else _DWELL_S
+    if info.separate_comm:
+        return _DWELL_BESIDE_READER_S
+    return PILOT_DWELL_S if info.gives_pilots else _DWELL_S
 
 
 def _entry(values: tuple[T | None, ...], user: int) -> T | None:
