@@ -14,9 +14,6 @@ from reader_ctl.runs.records import DwellLog
 _REQUESTS = 10
 _PORT_DWELL_S = 0.25
 """Longer than any pause between bursts that is known."""
-_BRIEF_DWELL_S = 0.05
-_BRIEF_DWELLS = 4
-"""All that fits on one channel where the rules demand hopping, and the reader doesn't hop."""
 _RHYTHM_DWELL_S = 1.0
 _RHYTHM_DWELLS = 2
 _TRIED_DWELLS_MS = (10, 20, 50, 100, 150, 250)
@@ -81,12 +78,11 @@ class ReaderBenchTest(BenchTested):
             )
             return log
 
-        is_brief = values["brief"] = bool(info.limits and info.limits.hopping and not info.hops)
         ports = values["ports"] = {}
-        for codeword, name in enumerate(names[:_BRIEF_DWELLS] if is_brief else names):
-            ports[name] = _heard(dwell(codeword, _BRIEF_DWELL_S if is_brief else _PORT_DWELL_S))
+        for codeword, name in enumerate(names):
+            ports[name] = _heard(dwell(codeword, _PORT_DWELL_S))
         best = max(ports, key=lambda name: (ports[name]["tags"], ports[name]["reads"]))
-        if is_brief or not ports[best]["reads"]:
+        if not ports[best]["reads"]:
             return
         codeword = names.index(best)
         if self.reports_every_read:
@@ -130,7 +126,8 @@ class ReaderBenchTest(BenchTested):
             figures["longest_gap_ms"] = round(max(gaps_ms), 1)
         trusted_ms = _trusted_ms(values.get("trials", []), pause_ms)
         figures["shortest_dwell_ms"] = trusted_ms
-        faults, settings = [], {}
+        faults = []
+        settings = {}
         usual_ms = max(_USUAL_DWELL_MS, values["set_shortest_ms"])
         if trusted_ms and trusted_ms > usual_ms:
             settings["shortest_dwell_ms"] = trusted_ms
@@ -177,11 +174,6 @@ def _notes(values: dict[str, Any], figures: dict[str, Any]) -> list[str]:
         notes.append(
             f"No tag was read on {', '.join(silent)}. If one lay 1 m in front of it, check the "
             "cable and the antenna."
-        )
-    if values["brief"]:
-        notes.append(
-            "The limits demand hopping and the reader doesn't hop, so there was no air time to "
-            "test its rhythm. Set reader.hop = true."
         )
     if values.get("trials") and figures["shortest_dwell_ms"] is None:
         notes.append(

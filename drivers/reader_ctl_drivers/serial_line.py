@@ -63,7 +63,8 @@ class Deframer:
         stream has `stalled` does a valid frame further on show that its start was noise.
         """
         held, framing = self._held, self.framing
-        at, unfinished = held.find(framing.start), len(held)
+        at = held.find(framing.start)
+        unfinished = len(held)
         while at >= 0:
             header = bytes(held[at : at + framing.header_bytes])
             size = framing.size(header) if len(header) == framing.header_bytes else len(held) + 1

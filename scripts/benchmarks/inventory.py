@@ -123,7 +123,7 @@ def on_the_simulator(counts: tuple[int, ...] = COUNTS, seeds: int = SEEDS) -> No
             show(name, results, SimSettings().link(), len(book))
 
 
-def through_llrp(counts: tuple[int, ...] = (20, 100, 600, 5000)) -> None:
+def through_llrp(counts: tuple[int, ...] = (20, 600, 5000)) -> None:
     """In real time, so with one seed. In the European band the reader keeps to one channel."""
     scenario = load_scenario("four-ports").changed(array={"frequency_mhz": 866.3})
     book = design_codebook(scenario, "ports")

@@ -32,7 +32,7 @@ def time_reading(ports: bool, powers: tuple[float, ...], sweeps: int = 20) -> st
         run = load_run(path)
     dwells = run.dwells
     share = len(dwells) * DWELL_MS / 1e3 / (dwells.end_s.max() - dwells.start_s.min())
-    placed = run.reads.dropna(subset="dwell")
+    placed = run.reads.query("dwell >= 0")
     beams = placed.epc.map(lambda epc: int(epc, 16)).to_numpy()
     misplaced = (beams != dwells.codeword[placed.dwell].to_numpy()).sum()
     return (

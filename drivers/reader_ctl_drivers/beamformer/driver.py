@@ -124,7 +124,8 @@ class Beamformer(Device[BeamformerSettings], FrontEnd):
         if self._line:
             self._heartbeat.stop()
             self._line.close()
-        self._line, self._on_air = None, False
+        self._line = None
+        self._on_air = False
 
     def _require(self, elements: int, frequency_mhz: float) -> None:
         if not self.profile.covers(frequency_mhz):

@@ -152,7 +152,8 @@ class Carrier:
 
     def take(self) -> list[Reply]:
         """The replies since the last call."""
-        now_s, replies = time.monotonic(), []
+        now_s = time.monotonic()
+        replies = []
         while not self.is_over:
             segment = self._segment = self._segment or _Segment(
                 self._air, self.interrogation, self._done_s
@@ -181,7 +182,8 @@ class _Segment:
         self._start_s = start_s
         self._is_reading, self.latest_end_s = interrogation.stretch(start_s)
         self._number = air.segments = air.segments + 1
-        room, channel_khz = air.room, next(interrogation.channels_khz)
+        room = air.room
+        channel_khz = next(interrogation.channels_khz)
         gains = air.gains_at(start_s, interrogation.antenna)
         self._tags = room.illuminate(
             gains * math.sqrt(watts(interrogation.power_dbm)),

@@ -66,7 +66,8 @@ def analog_rig(kind: str, emulation: Emulation) -> Iterator[VirtualRig]:
             return port
 
         tables: Tables = {"limits": dict(_LIMITS)}
-        devices, sdr = [], None
+        devices = []
+        sdr = None
         if emulation.comm:
             settings = validate(BenchSettings, dict(emulation.bench), "the emulated bench")
             bench = fmcomms5.bench(
@@ -125,7 +126,8 @@ def _llrp_reader(
     hops = air.room.scenario.array.frequency_mhz > 890
     make = next((make for make in MAKES if faults.holds(make)), "impinj")
     model = ReaderModel(hops, air.seed, max(air.ports or [2]), make)
-    tls, secure = None, {}
+    tls = None
+    secure = {}
     if faults.holds("tls") or faults.holds("rsa-tls"):
         tls, secure["fingerprint"] = self_signed(folder / "reader.pem", faults.holds("rsa-tls"))
     server = llrp.VirtualLlrpReader(model, air, faults, off, tls)

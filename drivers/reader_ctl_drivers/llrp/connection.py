@@ -91,7 +91,8 @@ class Connection:
         """A refusal is tried once more, and one for being busy until the timeout."""
         with suppress(Refused):
             return self._request_once(name, fields)
-        give_up_s, pause_s = time.monotonic() + self.timeout_s, _FIRST_PAUSE_S
+        give_up_s = time.monotonic() + self.timeout_s
+        pause_s = _FIRST_PAUSE_S
         while True:
             try:
                 return self._request_once(name, fields)
@@ -205,7 +206,8 @@ class Connection:
 
 
 def _active_rospecs(parameters: bytes) -> set[int]:
-    active, at = set(), 0
+    active = set()
+    at = 0
     while at + 10 <= len(parameters):
         kind, size, number, _, state = struct.unpack_from(">HHIBB", parameters, at)
         if (kind, state) == (_ROSPEC, _ACTIVE):

@@ -30,6 +30,7 @@ from reader_ctl_drivers.llrp.codec import message_class
 from reader_ctl_drivers.llrp.connection import Connection, Fields, Refused
 from reader_ctl_drivers.llrp.dwells import Dwells, UntimedPorts
 from reader_ctl_drivers.llrp.events import Events
+from reader_ctl_drivers.llrp.greeting import await_greeting
 from reader_ctl_drivers.llrp.inventory import AiSpec, Inventory
 from reader_ctl_drivers.llrp.reports import Reports
 from reader_ctl_drivers.llrp.rospecs import ALL, RoSpecs
@@ -75,7 +76,11 @@ class LlrpReader(Device[LlrpSettings], TagReader, ReaderBenchTest):
         self.close()
         settings = self.settings
         self._events = Events(settings.check_antenna, self._warn)
-        link = self._connect()
+        message_class()  # A missing library is told before the reader is touched.
+        self._reports = Reports(self._events, self.clock)
+        socket = transport.connect(settings, self.folder)
+        link = self._link = Connection(socket, self._name, settings.timeout_s, self._reports.take)
+        await_greeting(link, self._events, settings)
         self._timer = DwellTimer(link, self._events, self._reports, self._warn)
         # Some readers refuse these when there is nothing to delete. A leftover AccessSpec would
         # write to the tags that we read.
@@ -144,32 +149,6 @@ class LlrpReader(Device[LlrpSettings], TagReader, ReaderBenchTest):
 
     def traits(self) -> ReaderTraits:
         return self._traits
-
-    def _connect(self) -> Connection:
-        settings, events = self.settings, self._events
-        message_class()  # A missing library is told before the reader is touched.
-        reports = self._reports = Reports(events, self.clock)
-        socket = transport.connect(settings, self.folder)
-        link = self._link = Connection(socket, self._name, settings.timeout_s, reports.take)
-        try:
-            link.await_(lambda: bool(events.greeting), "the connection")
-        except DeviceError as error:
-            # A TLS server waits for the client to speak first, and an LLRP client for the reader.
-            may_be_tls = not settings.tls and link.may_be_tls
-            if may_be_tls and (offered := transport.offered_fingerprint(settings)):
-                raise DeviceError(
-                    f"{self._name} expects TLS, and the rig file asks for plain LLRP. Name its "
-                    f"authority in reader.ca_file, or {transport.how_to_pin(offered)}"
-                ) from error
-            raise
-        if events.greeting != "Success":
-            link.close()
-            if "already exists)" in events.greeting and "other than" not in events.greeting:
-                raise DeviceError(
-                    f"another client holds {self._name}; close that program, or restart the reader"
-                )
-            raise DeviceError(f"{self._name} turned the connection down; restart it")
-        return link
 
     def _identify(self, link: Connection) -> None:
         fields = link.request("GET_READER_CAPABILITIES", RequestedData=ALL)
@@ -319,7 +298,8 @@ class LlrpReader(Device[LlrpSettings], TagReader, ReaderBenchTest):
             else:
                 self.spans_s = self._dwells.spans_s(dwell.parts, reads)
                 return reads
-        reads, spans_s = [], []
+        reads = []
+        spans_s = []
         for part in dwell.parts:
             start_s = self.clock.now_s()
             reads += self.read(part)

@@ -79,7 +79,9 @@ class Dwells:
             else:
                 rospecs.delete()
             spare_s = (dwell.latest_end_s or math.inf) - self._clock.now_s()
-            timer.await_late_reports(window, spare_s / 2)
+            # An inventory's empty dwells are many, and later ones collect their reports.
+            if reports.count or not dwell.singulation.quiet_s:
+                timer.await_late_reports(window, spare_s / 2)
             timer.raise_trouble()
         except BaseException:
             window.dwells = {}  # They will be tried again under the same numbers.
@@ -89,7 +91,8 @@ class Dwells:
             self._carrier_on.clear()
             window.close(time.monotonic(), progress.ended, ran=bool(progress.running_s))
         self._span_s = window.on_air_s()
-        reads, reports.reads = reports.reads, []
+        reads = reports.reads
+        reports.reads = []
         return reads
 
     def _can_tell_runs_apart(self) -> bool:

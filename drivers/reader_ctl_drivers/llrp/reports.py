@@ -44,7 +44,8 @@ class Reports:
         events, progress = self._events, self._events.progress
         greeted, announced, ended = events.greeting, progress.announced, progress.ended
         events.take(event)
-        reader_s, now_s = messages.event_time_s(event), time.monotonic()
+        reader_s = messages.event_time_s(event)
+        now_s = time.monotonic()
         if events.greeting != greeted and reader_s is not None:
             self.placement.synchronise(self._connecting_s, reader_s)
         if progress.announced != announced and reader_s is not None:
@@ -53,7 +54,8 @@ class Reports:
             self.placement.ended(progress.rospec, reader_s, now_s)
 
     def _sighting(self, tag: messages.Sighting) -> None:
-        progress, now_s = self._events.progress, time.monotonic()
+        progress = self._events.progress
+        now_s = time.monotonic()
         window = self.placement.window_of(tag.rospec, tag.reader_s, now_s)
         if tag.rospec == progress.rospec and window is self.placement.latest:
             progress.is_running()

@@ -37,7 +37,7 @@ class DwellTimer:
         self._reports = reports
         self._warn = warn
         self.start_latency_s = self.stop_latency_s = 0.0
-        self._first_report_wait_s = link.timeout_s / 6
+        self._first_report_wait_s = link.timeout_s / 6  # Halved each time: a third in all.
 
     def start(self) -> None:
         """Returns once the radio runs."""
@@ -144,7 +144,8 @@ class DwellTimer:
         link, reports, progress = self._link, self._reports, self._events.progress
         if not progress.ended:
             return
-        give_up_s, count = time.monotonic() + min(most_s, link.timeout_s), reports.count
+        give_up_s = time.monotonic() + min(most_s, link.timeout_s)
+        count = reports.count
         if not count:
             link.listen(min(self._first_report_wait_s, most_s), lambda: reports.count > 0)
             self._first_report_wait_s /= 2
@@ -160,7 +161,8 @@ class DwellTimer:
         window.shows_lateness = reports.count > count
 
     def raise_trouble(self) -> None:
-        trouble, self._events.trouble = self._events.trouble, ""
+        trouble = self._events.trouble
+        self._events.trouble = ""
         if trouble:
             raise DeviceError(f"{self._link.name} {trouble}")
 

@@ -23,7 +23,8 @@ def connect(settings: LlrpSettings, folder: Path) -> socket.socket:
     """Nothing is sent to a reader that fails its check."""
     if not settings.tls:
         return _tcp(settings)
-    name, context = name_of(settings), _verifying(settings, folder)
+    name = name_of(settings)
+    context = _verifying(settings, folder)
     try:
         secure = _handshake(settings, context)
     except ssl.SSLCertVerificationError as error:

@@ -20,7 +20,9 @@ class Module:
     def __init__(
         self, settings: SerialSettings, variant: str, on_tag: Callable[[str, float], None]
     ) -> None:
-        self._variant, self._on_tag, self._warn = protocol.VARIANTS[variant], on_tag, WarnOnce()
+        self._variant = protocol.VARIANTS[variant]
+        self._on_tag = on_tag
+        self._warn = WarnOnce()
         self.line = SerialLine(settings, self._variant.framing, f"{variant.upper()} module")
         self.name = self.line.name
 
@@ -83,5 +85,6 @@ class Module:
                 self._warn(f"{self.name} left out a tag with no EPC, or whose CRC fails")
 
     def _refused(self, op: Op, error: bytes) -> Refused:
-        doing, cause = op.name.lower().replace("_", " "), int.from_bytes(error[:1])
+        doing = op.name.lower().replace("_", " ")
+        cause = int.from_bytes(error[:1])
         return Refused(f"{self.name} could not {doing}: {protocol.explain(cause)}")

@@ -163,7 +163,8 @@ class Inventory:
 
     def _fetch(self, count: int | None) -> list[protocol.TagRecord]:
         """Without a count, all that the buffer holds."""
-        module, request = self._module, protocol.METADATA.to_bytes(2) + b"\x00"
+        module = self._module
+        request = protocol.METADATA.to_bytes(2) + b"\x00"
         records: list[protocol.TagRecord] = []
         while len(records) < min(_MAX_BUFFER_TAGS, math.inf if count is None else count):
             data = module.ask(

@@ -29,8 +29,8 @@ _REFRESH_DWELL_S = 0.003
 """Tags power up within 1.5 ms, which renews their flags."""
 _LONGEST_PASS_S = 1.9
 """Gen2 promises that session 2 outlasts 2 s without power."""
-_LEAST_READING_SHARE = 4
-"""A pass reads this many times as long as it renews flags, even if that makes it too long."""
+_LEAST_READING_SHARE = 12
+"""A pass reads this many times as long as it renews flags, even if a few then lapse."""
 _HASTY = 1.5
 """A stay goes on if it called for this many times the silence that ended it."""
 _PATIENCE = 2

@@ -24,6 +24,7 @@ from reader_ctl.model.link import Links
 from reader_ctl.model.tags import scatter_tags, tag_points
 from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.emulators.analog import analog_rig
+from reader_ctl_drivers.llrp.connection import Connection
 from reader_ctl_drivers.llrp.driver import LlrpReader
 
 KINDS = ["llrp", "mercury"]
@@ -188,3 +189,32 @@ def test_the_emulator_refuses_ports_that_do_not_fit(kind, changes, complaint):
     given = {"scenario": BUTLER, "tags": (), "ports": design_codebook(BUTLER, "dft")} | changes
     with pytest.raises(InputError, match=complaint), analog_rig(kind, Emulation(**given)):
         pass
+
+
+@pytest.mark.heavy
+def test_a_slow_reader_that_does_not_time_its_ports_gets_them_one_by_one(
+    tmp_path, monkeypatch, caplog
+):
+    """llrpkit's emulator runs all of a ROSpec's ports at once, and for ever."""
+    monkeypatch.setattr(Connection, "is_slow", True)
+    tags = [EmulatedTag(bytes([port]) * 12, (port,)) for port in (1, 2, 3, 4)]
+
+    def use(port):
+        rig = write_toml(
+            tmp_path / "rig.toml",
+            limits={"region": "fcc-902"},
+            front_end={"driver": "ports", "antennas": [1, 2, 3, 4]},
+            reader={"driver": "llrp", "host": "127.0.0.1", "port": port},
+        )
+        book = design_codebook(ROOM, "ports")
+        sweep(book, tmp_path / "run.db", rig=rig, sweeps=2, dwell_ms=100, transmit=True)
+
+    async def serve():
+        async with LLRPEmulator(host="127.0.0.1", tags=tags, reads_per_sec=400) as other:
+            await asyncio.to_thread(use, other.port)
+
+    asyncio.run(serve())
+    reads = load_run(tmp_path / "run.db").reads.query("dwell >= 0")
+    assert "does not time a sweep of ports" in caplog.text
+    assert set(reads.dwell) == set(range(8))
+    assert (reads.antenna == 1 + reads.dwell % 4).all()

@@ -31,7 +31,8 @@ class Part:
     """A phase shifter or attenuator: it takes the last bits on the bus when its latch rises."""
 
     def __init__(self, layout: str, gains: Complexes) -> None:
-        self._layout, self._gains = layout.split()[::-1], gains.tolist()
+        self._layout = layout.split()[::-1]
+        self._gains = gains.tolist()
         self.gain: complex = self._gains[0]
 
     def latch(self, bus: int) -> None:
@@ -49,7 +50,9 @@ class VirtualBoard:
     """Only wiring.py is changed, as a lab would, to give the board its number of elements."""
 
     def __init__(self, port: SerialPort, profile: BoardProfile, air: Air, faults: Faults) -> None:
-        self._port, self._air, self._faults = port, air, faults
+        self._port = port
+        self._air = air
+        self._faults = faults
         self._elements = air.room.scenario.array.elements
         phases, losses = state_gains(profile.states)
         self._parts = [
@@ -57,7 +60,8 @@ class VirtualBoard:
             for _ in range(self._elements)
             for part in (Part(profile.words.phase, phases), Part(profile.words.attenuation, losses))
         ]
-        self._bus, self._levels = 0, dict[int, int]()
+        self._bus = 0
+        self._levels = dict[int, int]()
         self._received: deque[int] = deque()
 
     def run(self) -> None:
@@ -102,10 +106,13 @@ class VirtualBoard:
         drive = self._drive
 
         class Pin:
-            IN, OUT, PULL_UP = 0, 1, 1
+            IN = 0
+            OUT = 1
+            PULL_UP = 1
 
             def __init__(self, number: int, mode: int = IN, pull: int = 0, value: int = 0) -> None:
-                self._number, self._pulled = number, pull
+                self._number = number
+                self._pulled = pull
                 if mode == self.OUT:
                     drive(number, value)
 
@@ -148,7 +155,8 @@ class VirtualBoard:
 
 def _execute(file: str, name: str, modules: dict[str, Any]) -> Any:
     """Run one of the firmware's files, which can import `modules` and nothing else."""
-    module, path = ModuleType(name), FIRMWARE / f"{file}.py"
+    module = ModuleType(name)
+    path = FIRMWARE / f"{file}.py"
     vars(module)["__builtins__"] = vars(builtins) | {"__import__": lambda name, *_: modules[name]}
     exec(compile(path.read_bytes(), path, "exec"), vars(module))
     return module

@@ -256,7 +256,8 @@ def _prefix(parsed: Parsed, is_aware: bool) -> str:
 
 def _mode_entry(mode: int) -> bytes:
     link = _MODES[mode]
-    tari_ns, rate_bps = round(link.tari_s * 1e9), round(link.blf_hz / link.miller)
+    tari_ns = round(link.tari_s * 1e9)
+    rate_bps = round(link.blf_hz / link.miller)
     mask = 3 if mode == _DENSE_MODE else 2
     shape = (0x80, link.miller.bit_length() - 1, 0, mask, rate_bps, round(1e3 * link.data1_taris))
     return pack(P.MODE_ENTRY, "IBBBBIIIII", mode, *shape, tari_ns, tari_ns, 0)

@@ -32,6 +32,7 @@ FAULTS = (
 _YEAR_2000_S = 946_684_800
 _ROSPEC_EVENTS, _EXCEPTION_EVENTS, _ANTENNA_EVENTS = 2, 4, 8
 _STARTED, _ENDED = 0, 1
+_DISABLED, _INACTIVE, _ACTIVE = 0, 1, 2
 _ACCEPTED, _TAKEN, _ANOTHER_ATTEMPT = 0, 2, 4
 _ENABLE_EXTENSIONS = struct.pack(">IB", wire.IMPINJ, 21)
 
@@ -178,7 +179,8 @@ class VirtualLlrpReader:
     def _answer(self, kind_and_version: int, message_id: int, body: bytes) -> None:
         version, kind = divmod(kind_and_version, 1 << 10)
         # The response goes before the reports and events that the request sets off.
-        at, reply_kind = len(self._outgoing), kind + 10
+        at = len(self._outgoing)
+        reply_kind = kind + 10
         try:
             if version != 1:
                 raise Refusal("only LLRP 1.0.1 is supported", wire.UNSUPPORTED_VERSION)
@@ -191,7 +193,8 @@ class VirtualLlrpReader:
                 reply_kind = kind
                 reply = struct.pack(">IB", wire.IMPINJ, 22) + wire.status()
             elif kind == Message.CLOSE:
-                reply_kind, reply = Message.CLOSE_RESPONSE, wire.status()
+                reply_kind = Message.CLOSE_RESPONSE
+                reply = wire.status()
             else:
                 reply = wire.status() + self._obey(kind, body)
         except struct.error:
@@ -217,7 +220,8 @@ class VirtualLlrpReader:
         if kind == Message.GET_ROSPECS:
             if not (spec := self._spec):
                 return b""
-            return pack(P.ROSPEC, "IBB", spec.number, 0, spec.enabled + (self._on_air is spec))
+            state = _ACTIVE if self._on_air is spec else _INACTIVE if spec.enabled else _DISABLED
+            return pack(P.ROSPEC, "IBB", spec.number, 0, state)
         if kind == Message.SET_CONFIG:
             if struct.unpack_from("B", body)[0] & 0x80:
                 self._reset_configuration()
@@ -347,7 +351,8 @@ class VirtualLlrpReader:
             self._notify(_ROSPEC_EVENTS, pack(P.ROSPEC_EVENT, "BII", change, spec.number, 0))
 
     def _report(self, replies: list[Reply]) -> None:
-        spec, with_id = self._on_air, not self._faults.holds("no-rospec-id")
+        spec = self._on_air
+        with_id = not self._faults.holds("no-rospec-id")
         assert spec is not None
         aispec = self._aispecs[0]
         port = aispec.interrogation.antenna + (1 if self._faults.holds("wrong-antenna") else 0)

@@ -182,7 +182,8 @@ def parse(data: bytes, extensions: int | None) -> Parsed:
         if number not in _FIELDS:
             raise Refusal(f"parameter {number} is not supported")
         fields = struct.Struct(">" + _FIELDS[P(number)])
-        values, rest = fields.unpack_from(body), body[fields.size :]
+        values = fields.unpack_from(body)
+        rest = body[fields.size :]
         pending.append(data[size:])
         if number == P.AISPEC:
             values += (parse(rest, extensions),)

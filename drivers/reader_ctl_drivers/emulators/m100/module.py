@@ -125,7 +125,8 @@ class VirtualM100:
 
     def _set(self, op: int, size: int, value: int) -> bool:
         if (op, size) == (Op.SET_REGION, 1) and value in _CHANNELS_KHZ:
-            self._region, self._channel = value, 0
+            self._region = value
+            self._channel = 0
         elif (op, size) == (Op.SET_CHANNEL, 1) and value < len(_CHANNELS_KHZ[self._region]):
             self._channel = value
         elif (op, size) == (Op.SET_HOPPING, 1) and value in (0x00, 0xFF):
@@ -145,7 +146,8 @@ class VirtualM100:
         return True
 
     def _interrogation(self) -> Interrogation:
-        band, session = _CHANNELS_KHZ[self._region], self._query >> 8 & 3
+        band = _CHANNELS_KHZ[self._region]
+        session = self._query >> 8 & 3
         channels_khz = [band[self._channel]]
         if self._hopping:
             allowed = [khz for at, khz in enumerate(band) if at in self._hop_list] or band

@@ -99,7 +99,8 @@ class VirtualMercury:
         self._stream: Carrier | None = None
         self._test_carrier: Carrier | None = None
         if faults.holds("streaming"):
-            self._booted, self._stream = True, air.switch_on(self._interrogation(1))
+            self._booted = True
+            self._stream = air.switch_on(self._interrogation(1))
 
     def run(self) -> None:
         while True:
@@ -118,12 +119,14 @@ class VirtualMercury:
             return data
         if time.monotonic() - self._idle_since_s > _DOZES_AFTER_S:
             self._lost_bytes = _WAKING_BYTES
-        lost, self._idle_since_s = self._lost_bytes, time.monotonic()
+        lost = self._lost_bytes
+        self._idle_since_s = time.monotonic()
         self._lost_bytes = max(lost - len(data), 0)
         return data[lost:]
 
     def _set_hop_table(self, channels_khz: list[int]) -> None:
-        self._hop_table, self._channels_khz = channels_khz, itertools.cycle(channels_khz)
+        self._hop_table = channels_khz
+        self._channels_khz = itertools.cycle(channels_khz)
 
     def _answer(self, op: int, data: bytes) -> None:
         if self._stream and op != Op.STOP_STREAMING:
@@ -140,7 +143,7 @@ class VirtualMercury:
     def _obey(self, op: int, data: bytes) -> bytes:
         if op in (Op.GET_VERSION, Op.START_FIRMWARE):
             self._booted |= op == Op.START_FIRMWARE
-            return struct.pack(">5I", 0, self._model << 24, 0, 0, 0x10 * self._booted)
+            return struct.pack(">5I", 0, self._model << 24, 0, 0, 0x10 if self._booted else 0)
         _require(self._booted, 0x0101)
         if op == Op.READ_TAGS:
             return self._read(data)
@@ -200,7 +203,8 @@ class VirtualMercury:
         elif op == Op.SET_ANTENNA:
             self._set_antenna(data)
         elif op == Op.SET_POWER:
-            (centi_dbm,), (least, most) = struct.unpack(">h", data), self._centi_dbm_range
+            (centi_dbm,) = struct.unpack(">h", data)
+            (least, most) = self._centi_dbm_range
             _require(centi_dbm <= most, 0x0103)
             _require(centi_dbm >= least, 0x0106)
             self._centi_dbm = min(max(50 * round(centi_dbm / 50), least), most)
@@ -273,7 +277,8 @@ class VirtualMercury:
 
     def _store(self, replies: list[Reply], port: int, start_s: float) -> int:
         """Returns how many records it added to the buffer."""
-        faults, before = self._faults, len(self._buffer)
+        faults = self._faults
+        before = len(self._buffer)
         wrong_ms = 14_000 if faults.holds("wrong-clock") else 0
         antenna = port if self._is_m7e else 0x11 * (port % 16)
         tags: dict[bytes | Reply, list[Reply]] = {}
