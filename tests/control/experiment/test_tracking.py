@@ -1,5 +1,8 @@
 """Following users who move, on channels that no design saw."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 
@@ -22,6 +25,9 @@ from reader_ctl import (
     report,
     sweep,
 )
+from reader_ctl.cli import watch
+from reader_ctl.control.remote.live import Publisher
+from reader_ctl.control.remote.watching import Watched
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.front_end import peak_eirp_w
 from reader_ctl.model.geometry import polar_points
@@ -262,3 +268,18 @@ def test_a_user_without_a_probe_is_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="no probe reports on user 0"):
         sweep(BOOK, tmp_path / "r.db", rig=simulator(tmp_path, {"probe": "sinr"}), track_users=True)
     assert not (tmp_path / "r.db").exists()
+
+
+def test_watch_shows_the_sinr_and_the_margin_in_time(tmp_path, monkeypatch):
+    state = Watched()
+    monkeypatch.setattr(
+        Publisher,
+        "_send",
+        lambda self, kind, body: state.take(json.loads(json.dumps({"type": kind, **body}))),
+    )
+    run = tracked(tmp_path, fading(tmp_path, 140), sweeps=8, publish="0")
+    given_up, kept = run.given_up.sum(), (run.user_sinr_db >= 10).sum()
+    assert state.summary()["dwells_given_up"] == [given_up]
+    view = watch._view(state, "")
+    assert f"kept in {kept} of 32 dwells, given up in {given_up}" in view
+    assert re.search(r"SINR +[▁-█]+!+ +!*[▁-█]+\n +margin +[▁-█]", view), view
