@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-import psutil  # type: ignore[import-untyped]
+import psutil
 
 from paper.single_tag import ANGLES_DEG, ELEMENTS, USER_SINRS_DB, reader_limited_from_m, variant
 from reader_ctl.codebooks.codebook import Codebook, load_codebook

@@ -52,7 +52,7 @@ class Layout:
 def draw_curves(layout: Layout, caption: str) -> Figure:
     rows = list(layout.rows.items())[:MAX_ROWS]
     methods = dict.fromkeys(point.method for _, points in rows for point in points)
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         method: {"color": colour, "marker": marker, "markersize": 5}
         for method, colour, marker in zip(methods, cycle(_COLOURS), cycle(_MARKERS), strict=False)
     }
@@ -83,7 +83,7 @@ def _draw_panel(
     across: str | None,
     styles: dict[str, dict[str, Any]],
 ) -> None:
-    values = [point.values[across] if across else point.method for point in points]
+    values: list[Any] = [point.values[across] if across else point.method for point in points]
     is_numeric = _are_numbers(values)
     names = list(dict.fromkeys(map(spoken, values)))
     places = values if is_numeric else [names.index(spoken(value)) for value in values]
