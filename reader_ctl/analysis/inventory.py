@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from reader_ctl.analysis.on_air import blocks
 from reader_ctl.analysis.received import Received
 from reader_ctl.model.units import Floats
 from reader_ctl.runs.rig_info import reader_settings
@@ -54,11 +54,16 @@ def ran_dry(received: Received) -> bool:
 def found_at_s(received: Received) -> Floats:
     """When each EPC was first read under this codebook, from the first read on, rising."""
     run = received.sent.run
-    own = run.reads["dwell"].isin(received.sent.dwells["id"])
-    if len(run.codebooks) == 1:
-        own |= run.reads["dwell"] < 0
-    times_s = pd.Series(np.where(own, run.reads["time_s"], np.nan))
-    first_s = np.sort(times_s.groupby(run.reads["epc"].cat.codes.to_numpy()).min().dropna())
+    is_own = np.zeros(len(run.dwells) + 1, bool)
+    is_own[received.sent.dwells["id"]] = True
+    is_own[-1] = len(run.codebooks) == 1  # A read in no dwell.
+    codes, dwells = run.reads["epc"].cat.codes.to_numpy(), run.reads["dwell"].to_numpy()
+    times_s = run.reads["time_s"].to_numpy()
+    first_s = np.full(len(run.reads["epc"].cat.categories), np.nan)
+    for block in blocks(len(codes), 1):
+        own = is_own[dwells[block]]
+        np.fmin.at(first_s, codes[block][own], times_s[block][own])
+    first_s = np.sort(first_s[~np.isnan(first_s)])
     return np.asarray(first_s - first_s[:1], float)
 
 

@@ -60,7 +60,7 @@ class UserLink:
         table["judged"] = (lost | table["sinr_db"].notna()) & ~table["waiting"]
         return table
 
-    @cached_property
+    @property
     def _frames(self) -> pd.DataFrame:
         frames = self.comparison.run.frames
         return frames.loc[frames["user"] == self.index]

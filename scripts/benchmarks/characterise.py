@@ -26,7 +26,7 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import Tag, scatter_tags
 
 ROOM: dict[str, Any] = {"rssi_noise_db": 1, "rssi_db_per_db": 0.7}
-RIGS = {"sim": (25, 8), "fading": (10, 8), "fmcomms5": (2, 6), "llrp": (2, 6), "ports": (2, 6)}
+RIGS = {"sim": (20, 6), "fading": (5, 6), "llrp": (2, 4), "ports": (1, 4), "fmcomms5": (2, 3)}
 """The cases, and the tags in each."""
 
 
