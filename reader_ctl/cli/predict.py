@@ -68,7 +68,7 @@ def command(
         _in_rooms(prediction),
         _shares(prediction, is_uncertain(scored_in)),
         _losses(prediction),
-        _curve(curve),
+        _curve(curve, bool(scored_in.sounding or (codebook.tracked and scored_in.users))),
         *prediction.notes,
         prediction.caveat,
     )
@@ -92,10 +92,15 @@ def _losses(prediction: "Prediction") -> str:
     return "\n".join(["Positions lost to:", *rows])
 
 
-def _curve(curve: "PhaseErrorCurve") -> str:
+def _curve(curve: "PhaseErrorCurve", users_are_measured: bool) -> str:
     lines = ["phase error" + "".join(f"{phase:6g}°" for phase in curve.phase_deg)]
     for name in ("read", "served", "outage"):
         lines.append(f"{name:11}" + "".join(f"{value:7.3f}" for value in getattr(curve, name)))
+    if users_are_measured:
+        lines.append(
+            "The users' channels are measured, so this curve applies the error to the tags alone. "
+            "It understates what large errors cost."
+        )
     return "\n".join(lines)
 
 
