@@ -16,7 +16,7 @@ from reader_ctl_drivers.sdr.demodulation import Demodulated
 from reader_ctl_drivers.sdr.user_receiver import Received
 
 _WINDOW_FRAMES = 5
-"""Averaged for one SINR and one channel estimate. In 10 ms a walker moves 0.03 wavelengths."""
+"""Averaged for one channel estimate. In 10 ms a walker moves 0.03 wavelengths."""
 _LEAST_SYMBOL_SNR = 0.1
 """A fit to noise alone finds an SNR of 0.004, and at times 0.05."""
 _WITH_COMMANDS = 0.9
@@ -35,6 +35,7 @@ class _Window:
     """Means over a few frames, of which `Demodulated` has the meaning.
 
     Attributes:
+        least_sinr: Of any one frame.
         channel: (M,) the pilots' amplitudes, and `channel_error` their mean square error together.
     """
 
@@ -45,7 +46,7 @@ class _Window:
     carrier_power: float
     own_by_carrier: complex
     sensing_power: float
-    interference_power: float
+    least_sinr: float
     residual_power: float
     channel: NdArray
     channel_error: float
@@ -115,10 +116,13 @@ class LinkQuality:
 
     @property
     def sinr_db(self) -> float | None:
-        """The least over the dwell. None if none of the user's own frames was heard."""
+        """The least of any frame, or None if none of the user's own was heard.
+
+        Commands lower the carrier's mean power, but each burst's first frame has none.
+        """
         if not any(window.holds_own_frames for window in self._windows):
             return None
-        return round(to_db(min(w.own_power / w.interference_power for w in self._windows)), 2)
+        return round(to_db(min(window.least_sinr for window in self._windows)), 2)
 
     @property
     def cancellation_db(self) -> float | None:
@@ -200,7 +204,7 @@ def _window(received: Received) -> _Window:
         carrier_power=float(power(frames.bare_carrier).mean()),
         own_by_carrier=complex((frames.own * frames.bare_carrier.conj()).mean()),
         sensing_power=float(frames.sensing_power.mean()),
-        interference_power=float(frames.interference_power.mean()),
+        least_sinr=float((power(frames.own) / frames.interference_power).min()),
         residual_power=float(frames.residual_power.mean()),
         channel=channel,
         channel_error=channel_error,

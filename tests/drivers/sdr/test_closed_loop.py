@@ -104,7 +104,7 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
         noise_w = np.array([transmitter_noise_w(channel, sensing, step_w)])
         bare.append(room.user_sinr(channel[None] @ sensing, channel[None] @ comm.T, noise_w))
     bare_db = to_db(np.array(bare))
-    # The simulator counts the strongest reply in full, and a probe by its share of the time.
+    # The simulator counts the strongest reply in full, and a probe by its share of a frame.
     assert (to_db(1 / (from_db(-simulated) + from_db(-bare_db))) - 1 < emulated).all()
     assert (emulated < bare_db + 1).all()
     Path("absent.csv").write_text("epc\n" + "AB" * 12 + "\n")

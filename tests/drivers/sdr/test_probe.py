@@ -148,8 +148,8 @@ def test_frames_arrive_at_the_target_while_tags_are_read(lab, sinr_db, modulatio
     assert frames.cancellation_db is None
     assert len(frames.symbols) == 64
     assert np.mean(np.abs(frames.symbols) ** 2) == pytest.approx(1, abs=0.25)
-    # The replies average some 24 dB under the user's beam. Commands halve the carrier's power.
-    assert -to_db(from_db(-sinr_db) + from_db(-23)) < heard.sinr_db < sinr_db + 3
+    # Over a frame, the replies average up to 22 dB under the user's beam.
+    assert -to_db(from_db(-sinr_db) + from_db(-21)) < heard.sinr_db < sinr_db + 0.2
 
 
 def test_the_sinr_is_the_least_of_the_dwell(lab):
