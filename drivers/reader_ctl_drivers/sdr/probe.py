@@ -41,9 +41,9 @@ _LEAST_LISTENING_S = 0.012
 _FIRST_HEADROOM_DB = 10
 """Over the most that free space could bring. It covers the users' peaks and some reflections."""
 _CLIPPING_DBFS = -1
-_AIM_DBFS = -18
-_LOWEST_DBFS = -35
-"""Of a capture's peak. Under it, the converter's noise begins to show in the pilots."""
+_AIM_DBFS = -15
+_LOWEST_DBFS = -25
+"""Of a capture's peak. Under it, a 12-bit converter's noise caps the SINR under 40 dB."""
 _USELESS_DBFS = -45
 _REMEMBERED_DWELLS = 32
 """The gain rises only after so many weak dwells, as the next codeword may be far stronger."""

@@ -16,6 +16,7 @@ from reader_ctl.model.link import Links
 from reader_ctl.model.tags import tag_points
 from reader_ctl.model.units import from_db, power, to_db, watts
 from reader_ctl.runs.run import load_run
+from reader_ctl_drivers.emulators.sdr.faults import Faults
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sim.room import Room
 
@@ -99,8 +100,11 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     (channel,) = room.paths(915e6).users
     full_scale_w = watts(tables["front_end"]["tx_full_scale_dbm"] + gain_db)
     step_w = full_scale_w / 4 ** (DAC_BITS[kind] - 1)
+    # An AD9361 has its LO, and so that one's leakage, on the carrier.
+    leakage = Faults.of(emulation, ()).leakage(4)[:, 0] * full_scale_w**0.5
+    carriers = beams.sensing + leakage if kind == "fmcomms5" else beams.sensing
     bare = []
-    for sensing, comm in zip(beams.sensing, beams.comm, strict=True):
+    for sensing, comm in zip(carriers, beams.comm, strict=True):
         noise_w = np.array([transmitter_noise_w(channel, sensing, step_w)])
         bare.append(room.user_sinr(channel[None] @ sensing, channel[None] @ comm.T, noise_w))
     bare_db = to_db(np.array(bare))
@@ -108,6 +112,7 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     assert (to_db(1 / (from_db(-simulated) + from_db(-bare_db))) - 1 < emulated).all()
     assert (emulated < bare_db + 1).all()
     Path("absent.csv").write_text("epc\n" + "AB" * 12 + "\n")
-    words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", *calibration
+    words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", "--sweeps", 2, *calibration
     assert cli("sweep", "book.json", "-o", "silent.db", *words).code == 0
-    assert load_run(Path("silent.db")).user_sinr_db == pytest.approx(bare_db, abs=1)
+    # In the first sweep the probe is still finding its gain.
+    assert load_run(Path("silent.db")).user_sinr_db[len(beams) :] == pytest.approx(bare_db, abs=1)

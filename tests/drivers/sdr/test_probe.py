@@ -148,8 +148,10 @@ def test_frames_arrive_at_the_target_while_tags_are_read(lab, sinr_db, modulatio
     assert frames.cancellation_db is None
     assert len(frames.symbols) == 64
     assert np.mean(np.abs(frames.symbols) ** 2) == pytest.approx(1, abs=0.25)
-    # Over a frame, the replies average up to 22 dB under the user's beam.
-    assert -to_db(from_db(-sinr_db) + from_db(-21)) < heard.sinr_db < sinr_db + 0.2
+    # The simulator counts the strongest reply in full, and a probe by its share of a frame.
+    beams = array._session.transmitter.beams(0)
+    (simulated,) = bench.room.illuminate(beams.sensing[0], beams.comm[0], 915e6).user_sinr
+    assert to_db(simulated) - 0.5 < heard.sinr_db < sinr_db
 
 
 def test_the_sinr_is_the_least_of_the_dwell(lab):
