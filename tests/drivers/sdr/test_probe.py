@@ -6,7 +6,7 @@ import pytest
 from reader_ctl.control.devices import Beams
 from reader_ctl.errors import DeviceError
 from reader_ctl.model.tags import Tag
-from reader_ctl.model.units import from_db, to_db
+from reader_ctl.model.units import to_db
 from reader_ctl.runs.recordings import load_recording
 from reader_ctl_drivers.sdr.link_quality import LinkQuality
 from sdr_bench import Bench
