@@ -63,6 +63,7 @@ class RemoteRig:
         self._holding = self._on_air = False
         self._revision = 1
         self._joins_dwells = False
+        self._singulation = Singulation()
         self.origin: Origin = settings.origin
 
     def open(self) -> None:
@@ -155,6 +156,7 @@ class RemoteRig:
             fields["singulation"] = vars(context.singulation)
         info = self._prepare_any_release(fields)
         self._revision = fields.get("revision", 1)
+        self._singulation = context.singulation
         self._joins_dwells = info.ports_at_once > 1
         self.origin = info.origin
         return info
@@ -208,7 +210,7 @@ class RemoteRig:
         fields: dict[str, Any] = {"number": number, "codeword": codeword, "duration_s": duration_s}
         if sounding:
             fields["sounding"] = True
-        if singulation:
+        if singulation and singulation != self._singulation:  # An older server lacks the key.
             fields["singulation"] = vars(singulation)
         if following and self._joins_dwells:  # An older server would refuse the key.
             fields["following"] = following
