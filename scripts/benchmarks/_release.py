@@ -1,4 +1,4 @@
-"""The first release, unpacked from git, as the baseline of ratios and of compatibility tests."""
+"""A released commit, unpacked from git, for the compatibility tests and the SDR's speed."""
 
 import io
 import os
@@ -14,7 +14,7 @@ _ROOT = Path(__file__).resolve().parents[2]
 
 
 @contextmanager
-def released(commit: str = "9d12352") -> Iterator[dict[str, str]]:
+def released(commit: str) -> Iterator[dict[str, str]]:
     """An environment in which `python -P` imports the release, and finds its drivers."""
     archive = subprocess.check_output(["git", "archive", commit], cwd=_ROOT)
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as tar:

@@ -1,4 +1,4 @@
-"""Whole commands: their speed against the release, and their time and memory as sizes grow."""
+"""Whole commands: their time and memory as sizes grow."""
 
 import os
 import subprocess
@@ -6,12 +6,10 @@ import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 
 from benchmarks._lab import PROGRAM, scratch
-from benchmarks._release import released
 from reader_ctl import design_codebook, load_scenario, save_scenario
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.tags import scatter_tags
@@ -27,13 +25,11 @@ class Cost:
         return f"{self.seconds:6.1f} s {self.megabytes:5.0f} MB  {self.refusal}"
 
 
-def cost(line: str, folder: Path, environment: dict[str, str] | None = None) -> Cost:
+def cost(line: str, folder: Path) -> Cost:
     start, errors = time.perf_counter(), folder / "errors.txt"
     with errors.open("w") as file:
         command = [*PROGRAM, *line.split()]
-        process = subprocess.Popen(
-            command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=file
-        )
+        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=file)
         _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
     return Cost(
@@ -41,20 +37,6 @@ def cost(line: str, folder: Path, environment: dict[str, str] | None = None) -> 
         usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
         errors.read_text().splitlines()[-1] if status else "",
     )
-
-
-def against_the_release(folder: Path) -> None:
-    print("Median of five runs each, taken in turn: the release, now, and their ratio")
-    lines = "design paper-hardware -o book.json --force", "predict book.json", "demo --force"
-    with released() as old:
-        sides = [(folder / "old", old), (folder / "new", None)]
-        for side, _ in sides:
-            side.mkdir()
-        for line in lines:
-            runs = [[cost(line, *side) for side in sides] for _ in range(5)]
-            assert not any(each.refusal for pair in runs for each in pair), runs
-            then, now = (median(each.seconds for each in side) for side in zip(*runs, strict=True))
-            print(f"  {line.split()[0]:8}{then:6.2f} s {now:6.2f} s {then / now:5.1f}×", flush=True)
 
 
 def as_sizes_grow(folder: Path) -> None:
@@ -70,9 +52,8 @@ def as_sizes_grow(folder: Path) -> None:
             "report run.db --force",
         ]
         if codewords > 512:  # More than the robust method designs.
-            design_codebook(scenario, "dft", codewords=codewords).save(
-                folder / "book.json", force=True
-            )
+            book = design_codebook(scenario.changed(users=[]), "dft", codewords=codewords)
+            book.save(folder / "book.json", force=True)
             del lines[0]
         for line in lines:
             print(f"  {line.split()[0]:8}{cost(line, folder)}", flush=True)
@@ -86,5 +67,4 @@ def as_sizes_grow(folder: Path) -> None:
 
 def main() -> None:
     with scratch() as folder:
-        against_the_release(folder)
         as_sizes_grow(folder)

@@ -1,19 +1,17 @@
 """`locate`: its error, how often its radius holds the truth, and its cost."""
 
 import os
-import subprocess
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 import tomli_w
 
 import reader_ctl
-from benchmarks._lab import PROGRAM, scratch, simulator
+from benchmarks._lab import scratch, simulator
+from benchmarks.commands import cost
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.files.tags import full_tags_csv
 from reader_ctl.model.tags import Tag, scatter_tags
@@ -104,20 +102,14 @@ def box(folder: Path, seed: int, preset: str, hops: bool) -> pd.DataFrame:
     return swept(folder, book, tags, seed, rig, dwell_ms=150, **plan)
 
 
-def cost(folder: Path) -> None:
+def many_tags(folder: Path) -> None:
     site = reader_ctl.load_scenario("hall-915").changed(users=[])
     tags = scatter_tags(site, 10_000, 0)
     book = reader_ctl.design_codebook(site, codewords=12)
     reader_ctl.sweep(book, folder / "big.db", tags=tags, dwell_ms=20_000)
     (folder / "references.csv").write_text(full_tags_csv(tags[:_REFERENCES]))
-    words = "locate", "big.db", "--references", "references.csv", "-o", "places.csv"
-    started, most = time.perf_counter(), 0
-    with psutil.Popen([*PROGRAM, *words], cwd=folder, stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None:
-            most = max(most, process.memory_info().rss)
-            time.sleep(0.02)
-    count = len(pd.read_csv(folder / "places.csv"))
-    print(f"{count:,} tags: {time.perf_counter() - started:.1f} s, {most / 1e6:.0f} MB")
+    spent = cost("locate big.db --references references.csv -o places.csv", folder)
+    print(f"{len(pd.read_csv(folder / 'places.csv')):,} tags: {spent}")
 
 
 def main() -> None:
@@ -130,4 +122,4 @@ def main() -> None:
             for hops in (False, True):
                 runs = [box(folder, seed, preset, hops) for seed in range(_DRAWS)]
                 tell(f"{preset} in boxes, {'hopping' if hops else 'one channel'}", runs)
-        cost(folder)
+        many_tags(folder)
