@@ -24,8 +24,8 @@ _MERGED_CYCLES = 0.1
 """Pilots closer together than this, 6 ms at 915 MHz, are averaged."""
 _SPECTRUM_FLOOR = 1e-6
 """No line dies out, so a user who starts to walk is noticed within a dwell or two."""
-_LEAST_PILOT_ERROR = from_db(-50.0)
-"""Keeps the fit well conditioned."""
+_SPECTRUM_CEILING, _LEAST_PILOT_ERROR = from_db(20.0), from_db(-50.0)
+"""Relative to the newest pilots. They keep the fit well conditioned through a deep fade."""
 _JUMP_RATIO = 30.0
 """A step between pilots this many times the usual power is no walk, and voids the history."""
 _PHASE_STIFFNESS, _MOST_PHASE_STEP = 10.0, 0.3
@@ -164,7 +164,7 @@ class ChannelPredictor:
         """The channel at these times (K,), in rising order. It needs at least one pilot."""
         latest = self._channels[-3:]
         strength = float(np.vdot(latest, latest).real) / len(latest)
-        noise = np.diag(self._noise / strength)
+        noise = np.diag(np.maximum(self._noise / strength, _LEAST_PILOT_ERROR))
         conjugates = self._phasors.conj().T
         if self._unseen:
             self._learn_error(strength)
@@ -218,7 +218,8 @@ class ChannelPredictor:
         """One step of MacKay's fixed-point update, from each line's whitened filter (F, N)."""
         found = filters @ self._channels
         expected = (filters * self._phasors.T).sum(axis=1).real * strength
-        self._spectrum = self._spectrum * np.vecdot(found, found).real / expected + self._floor
+        updated = self._spectrum * np.vecdot(found, found).real / np.abs(expected)
+        self._spectrum = np.minimum(updated, _SPECTRUM_CEILING) + self._floor
 
     def _learn_error(self, strength: float) -> None:
         """From how the last fits missed the new pilots, each over the error that it expected."""

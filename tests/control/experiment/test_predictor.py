@@ -66,3 +66,21 @@ def test_unusable_pilots_are_left_out():
         return [*pilots, pilots[0], *(later._replace(channel=channel) for channel in wrong)]
 
     assert (errors_and_claims(EVEN, 3, spoil) == errors_and_claims(EVEN, 3)).all()
+
+
+def test_it_recovers_from_deep_and_gradual_fades():
+    predictor, shape = ChannelPredictor(ELEMENTS, 915e6), np.exp(1j * np.arange(ELEMENTS))
+    levels_db = np.interp(
+        np.arange(500), [0, 40, 80, 120, 160, 200, 240], [0, 0, -120, 0, -120, -120, 0]
+    )
+    for dwell, levels in enumerate(levels_db.reshape(-1, 5)):
+        predictor.add(
+            [
+                Pilot(dwell / 20 + k / 100, tuple(shape * 10 ** (db / 20)), -35)
+                for k, db in enumerate(levels)
+            ]
+        )
+        predicted, variance, covariance = predictor.predict(dwell / 20 + np.array([0.06, 0.11]))
+        assert np.isfinite(covariance).all() and (variance >= 0).all()
+    assert predicted[1] * shape[0] / predicted[1, 0] == pytest.approx(shape, abs=0.01)
+    assert to_db(variance[1] * covariance.trace().real / ELEMENTS) < -35
