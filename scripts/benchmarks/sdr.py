@@ -73,50 +73,25 @@ def bright_room(**settings: Any) -> Room:
     return Room(scenario, scatter_tags(scenario, TAGS, 0), RoomSettings(), 0)
 
 
-def measure_rate(trees: Trees) -> None:
-    print(f"{TAGS} tags that all answer, in three dwells of 3 s for each driver, taken in turn:")
-    room, totals = bright_room(), {name: np.zeros(3) for name in trees}
-    for _ in range(3):
-        for name, tree in trees.items():
-            (dwell,) = dwells(tree, room, BROADSIDE, dwell_s=3, apply_sensitivity=False)
-            totals[name] += len(dwell["reads"]), dwell["took_s"], dwell["cpu_s"]
-    for name, (reads, took_s, cpu_s) in totals.items():
-        print(f"  {name:9}{reads / took_s:4.0f} polls/s, {1e3 * cpu_s / reads:.1f} ms of CPU each")
-    now, then = (reads / took_s for reads, took_s, _ in totals.values())
-    print(f"  {now / then:.2f} times as many", flush=True)
-
-
-def measure_search(trees: Trees) -> None:
-    print(f"A search for {TAGS} random EPCs:")
-    room, took_s = bright_room(), []
-    for name, tree in trees.items():
-        (dwell,) = dwells(tree, room, BROADSIDE, listed=False, apply_sensitivity=False)
-        found = {epc for epc, _ in dwell["reads"]}
-        took_s.append(dwell["took_s"])
-        print(
-            f"  {name:9}{len(found & set(room.epcs))} found in {dwell['took_s']:.1f} s, "
-            f"{len(found - set(room.epcs))} invented {dwell['failure']}"
-        )
-    print(f"  {took_s[1] / took_s[0]:.2f} times as fast", flush=True)
-
-
 def measure_sensitivity(trees: Trees) -> None:
     print("Sensitivity in dBm, from tags whose replies lie 1.5 dB apart:")
-    for isolation_db in (25, 35, 50):
+    for isolation_db, backoff_db in ((25, None), (35, None), (50, None), (35, 3)):
         room = bright_room()
         paths = room.paths(915e6).tags
         levels_dbm = -25.0 - isolation_db + 1.5 * (np.arange(TAGS) - 15)
         gains = np.linalg.norm(paths, axis=1) * np.abs(paths @ BROADSIDE.sensing[0])
         room.reflection *= 10 ** ((levels_dbm - 30) / 20) / np.abs(gains * room.reflection)
-        row = f"  {isolation_db} dB of isolation:"
+        row = f"  {isolation_db} dB of isolation, back-off {backoff_db}:"
         for name, tree in trees.items():
             options: dict[str, Any] = {"apply_sensitivity": False, "isolation_db": isolation_db}
-            found = dwells(tree, room, BROADSIDE, least_polls=10 * TAGS, **options)
+            found = dwells(
+                tree, room, BROADSIDE, least_polls=8 * TAGS, backoff_db=backoff_db, **options
+            )
             share = sum(len({epc for epc, _ in dwell["reads"]}) for dwell in found) / len(found)
-            row += f" {name} reads down to {levels_dbm[-1] - 1.5 * (share - 0.5):.0f}"
+            row += f" {name} reads down to {levels_dbm[-1] - 1.5 * (share - 0.5):.1f}"
             if stated_dbm := found[-1]["sensitivity_dbm"]:
-                row += f" and states {stated_dbm:.0f},"
-        print(row)
+                row += f" and states {stated_dbm:.1f},"
+        print(row, flush=True)
 
 
 def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]:
@@ -152,12 +127,11 @@ def measure_traits(tree: dict[str, str]) -> None:
         return {"quirks": Quirks(deaf_share=0.2e-3 / spell_s, deaf_s=spell_s, holds_s=0.1)}
 
     traits: dict[str, tuple[int, Any]] = {
-        "no fault": (0, lambda room: {}),
-        "10% of Selects missed": (POLLS, lambda room: {"missed_selects": 0.1}),
-        "a tag that ignores masks": (POLLS, mask_ignoring_tag),
-        "spells of deafness of 3.5 ms": (POLLS, lambda room: deaf(3.5e-3)),
-        "spells of deafness of 20 ms": (POLLS // 2, lambda room: deaf(20e-3)),
         "3 dB of back-off": (POLLS, lambda room: {"backoff_db": 3}),
+        "spells of deafness of 3.5 ms": (POLLS // 4, lambda room: deaf(3.5e-3)),
+        "spells of deafness of 20 ms": (POLLS // 4, lambda room: deaf(20e-3)),
+        "10% of Selects missed": (0, lambda room: {"missed_selects": 0.1}),
+        "a tag that ignores masks": (0, mask_ignoring_tag),
         "200 samples dropped from each capture": (0, lambda room: {"drops": [200]}),
     }
     for trait, (polls, options) in traits.items():
@@ -176,7 +150,5 @@ def measure_traits(tree: dict[str, str]) -> None:
 def main() -> None:
     with released("1e1791b") as environment:
         trees = {"current": dict(os.environ), "1e1791b": environment}
-        measure_rate(trees)
-        measure_search(trees)
         measure_sensitivity(trees)
         measure_traits(trees["current"])

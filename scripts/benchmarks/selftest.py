@@ -12,15 +12,18 @@ from random import Random
 
 import tomli_w
 
+from reader_ctl.control.devices import Context
+from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.discovery import load_plugin
 from reader_ctl.control.rig.emulation import Emulation
-from reader_ctl.control.selftest.judging import SelfTest
-from reader_ctl.control.selftest.run import selftest
+from reader_ctl.control.rig.file import read_rig_file
+from reader_ctl.control.selftest.judging import SelfTest, judge, summary
+from reader_ctl.control.selftest.measuring import measure
 from reader_ctl.files.scenario import load_scenario
 
 LAB = load_scenario(Path("lab-915"))
 RADIOS = ("fmcomms5", "soapy")
-HEALTHY_BENCHES, BENCHES_A_FAULT = 100, 3
+HEALTHY_BENCHES, BENCHES_A_FAULT = 100, 2
 FAULTS: dict[str, Callable[[Random, int], object]] = {
     "dead-tx": lambda rng, elements: rng.randrange(elements),
     "dead-rx": lambda rng, elements: rng.randrange(elements),
@@ -47,7 +50,8 @@ def tested(radio: str, rng: Random, fault: str = "") -> tuple[SelfTest, str, obj
     with load_plugin("emulator", radio)(emulation) as tables, tempfile.TemporaryDirectory() as name:
         rig = Path(name, "rig.toml")
         rig.write_text(tomli_w.dumps({"emulated": True, **tables, "probes": []}))
-        result = selftest(scenario, Path(name, "bundle.zip"), rig=rig, transmit=True)
+        bundle = measure(load_rig(rig, transmit=True), read_rig_file(rig), Context(scenario))
+    result = summary(bundle, judge(bundle))
     return result, f"{radio}, {elements} elements, seed {emulation.seed}, {bench}, {faults}", value
 
 
