@@ -52,11 +52,13 @@ def test_missed_selects_lose_no_tag_and_invent_none(lab, seed, caplog):
     assert "tags miss Selects" in caplog.text
 
 
+@pytest.mark.heavy
 def test_a_search_survives_missed_selects(lab):
     bench, array = started(lab, context={"tags": ()}, missed_selects=0.1)
     assert {read.epc for read in bench.read(array, 1)} == EXPECTED[1]
 
 
+@pytest.mark.heavy
 def test_tags_that_miss_most_selects_fail_the_dwell(lab):
     with pytest.raises(DeviceError, match="Select"):
         sweep(*started(lab, missed_selects=0.7))
@@ -214,7 +216,7 @@ def test_random_spells_of_deafness_make_no_phantom(lab, deaf_s):
     assert {read.epc for _ in range(3) for read in bench.read(array)} == EXPECTED[0]
 
 
-@pytest.mark.parametrize("polls", [1, 3, 5])
+@pytest.mark.parametrize("polls", [3, *(pytest.param(n, marks=pytest.mark.heavy) for n in (1, 5))])
 def test_a_tag_that_is_always_deaf_from_its_select_into_a_later_poll_makes_no_phantom(
     lab, monkeypatch, polls
 ):
@@ -260,7 +262,7 @@ def test_a_tag_that_falls_silent_for_good_is_reported(lab, caplog):
     assert f"{TAGS[0].epc} answered strongly and then fell silent" in caplog.text
 
 
-@pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.parametrize("listed", [True, pytest.param(False, marks=pytest.mark.heavy)])
 def test_a_prefix_keeps_other_tags_out(lab, listed):
     tags = [*BROADSIDE[:2], Tag("30000001", (3.1, 0.1, 0))]
     bench, array = started(lab, context={"tags": tuple(tags) * listed}, tags=tags)

@@ -70,7 +70,9 @@ def dropping(y, _, n):
 JUMPING = on_element(1, lambda x, _, n: x * 1j ** max(n - 5, 0))
 
 
-@pytest.mark.parametrize("paths", [LEAKAGE, LOOPBACK], ids=["leakage", "loopback"])
+@pytest.mark.parametrize(
+    "paths", [LEAKAGE, pytest.param(LOOPBACK, marks=pytest.mark.heavy)], ids=["leakage", "loopback"]
+)
 @pytest.mark.parametrize(
     ("bench", "expected"),
     [
