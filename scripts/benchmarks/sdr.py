@@ -22,7 +22,7 @@ from reader_ctl.gen2.tag import Quirks
 from reader_ctl.model.beams import Beams, to_pairs
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import scatter_tags, tag_points
-from reader_ctl.model.units import to_db
+from reader_ctl.model.units import Bools, Floats, power
 from reader_ctl_drivers.emulators.fmcomms5 import bench
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
 from reader_ctl_drivers.sim.room import Room, RoomSettings
@@ -94,15 +94,33 @@ def measure_sensitivity(trees: Trees) -> None:
         print(row, flush=True)
 
 
-def tally(room: Room, beams: Beams, found: list[dict[str, Any]]) -> Counter[str]:
-    """An EPC is invented if its tag is well short of waking, and lost if it has margin."""
+def watch_waking(room: Room, beams: Beams) -> Bools:
+    """(tags, codewords), set from now on whenever the emulated air wakes a tag.
+
+    The model can't tell: a saturating amplifier weakens the users' signal, and wakes more tags.
+    """
+    woke = np.zeros((len(room.epcs), len(beams)), bool)
+    expected = power(room.paths(915e6).tags @ beams.sensing.T)
+    expected /= np.linalg.norm(expected, axis=0)
+
+    def awake(sensing_w: Floats, comm_w: Floats) -> Bools:
+        found = Room.awake(room, sensing_w, comm_w)
+        woke[:, (sensing_w @ expected).argmax()] |= found
+        return found
+
+    room.awake = awake  # type: ignore[method-assign]
+    return woke
+
+
+def tally(room: Room, beams: Beams, found: list[dict[str, Any]], woke: Bools) -> Counter[str]:
+    """An EPC is invented if its tag never woke under that beam, and lost if it has margin."""
     links = Links(room.scenario, beams, tag_points(room.tags), room.element_gains)
     counts = Counter(polls=found[-1]["polls_so_far"])
     for codeword, dwell in zip(cycle(range(len(beams))), found):
         read = np.isin(room.epcs, [epc for epc, _ in dwell["reads"]])
         due = (links.margin_db[:, codeword] > MARGIN_DB) & (not dwell["failure"])
         counts.update(
-            invented=int((read & (to_db(links.forward_link_margin[:, codeword]) < -1)).sum()),
+            invented=int((read & ~woke[:, codeword]).sum()),
             due=int(due.sum()),
             lost=int((due & ~read).sum()),
             failed=bool(dwell["failure"]),
@@ -137,8 +155,9 @@ def measure_traits(tree: dict[str, str]) -> None:
     for trait, (polls, options) in traits.items():
         counts: Counter[str] = Counter()
         for room in rooms:
+            woke = watch_waking(room, beams)
             found = dwells(tree, room, beams, least_polls=polls // ROOMS, **options(room))
-            counts.update(tally(room, beams, found))
+            counts.update(tally(room, beams, found, woke))
         print(
             f"  {trait}: {counts['polls']} polls, {counts['invented']} invented, "
             f"{counts['lost']} of {counts['due']} lost, {counts['failed']} dwells failed "
