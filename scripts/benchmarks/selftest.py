@@ -77,6 +77,8 @@ def measure_healthy(rng: Random, benches: int = HEALTHY_BENCHES) -> None:
         if not result.ok:
             blamed += 1
             print(f"    {bench}: {result.faults}", flush=True)
+        if number % 10 == 9:
+            print(f"    {number + 1} healthy benches so far", flush=True)
     each_s = (time.monotonic() - began_s) / benches
     print(f"  healthy: a fault is named on {blamed} of {benches}, which took {each_s:.1f} s each")
 

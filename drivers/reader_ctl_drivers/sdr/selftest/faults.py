@@ -29,7 +29,9 @@ _MAX_SKEW_S = 0.3e-6
 """It turns the outermost subcarriers by 13°. Cables differ by far less."""
 _STALL_S, _STALLS = 0.2, 3
 """So late so often, captures use up the 0.4 s that the FCC allows a dwell."""
-_LONG_STALL_S = 1.0
+_STALL_OVER_USUAL = 5
+"""A host that is slow all the time only lengthens the dwells, which can be planned for."""
+_LONG_STALL_S = 1.5
 """Even once."""
 _SHARE_REFERENCE = "Give all boards one 10 MHz reference, and select it (clock_source on a USRP)"
 
@@ -63,7 +65,7 @@ def _stalls(seen: Observations) -> Iterator[Fault]:
     # The first burst also waits for code to load.
     delays_s = np.sort([b.noted["capture_delay_s"] for b in seen.bursts[1:] or seen.bursts])
     excess_s = delays_s - delays_s[0]
-    stalls = int((excess_s > _STALL_S).sum())
+    stalls = int((excess_s > max(_STALL_S, _STALL_OVER_USUAL * np.median(delays_s))).sum())
     if stalls >= _STALLS or excess_s[-1] > _LONG_STALL_S:
         yield Fault(
             "stall",

@@ -19,6 +19,7 @@ _WORTH_CHANGING_DB = 3
 _LEAST_MARGIN = 0.25
 """Of latency_ms. With less in hand, a busier host underflows."""
 _MOST_LATENCY_MS = 500
+_SLOW_ROUND_TRIP_MS = 100
 _PLOTTED_POINTS = 400
 
 
@@ -121,6 +122,8 @@ def _notes(seen: Observations, kinds: set[str]) -> Iterator[str]:
         )
     if faults.carrier_droop(seen) is None:
         yield "DC correction could not be tested."
+    if (round_trip_ms := _host_figures(seen)["round_trip_ms"]) > _SLOW_ROUND_TRIP_MS:
+        yield f"The host is slow or busy: each burst of polls costs {round_trip_ms:.0f} ms more."
     if seen.full_power_peak_dbfs > 0:
         yield "At full power some beams would clip the receivers."
 
