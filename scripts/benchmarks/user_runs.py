@@ -2,11 +2,13 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from unittest.mock import patch
 
 import numpy as np
@@ -18,15 +20,20 @@ from reader_ctl import campaign, design_codebook, sound
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.control.rig.local import LocalRig
+from reader_ctl.files.sounding import SoundingFile
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.frame import FRAME_S
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl.model.units import power, to_db
 from reader_ctl.runs.records import DwellLog
 
+T = TypeVar("T")
+THREE_USERS = LAB.changed(
+    users=[{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (45, 100, 135)]
+)
 CODEWORDS = 6
 _SETTLING_S = 1.0
-_WALK_SWEEPS = 10
+_WALK_SWEEPS = 8
 _WALK_M = [[4.5, 3.5], [6, 1], [3, 1.5]]
 _FCC_CHANNELS_MHZ = (902.75 + np.arange(50) / 2).tolist()
 
@@ -71,9 +78,23 @@ def tracked(folder: Path, book: Codebook, **keys: Any) -> Outcome:
     book.save(folder / "book.json", force=True)
     plan = {"codebook": "book.json", "rig": "rig.toml", "tags": "tags.csv", "track_users": True}
     (folder / "plan.toml").write_text(tomli_w.dumps(plan | {"reconnect_s": 0} | keys))
+    return apart(run_campaign, folder)
+
+
+def run_campaign(folder: Path) -> Outcome:
     with noting_dwells() as dwells:
         campaign(folder / "plan.toml", folder / "run.db", transmit=True, force=True)
     return Outcome(dwells)
+
+
+def run_sounding(folder: Path) -> SoundingFile:
+    return sound(THREE_USERS, rig=folder / "rig.toml", transmit=True)
+
+
+def apart(run: Callable[[Path], T], folder: Path) -> T:
+    """In a process of its own, as the emulator has this one's interpreter."""
+    with ProcessPoolExecutor(1, get_context("spawn"), logging.disable, (logging.WARNING,)) as host:
+        return host.submit(run, folder).result()
 
 
 def on_air_s(bench: Bench, outcome: Outcome) -> float:
@@ -141,16 +162,15 @@ def measure_walk(folder: Path) -> None:
 
 
 def measure_sounding(folder: Path) -> None:
-    users = [{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (45, 100, 135)]
-    scenario = LAB.changed(users=users)
     for kind in KINDS:
-        with running(kind, Emulation(scenario, (), room={"box": BOX}), folder) as bench:
-            found = sound(scenario, rig=folder / "rig.toml", transmit=True)
+        with running(kind, Emulation(THREE_USERS, (), room={"box": BOX}), folder) as bench:
+            found = apart(run_sounding, folder)
         true = bench.room.paths(CARRIER_HZ).users
         turns = np.exp(1j * np.angle((true * found.comm.conj()).sum(axis=1, keepdims=True)))
         errors = power(found.comm * turns - true).sum(axis=1) / power(true).sum(axis=1)
         print(
-            f"{kind}, sounding three users: {np.diff(bench.spans_s).sum():.3f} s on the air, "
+            f"{kind}, sounding three users: {np.diff(bench.spans_s).sum():.3f} s on the air "
+            f"({found.air_time_s:.3f} s of dwells), "
             f"and an error of at most {to_db(errors.max()):.0f} dB",
             flush=True,
         )

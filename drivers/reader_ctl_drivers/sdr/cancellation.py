@@ -5,6 +5,7 @@ a clean envelope is built from them, and the pulse's shape is fitted. Arrays are
 """
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from reader_ctl.gen2.pie import DEPTH
 from reader_ctl.gen2.waveform import NdArray, sample_steps
@@ -84,8 +85,8 @@ def _rebuilt(envelope: NdArray) -> NdArray:
     gram = terms.T @ terms
     taps = np.linalg.solve(gram + 1e-4 * np.eye(len(gram)), terms.T @ envelope[fitted])
     filters = taps[:-1].astype(np.float32).reshape(2, -1)
-    shaped = sum(np.correlate(row, own) for row, own in zip(inputs, filters, strict=True))
-    return np.asarray(shaped + np.float32(taps[-1]))
+    shaped = sum(correlate1d(row, own) for row, own in zip(inputs, filters, strict=True))
+    return np.asarray(np.float32(taps[-1]) + shaped)[_REACH:-_REACH]
 
 
 def _in_rhythm(pulses: NdArray) -> NdArray:
