@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from numpy.typing import NDArray
 
 from reader_ctl.codebooks.codebook import Codebook, CodebookLike, as_codebook
 from reader_ctl.codebooks.coverage_map import (
@@ -138,7 +139,7 @@ def _book(name: str, book: Codebook, levels: list[Layer]) -> dict[str, Any]:
         "heights": _heights(scenario),
         "room_m": _corners(scenario)[:, :2].tolist(),
         "lost_to": list(figures.lost_to.values()),
-        "limits_passed": [base64.b64encode(m.limits_passed.astype("u1")).decode() for m in maps],
+        "limits_passed": [_base64(m.limits_passed.astype("u1")) for m in maps],
         "codewords": len(book),
         "elements_m": elements[:, :2].tolist(),
         "users": [
@@ -188,8 +189,12 @@ def _heights(scenario: Scenario) -> str:
 def _packed(found: CoverageMap) -> str:
     """Rounding down keeps each margin's sign."""
     halves = np.floor(2 * (found.margin_db + _MARGIN_SPAN_DB)).clip(0, 127).astype(np.uint8)
-    return base64.b64encode((halves << 1 | found.users_ok).tobytes()).decode()
+    return _base64(halves << 1 | found.users_ok)
 
 
 def _singles(values: Complexes) -> str:
-    return base64.b64encode(values.astype("<c8").tobytes()).decode()
+    return _base64(values.astype("<c8"))
+
+
+def _base64(values: NDArray[Any]) -> str:
+    return base64.b64encode(values.tobytes()).decode()
