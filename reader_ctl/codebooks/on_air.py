@@ -1,5 +1,9 @@
 """What a codebook sends, as every prediction and map scores it."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.codebooks.tracked_beams import STILL_ERROR_DB, still_room_beams
 from reader_ctl.model.beams import Beams, to_pairs
@@ -12,6 +16,7 @@ TRACKED_NOTE = (
     "This codebook is scored with the beams that --track-users makes of it while nothing moves. "
     "Motion costs coverage; sweep it in a simulated room to see how much."
 )
+_NEXT_TO_NOTHING = 1e-12  # √W
 
 
 def on_air(codebook: Codebook, scenario: Scenario | None = None) -> tuple[Scenario, Beams]:
@@ -29,4 +34,9 @@ def on_air(codebook: Codebook, scenario: Scenario | None = None) -> tuple[Scenar
             "error_db": [STILL_ERROR_DB] * len(scenario.users),
         }
         scenario = scenario.with_sounding(Sounding.model_validate(measured))
-    return scenario, still_room_beams(codebook, scenario)
+    beams = still_room_beams(codebook, scenario)
+    if codebook.method == "time-sharing":
+        return scenario, beams
+    # A user that tracking gives up is in outage. With no beam it would seem to wait its turn.
+    comm = np.where(beams.scheduled[:, :, None], beams.comm, _NEXT_TO_NOTHING)
+    return scenario, replace(beams, comm=comm)

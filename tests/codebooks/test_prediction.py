@@ -162,10 +162,16 @@ def test_a_design_from_a_channel_file_is_scored_on_points_that_it_did_not_see():
 
 
 def test_a_tracked_codebook_is_scored_with_the_beams_that_tracking_makes():
-    book = design_codebook("hall-915", "dft", tracked=True)
+    book = replace(design_codebook("hall-915", "dft", tracked=True), method="robust")
     assert not book.beams.comm.any()
     found = predict(book)
     assert found.served > 0.3 and found.outage < 0.01
     assert found.user_rate > np.log2(1 + 10)
     assert found.caveat is None
     assert "--track-users" in found.notes[0]
+
+
+def test_a_user_that_tracking_gives_up_is_in_outage_and_not_waiting_its_turn():
+    found = predict(design_codebook("hall-915", "dft", tracked=True))  # One beam hits the user.
+    assert found.lost_to["user_sinr"] > 0.03 and found.outage > 0.03
+    assert len(found.notes) == 1
