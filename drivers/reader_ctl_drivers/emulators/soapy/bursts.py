@@ -57,13 +57,13 @@ class Bursts:
         with self._arrival:
             self._burst = _Burst(start_s, rate_hz)
             if fault or start_s < max(sent_s, self._busy_s):
-                self._fail(fault or TIME_ERROR)
+                self._fail(fault or TIME_ERROR, max(sent_s, start_s))
 
     def add(self, sent_s: float, samples: NdArray) -> None:
         with self._arrival:
             burst = self._burst
             if not burst.failed and sent_s > burst.end_s + self.grace_s:
-                self._fail(UNDERFLOW)
+                self._fail(UNDERFLOW, burst.end_s)
             if not burst.failed:
                 self._pending.append(samples)
                 burst.count += samples.shape[1]
@@ -101,9 +101,9 @@ class Bursts:
                 self._emit(samples, start_s, since_s)
             return any(start_s < since_s for _, start_s in left)
 
-    def _fail(self, code: int) -> None:
+    def _fail(self, code: int, noticed_s: float) -> None:
         self._burst.failed = True
-        self.events.append((code, self._burst.end_s))
+        self.events.append((code, noticed_s))
 
     def _flush(self) -> None:
         if not self._pending:

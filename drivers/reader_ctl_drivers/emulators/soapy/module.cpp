@@ -166,7 +166,7 @@ public:
     Strings listFrequencies(int, size_t) const override { return {"RF", "BB"}; }
     SoapySDR::RangeList getFrequencyRange(int, size_t) const override { return {{10e6, 6e9}}; }
     SoapySDR::RangeList getFrequencyRange(int way, size_t n, const string &part) const override {
-        const double halfHz = getMasterClockRate() / 2;
+        const double halfHz = getSampleRate(way, n) / 2;  // As SoapyUHD with an X310, which has more.
         return part == "BB" ? SoapySDR::RangeList{{-halfHz, halfHz}} : getFrequencyRange(way, n);
     }
     double getFrequency(int way, size_t n) const override { return number("get", way, n, "frequency_hz"); }

@@ -163,7 +163,11 @@ class Controls:
             if "BB" not in self.handle("listFrequencies", way, self.used[0]):
                 return 0.0
             spans = self.handle("getFrequencyRangeComponent", way, self.used[0], "BB")
-            if max((most_hz for _, most_hz, _ in spans), default=0) < 2 * LO_OFFSET_HZ:
+            room_hz = max((most_hz for _, most_hz, _ in spans), default=0)
+            # SoapyUHD can't find an X310's or N310's mixer, and then answers half the sample rate.
+            if math.isclose(2 * room_hz, self.handle("getSampleRate", way, self.used[0])):
+                room_hz = self.handle("getMasterClockRate") / 2
+            if room_hz < 2 * LO_OFFSET_HZ:
                 return 0.0
         return LO_OFFSET_HZ
 

@@ -54,7 +54,7 @@ class SoapyRadio(Streaming):
         self._tie = Instant(0, -math.inf)
         self._free_ns = 0
         self._band_mhz: tuple[float, float] | None = None
-        self._starts: dict[Job, Instant] = {}
+        self._spans: dict[Job, tuple[Instant, Instant]] = {}
 
     @contextmanager
     def _named(self) -> Iterator[Controls]:
@@ -220,15 +220,17 @@ class SoapyRadio(Streaming):
             self._receiving().ask(*self._capture_of(job, start))
         self._free_ns = start.after(job.samples.shape[1] / self.tx_rate_hz + OFF_S).radio_ns
         self._sender.write(job.samples, start)
-        self._starts[job] = start
+        # A late burst is reported with the time of its arrival, which may be after its end.
+        arrived_s = time.monotonic() - start.host_s + _EVENT_S
+        span_s = max(job.samples.shape[1] / self.tx_rate_hz, arrived_s)
+        self._spans[job] = start, start.after(span_s)
 
     def _capture_of(self, job: Job, start: Instant) -> tuple[Instant, int]:
         return start.after(RAMP_S - MARGIN_S), job.count + 2 * round(MARGIN_S * self.rx_rate_hz)
 
     def _await(self, job: Job) -> NdArray | None:
         assert self._sender
-        start = self._starts.pop(job)
-        end = start.after(job.samples.shape[1] / self.tx_rate_hz)
+        start, end = self._spans.pop(job)
         heard = self._receiving().read(*self._capture_of(job, start)) if job.listens else None
         time.sleep(max(end.host_s + _EVENT_S - time.monotonic(), 0))
         self._sender.confirm(start, end)

@@ -119,6 +119,19 @@ def test_a_burst_that_is_really_late_is_sent_again_with_more_latency(connect, mo
     assert "a late burst" in caplog.text
 
 
+def test_a_burst_that_arrives_after_its_own_end_is_not_taken_for_sent(connect, monkeypatch):
+    radio, write, delays_s = connect().radio, Stream.write, [0.3]
+
+    def held(*request):
+        time.sleep(delays_s.pop() if delays_s else 0)
+        return write(*request)
+
+    monkeypatch.setattr(Stream, "write", held)
+    heard = radio.send(np.full((4, 4000), 0.2), -12, listen=True).capture()
+    assert radio.stream_faults["late"] >= 1
+    assert np.abs(heard[:, 2000:4000]).mean() > 10 * np.abs(heard[:, :400]).mean()
+
+
 def test_each_retune_gives_new_phases_and_the_drivers_timed_one_repeats(usrp, connect):
     def turns():
         return np.array([chain.turn for way in (TX, RX) for chain in usrp.radio.chains[way]])
