@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from reader_ctl.control.devices import Singulation
 from reader_ctl.control.rig.interface import Rig
 from reader_ctl.model.beams import Beams
 from reader_ctl.runs.records import DwellLog
 
+_RIGS_OWN = Singulation()
+"""In the plan's session a measurement would silence tags, which the run would then never read."""
 MAX_DWELLS = 10_000_000
 """A run's own dwells are numbered below this, and those of its measurements above."""
 MAX_CALIBRATION_DWELLS = 10_000
@@ -39,7 +42,8 @@ def listen_for_pilots(
     missing = list(wanted)
     began_s = math.inf
     for number in range(_MOST_PILOT_DWELLS):
-        dwell = rig.dwell(first_sounding_dwell(sounding) + number, codeword, PILOT_DWELL_S, True)
+        own_number = first_sounding_dwell(sounding) + number
+        dwell = rig.dwell(own_number, codeword, PILOT_DWELL_S, True, _RIGS_OWN)
         began_s = min(began_s, dwell.start_s)
         dwell = pilots_since(dwell, began_s)
         yield dwell
@@ -65,7 +69,7 @@ def measure_with(
         batch = beams.take(slice(start, start + _CODEWORDS_PER_UPLOAD))
         made.append(rig.upload(batch, frequency_mhz * 1e6))
         for codeword in range(len(batch)):
-            log = rig.dwell(first + start + codeword, codeword, dwell_s, sounding)
+            log = rig.dwell(first + start + codeword, codeword, dwell_s, sounding, _RIGS_OWN)
             logs.append(log)
             on_dwell(log)
     rig.mute()
