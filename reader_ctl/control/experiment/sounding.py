@@ -1,7 +1,7 @@
 """Measuring the users' channels through a rig."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -48,6 +48,7 @@ from reader_ctl.runs.records import DwellLog, Origin, Pilot
 
 _DWELL_S, _DWELL_BESIDE_READER_S = 0.002, 0.06  # A reader's carrier must outlast the probe.
 _LEAST_ERROR_DB, _LOOSE_DB, _USELESS_DB = -60.0, -25.0, -10.0
+_FINE_PILOT_DB = -38
 _MOST_MISFIT = 0.04
 _REMEDY = "Check that its probe hears the array, and that nothing moves meanwhile"
 
@@ -278,7 +279,11 @@ class Sounder:
         rig.upload(
             measuring_beams(beams, calibration, scenario, self.info), found.frequency_mhz * 1e6
         )
-        logs = list(listen_for_pilots(rig, 0, [REPEATS] * len(scenario.users), number))
+        logs = []
+        for dwell in listen_for_pilots(rig, 0, [REPEATS] * len(scenario.users), number):
+            logs.append(dwell)
+            if all(_suffice(_entry(dwell.pilots, user)) for user in range(len(scenario.users))):
+                break
         rig.mute()
         found.note_on_air(logs)
         found.conditions = rig.conditions()
@@ -373,6 +378,11 @@ def _fitted(
             f"{error_db:.0f} dB, and {found.misfit:.0%} of the power is unexplained). {_REMEDY}"
         )
     return found
+
+
+def _suffice(pilots: Sequence[Pilot] | None) -> bool:
+    """Two show their scatter, and more air time would not improve a design."""
+    return sum(pilot.error_db <= _FINE_PILOT_DB for pilot in pilots or ()) >= 2
 
 
 def _averaged(pilots: list[Pilot], user: int) -> Estimate:
