@@ -4,9 +4,10 @@ docs/sounding.md explains the step. A beam's `shape` is its weights at unit powe
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.model.beams import Beams
@@ -146,7 +147,7 @@ class BeamFormer:
 
     def __init__(self, scenario: Scenario, beams: Beams, method: str) -> None:
         self._aims = _unit(beams.sensing)
-        self._senses = beams.sensing.any(axis=1).tolist()
+        self._senses = [bool(beam.any()) for beam in beams.sensing]
         self._powers_w = beams.total_power_w.tolist()
         self._users: dict[bytes, _Users] = {}
         self._method = method
@@ -223,7 +224,7 @@ class BeamFormer:
         """(U, M) toward each user, and away from the others and from the covariance `avoided`."""
         toward = forecast.comm.sum(axis=1).conj()
         if self._method == "zero-forcing":
-            return _unit(np.linalg.pinv(toward.conj()).T.astype(complex))
+            return _unit(np.linalg.pinv(toward.conj()).T)
         if len(toward) == 1:
             return _unit(np.linalg.solve(avoided, toward.T).T)
         at_users = _covariance(forecast.comm, forecast)
@@ -280,7 +281,7 @@ def _split(demand: _Demand, coupling: Floats, against_noise_w: Floats) -> Floats
     return np.array([sensing_w, *(alone[0] * sensing_w + alone[1])])
 
 
-def _unit(vectors: Complexes) -> Complexes:
+def _unit(vectors: NDArray[np.complexfloating[Any, Any]]) -> Complexes:
     return np.asarray(vectors / np.sqrt(np.vecdot(vectors, vectors).real + _TINY)[..., None])
 
 

@@ -31,7 +31,7 @@ from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
 CODEWORDS = 12
-ROUGH = {"errors": {"phase_deg": 30, "gain_db": 1.5}}
+ROUGH_ERRORS = {"phase_deg": 30, "gain_db": 1.5}
 
 
 def tags_at(points: Floats) -> list[Tag]:
@@ -130,7 +130,7 @@ def _warehouse(data: Path, folder: Path, arrays: int = 10) -> None:
         _row(name, [site.score(book) for site, book in zip(sites, books, strict=True)], note)
     calibrated, raw = [], []
     for seed in range(arrays):
-        site, reference = warehouse(data, folder, seed, **ROUGH)
+        site, reference = warehouse(data, folder, seed, errors=ROUGH_ERRORS)
         calibration = reader_ctl.calibrate(site.scenario, reference, rig=site.rig())
         calibrated.append(site.score(sounded(site, calibration=calibration), calibration))
         raw.append(site.score(sounded(site)))

@@ -171,7 +171,8 @@ class ChannelPredictor:
         steps = min(max(round(self._unseen / _PILOTS_PER_STEP), 1), _MOST_STEPS)
         for _ in range(steps if len(self._fits) > 1 else _MOST_STEPS):
             spectrum = self._spectrum
-            inverse = np.linalg.inv((self._phasors * spectrum) @ conjugates + noise)
+            prior = (self._phasors * spectrum) @ conjugates
+            inverse: Complexes = np.asarray(np.linalg.inv(prior + noise))
             if self._unseen:
                 self._align_phases(inverse / strength)
                 self._learn_spectrum(conjugates @ inverse, strength)
