@@ -23,6 +23,9 @@ from reader_ctl_drivers.sdr.edges import OFF_S, RAMP_S, ramped
 from reader_ctl_drivers.sdr.long_capture import LongCapture
 from reader_ctl_drivers.sdr.radio import AirTimeUp, Burst, Capture, Radio
 
+StartCheck = Callable[[float, float], None]
+"""Given the earliest and the latest time at which a burst may start, it raises if it must not."""
+
 ATTEMPTS = 5
 _MOST_AHEAD_S = 0.1
 """What is queued in the radio can't be recalled, so a mute may take this long and one burst."""
@@ -119,7 +122,7 @@ class Streaming(Radio):
         """Called only while nothing is on the air."""
 
     @abstractmethod
-    def _hand_over(self, job: Job, earliest_s: float, check: Callable[[float], None]) -> None:
+    def _hand_over(self, job: Job, earliest_s: float, check: StartCheck) -> None:
         """Give it to the radio, and set its times. At the last moment, `check` its start."""
 
     @abstractmethod
@@ -275,14 +278,14 @@ class Streaming(Radio):
     def _launch(self, job: Job) -> None:
         length_s = job.count / self.tx_rate_hz + 2 * RAMP_S
 
-        def check(start_s: float) -> None:
-            if start_s + length_s > self._deadline_s:
+        def check(early_s: float, late_s: float) -> None:
+            if late_s + length_s > self._deadline_s:
                 raise AirTimeUp(
                     f"{self.name}: a burst of {length_s * 1e3:.0f} ms would overstay the limit on "
                     "air time. Use shorter dwells, fewer codewords or fewer tags"
                 )
-            has_rested = start_s - self._free_s >= self._rest_s - _ROUNDING_S
-            if not has_rested and start_s + length_s > self._on_since_s + self._max_on_s:
+            has_rested = early_s - self._free_s >= self._rest_s - _ROUNDING_S
+            if not has_rested and late_s + length_s > self._on_since_s + self._max_on_s:
                 raise _RestDue
 
         if job.gain_db != self._gain_db:  # A change on the air would be a step, or a spike.

@@ -60,6 +60,12 @@ def spans_s(sent):
     return np.array(spans)
 
 
+def longest_without_a_rest_s(sent):
+    spans = spans_s(sent)
+    rests = np.flatnonzero(spans[1:, 0] - spans[:-1, 1] >= 0.1) + 1
+    return max(np.ptp(stretch) for stretch in np.split(spans, rests))
+
+
 def marked(number):
     """A carrier with a gap whose place tells the burst."""
     samples = np.tile(CARRIER, 3)
@@ -118,9 +124,18 @@ def test_a_loop_takes_the_jurisdictions_rests_by_itself(start, lab):
     radio.transmit(CARRIER, -12)
     wait_until(lambda: radio.on_air_s > 0.3)
     radio.mute()
-    spans = spans_s(sent)
-    rests = np.flatnonzero(spans[1:, 0] - spans[:-1, 1] >= 0.1) + 1
-    assert max(np.diff(stretch).sum() for stretch in np.split(spans, rests)) <= 0.15
+    assert longest_without_a_rest_s(sent) <= 0.15
+
+
+@pytest.mark.parametrize("start", ["fmcomms5"], indirect=True)
+def test_a_short_pause_after_a_slow_push_is_no_rest(start, lab):
+    radio, sent, _ = start()
+    radio.obey(Context(lab, max_on_s=0.15))
+    for _ in range(4):
+        radio._push_s = 0.05
+        radio.send(CARRIER, -12).wait()
+        time.sleep(0.065)
+    assert longest_without_a_rest_s(sent) <= 0.15
 
 
 def test_a_probes_capture_follows_on_from_take_to_take(start):

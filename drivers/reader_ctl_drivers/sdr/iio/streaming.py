@@ -13,7 +13,7 @@ from reader_ctl_drivers.sdr.iio.buffers import BLOCK_SAMPLES, Inflow, Outflow
 from reader_ctl_drivers.sdr.iio.profile import RadioSettings
 from reader_ctl_drivers.sdr.iio.radio import IioRadio
 from reader_ctl_drivers.sdr.radio import Capture
-from reader_ctl_drivers.sdr.streaming import Job, StreamFault, Streaming
+from reader_ctl_drivers.sdr.streaming import Job, StartCheck, StreamFault, Streaming
 
 _DMA_SAMPLES = 8
 _MOST_BACKLOG = 0.3
@@ -105,17 +105,17 @@ class StreamingIioRadio(Streaming, IioRadio):
         self._inflow_is_current = False  # The step in the LO's leakage could pass for an edge.
         self._raise_gain(gain_db)
 
-    def _hand_over(self, job: Job, earliest_s: float, check: Callable[[float], None]) -> None:
+    def _hand_over(self, job: Job, earliest_s: float, check: StartCheck) -> None:
         if self._outflow is None:
             self._outflow = Outflow(self._connected(), self.capabilities.max_buffer_samples)
         self._outflow.fill(job.samples)
-        check(max(earliest_s, time.monotonic() + self._push_s))
+        check(*self._bounds_of_start(earliest_s))
         if job.listens:
             self._listen()
         self._inflow_is_current = job.listens
         try:
             began_s = time.monotonic()
-            check(max(earliest_s, began_s + self._push_s))
+            check(*self._bounds_of_start(earliest_s))
             self._outflow.push()
         except BaseException:
             if job.listens:
@@ -127,6 +127,11 @@ class StreamingIioRadio(Streaming, IioRadio):
         job.late_s = max(ended_s, self._played_s[1])
         block_s = len(job.samples) / self.tx_rate_hz
         self._played_s = job.early_s + block_s, job.late_s + block_s
+
+    def _bounds_of_start(self, earliest_s: float) -> tuple[float, float]:
+        """Of a block that is pushed now."""
+        now_s = time.monotonic()
+        return max(earliest_s, now_s), max(earliest_s, now_s + self._push_s)
 
     def _listen(self) -> None:
         """A stream holds only bursts that listen, so its edges are theirs, in their order."""

@@ -16,7 +16,7 @@ from reader_ctl_drivers.sdr.soapy.controls import Controls
 from reader_ctl_drivers.sdr.soapy.library import NOT_SUPPORTED, RX, TIME_ERROR, TX, Handle, Stream
 from reader_ctl_drivers.sdr.soapy.settings import RadioSettings, TransmitSettings, parse_args
 from reader_ctl_drivers.sdr.soapy.streams import Instant, Receiver, Sender, fault
-from reader_ctl_drivers.sdr.streaming import ATTEMPTS, Job, StreamFault, Streaming
+from reader_ctl_drivers.sdr.streaming import ATTEMPTS, Job, StartCheck, StreamFault, Streaming
 
 _MAX_SAMPLES = 2**18
 _MOST_LATENCY_S = 0.5
@@ -208,10 +208,10 @@ class SoapyRadio(Streaming):
             start = start.after(short_ns / 1e9)
         return start.on_sample(self.rx_rate_hz)
 
-    def _hand_over(self, job: Job, earliest_s: float, check: Callable[[float], None]) -> None:
+    def _hand_over(self, job: Job, earliest_s: float, check: StartCheck) -> None:
         assert self._sender
         start = self._instant(earliest_s)
-        check(start.host_s)
+        check(start.host_s, start.host_s)
         job.early_s = job.late_s = start.host_s
         if (margin_s := start.host_s - time.monotonic()) <= 0:
             raise fault(TIME_ERROR)
