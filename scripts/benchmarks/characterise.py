@@ -60,7 +60,7 @@ def main() -> None:
     for name in os.environ.get("CHARACTERISE_RIGS", " ".join(RIGS)).split():
         cases, count = RIGS[name]
         scenario = lab.changed(users=[], region={"max_range_m": 2}) if name == "ports" else lab
-        rows = []
+        rows: list[tuple[Tag, dict[str, Any]]] = []
         for seed in range(cases):
             tags = random_tags(scenario, count, seed)
             with (

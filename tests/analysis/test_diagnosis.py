@@ -209,7 +209,7 @@ def test_a_reader_that_hears_below_its_stated_sensitivity_shows_no_fault(swept):
     assert kinds(swept(book, tags, better, dwell_ms=150)) == []
 
 
-def test_turn_on_power_is_the_witness_where_the_run_has_it(tmp_path):
+def test_turn_on_power_is_fitted_where_the_run_has_it(tmp_path):
     book = steered(LAB.scenario.changed(users=[]), 4)
     tags = tags_at(*zip(np.geomspace(1.5, 7, 12), np.linspace(50, 130, 12)[::-1], strict=True))
     book.save(tmp_path / "b.json")
