@@ -24,6 +24,7 @@ def command(
         typer.Option(metavar="BUNDLE", help="Analyse this bundle again, and touch no rig."),
     ] = None,
     transmit: common.Transmit = False,
+    record: common.Record = None,
     force: common.Force = False,
     as_json: common.Json = False,
 ) -> None:
@@ -37,7 +38,7 @@ def command(
     elif scenario and scenario.suffix.lower() == ".zip":
         raise InputError(f"{scenario}: to analyse a bundle again, write --analyse before it")
     elif scenario and output:
-        result = selftest(scenario, output, rig=rig, transmit=transmit, force=force)
+        result = selftest(scenario, output, rig=rig, transmit=transmit, force=force, record=record)
     else:
         raise InputError("give a scenario and -o BUNDLE.zip, or --analyse BUNDLE.zip")
     common.emit(as_json, {**vars(result), "output": output}, _described(result, output))

@@ -1,5 +1,6 @@
 """Saving captures for `--record`, before anything is made of them."""
 
+from collections import Counter
 from pathlib import Path
 
 from reader_ctl.control.devices import Dwell
@@ -13,6 +14,7 @@ class Recorder:
     def __init__(self, folder: Path | None, rate_hz: float, name: str = "") -> None:
         self._folder = folder / name if folder else None
         self._rate_hz = rate_hz
+        self._saved: Counter[int] = Counter()
 
     @property
     def is_on(self) -> bool:
@@ -26,15 +28,10 @@ class Recorder:
         description: str,
         sent: NdArray | None = None,
     ) -> None:
-        """`sent` is as `Recording` has it. A dwell that is tried again keeps its earlier files."""
+        """`sent` is as `Recording` has it."""
         if self._folder is None:
             return
-        number = 0
-        while (stem := self._stem(dwell, number)).with_suffix(".sigmf-meta").exists():
-            number += 1
+        stem = self._folder / f"dwell-{dwell.number:06d}-{self._saved[dwell.number]:03d}"
+        self._saved[dwell.number] += 1
         recording = Recording(capture, self._rate_hz, sent=sent)
         save_recording(stem, recording, dwell.frequency_hz, start_s, description)
-
-    def _stem(self, dwell: Dwell, number: int) -> Path:
-        assert self._folder
-        return self._folder / f"dwell-{dwell.number:06d}-{number:03d}"

@@ -255,7 +255,7 @@ class RollCall:
             return False
         if epc in self._verified:
             return bool(slot.matches([self._signatures[epc]])[0])
-        alike = slot.matches(list(self._signatures.values())).tolist()
+        alike: list[bool] = slot.matches(list(self._signatures.values())).tolist()
         return alike == [other == epc for other in self._signatures]
 
     def _not_read(self, epc: str, slot: Slot) -> None:

@@ -25,7 +25,7 @@ def render_page(manifest: Manifest, result: SelfTest, verdicts: Mapping[str, Ver
     template = jinja2.Template(
         files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True
     )
-    return template.render(
+    page: str = template.render(
         manifest=manifest,
         result=result,
         images=images,
@@ -33,6 +33,7 @@ def render_page(manifest: Manifest, result: SelfTest, verdicts: Mapping[str, Ver
         settings=result.settings_as_toml(),
         devices=json.dumps(manifest.devices, indent=1),
     )
+    return page
 
 
 def _drawn(plot: Plot, origin: str) -> str:

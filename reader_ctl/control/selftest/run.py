@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from reader_ctl.control.devices import Context
+from reader_ctl.control.experiment.record_folder import record_folder
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.file import read_rig_file
 from reader_ctl.control.rig.interface import require_permission
@@ -23,6 +24,7 @@ def selftest(
     rig: str | Path = "sim",
     transmit: bool = False,
     force: bool = False,
+    record: str | Path | None = None,
 ) -> SelfTest:
     """Measure the bench itself, and write a bundle. A device that fails is a fault, not an error.
 
@@ -32,14 +34,16 @@ def selftest(
         rig: A rig file, or "sim" for the simulator.
         transmit: Allow the rig to radiate.
         force: Replace an earlier bundle.
+        record: A folder in which an SDR also saves its captures at their full rate, as SigMF.
 
     Returns:
         The faults, the measured figures and the proposed settings.
     """
-    context = Context(as_scenario(scenario))
+    tested = as_scenario(scenario)
     loaded = load_rig(rig, transmit=transmit)
     require_permission(loaded.origin, transmit)
     claim(Path(output), force, kind="bundle")
+    context = Context(tested, record_folder=record_folder(record, force))
     bundle = measure(loaded, read_rig_file(rig), context)
     result = _analysed(bundle, Path(output))
     if any(failure.kind == INTERRUPTED for failure in bundle.manifest.failures):

@@ -127,7 +127,17 @@ def test_an_emulated_radios_faults_are_named_from_the_bundle_alone(
     with load_plugin("emulator", radio)(Emulation(lab, (), faults=tuple(faults))) as tables:
         rig = {**tables, "emulated": True, "limits": {"region": "fcc-902"}}
         (tmp_path / "rig.toml").write_text(tomli_w.dumps(rig))
-        result = cli("selftest", "lab-915", "--rig", "rig.toml", "--transmit", "-o", "b.zip")
+        result = cli(
+            "selftest",
+            "lab-915",
+            "--rig",
+            "rig.toml",
+            "--transmit",
+            "-o",
+            "b.zip",
+            "--record",
+            "iq",
+        )
     assert result.code == 1, result.err
     with zipfile.ZipFile("b.zip") as archive:
         found = json.loads(archive.read("result.json"))["faults"]
@@ -136,4 +146,5 @@ def test_an_emulated_radios_faults_are_named_from_the_bundle_alone(
     kinds = {fault["kind"].replace("_", "-") for fault in found} - {"stall"}
     assert kinds == {fault.partition("=")[0] for fault in faults}
     assert json.loads(cli("selftest", "--analyse", "b.zip", "--json").out)["faults"] == found
+    assert (tmp_path / "iq/00-first.sigmf-meta").exists()
     assert (tmp_path / "b.zip").stat().st_size < 5e6

@@ -12,6 +12,7 @@ from reader_ctl.control.selftest.bench import Bench, Evidence, wire_log
 from reader_ctl.errors import DeviceError
 from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.units import to_db, watts
+from reader_ctl.runs.recordings import Recording, save_recording
 from reader_ctl_drivers.sdr.edges import RAMP_S
 from reader_ctl_drivers.sdr.selftest.stimulus import MARKER_S, SLOT_S, stimulus
 
@@ -145,6 +146,10 @@ class _Test:
         peak = np.abs(np.ascontiguousarray(capture).view(np.float32)).max()
         name = f"{len(self._values['bursts']):02d}-{step}"
         self._samples[name] = self._stored(capture)
+        if folder := self._bench.context.record_folder:
+            whole = Recording(capture, radio.rx_rate_hz)
+            about = f"A burst of `selftest`, {self._back_off_db:g} dB under an element's power."
+            save_recording(folder / name, whole, self._bench.frequency_hz, burst.start_s, about)
         record = {
             "name": name,
             "step": step,

@@ -158,7 +158,7 @@ def _path_plots(seen: Observations) -> Iterator[Plot]:
     series = {f"receiver {r}": (elements, row) for r, row in enumerate(seen.isolation_db)}
     yield Plot("Isolation", "transmitter", "dB", series, points=True)
 
-    numbers = [seen.bursts.index(burst) for burst in seen.whole]
+    numbers = np.array([seen.bursts.index(burst) for burst in seen.whole])
     turns_deg = np.array([seen.turns_deg(burst, seen.whole[0]) for burst in seen.whole])
     turns_deg[:, ~seen.usable] = np.nan
     best = seen.powers.argmax(axis=0)
