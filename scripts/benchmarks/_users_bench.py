@@ -1,5 +1,6 @@
 """An emulated radio with a probe at each user, for the benchmarks of the users' link."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from reader_ctl.control.rig.local import LocalRig
 from reader_ctl.control.rig.shutdown import opened
 from reader_ctl.files.tags import tags_csv
 from reader_ctl.model.scenario import Scenario
+from reader_ctl.model.units import Floats
 from reader_ctl_drivers.emulators import fmcomms5, soapy
 from reader_ctl_drivers.emulators.sdr import rig
 from reader_ctl_drivers.emulators.sdr.antennas import Antennas, Emission
@@ -28,15 +30,15 @@ BOX = {"min_m": [-0.5, -8.5, -1.5], "max_m": [12, 9, 2], "walls": "concrete"}
 CARRIER_HZ = 915e6
 CRYSTAL_ERROR = 20e-6
 TAGS = 10
+_MOST_QUEUED = 32
 
 
 @dataclass
 class Bench:
-    """`spans_s` holds when each burst was on the air, ramps included, on the monotonic clock."""
-
     folder: Path
     room: Room
-    spans_s: list[tuple[float, float]] = field(default_factory=list)
+    _queued: deque[Emission] = field(default_factory=deque)
+    _spans_s: list[Floats] = field(default_factory=list)
 
     def write(self, antennas: Antennas, tables: Mapping[str, Any]) -> None:
         antennas.listeners.append(self._note)
@@ -45,11 +47,24 @@ class Bench:
         (self.folder / "tags.csv").write_text(tags_csv(self.room.tags))
 
     def _note(self, emission: Emission) -> None:
-        signal = emission.signal
-        on = np.flatnonzero(signal.samples.any(axis=0))
-        if len(on) and not (signal.loops or emission.is_calibration):
-            start_s, end_s = signal.origin_s + on[[0, -1]] / signal.rate_hz
-            self.spans_s.append((start_s, end_s))
+        self._queued.append(emission)
+        self._settle(_MOST_QUEUED)
+
+    def _settle(self, keep: int) -> None:
+        """Later than they were queued, as a mute may cut a burst short."""
+        while len(self._queued) > keep:
+            emission = self._queued.popleft()
+            signal = emission.signal
+            on = np.flatnonzero(signal.samples.any(axis=0))
+            if len(on) and not (signal.loops or emission.is_calibration):
+                span_s = signal.origin_s + on[[0, -1]] / signal.rate_hz
+                self._spans_s.append(np.minimum(span_s, emission.until_s))
+
+    @property
+    def spans_s(self) -> Floats:
+        """(N, 2) when each burst was on the air, ramps included, on the monotonic clock."""
+        self._settle(0)
+        return np.array(self._spans_s)
 
     @contextmanager
     def prepared(self) -> Iterator[LocalRig]:

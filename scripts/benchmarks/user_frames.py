@@ -30,7 +30,7 @@ def sounded(scenario: Scenario, folder: Path) -> SoundingFile:
 def on_air_s(bench: Bench, outcome: Outcome) -> float:
     """By the emulated antennas, from the first dwell's start to the last one's end."""
     ahead_s = time.time() - time.monotonic()
-    spans_s = np.array(bench.spans_s) + ahead_s
+    spans_s = bench.spans_s + ahead_s
     return float(np.diff(spans_s.clip(outcome.dwells[0].start_s, outcome.dwells[-1].end_s)).sum())
 
 
