@@ -27,7 +27,6 @@ from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.sounding import Sounding
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import Floats
-from reader_ctl.runs.run import load_run
 from reader_ctl_drivers.sim.room import Room, RoomSettings
 
 CODEWORDS = 12
@@ -95,18 +94,6 @@ def sounded(
     return reader_ctl.design_codebook(site.scenario, codewords=codewords, sounding=sounding)
 
 
-def tracked(site: Site, book: Codebook, track_users: bool = True, **settings: Any) -> Any:
-    """A run of 84 s among 60 of the site's places, which covers the warehouse's three moves."""
-    chosen = np.random.default_rng(site.room["seed"]).choice(site.points, 60, replace=False)
-    options: dict[str, Any] = {
-        "rig": site.rig(**settings),
-        "tags": tags_at(chosen),
-        "track_users": track_users,
-    }
-    reader_ctl.sweep(book, site.folder / "run.db", sweeps=140, force=True, **options)
-    return load_run(site.folder / "run.db")
-
-
 def _row(name: str, scores: list[Any], note: str = "") -> None:
     served, outage = np.array(scores).T
     print(
@@ -115,7 +102,7 @@ def _row(name: str, scores: list[Any], note: str = "") -> None:
     )
 
 
-def _warehouse(data: Path, folder: Path, arrays: int = 10) -> None:
+def _warehouse(data: Path, folder: Path, arrays: int = 4) -> None:
     print(f"warehouse.npz, ray-traced; {arrays} arrays with errors of their own")
     sites = [warehouse(data, folder, seed)[0] for seed in range(arrays)]
     blind = reader_ctl.design_codebook("hall-915", codewords=CODEWORDS)
@@ -136,11 +123,6 @@ def _warehouse(data: Path, folder: Path, arrays: int = 10) -> None:
         raw.append(site.score(sounded(site)))
     _row("30° and 1.5 dB, calibrated, sounded", calibrated)
     _row("30° and 1.5 dB, sounded only", raw)
-
-    for name, keys in (("not tracked", {"track_users": False}), ("tracked", {})):
-        runs = [tracked(site, sounded(site), **keys) for site in sites[:5]]
-        kept = [float((run.user_sinr_db >= 10).mean()) for run in runs]
-        print(f"three moves, {name}: SINR kept in {np.mean(kept):.3f} (worst {min(kept):.3f})")
 
 
 def random_box(seed: int, folder: Path) -> Site:
