@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import rooms
+from benchmarks import rooms, tracking
 from lab import (
     BOX,
     await_ready,
@@ -91,8 +91,10 @@ def test_the_warehouse_with_less_to_go_on(reference_data, tmp_path, seed):
     site, _ = rooms.warehouse(reference_data, tmp_path, seed)
     book = rooms.sounded(site, probe="sinr")
     assert site.score(book)[0] >= 0.94
-    assert (rooms.tracked(site, book).user_sinr_db >= 10).mean() >= 0.97
+    walk, _ = rooms.warehouse(reference_data, tmp_path, seed, file="warehouse-walk.npz")
+    tracked = tracking.score(walk, book, seconds=8)
+    assert tracked.kept >= 0.97 and tracked.served >= 0.6
 
-    site, reference = rooms.warehouse(reference_data, tmp_path, seed, **rooms.ROUGH)
+    site, reference = rooms.warehouse(reference_data, tmp_path, seed, errors=rooms.ROUGH_ERRORS)
     calibration = calibrate(site.scenario, reference, rig=site.rig())
     assert site.score(rooms.sounded(site, calibration=calibration), calibration)[0] >= 0.95

@@ -173,7 +173,7 @@ def test_without_pilots_a_walker_does_not_stall_the_run(tmp_path, caplog):
 
 @pytest.mark.parametrize("settings", [{}, {"pilots": False}])
 def test_an_unreachable_user_hinders_no_resume_and_no_reconnection(tmp_path, monkeypatch, settings):
-    fading(tmp_path, 140, settings, until_s=2)
+    fading(tmp_path, 140, settings, until_s=2.3)
     plan, path = plan_for(tmp_path, sweeps=16), tmp_path / "r.db"
     faults, read = {14: KeyboardInterrupt(), 16: DeviceError("unplugged")}, Simulator.read
 
