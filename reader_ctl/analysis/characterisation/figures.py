@@ -18,7 +18,7 @@ from reader_ctl.model.units import from_db, power, to_db
 _NEAR_TURN_ON_DB = 1.5  # A tag with more to spare reflects a smaller share.
 _READ_NOISE_DB = 1.0  # Assumed where too few reads show it.
 _AT_THE_LIMIT_DB = 0.4  # This near the reader's own limit, a threshold is not the tag's.
-_NEAR_THE_LIMIT_DB = 2.0  # A reader's limits are known no better.
+_NEAR_THE_LIMIT_DB = 4.0  # An SDR's link fails at an SIR 3 dB above the scenario's SINR.
 _LEAST_SPARE_DB = 0.5  # Over its sensitivity, for a miss to be put down to the SIR.
 _UNKNOWN_AXIS_DB = 5.0  # The scatter of a dipole's gain over random axes.
 _DRAWS = 400
@@ -159,7 +159,7 @@ class TagUnderTest:
             )
         near = abs(over_reader_db) < _NEAR_THE_LIMIT_DB
         path_db = self._path_error_db() if two_paths else 0
-        note = "its least SIR is near the reader's least SINR" if near else ""
+        note = "near the reader's least SINR, so the tag's least SIR may be lower" if near else ""
         return Figure(found.db, float(np.hypot(found.error_db, path_db)), note)
 
     def _path_error_db(self) -> float:
