@@ -1,6 +1,7 @@
 """Cancelling the transmitters' leakage into the receivers, given the samples that were sent."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.blas import cherk
@@ -54,11 +55,7 @@ def cancel(sent: NdArray, heard: NdArray) -> Cancelled:
     carriers = heard @ (taper / taper.sum())
     drifts = np.exp(1j * np.angle(carriers @ carriers[0].conj()))
     leaked = _detrended((heard - carriers[..., None]) * drifts.conj()[:, None, None])
-    # One segment at a time, its terms stay in the processor's cache.
-    level = _power(sent[0]).mean(axis=1, keepdims=True)
-    terms = [_less_mean(model_terms(segment, level)) for segment in sent]
-    grams = np.array([cherk(1, each.T, trans=2) for each in terms], complex).conj()
-    grams += np.triu(grams, 1).conj().swapaxes(1, 2)
+    terms, grams = _terms_and_grams(sent.astype(np.complex64, copy=False).tobytes(), sent.shape)
     weights = np.ones(len(heard))
     rest = leaked.copy()
     for _ in range(_REWEIGHTINGS):
@@ -72,6 +69,18 @@ def cancel(sent: NdArray, heard: NdArray) -> Cancelled:
         if np.abs(np.log(weights / earlier)).max() < _SETTLED and earlier.min() < 1:
             break
     return Cancelled(_less_changes(rest, leaked - rest), carriers / drifts[:, None], drifts)
+
+
+@lru_cache(maxsize=2)
+def _terms_and_grams(samples: bytes, shape: tuple[int, ...]) -> tuple[list[NdArray], NdArray]:
+    """Those of each segment. A roll call repeats its burst, so they are worth keeping."""
+    sent = np.frombuffer(samples, np.complex64).reshape(shape)
+    # One segment at a time, its terms stay in the processor's cache.
+    level = _power(sent[0]).mean(axis=1, keepdims=True)
+    terms = [_less_mean(model_terms(segment, level)) for segment in sent]
+    grams = np.array([cherk(1, each.T, trans=2) for each in terms], complex).conj()
+    grams += np.triu(grams, 1).conj().swapaxes(1, 2)
+    return terms, grams
 
 
 def model_terms(sent: NdArray, level: NdArray) -> NdArray:
