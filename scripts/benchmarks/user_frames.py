@@ -38,7 +38,7 @@ def measure_frames(folder: Path) -> None:
     """No sounding holds over the FCC's hops, so there the user cancels. Under ETSI it doesn't."""
     hopping = {"frequencies_mhz": _FCC_CHANNELS_MHZ, "shuffle": True}
     for region, scenario, keys in (
-        ("etsi-866", LAB.at_frequency(866.3), {"sweeps": 15}),
+        ("etsi-866", LAB.at_frequency(866.3), {"sweeps": 30}),
         ("fcc-902", with_user(cancellation_db=20), hopping),
     ):
         emulation = Emulation(scenario, tuple(scatter_tags(scenario, TAGS, 1)), room={"box": BOX})
@@ -48,7 +48,8 @@ def measure_frames(folder: Path) -> None:
                 sounding = folder / "users.json"
                 with running(kind, emulation, folder):
                     sounded(scenario, folder).save(sounding, force=True)
-            book = design_codebook(scenario, codewords=2, sounding=sounding)
+            # One dwell to a hop leaves the host room within the FCC's 0.4 s.
+            book = design_codebook(scenario, codewords=1, sounding=sounding)
             with running(kind, emulation, folder, limits={"region": region}) as bench:
                 outcome = campaign_of(folder, book, **keys)
             sent, kilobits = outcome.total("sent"), outcome.total("payload_bits") / 1e3
