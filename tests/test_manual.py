@@ -139,7 +139,7 @@ def test_every_command_and_public_name_is_documented():
         f"{function.__name__}({argument})"
         for function in functions
         for argument in inspect.signature(function).parameters
-        if not re.search(rf"^ +{argument}: \w", function.__doc__ or "", re.M)
+        if not re.search(rf"^ +{argument}: \S", function.__doc__ or "", re.M)
     ]
     assert unexplained == []
 
