@@ -90,7 +90,9 @@ class Comparison:
         seen = seen[seen["place"] >= 0]
         rows_of = seen.groupby("upload").indices
         places, beams = (seen[key].to_numpy() for key in ("place", "beam"))
-        found, unread, dwells = [np.empty((0, 4))], 0, 0
+        found = [np.empty((0, 4))]
+        unread = 0
+        dwells = 0
         best = np.zeros(len(points))
         for number, air in self.sent.on_air.items():
             own = rows_of.get(number, [])
@@ -139,7 +141,8 @@ class Comparison:
     @cached_property
     def main_pairs(self) -> pd.DataFrame:
         """By tag and codeword at the main power, pooled over the beams."""
-        keys, dwells = ["tag", "codeword"], self.sent.main_dwells
+        keys = ["tag", "codeword"]
+        dwells = self.sent.main_dwells
         main = self.pairs[self.pairs["upload"].isin(self.sent.main_uploads)]
         predicted = main.groupby(keys).agg(
             predicted=("predicted", "any"),

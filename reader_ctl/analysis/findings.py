@@ -91,7 +91,8 @@ class Findings:
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows of plain values, rounded, with None for what is unknown."""
     rounded = table.drop(columns="tag", errors="ignore").round(3)
-    cells, keys = rounded.astype(object).to_numpy(copy=True), list(rounded)
+    cells = rounded.astype(object).to_numpy(copy=True)
+    keys = list(rounded)
     cells[pd.isna(cells)] = None
     return [dict(zip(keys, row, strict=True)) for row in cells.tolist()]
 
@@ -152,7 +153,8 @@ def _named(comparison: Comparison, table: pd.DataFrame) -> pd.DataFrame:
     """With the EPC of each row's tag in front, and in a survey the log that it stood there for."""
     if "tag" not in table:
         return table
-    tags, table = table["tag"].to_numpy(int), table.copy()
+    tags = table["tag"].to_numpy(int)
+    table = table.copy()
     if comparison.run.is_survey:
         logs = np.array([*comparison.run.meta["survey"]["logs"], None])
         table.insert(0, "log", logs[comparison.tags.sweeps[tags]])
@@ -226,7 +228,8 @@ def _sensitivity(comparison: Comparison) -> dict[str, Any] | None:
 
 def _by_codeword(comparison: Comparison) -> pd.DataFrame:
     pairs = comparison.main_pairs
-    listed, read = pairs["tag"] < len(comparison.run.tags), pairs["reads"] > 0
+    listed = pairs["tag"] < len(comparison.run.tags)
+    read = pairs["reads"] > 0
     counts = {
         "reads": pairs["reads"],
         "listed_reads": pairs["reads"] * listed,
@@ -266,11 +269,9 @@ def _listed(comparison: Comparison, measured: pd.DataFrame) -> pd.DataFrame:
     tags = pd.DataFrame({"label": [tag.label for tag in comparison.run.tags]})
     tags = _named(comparison, tags.join(places).join(measured).rename_axis("tag").reset_index())
     tags["reads"] = tags["reads"].fillna(0).astype(int)
-    read, expected, unplaced = (
-        tags["reads"] > 0,
-        tags["chance"] >= EXPECTED_FROM,
-        tags["chance"].isna(),
-    )
+    read = tags["reads"] > 0
+    expected = tags["chance"] >= EXPECTED_FROM
+    unplaced = tags["chance"].isna()
     tags["status"] = np.select(
         [unplaced & read, unplaced, expected & read, expected, read],
         ["read_no_place", "unread_no_place", "read", "missed", "read_unpredicted"],

@@ -57,7 +57,8 @@ def found_at_s(received: Received) -> Floats:
     is_own = np.zeros(len(run.dwells) + 1, bool)
     is_own[received.sent.dwells["id"]] = True
     is_own[-1] = len(run.codebooks) == 1  # A read in no dwell.
-    codes, dwells = run.reads["epc"].cat.codes.to_numpy(), run.reads["dwell"].to_numpy()
+    codes = run.reads["epc"].cat.codes.to_numpy()
+    dwells = run.reads["dwell"].to_numpy()
     times_s = run.reads["time_s"].to_numpy()
     first_s = np.full(len(run.reads["epc"].cat.categories), np.nan)
     for block in blocks(len(codes), 1):

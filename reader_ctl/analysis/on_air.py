@@ -49,7 +49,8 @@ class Points:
 
     def channels(self, scenario: Scenario) -> Complexes:
         """(P, M). Scenarios may differ only in frequency and sounding."""
-        kept, mhz = self._by_frequency, scenario.array.frequency_mhz
+        kept = self._by_frequency
+        mhz = scenario.array.frequency_mhz
         if mhz not in kept:
             if sum(found.size for found in kept.values()) > _CACHED_CHANNELS:
                 kept.clear()
@@ -116,7 +117,8 @@ class OnAir:
 
 def error_draws(scenario: Scenario, count: int) -> Complexes:
     """(count, M) seeded draws of the scenario's errors, or a single one if it has none."""
-    errors, rng = scenario.errors, np.random.default_rng(0)
+    errors = scenario.errors
+    rng = np.random.default_rng(0)
     return draw_errors(errors, scenario.array.elements, count if errors.present else 1, rng)
 
 

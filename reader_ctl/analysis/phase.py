@@ -21,7 +21,9 @@ _CLEARLY_BETTER = 0.7
 
 def _phases(comparison: Comparison) -> pd.DataFrame:
     """The mean doubled phase as a unit vector `turn`, by beam, place and channel."""
-    tags, reads, dwells = comparison.tags, comparison.run.reads, comparison.sent.dwells
+    tags = comparison.tags
+    reads = comparison.run.reads
+    dwells = comparison.sent.dwells
     wanted = dwells["upload"].isin(comparison.sent.main_uploads[:_MOST_UPLOADS])
     dwells = dwells[wanted & (dwells["beam"] >= 0)]
     usable = reads["dwell"].isin(dwells["id"]) & reads["tag"].isin(tags.places.index)
@@ -62,7 +64,8 @@ def best_by_phase(comparison: Comparison, candidates: Complexes) -> int:
     usual = -1 if comparison.rig["phase_rises_with_range"] else 1
     misfits = []
     for gains in candidates:
-        phase, by_sign = _beam_phase(comparison, table, gains), []
+        phase = _beam_phase(comparison, table, gains)
+        by_sign = []
         for sign, handicap in ((usual, 1), (-usual, 1 / _CLEARLY_BETTER)):
             left = table["turn"].to_numpy() * np.exp(-2j * sign * phase)
             aligned = np.hypot(np.bincount(track, left.real), np.bincount(track, left.imag)).sum()

@@ -24,8 +24,10 @@ class Received:
     @cached_property
     def hits(self) -> pd.DataFrame:
         """A row per `dwell` and `tag` that was read in it, with the count of `reads`."""
-        reads, dwells = self.sent.run.reads, self.sent.dwells["id"].to_numpy()
-        dwell, parts = reads["dwell"].to_numpy(), []
+        reads = self.sent.run.reads
+        dwells = self.sent.dwells["id"].to_numpy()
+        dwell = reads["dwell"].to_numpy()
+        parts = []
         for start in range(0, len(dwells), _DWELLS_AT_ONCE):
             own = reads[np.isin(dwell, dwells[start : start + _DWELLS_AT_ONCE], kind="table")]
             rssi_dbm = own["rssi_dbm"].astype(float)
@@ -57,7 +59,8 @@ class Received:
         """`reads`, `hits` and `rssi_dbm` by tag and group. `groups` numbers some of the dwells."""
         group_of = np.full(len(self.sent.run.dwells), -1, np.int32)
         group_of[groups.index] = groups
-        keys, parts = [str(groups.name), "tag"], []
+        keys = [str(groups.name), "tag"]
+        parts = []
         rows = 10 * _DWELLS_AT_ONCE
         for start in range(0, max(len(self.hits), 1), rows):
             part = self.hits[start : start + rows]

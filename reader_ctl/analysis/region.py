@@ -26,7 +26,8 @@ def over_the_region(comparison: Comparison, kept: pd.Series | None) -> dict[str,
 
 def _tracked(comparison: Comparison, kept: pd.Series | None, most: int) -> dict[str, float | None]:
     """The mean of single sweeps. The users' channels are not stored, so they count as measured."""
-    air, dwells = comparison.sent.main_on_air[0], comparison.sent.main_dwells
+    air = comparison.sent.main_on_air[0]
+    dwells = comparison.sent.main_dwells
     dwells = dwells[dwells["beam"].isin(air.numbers)]
     sizes = dwells.groupby("sweep").size()
     whole = sizes.index[sizes == sizes.max()]

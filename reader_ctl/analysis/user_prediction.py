@@ -30,7 +30,8 @@ def basis(comparison: Comparison) -> Basis:
 
 def _drawn_sinr(comparison: Comparison, air: OnAir, draws: int, tags: int, seed: int) -> Floats:
     """(draws, K, U) beside the worst listed tag that is awake."""
-    scenario, xyz_m = air.scenario, comparison.tags.points.xyz_m
+    scenario = air.scenario
+    xyz_m = comparison.tags.points.xyz_m
     tag_channels = comparison.tags.points.channels(scenario)
     loudness = power(tag_channels).sum(axis=1) * tag_to_user_gain(scenario, xyz_m).max(axis=1)
     loudest = np.argsort(-loudness)[:tags]

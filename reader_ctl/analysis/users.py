@@ -37,7 +37,8 @@ class UserLink:
         outcome is known, and `short` if the user had no link: too low an SINR, no frame heard,
         or given up.
         """
-        run, own = self.comparison.run, self.comparison.sent.main_dwells
+        run = self.comparison.run
+        own = self.comparison.sent.main_dwells
         ids = own["id"].to_numpy()
         next_s = run.dwells["start_s"].shift(-1).to_numpy()[ids]
         table = pd.DataFrame(
@@ -94,7 +95,8 @@ class UserLink:
         )
 
     def summary(self, predicted_least_db: float) -> dict[str, Any]:
-        dwells, sent = self.dwells, self.comparison.sent
+        dwells = self.dwells
+        sent = self.comparison.sent
         served = sent.is_steered or bool(sent.shown[1].comm[:, self.index].any())
         judged, below = int(dwells["judged"].sum()), int(dwells["short"].sum())
         sinr_db = dwells["sinr_db"].where(~dwells["waiting"])
@@ -127,7 +129,8 @@ class UserLink:
         """`start_s` and `end_s` of each unbroken run of dwells in which it was given up."""
         dwells = self.dwells[~self.dwells["waiting"]]
         steps = np.diff(dwells["given_up"].to_numpy(int), prepend=0, append=0)
-        first, last = dwells.iloc[steps[:-1] > 0], dwells.iloc[steps[1:] < 0]
+        first = dwells.iloc[steps[:-1] > 0]
+        last = dwells.iloc[steps[1:] < 0]
         ends_s = last["time_s"] + last["air_s"]
         return pd.DataFrame({"start_s": first["time_s"].to_numpy(), "end_s": ends_s.to_numpy()})
 
@@ -167,7 +170,8 @@ def user_sinr(links: list[UserLink]) -> pd.DataFrame:
     """By user and codeword, measured and predicted."""
     if not links:
         return pd.DataFrame()
-    predicted_db, tables = predicted_sinr_db(links[0].comparison), []
+    predicted_db = predicted_sinr_db(links[0].comparison)
+    tables = []
     for link in links:
         table = link.by_codeword()
         columns = ["predicted_low_db", "predicted_db", "predicted_high_db"]

@@ -47,7 +47,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     Long work also gets an estimate of its time.
     """
     if not sys.stderr.isatty():
-        shown, estimated = 0, False
+        shown = 0
+        estimated = False
         first: tuple[float, int] | None = None  # Start-up tells nothing of the pace.
 
         def line(done: int, total: int) -> None:

@@ -22,7 +22,8 @@ def command(
     steps = [f"reader-ctl {step}" for step in _steps(preset)]
     where = "here"
     if folder != Path():
-        where, steps = f"to {folder}", [f"cd {shlex.quote(str(folder))}", *steps]
+        where = f"to {folder}"
+        steps = [f"cd {shlex.quote(str(folder))}", *steps]
     text = f"Wrote {', '.join(file.name for file in files)} {where}. Next:"
     emit(as_json, {"files": files}, "\n  ".join([text, *steps]))
 

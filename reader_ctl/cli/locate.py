@@ -19,7 +19,8 @@ def command(
     from reader_ctl.analysis.location.locate import locate_run
 
     found = locate_run(run, output, references or (), force)
-    errors_m, radii_m = found.reference_errors_m, found.places["radius_m"]
+    errors_m = found.reference_errors_m
+    radii_m = found.places["radius_m"]
     result = {
         "output": output,
         "origin": found.origin,

@@ -28,7 +28,9 @@ def command(
 
     from reader_ctl.control.remote.watching import Watched, follow
 
-    terminal, state, shown = sys.stderr.isatty(), Watched(), ""
+    terminal = sys.stderr.isatty()
+    state = Watched()
+    shown = ""
     with suppress(KeyboardInterrupt), Live(console=Console(stderr=True), transient=True) as live:
         for state in follow(address, 0.2 if terminal else 1):
             view = _view(state, address)
@@ -83,7 +85,8 @@ def _user_lines(state: "Watched") -> Iterator[str]:
 
 def _trace(values_db: Sequence[float | None], zero_db: float) -> str:
     """A bar for the least of each few dwells: one step for each 3 dB, and ! for a shortfall."""
-    values, marks = list(values_db), []
+    values = list(values_db)
+    marks = []
     each = -(-len(values) // _TRACE_WIDTH)
     for first in range(0, len(values), each):
         known = [db - zero_db for db in values[first : first + each] if db is not None]

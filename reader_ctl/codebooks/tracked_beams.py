@@ -198,7 +198,8 @@ class BeamFormer:
 
     def _serving(self, codeword: int, demand: _Demand) -> tuple[Complexes, Floats]:
         """The beams (1 + U, M), sensing first, and the users' margins as ratios."""
-        forecast, sensing = demand.forecast, self._aims[codeword]
+        forecast = demand.forecast
+        sensing = self._aims[codeword]
         if self._method == "zero-forcing":
             middle = _unit(forecast.sensing.mean(axis=1))
             sensing = self._nulled(sensing, _EXACT_NULL_WEIGHT * middle.conj().T @ middle)

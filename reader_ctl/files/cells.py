@@ -71,7 +71,8 @@ class Column:
                 return np.nan
             text = written
             if (match := _WITH_UNIT.fullmatch(text)) and (unit := self.role.unit_named(match[2])):
-                text, self.unit = match[1], self.unit or unit
+                text = match[1]
+                self.unit = self.unit or unit
                 if unit != self.unit:
                     raise ValueError(f"{self.heading} is {written!r}, but otherwise in {self.unit}")
             try:

@@ -39,7 +39,8 @@ class Columns:
         stated: Mapping[str, Stated],
         may_be_cut: bool = False,
     ) -> None:
-        self._roles, self._stated = roles, stated
+        self._roles = roles
+        self._stated = stated
         key = roles[0].name
         need = f"{key}; add a row of column names, or name the column with --column {key}=HEADER"
         if key in stated:
@@ -48,7 +49,8 @@ class Columns:
             place = stated[key].place if key in stated else None
             header = Header(self._judge, need, has_epcs=key == "epc", key_place=place)
             source = open_table(source, header, MAX_TABLE_BYTES)
-        self.table, self.path = self._with_units(source), source.path
+        self.table = self._with_units(source)
+        self.path = source.path
         found = {role: self._meanings(role, self.table.headings) for role in roles}
         for role in roles:
             if (said := stated.get(role.name)) and said.heading and not found[role]:
@@ -70,7 +72,8 @@ class Columns:
         self.candidates: dict[Role, list[Column]] = {role: [] for role in roles}
         for role, meanings in found.items():
             for i, meaning in meanings:
-                said, unit = stated.get(role.name), meaning.unit
+                said = stated.get(role.name)
+                unit = meaning.unit
                 column = Column(self.table, role, i, meaning, said, self.rows, cells[i], unit)
                 self.candidates[role].append(column)
         self._empty = {i for i, texts in cells.items() if all(map(is_blank, texts))}
@@ -99,7 +102,8 @@ class Columns:
                 heading = headings[index]
                 own = role.meaning(f"{role.name} {heading}")
                 unit = said.unit or (own.unit if own else None)
-                words, rank = frozenset(role.words(heading)), (heading != said.heading,)
+                words = frozenset(role.words(heading))
+                rank = (heading != said.heading,)
                 found.append((index, Meaning(rank, unit, words, exact=True, vague=False)))
         else:
             taken = {i for other in self._stated.values() for i in _stated_places(other, headings)}

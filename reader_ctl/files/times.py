@@ -63,7 +63,9 @@ def parse_stamp(written: str, unit: str | None = None) -> Stamp:
     # With no date, 25:39.2 or 10:26 is more likely what a spreadsheet left of a time.
     if not match or not (match["date"] or match["s"]):
         raise ValueError("expected an ISO 8601 date and time, or seconds since 1970")
-    hour, minute, second = int(match["h"]), int(match["m"]), int(match["s"] or 0)
+    hour = int(match["h"])
+    minute = int(match["m"])
+    second = int(match["s"] or 0)
     if hour > (12 if match["half"] else 23) or minute > 59 or second > 60:
         raise ValueError("there is no such time of day")
     if match["half"]:

@@ -172,7 +172,8 @@ class Search:
                 return []
             prefix += "1" if one.heard else "0"
             agreed.append(one if one.heard else zero)
-        first, last = agreed[0], agreed[-1]
+        first = agreed[0]
+        last = agreed[-1]
         may_shorten = self.shortcuts and self._silences_all(prefix)
         if may_shorten and last.heard == Heard.STRONG and last.has_signature_of(first):
             return [_Node(prefix, _TRIAL_STRIDE, last.heard, lone=True)]

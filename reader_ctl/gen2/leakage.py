@@ -86,7 +86,9 @@ def _terms_and_grams(samples: bytes, shape: tuple[int, ...]) -> tuple[list[NdArr
 def model_terms(sent: NdArray, level: NdArray) -> NdArray:
     """(K, n) whose weighted sum each receiver hears: every element's samples, their first two
     differences, and what its amplifier adds around the power `level` (M, 1)."""
-    before, now, after = sent[:, :-2], sent[:, 1:-1], sent[:, 2:]
+    before = sent[:, :-2]
+    now = sent[:, 1:-1]
+    after = sent[:, 2:]
     terms = np.empty((3 + _AMPLIFIER_ORDERS, *now.shape), np.complex64)
     terms[0] = now
     np.subtract(after, before, out=terms[1])

@@ -76,7 +76,8 @@ def demodulate(pulses_s: NdArray) -> list[Frame]:
     symbol_s = np.diff(rising_s)
 
     # The margins are wider than the standard's, for filtered and coarsely sampled recordings.
-    tari_s, rtcal_s = symbol_s[:-1], symbol_s[1:]
+    tari_s = symbol_s[:-1]
+    rtcal_s = symbol_s[1:]
     opens = np.abs((rising_s - falling_s)[:-2] / DELIMITER_S - 1) < 0.4
     opens &= (tari_s > 4.5e-6) & (tari_s < 30e-6) & (np.abs(rtcal_s / tari_s - 2.75) < 0.6)
     frames: list[Frame] = []

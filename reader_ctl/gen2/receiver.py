@@ -153,7 +153,8 @@ class Receiver:
         inside = int(np.searchsorted(edges[1:], window.shape[-1]))
         agreed = (soft * chips)[known % len(cell) : max(inside, known // 2 + 1)]
         agreed = agreed[: len(agreed) // len(cell) * len(cell)].reshape(-1, len(cell)).sum(axis=1)
-        first, last = max(int(edges[0]) + 1, 0), min(int(edges[-1]), window.shape[-1])
+        first = max(int(edges[0]) + 1, 0)
+        last = min(int(edges[-1]), window.shape[-1])
         complete = bool(edges[-1] <= window.shape[-1])
         clean = bool(agreed.mean() > np.sqrt(_CLEAN_CELL_SNR * agreed.var()))
         amplitudes = np.zeros(len(window), complex)

@@ -35,7 +35,7 @@ class AnalogStates(Section):
     attenuation_states: StateTable | None = None
 
 
-class Array(Section):
+class AntennaArray(Section):
     """`orientations_deg` has each element's boresight: its angle, and its tilt above level."""
 
     elements: int = Field(ge=1, le=MAX_ELEMENTS)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.model.array import AnalogStates, Array
+from reader_ctl.model.array import AnalogStates, AntennaArray
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.geometry import element_axes, element_positions, polar_points, steering
 from reader_ctl.model.units import Complexes, Floats, Ints, from_db, power, watts
@@ -21,7 +21,7 @@ def radiated_w(beams: Beams, response: Complexes) -> Floats:
 
 
 @lru_cache(maxsize=1)  # Designers ask for one array's many times, and it can take tens of MB.
-def eirp_response(array: Array) -> Complexes:
+def eirp_response(array: AntennaArray) -> Complexes:
     """(D, M) in directions so close that no lobe's peak is missed by more than 0.03 dB."""
     positions = element_positions(array) / array.wavelength_m
     x_span, y_span, z_span = np.ptp(positions, axis=0)
@@ -42,13 +42,13 @@ def eirp_response(array: Array) -> Complexes:
     return steering(array, directions)
 
 
-def peak_element_gain(array: Array) -> float:
+def peak_element_gain(array: AntennaArray) -> float:
     """The linear gain of an element in its best direction."""
     below_db = max(gain_db for _, gain_db in array.pattern_table or [(0, 0)])
     return from_db(array.element_gain_dbi + below_db)
 
 
-def peak_eirp_w(array: Array, beams: Beams) -> Floats:
+def peak_eirp_w(array: AntennaArray, beams: Beams) -> Floats:
     """(N,) in each codeword's strongest direction."""
     if array.orientations_deg and (np.count_nonzero(beams.element_power_w, axis=1) <= 1).all():
         return beams.total_power_w * peak_element_gain(array)  # Lone antennas make no lobes.
@@ -57,7 +57,7 @@ def peak_eirp_w(array: Array, beams: Beams) -> Floats:
     return np.asarray(np.max([radiated_w(beams, block).max(axis=1) for block in blocks], axis=0))
 
 
-def cap_channels(array: Array) -> tuple[Complexes, Complexes]:
+def cap_channels(array: AntennaArray) -> tuple[Complexes, Complexes]:
     """The element cap and the EIRP cap, as channels (K, M) along which power must stay within 1.
 
     A cap that is not set has none.
@@ -70,7 +70,7 @@ def cap_channels(array: Array) -> tuple[Complexes, Complexes]:
     return elements, eirp
 
 
-def loads_by_limit(array: Array, beams: Beams) -> dict[str, Floats]:
+def loads_by_limit(array: AntennaArray, beams: Beams) -> dict[str, Floats]:
     """(N,) how much of each power limit each codeword uses, by the limit's key in the scenario."""
     used = {"power_dbm": beams.total_power_w / watts(array.power_dbm)}
     if (limit_dbm := array.element_power_dbm) is not None:
@@ -80,12 +80,12 @@ def loads_by_limit(array: Array, beams: Beams) -> dict[str, Floats]:
     return used
 
 
-def load(array: Array, beams: Beams) -> Floats:
+def load(array: AntennaArray, beams: Beams) -> Floats:
     """(N,) how much of the tightest power limit each codeword uses: at most 1 is allowed."""
     return np.asarray(np.max(list(loads_by_limit(array, beams).values()), axis=0))
 
 
-def at_full_power(array: Array, beams: Beams) -> Beams:
+def at_full_power(array: AntennaArray, beams: Beams) -> Beams:
     """Each codeword scaled, up or down, to just inside its tightest limit."""
     return beams.scaled((1 - 1e-12) / np.maximum(load(array, beams), 1e-300))
 
@@ -165,7 +165,7 @@ def quantise(states: AnalogStates, sensing: Complexes) -> Quantised:
     return Quantised(weights, phase_codes, loss_codes, amplitude[best])
 
 
-def as_uploaded(array: Array, beams: Beams) -> Beams:
+def as_uploaded(array: AntennaArray, beams: Beams) -> Beams:
     """What `array` radiates when asked for `beams`: its board's nearest states, within its limits.
 
     Only the sensing beam crosses the board. A codeword over a limit is scaled down as a whole.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reader_ctl.errors import InputError
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.channel_table import SAME_PLACE_M
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Bools, Complexes, Floats
@@ -31,12 +31,12 @@ def range_and_angle(points: Floats) -> tuple[Floats, Floats]:
     return np.hypot(x, y), np.degrees(np.arctan2(x, -y))
 
 
-def element_positions(array: Array) -> Floats:
+def element_positions(array: AntennaArray) -> Floats:
     """(M, 3). Element 0 is at the most negative y of the lowest row."""
     return array.element_points
 
 
-def element_axes(array: Array) -> tuple[Floats, Floats]:
+def element_axes(array: AntennaArray) -> tuple[Floats, Floats]:
     """Unit vectors (M, 3): each element's boresight, and the level direction to its left."""
     if array.orientations_deg is None:
         return np.tile([1.0, 0, 0], (array.elements, 1)), np.tile([0, 1.0, 0], (array.elements, 1))
@@ -45,12 +45,12 @@ def element_axes(array: Array) -> tuple[Floats, Floats]:
     return polar_points(np.cos(tilt), angle_deg, np.sin(tilt)), polar_points(1, angle_deg + 90)
 
 
-def element_up(array: Array) -> Floats:
+def element_up(array: AntennaArray) -> Floats:
     """Unit vectors (M, 3): each element's own vertical, which tilts with it."""
     return np.cross(*element_axes(array))
 
 
-def element_gain(array: Array, directions: Floats) -> Floats:
+def element_gain(array: AntennaArray, directions: Floats) -> Floats:
     """The elements' linear power gains (..., M) along unit vectors (..., M or 1, 3).
 
     Elements that all face one way give one value for each vector.
@@ -61,7 +61,7 @@ def element_gain(array: Array, directions: Floats) -> Floats:
     return pattern_gain(array, forward, leftward)
 
 
-def pattern_gain(array: Array, forward: Floats, leftward: Floats) -> Floats:
+def pattern_gain(array: AntennaArray, forward: Floats, leftward: Floats) -> Floats:
     """The linear power gain, from a direction's components along the `element_axes`."""
     peak = 10 ** (array.element_gain_dbi / 10)
     if array.pattern == "cosine":
@@ -75,7 +75,7 @@ def pattern_gain(array: Array, forward: Floats, leftward: Floats) -> Floats:
     return np.asarray(peak * 10 ** (np.interp(off_axis_deg, angles_deg, gains_db) / 10))
 
 
-def steering(array: Array, directions: Floats) -> Complexes:
+def steering(array: AntennaArray, directions: Floats) -> Complexes:
     """(..., M) far-field response along unit vectors; |steering @ weights|² is the EIRP."""
     lead_m = directions @ element_positions(array).T
     amplitude = np.sqrt(element_gain(array, directions[..., None, :]))

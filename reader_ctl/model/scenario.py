@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, field_validator, model_validator
 from reader_ctl.errors import InputError
 from reader_ctl.model.array import MAX_ELEMENTS as MAX_ELEMENTS
 from reader_ctl.model.array import AnalogStates as AnalogStates
-from reader_ctl.model.array import Array as Array
+from reader_ctl.model.array import AntennaArray as AntennaArray
 from reader_ctl.model.array import Degrees, Polarisation
 from reader_ctl.model.box import Box, Metres
 from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ, SAME_PLACE_M, ChannelTable
@@ -113,7 +113,7 @@ class Errors(Section):
 
 
 class Scenario(Section):
-    array: Array
+    array: AntennaArray
     channel: Channel = Channel()
     noise: Noise
     tag: TagModel

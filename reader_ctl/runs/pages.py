@@ -38,7 +38,8 @@ def rows(path: Path) -> Iterator[tuple[int, list[Value]]]:
 def _logged(log: bytes, size: int) -> dict[int, memoryview]:
     """The committed pages of a write-ahead log."""
     committed: dict[int, memoryview] = {}
-    pending, frame_bytes = {}, _FRAME_HEADER_BYTES + size
+    pending = {}
+    frame_bytes = _FRAME_HEADER_BYTES + size
     for start in range(_LOG_HEADER_BYTES, len(log) - frame_bytes + 1, frame_bytes):
         frame = memoryview(log)[start : start + frame_bytes]
         if frame[8:16] == log[16:24]:  # With other salts, it is from before the last checkpoint.

@@ -126,7 +126,8 @@ class Run:
     def dwell_beams(self, numbers: Ints) -> Beams:
         """What was on the air in these dwells, in their order. It reads the file again."""
         dwells = self.dwells.iloc[numbers]
-        users, elements = len(self.scenario.users), self.scenario.array.elements
+        users = len(self.scenario.users)
+        elements = self.scenario.array.elements
         sensing = np.zeros((len(dwells), elements), complex)
         comm = np.zeros((len(dwells), users, elements), complex)
         for upload, rows in dwells.groupby("upload").indices.items():
@@ -280,7 +281,9 @@ def _load(path: Path, database: sqlite3.Connection, running: bool) -> Run:
 
 
 def _tag(epc: str, label: str, *numbers: Any) -> Tag:
-    place, axis, figures = numbers[:3], numbers[3:6], numbers[6:]
+    place = numbers[:3]
+    axis = numbers[3:6]
+    figures = numbers[6:]
     sensitivity_dbm, min_sir_db, efficiency = (None if f is None else float(f) for f in figures)
     return Tag(
         epc,

@@ -144,7 +144,8 @@ class _ByCause:
 
 
 def _power_warnings(logged: Sequence[ReaderLog], site: Scenario) -> list[str]:
-    sent_dbm, usual_dbm = np.concatenate([one.power_dbm for one in logged]), site.array.power_dbm
+    sent_dbm = np.concatenate([one.power_dbm for one in logged])
+    usual_dbm = site.array.power_dbm
     if np.isnan(sent_dbm).all() or np.nanmin(np.abs(sent_dbm - usual_dbm)) <= _SAME_POWER_DB:
         return []
     return [

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from reader_ctl.model.array import Array, Polarisation
+from reader_ctl.model.array import AntennaArray, Polarisation
 from reader_ctl.model.beams import to_pairs
 from reader_ctl.model.box import Point
 from reader_ctl.model.geometry import element_gain, element_positions
@@ -41,7 +41,7 @@ class Job(Section):
     seed: int = Field(ge=0)
     scene_xml: str
     scene_folder: str
-    array: Array
+    array: AntennaArray
     points: tuple[tuple[float, float, float], ...]
     axes: tuple[tuple[float, float, float] | None, ...]
 
@@ -89,7 +89,8 @@ def _tune(rt: Any, scene: Any, ghz: float) -> None:
             (low_ghz, _), (a, b, c, d) = min(ITU_MATERIALS_PROPERTIES[material.itu_type].items())
             if ghz < low_ghz <= _ITU_LOWEST_GHZ:
                 material.frequency_update_callback = None
-                material.relative_permittivity, material.conductivity = a * ghz**b, c * ghz**d
+                material.relative_permittivity = a * ghz**b
+                material.conductivity = c * ghz**d
     scene.frequency = ghz * 1e9
 
 

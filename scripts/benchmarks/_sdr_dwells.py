@@ -33,7 +33,10 @@ def run(job: dict[str, Any]) -> list[dict[str, Any]]:
             if dwells and not codeword and dwells[-1]["polls_so_far"] >= job["least_polls"]:
                 break
             array.select(codeword)
-            began_s, cpu_s, reads, failure = time.perf_counter(), time.process_time(), [], ""
+            began_s = time.perf_counter()
+            cpu_s = time.process_time()
+            reads = []
+            failure = ""
             try:
                 reads = array.read(Dwell(number, codeword, job["dwell_s"], 915e6, 24))
             except DeviceError as error:

@@ -33,7 +33,8 @@ def scenario_of(seed: int) -> Scenario:
 
 def traced_room(seed: int, folder: Path) -> ChannelFile:
     """One to six obstacles stand among the tags, and may hide a user. No point lies in one."""
-    rng, scenario = np.random.default_rng([seed, 1]), scenario_of(seed)
+    rng = np.random.default_rng([seed, 1])
+    scenario = scenario_of(seed)
     places = sample_region(scenario, 500, rng)
     antennas = np.vstack([element_positions(scenario.array), user_points(scenario)])
     everything = np.vstack([places, antennas])

@@ -53,8 +53,10 @@ def left_over(truth: Complexes, found: Calibration) -> Complexes:
 
 def through_emulators(folder: Path) -> None:
     """The real drivers, at 915 MHz. The emulated FMComms5 has four channels."""
-    four, settings = load_scenario("lab-915"), RoomSettings.model_validate(ROOM)
-    eight, tags = four.changed(array={"elements": 8}), reference_tags(0, farthest_m=4)
+    four = load_scenario("lab-915")
+    settings = RoomSettings.model_validate(ROOM)
+    eight = four.changed(array={"elements": 8})
+    tags = reference_tags(0, farthest_m=4)
 
     def found_with(scenario: Scenario, tables: dict[str, Any]) -> Calibration:
         rig = folder / "emulated.toml"
@@ -145,7 +147,8 @@ def main() -> None:
     print(f"paper-hardware, 24 codewords, 5 tags, 400 dwells; predicted served {predicted:.3f}")
     with scratch() as folder:
         for name, (phase_noise_deg, dwell_ms, match_level) in CASES.items():
-            rig, rows = simulator(folder, **ROOM, phase_noise_deg=phase_noise_deg), []
+            rig = simulator(folder, **ROOM, phase_noise_deg=phase_noise_deg)
+            rows = []
             for seed in range(ARRAYS):
                 tags = reference_tags(seed)
                 truth = Room(scenario, tags, RoomSettings.model_validate(ROOM), seed).element_gains

@@ -74,7 +74,8 @@ class Case:
 
     def faults(self) -> Iterator[tuple[str, dict[str, Any], Blame]]:
         """The faulty tag is any with 10 dB to spare, or else the best placed one."""
-        rng, codebook = np.random.default_rng([self.seed, 1]), book(self.bench)
+        rng = np.random.default_rng([self.seed, 1])
+        codebook = book(self.bench)
         scenario = codebook.scenario
         links = Links(scenario, codebook.beams, tag_points(self.tags))
         spare_w = (links.sensing_w * links.read).max(axis=1)
@@ -130,7 +131,8 @@ def random_case(seed: int) -> Case:
             room[key] = rng.uniform(low, high)
     if rng.random() < 0.2:
         room["stray_tags"] = int(rng.integers(1, 80))
-    sweeps, dwell_ms = int(rng.integers(1, 6)), float(rng.choice([50, 50, 200]))
+    sweeps = int(rng.integers(1, 6))
+    dwell_ms = float(rng.choice([50, 50, 200]))
     return Case(seed, bench, tags, room, sweeps, dwell_ms, int(rng.choice(3, p=[0.9, 0.05, 0.05])))
 
 
@@ -141,7 +143,8 @@ def blamed(comparison: Comparison) -> list[Blame]:
 
 def main() -> None:
     with scratch() as folder:
-        run, seeds = folder / "run.db", range(FIRST_SEED, FIRST_SEED + CASES)
+        run = folder / "run.db"
+        seeds = range(FIRST_SEED, FIRST_SEED + CASES)
         for bench in BENCHES:
             cases = [clean_case(bench, seed) for seed in seeds[:CLEAN_CASES]]
             _score(f"Clean room, {bench}, 20 tags, 3 sweeps", cases, run, len(cases))

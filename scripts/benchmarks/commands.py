@@ -26,7 +26,8 @@ class Cost:
 
 
 def cost(line: str, folder: Path) -> Cost:
-    start, errors = time.perf_counter(), folder / "errors.txt"
+    start = time.perf_counter()
+    errors = folder / "errors.txt"
     with errors.open("w") as file:
         command = [*PROGRAM, *line.split()]
         process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=file)

@@ -59,7 +59,8 @@ def free_after_kill_s(book: Codebook, remote: Path, folder: Path) -> float:
 
 def dwell_costs(book: Codebook, tags: Tags, folder: Path) -> None:
     sweeps = 200
-    dwells, remote = sweeps * len(book), folder / "remote.toml"
+    dwells = sweeps * len(book)
+    remote = folder / "remote.toml"
 
     def per_dwell_ms(rig: str | Path) -> float:
         run = folder / "run.db"
@@ -111,7 +112,8 @@ def main() -> None:
 
     print(f"--help: {seconds(lambda: run('--help'), 9):.2f} s")
     scenario = load_scenario("paper-hardware")
-    book, tags = design_codebook(scenario, "zero-forcing"), scatter_tags(scenario, 60, 0)
+    book = design_codebook(scenario, "zero-forcing")
+    tags = scatter_tags(scenario, 60, 0)
     with scratch() as folder:
         for measure in (dwell_costs, log_speed, report_speed):
             measure(book, tags, folder)

@@ -41,7 +41,8 @@ def bit_error_rate(miller: int, eb_n0_db: float, rng: np.random.Generator) -> fl
     """With link frequency, delay and channel unknown to the receiver. Eb is over all elements."""
     form = ReplyFormat.of(Link.quickest(12.5e-6, 250e3, miller))
     receiver = Receiver(form, RATE_HZ)
-    count, errors = receiver.window_samples(RN16_BITS), 0
+    count = receiver.window_samples(RN16_BITS)
+    errors = 0
     for _ in range(REPLIES // BATCH):
         windows = noise(rng, BATCH, ELEMENTS, count) + 100
         sent = [to_bits(value, RN16_BITS) for value in rng.integers(2**16, size=BATCH).tolist()]

@@ -81,7 +81,8 @@ def _design_command(sector_deg: float) -> tuple[Codebook, float, float]:
         path = Path(folder, "book.json")
         words = ["design", "paper", "--method", "benders", "--sector-deg", f"{sector_deg}"]
         words = [sys.executable, "-m", "reader_ctl", *words, "--jobs", "2", "-o", str(path)]
-        start, peak = time.perf_counter(), 0
+        start = time.perf_counter()
+        peak = 0
         with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
             while run.poll() is None:
                 with suppress(psutil.Error):

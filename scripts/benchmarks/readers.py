@@ -73,7 +73,10 @@ def misplaced(logs: list[DwellLog]) -> int:
 
 
 def agreement(kind: str, book: Codebook, ports: bool, rooms: int = 5) -> str:
-    margins, reads, scenario, beams = [], [], book.scenario, book.beams
+    margins = []
+    reads = []
+    scenario = book.scenario
+    beams = book.beams
     for seed in range(rooms):
         emulation = Emulation(
             scenario, scatter_tags(scenario, 20, seed), seed, ports=book if ports else None

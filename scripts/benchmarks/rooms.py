@@ -157,7 +157,8 @@ def _boxes(folder: Path, count: int = 20) -> None:
     )
     scores = []
     for seed in range(count):
-        site, row = random_box(seed, folder), []
+        site = random_box(seed, folder)
+        row = []
         for sounding in (
             None,
             reader_ctl.sound(site.scenario, rig=site.rig()),

@@ -13,7 +13,8 @@ from benchmarks.sdr import BROADSIDE, TAGS, Trees, bright_room, dwells
 
 def measure_rate(trees: Trees) -> None:
     print(f"{TAGS} tags that all answer, in three dwells of 3 s for each driver, taken in turn:")
-    room, totals = bright_room(), {name: np.zeros(3) for name in trees}
+    room = bright_room()
+    totals = {name: np.zeros(3) for name in trees}
     for _ in range(3):
         for name, tree in trees.items():
             (dwell,) = dwells(tree, room, BROADSIDE, dwell_s=3, apply_sensitivity=False)
@@ -26,7 +27,8 @@ def measure_rate(trees: Trees) -> None:
 
 def measure_search(trees: Trees) -> None:
     print(f"A search for {TAGS} random EPCs:")
-    room, took_s = bright_room(), []
+    room = bright_room()
+    took_s = []
     for name, tree in trees.items():
         (dwell,) = dwells(tree, room, BROADSIDE, listed=False, apply_sensitivity=False)
         found = {epc for epc, _ in dwell["reads"]}

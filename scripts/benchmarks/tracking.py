@@ -78,7 +78,9 @@ def _reads(scenario: Scenario, tags: Complexes, sensing: Complexes, comm: Comple
 
 def score(site: Site, book: Codebook, seconds: float, **settings: Any) -> Score:
     """Sweep among 50 of the site's places, export the beams, and score them on all places."""
-    seed, run, exported = site.room["seed"], site.folder / "run.db", site.folder / "beams.npz"
+    seed = site.room["seed"]
+    run = site.folder / "run.db"
+    exported = site.folder / "beams.npz"
     listed = tags_at(np.random.default_rng(seed).choice(site.points, 50, replace=False))
     sweeps = int(seconds / 0.05 / len(book))
     rig = site.rig(**settings)
@@ -88,7 +90,8 @@ def score(site: Site, book: Codebook, seconds: float, **settings: Any) -> Score:
     export_beams(run, exported, force=True)
     air = dict(np.load(exported))
 
-    scenario, frequency_hz = book.scenario, book.scenario.array.frequency_mhz * 1e6
+    scenario = book.scenario
+    frequency_hz = book.scenario.array.frequency_mhz * 1e6
     room = Room(scenario, tags_at(site.points), RoomSettings(**site.room), 0)
     kept, read = [], []
     tags = None
@@ -143,7 +146,8 @@ def warehouses(data: Path, folder: Path, seeds: int = SEEDS) -> None:
 
 def moving_box(seed: int, folder: Path) -> Site:
     """A random box, with up to three people and a user 0 who starts and stops."""
-    site, rng = random_box(seed, folder), np.random.default_rng([17, seed])
+    site = random_box(seed, folder)
+    rng = np.random.default_rng([17, seed])
 
     def walk(**keys: Any) -> dict[str, Any]:
         range_m = rng.uniform(2, site.scenario.region.max_range_m, 3)

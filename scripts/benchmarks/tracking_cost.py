@@ -36,7 +36,8 @@ def update_ms(book: Codebook, folder: Path) -> float:
     spent_s: dict[str, list[float]] = {}
 
     def timed(kind: type, name: str) -> Any:
-        method, spent = getattr(kind, name), spent_s.setdefault(f"{kind.__name__}.{name}", [])
+        method = getattr(kind, name)
+        spent = spent_s.setdefault(f"{kind.__name__}.{name}", [])
 
         def call(*arguments: Any) -> Any:
             began_s = time.thread_time()
@@ -46,7 +47,8 @@ def update_ms(book: Codebook, folder: Path) -> float:
 
         return patch.object(kind, name, call)
 
-    rig, sweeps = simulator(folder, **_ROOM), _DWELLS // len(book)
+    rig = simulator(folder, **_ROOM)
+    sweeps = _DWELLS // len(book)
     with timed(Tracker, "steer"), timed(Tracker, "observe"), timed(LocalRig, "steer"):
         sweep(book, folder / "run.db", rig=rig, sweeps=sweeps, track_users=True, force=True)
     in_rig_s = spent_s["LocalRig.steer"][1:]  # The first is for the pilots before the sweep.
@@ -78,7 +80,8 @@ def _repeat(run: Path, times: int) -> None:
 
 
 def eight_hours(book: Codebook, folder: Path) -> None:
-    run, tags = folder / "long.db", scatter_tags(book.scenario, 60, 0)
+    run = folder / "long.db"
+    tags = scatter_tags(book.scenario, 60, 0)
     made = sweep(book, run, rig=simulator(folder, **_ROOM), tags=tags, sweeps=100, track_users=True)
     times = _EIGHT_HOURS_DWELLS // made.dwells
     _repeat(run, times)

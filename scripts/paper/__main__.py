@@ -32,7 +32,8 @@ def reproduce(scenario: Scenario, folder: Path) -> str:
         for elements in single_tag.ELEMENTS
     }
 
-    name, books = codebooks.sectors_name, {}
+    name = codebooks.sectors_name
+    books = {}
     for sector_deg in range(1, 6):
         with progress_bar(name(sector_deg)) as bar:
             books[name(sector_deg)] = design_benders(scenario, sector_deg=sector_deg, progress=bar)

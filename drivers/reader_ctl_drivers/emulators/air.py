@@ -209,7 +209,8 @@ class _Segment:
     def _run(self, population: Population, duration_s: float) -> list[tuple[int, float]]:
         if not self._is_reading:
             return []
-        epcs, prefix = self._air.room.epcs, self._interrogation.prefix
+        epcs = self._air.room.epcs
+        prefix = self._interrogation.prefix
         readable = np.flatnonzero(self._tags.readable).tolist()
         return population.inventory(
             self._interrogation.link,

@@ -16,7 +16,7 @@ from reader_ctl.files.documents import validate
 from reader_ctl.files.profiles import FIRMWARE_CONFIGS
 from reader_ctl.files.scratch import remove_abandoned, scratch_folder
 from reader_ctl.model.front_end import state_gains
-from reader_ctl.model.scenario import Array
+from reader_ctl.model.scenario import AntennaArray
 from reader_ctl_drivers.beamformer.profile import load_profile
 from reader_ctl_drivers.emulators import fmcomms5
 from reader_ctl_drivers.emulators.air import Air
@@ -139,7 +139,7 @@ def _until_power_off(run: Callable[[], None]) -> None:
         run()
 
 
-def _profile(array: Array, folder: Path) -> str:
+def _profile(array: AntennaArray, folder: Path) -> str:
     """A board with the scenario's states: a shipped one if there is one, else one made for it."""
     if array.analog is None:
         return _DEFAULT_PROFILE

@@ -40,8 +40,11 @@ class SerialPort:
     def __init__(
         self, path: Path, faults: Faults, off: threading.Event, prefix: str = "", uart: bool = True
     ) -> None:
-        self.path, self._faults, self._off = path, faults, off
-        self._prefix, self._uart = prefix, uart
+        self.path = path
+        self._faults = faults
+        self._off = off
+        self._prefix = prefix
+        self._uart = uart
         self._ends: tuple[int, int] | None = None
         self._plug_in()
 

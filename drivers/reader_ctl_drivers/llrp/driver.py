@@ -114,7 +114,8 @@ class LlrpReader(Device[LlrpSettings], TagReader, ReaderBenchTest):
         self._heartbeat = Heartbeat(settings.timeout_s / 3, lambda: self._idle(link))
 
     def _inventory(self) -> Inventory:
-        capabilities, mode = self._capabilities, self.settings.mode
+        capabilities = self._capabilities
+        mode = self.settings.mode
         if mode is None and capabilities.manufacturer == messages.IMPINJ:
             mode = capabilities.steady_mode  # It leaves the factory in an autoset mode.
         return Inventory(

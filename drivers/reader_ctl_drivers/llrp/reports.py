@@ -41,8 +41,11 @@ class Reports:
             self._event(fields["ReaderEventNotificationData"])
 
     def _event(self, event: Fields) -> None:
-        events, progress = self._events, self._events.progress
-        greeted, announced, ended = events.greeting, progress.announced, progress.ended
+        events = self._events
+        progress = self._events.progress
+        greeted = events.greeting
+        announced = progress.announced
+        ended = progress.ended
         events.take(event)
         reader_s = messages.event_time_s(event)
         now_s = time.monotonic()

@@ -41,7 +41,9 @@ class DwellTimer:
 
     def start(self) -> None:
         """Returns once the radio runs."""
-        link, events, progress = self._link, self._events, self._events.progress
+        link = self._link
+        events = self._events
+        progress = self._events.progress
         self.raise_trouble()
         self._asked_s = time.monotonic()
         link.request("START_ROSPEC", ROSpecID=progress.rospec)
@@ -84,7 +86,8 @@ class DwellTimer:
         return self._events.progress.ended
 
     def _run_for(self, most_s: float, duration_s: float, quiet_s: float = math.inf) -> None:
-        events, progress = self._events, self._events.progress
+        events = self._events
+        progress = self._events.progress
         end_s = (progress.running_s or time.monotonic()) + most_s
         while True:
             heard_s = progress.heard_s
@@ -102,7 +105,9 @@ class DwellTimer:
 
     def stop(self, duration_s: float) -> None:
         """Returns once the radio has stopped."""
-        link, events, progress = self._link, self._events, self._events.progress
+        link = self._link
+        events = self._events
+        progress = self._events.progress
         asked_s = time.monotonic()
         try:
             if not progress.ended:
@@ -125,7 +130,9 @@ class DwellTimer:
 
     def await_end(self) -> bool:
         """Its last reports precede its end event. Without events, they must have ceased."""
-        link, events, progress = self._link, self._events, self._events.progress
+        link = self._link
+        events = self._events
+        progress = self._events.progress
         progress.heard_s = time.monotonic()
         give_up_s = progress.heard_s + link.timeout_s
         while not progress.ended and (now_s := time.monotonic()) < give_up_s:
@@ -141,7 +148,9 @@ class DwellTimer:
         Until a first report has shown how late they come, empty dwells wait too, each half as long
         as the one before.
         """
-        link, reports, progress = self._link, self._reports, self._events.progress
+        link = self._link
+        reports = self._reports
+        progress = self._events.progress
         if not progress.ended:
             return
         give_up_s = time.monotonic() + min(most_s, link.timeout_s)

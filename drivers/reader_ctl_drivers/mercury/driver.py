@@ -154,7 +154,8 @@ class MercuryReader(Device[MercurySettings], TagReader, ReaderBenchTest):
         return session, target
 
     def _choose_channels(self, frequency_hz: float, limits: Limits | None) -> None:
-        module, stated = self._module, self.settings.region
+        module = self._module
+        stated = self.settings.region
         names = [stated] if stated else ["eu3"] if frequency_hz < 890e6 else ["na", "na2"]
         name = next(filter(self._takes_region, names), None)
         if name is None:

@@ -160,7 +160,9 @@ def tag_records(data: bytes) -> list[TagRecord]:
         at += size
         return data[at - size : at]
 
-    flags, _, count = int.from_bytes(take(2)), take(1), take(1)[0]
+    flags = int.from_bytes(take(2))
+    _ = take(1)
+    count = take(1)[0]
     if flags >> len(_FIELDS):
         raise BadRecord(f"its tag records have fields that were not asked for ({flags:04X})")
     records = []

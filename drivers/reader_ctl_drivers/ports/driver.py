@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 
 from reader_ctl.control.devices import Beams, Context, Device, FrontEnd, InputError, Section
 from reader_ctl.model.front_end import peak_eirp_w
-from reader_ctl.model.scenario import Array
+from reader_ctl.model.scenario import AntennaArray
 from reader_ctl.model.units import Complexes, from_db, power
 
 _MAX_PORTS = 4096
@@ -61,7 +61,7 @@ class Ports(Device[PortsSettings], FrontEnd):
         super().__init__(settings, folder)
         self.antennas = settings.antennas
         self._patterns: Complexes | None = None
-        self._eirp_array: Array | None = None
+        self._eirp_array: AntennaArray | None = None
 
     def open(self) -> None:
         """The connection is the reader's."""

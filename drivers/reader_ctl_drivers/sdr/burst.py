@@ -222,7 +222,8 @@ class Interrogator:
         """As far as the bare carrier shows them."""
         noise_floor = noise_powers(capture, self.rate_hz)
         (offset,) = place(sent, capture, schedule.commands[:1], self.margin, noise_floor)
-        start, stop = schedule.quiet[0], schedule.quiet[-1] + self._window
+        start = schedule.quiet[0]
+        stop = schedule.quiet[-1] + self._window
         if offset is None or start + offset < 0:
             return []
         return dead_transmitters(sent[:, start:stop], capture[:, start + offset : stop + offset])

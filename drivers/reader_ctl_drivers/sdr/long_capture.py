@@ -39,7 +39,8 @@ class LongCapture:
         if self._error:
             raise self._error
         with self._lock:
-            blocks, last = self._blocks, self._blocks[-1]
+            blocks = self._blocks
+            last = self._blocks[-1]
             self._blocks = [Capture(last.samples[:, :0], self._end_s(last), True)]
         samples = np.hstack([block.samples for block in blocks])
         return Capture(samples, blocks[0].start_s, all(block.unbroken for block in blocks))

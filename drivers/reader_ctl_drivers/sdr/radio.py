@@ -179,7 +179,8 @@ class Radio(ABC):
         The ramps continue the samples cyclically, so their end must join their start.
         Here the burst and its off time are looped, until a capture holds all of one turn.
         """
-        rate_hz, burst = self.rx_rate_hz, Burst()
+        rate_hz = self.rx_rate_hz
+        burst = Burst()
         loop = ramped(samples, self.tx_rate_hz)
         off = round(OFF_S * self.tx_rate_hz)
         loop = np.pad(loop, ((0, 0), (off + -(loop.shape[1] + off) % _DMA_SAMPLES, 0)))

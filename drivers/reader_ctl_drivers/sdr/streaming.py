@@ -248,7 +248,8 @@ class Streaming(Radio):
     def _next_work(self) -> "Job | _Loop | None":
         with self._changed:
             while self._waiting or self._loop:
-                now_s, ahead_s = time.monotonic(), _MOST_AHEAD_S
+                now_s = time.monotonic()
+                ahead_s = _MOST_AHEAD_S
                 if not self._waiting and self._loop and self._loop.since_s:
                     # An old loop gets a margin against a busy host, and a young one ends quickly.
                     age_s = now_s - self._loop.since_s

@@ -126,7 +126,8 @@ def _misfits(
     if len(answered) == 1:
         yield "one tag can't tell a wrong place or a reflection from element errors; use several"
 
-    multipath, misfit_db = fit.typical_multipath_rms, _rms(fit.residual_db)
+    multipath = fit.typical_multipath_rms
+    misfit_db = _rms(fit.residual_db)
     scattered = _fading_db(data, fit) > max(_NOTABLE_FADING_DB, _rms(data.noise_db))
     if scattered or multipath > _STRONG_MULTIPATH:
         turned = observe(scenario, tags, beams.mirrored(), reads)
@@ -171,7 +172,8 @@ def _common_gain(
 
     It comes with its standard error, and is None where too few beams left a tag just asleep.
     """
-    levels_db, found_db = np.linspace(-12, 12, 481), []
+    levels_db = np.linspace(-12, 12, 481)
+    found_db = []
     for tag in np.unique(data.tag):
         # The reads fix the shape of a tag's multipath. Its level is this tag's error.
         shape = 1 + fit.estimate.multipath[tag]
@@ -180,7 +182,8 @@ def _common_gain(
         short_db = -np.minimum(
             to_db(links.forward_link_margin), to_db(links.reverse_link_margin) / 2
         )
-        due, read = levels_db[:, None] >= short_db, np.zeros(len(beams), bool)
+        due = levels_db[:, None] >= short_db
+        read = np.zeros(len(beams), bool)
         read[data.beam[data.tag == tag]] = True
         # A tag that is awake can be missed in a collision; one that is asleep can't be read.
         wrong = (4 * (read & ~due) + (due & ~read)).sum(axis=1)

@@ -103,7 +103,8 @@ def level_slopes(terms: Complexes, gains: Complexes, passes: float) -> Floats:
 def _level_misfit(data: Observations, at: Estimate, field: Complexes) -> Floats:
     left_db = data.level_db - (data.passes - 1 + at.rssi_slope) * DB_PER_NEPER * np.log(abs(field))
     weights = data.noise_db**-2
-    sums, totals = np.bincount(data.tag, weights * left_db), np.bincount(data.tag, weights)
+    sums = np.bincount(data.tag, weights * left_db)
+    totals = np.bincount(data.tag, weights)
     return np.asarray(left_db - sums[data.tag] / totals[data.tag])
 
 
@@ -116,7 +117,8 @@ def _phase_misfit(data: Observations, field: Complexes, sign: int) -> Floats:
 
 def _phase_model(data: Observations, at: Estimate) -> PhaseModel | None:
     """How the reported phase follows the field, or None if it is absent or doesn't."""
-    has_phase, field = data.turn != 0, at.field(data)
+    has_phase = data.turn != 0
+    field = at.field(data)
     freedom = has_phase.sum() - len(np.unique(data.track[has_phase]))
     if freedom < 4 * len(at.gains):
         return None
@@ -161,14 +163,16 @@ def _cost(data: Observations, at: Estimate, anchor: Complexes) -> float:
 def _normal_equations(data: Observations, at: Estimate) -> Floats:
     """(T, 4M + 2, 4M + 2) products of the columns: gains, slope, multipath, and the residual."""
     tags, elements = at.multipath.shape
-    field, residuals = at.field(data), _residuals(data, at)
+    field = at.field(data)
+    residuals = _residuals(data, at)
     root_weights = (1 + (residuals / _OUTLIER_SIGMAS) ** 2) ** -0.25
     products = np.zeros((tags, 4 * elements + 2, 4 * elements + 2))
     for tag in np.unique(data.tag):
         own = np.flatnonzero(data.tag == tag)
         # The field's log magnitude and its phase are the two parts of one analytic function.
         relative = data.terms[own] / field[own, None]
-        by_gain, by_path = relative * (1 + at.multipath[tag]), relative * at.gains
+        by_gain = relative * (1 + at.multipath[tag])
+        by_path = relative * at.gains
         log_slopes = np.hstack([by_gain, 1j * by_gain, 0 * by_gain[:, :1], by_path, 1j * by_path])
         level = (data.passes - 1 + at.rssi_slope) * log_slopes.real
         level[:, 2 * elements] = np.log(np.abs(field[own]))
@@ -189,8 +193,11 @@ class _Linearised:
     """Gauss-Newton about one estimate, with each tag's multipath eliminated (Schur complement)."""
 
     def __init__(self, data: Observations, at: Estimate, anchor: Complexes) -> None:
-        self._at, parts = at, 2 * len(anchor)
-        products, shared, own = _normal_equations(data, at), slice(parts + 1), slice(parts + 1, -1)
+        self._at = at
+        parts = 2 * len(anchor)
+        products = _normal_equations(data, at)
+        shared = slice(parts + 1)
+        own = slice(parts + 1, -1)
         precision = at.spread[:, None] ** -2
         self._own = np.linalg.inv(products[:, own, own] + precision[..., None] * np.eye(parts))
         self._follows = self._own @ products[:, own, shared]
@@ -205,7 +212,8 @@ class _Linearised:
         self._gradient += priors * np.append(_parts(anchor - at.gains), 1 - at.rssi_slope)
 
     def stepped(self, length: float) -> Estimate:
-        at, step = self._at, np.linalg.solve(self._information, self._gradient)
+        at = self._at
+        step = np.linalg.solve(self._information, self._gradient)
         return replace(
             at,
             gains=at.gains + length * _whole(step[:-1]),
@@ -226,7 +234,8 @@ def _refined(data: Observations, at: Estimate, steps: int = 40) -> Fit:
     anchor = at.gains
     cost = _cost(data, at, anchor)
     for _ in range(steps):
-        linear, before = _Linearised(data, at, anchor), cost
+        linear = _Linearised(data, at, anchor)
+        before = cost
         for length in 0.4 ** np.arange(8):
             if (tried_cost := _cost(data, tried := linear.stepped(length), anchor)) < cost:
                 at, cost = tried, tried_cost
@@ -247,7 +256,8 @@ def _noise_scale(data: Observations, fit: Fit) -> float:
 
 def search(data: Observations, rng: np.random.Generator, starts: int = 8) -> Fit:
     """The best fit to the RSSI with no multipath, from several starts: chips may be 180° off."""
-    tags, elements = data.tag.max() + 1, data.terms.shape[1]
+    tags = data.tag.max() + 1
+    elements = data.terms.shape[1]
     phases = rng.uniform(-np.pi, np.pi, (starts, elements))
     phases[0] = 0
     direct = np.zeros((tags, elements), complex), np.full(tags, _NO_MULTIPATH)
@@ -272,7 +282,8 @@ def with_multipath(data: Observations, direct: Fit) -> Fit:
             noise_scale=_noise_scale(data, fit),
             phase=_phase_model(data, fit.estimate),
         )
-        before, fit = fit, _refined(data, at, steps=8)
+        before = fit
+        fit = _refined(data, at, steps=8)
         if np.allclose(fit.covariance.diagonal(), before.covariance.diagonal(), rtol=1e-3) and (
             np.allclose(at.spread, before.estimate.spread, rtol=0.03, atol=1e-3)
         ):
@@ -284,8 +295,10 @@ def _spread(fit: Fit) -> Floats:
     """By MacKay's evidence update. Each tag's is drawn towards the typical one's, so that a tag in
     a fade or in the wrong place counts for little, and no tag that fits by luck takes over.
     """
-    counts, variances = fit.determined, fit.multipath_rms**2
-    typical, pull = np.median(variances[fit.well_read]), counts.max() + 1e-9
+    counts = fit.determined
+    variances = fit.multipath_rms**2
+    typical = np.median(variances[fit.well_read])
+    pull = counts.max() + 1e-9
     own = np.maximum((counts * variances + pull * typical) / (counts + pull), typical)
     scale = (counts @ (variances / own.clip(1e-30))) / (counts.sum() + 1e-30)
     return np.asarray(np.sqrt(own * scale).clip(_NO_MULTIPATH, 1))

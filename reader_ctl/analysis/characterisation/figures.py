@@ -62,7 +62,8 @@ class TagUnderTest:
     def trial(self, beams: Beams) -> Trial:
         """For one codeword as it is on the air."""
         mirror = replace(self.tag, backscatter_efficiency=1.0)
-        points, tag_channels = tag_points([mirror]), self.channel[None]
+        points = tag_points([mirror])
+        tag_channels = self.channel[None]
         links = Links(self._scenario, beams, points, tag_channels=tag_channels, tags=[mirror])
         sensing_db, comm_db, reply_db = (
             to_db(float(w[0, 0])) for w in (links.sensing_w, links.comm_w, links.rssi_w)
@@ -146,7 +147,8 @@ class TagUnderTest:
         trials = self._telling_sir_trials()
         if not trials:
             return Figure(note="too little power is left for the users' beam; move it nearer")
-        found, levels_db = self.least_sir(), [trial.sir_db for trial in trials]
+        found = self.least_sir()
+        levels_db = [trial.sir_db for trial in trials]
         if not any(trial.rssi_dbm for trial in trials):
             return Figure(note=f"never read, at an SIR of up to {max(levels_db):.0f} dB")
         if found.db < min(levels_db):
@@ -164,7 +166,8 @@ class TagUnderTest:
 
     def _path_error_db(self) -> float:
         """One way, from the scenario's element errors, and from an axis that isn't known."""
-        scenario, terms = self._scenario, self.channel * self._weakest_read().beams.sensing[0]
+        scenario = self._scenario
+        terms = self.channel * self._weakest_read().beams.sensing[0]
         errors = draw_errors(scenario.errors, len(terms), _DRAWS, np.random.default_rng(0))
         change_db = to_db(power(errors @ terms) / abs(terms.sum()) ** 2)
         unknown_axis = scenario.tag.orientation == "random" and not self.tag.axis

@@ -83,7 +83,8 @@ def array_state(evidence: Evidence) -> tuple[Hypothesis, Cause | None]:
 
 def _is_significant(fault: Hypothesis, healthy: Hypothesis, price: float = 0) -> bool:
     """`price` is what its free parameters would save on any data."""
-    evidence, savings = fault.evidence, healthy.costs - fault.costs
+    evidence = fault.evidence
+    savings = healthy.costs - fault.costs
     savings = savings[evidence.read.any(axis=1) | (np.abs(savings) > _NOTABLE_SAVING)]
     if len(savings) < 2:
         return False
@@ -108,7 +109,8 @@ def _t_value(savings: Floats) -> float:
 
 
 def _miswired(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
-    comparison, straight = screen.evidence.comparison, screen.order
+    comparison = screen.evidence.comparison
+    straight = screen.order
     if comparison.antennas.elements is None:
         message = (
             "The reads fit the mirror image of the array, with θ and 180° − θ swapped. Reverse the "
@@ -158,7 +160,8 @@ def _dead_element(screen: Hypothesis) -> tuple[Hypothesis, Cause]:
 
 def _weak_antenna(healthy: Hypothesis) -> list[tuple[Hypothesis, Cause]]:
     """Of separate antennas the one with the lowest RSSI, if its turn-on power agrees."""
-    evidence, comparison = healthy.evidence, healthy.evidence.comparison
+    evidence = healthy.evidence
+    comparison = healthy.evidence.comparison
     if comparison.antennas.elements is None:
         return []
     elements = comparison.antennas.elements[evidence.codewords[evidence.heard[1]]]

@@ -36,7 +36,8 @@ _WORST_DIFFUSE_RATIO = 3.5
 def weak_tags(state: Hypothesis, turn_on: Levels | None) -> dict[int, float]:
     """By place, the dB over both ways by which a tag is weaker than the others."""
     found: dict[int, float] = {}
-    unmoved, rate = state.evidence.comparison.tags.place_sweeps < 0, state.sure_find_rate
+    unmoved = state.evidence.comparison.tags.place_sweeps < 0
+    rate = state.sure_find_rate
     for levels in filter(None, (state.path_levels, turn_on)):
         weaker_db = _outliers(levels, state)
         if_healthy, if_weak = (
@@ -104,8 +105,10 @@ def _same_turn_on_power(state: Hypothesis) -> bool:
 
 def silent_tags(state: Hypothesis, weak: Bools) -> tuple[Bools, int]:
     """(P,) tags that were never read although they surely would be, and how many surely would."""
-    evidence, comparison = state.evidence, state.evidence.comparison
-    count, levels_db = len(weak), state.levels.db
+    evidence = state.evidence
+    comparison = state.evidence.comparison
+    count = len(weak)
+    levels_db = state.levels.db
     others = ~np.isnan(levels_db) & ~weak
     weaker_db = np.empty(0)
     if others.sum() >= FEWEST_TAGS and not _same_turn_on_power(state):

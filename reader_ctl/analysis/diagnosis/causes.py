@@ -184,7 +184,8 @@ def _range_slope(fit: RangeFit) -> Cause:
 
 
 def _multipath(state: Hypothesis, fit: RangeFit | None, levels: Levels, weak: Bools) -> list[Cause]:
-    errors, is_array = state.evidence.error_rms, state.evidence.comparison.antennas.elements is None
+    errors = state.evidence.error_rms
+    is_array = state.evidence.comparison.antennas.elements is None
     if state.evidence.read.any(axis=1).sum() < _FEWEST_FOR_SCATTER:
         return []
     signs = []

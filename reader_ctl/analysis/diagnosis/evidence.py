@@ -64,7 +64,8 @@ class Evidence:
 
     @classmethod
     def of(cls, comparison: Comparison, reader_pauses: bool = False) -> "Evidence":
-        aired, count = _chosen_uploads(comparison), len(comparison.tags.points)
+        aired = _chosen_uploads(comparison)
+        count = len(comparison.tags.points)
         most = np.clip(_MOST_CELLS // max(count, 1), _FEWEST_BEAMS, _MOST_BEAMS) // len(aired)
         aired = [air.take(evenly(len(air), most)) for air in aired]
         numbers = pd.Index(np.concatenate([air.numbers for air in aired]))
@@ -173,7 +174,8 @@ class Evidence:
 
     def fields(self, gains: Complexes, order: Ints) -> Fields:
         """With the weights for element m going to element `order[m]`, and times `gains[m]`."""
-        parts, points = [], self.comparison.tags.points
+        parts = []
+        points = self.comparison.tags.points
         for air in self.aired:
             gain = power(points.channels(air.scenario)[self.places][:, order])
             gain = np.maximum(gain, _DIFFUSE_FLOOR * gain.mean(axis=1, keepdims=True))

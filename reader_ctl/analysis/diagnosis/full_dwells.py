@@ -36,7 +36,8 @@ def crowded(comparison: Comparison, state: Hypothesis | None) -> list[Cause]:
     """`state` is None if there are too few places to tell which tags are awake."""
     dwells = comparison.sent.main_dwells
     dwell_s = float((dwells["end_s"] - dwells["start_s"]).median())
-    hit_dwells, count = comparison.received.hits["dwell"], len(comparison.run.dwells)
+    hit_dwells = comparison.received.hits["dwell"]
+    count = len(comparison.run.dwells)
     tags = np.bincount(hit_dwells, minlength=count)[dwells["id"]]
     reads = np.bincount(hit_dwells, comparison.received.hits["reads"], count)[dwells["id"]]
     polled = polls_each_tag(comparison.rig.get("shortest_dwell_s", 0), len(comparison.run.tags))

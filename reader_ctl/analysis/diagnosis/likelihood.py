@@ -150,7 +150,8 @@ class Hypothesis:
     @cached_property
     def residuals(self) -> tuple[Floats, Floats]:
         """Measured less predicted RSSI and its sigma in dB, for the pairs that were heard."""
-        evidence, heard = self.evidence, self.evidence.heard
+        evidence = self.evidence
+        heard = self.evidence.heard
         sensing_w, rssi_w, sigma_db = self._filled(heard)
         needed_w = np.broadcast_to(evidence.budget.tag_sensitivity_w, evidence.hits.shape)
         spare_db = to_db(sensing_w / needed_w[heard])
@@ -161,7 +162,8 @@ class Hypothesis:
     @cached_property
     def levels(self) -> Levels:
         """A weighted mean for each place, then one step of reweighting for Student's tails."""
-        count, row = len(self.evidence.places), self.evidence.heard[0]
+        count = len(self.evidence.places)
+        row = self.evidence.heard[0]
         residual_db, sigma_db = self.residuals
         weight = sigma_db**-2
         total = np.bincount(row, weight, count)
@@ -190,7 +192,8 @@ class Hypothesis:
     @cached_property
     def _margins(self) -> tuple[Floats, Floats, Floats, Floats]:
         """(P, K) forward and reverse margins, their sigma, and the chance of enough SIR."""
-        fields, budget = self.fields, self.evidence.budget
+        fields = self.fields
+        budget = self.evidence.budget
         sensing_w, rssi_w, sigma_db = self._filled(slice(None))
         leaked_w = self.diffuse**2 * fields.incoherent_comm_w
         least_sir = reduce(np.maximum, (line.slope for line in budget.wake), budget.reader_sinr)

@@ -164,7 +164,8 @@ def _forward_level_db(state: Hypothesis) -> float:
 
 def _thresholds_db(state: Hypothesis, levels_db: Floats) -> tuple[float, float]:
     """The least loss and the least gain, over both ways, that a healthy bench doesn't show."""
-    count, errors = len(levels_db), state.evidence.errors
+    count = len(levels_db)
+    errors = state.evidence.errors
     spread_db = robust_sigma(levels_db)
     if not state.is_clean or count < ENOUGH_TAGS:
         spread_db = max(spread_db, float(levels_db.std()))

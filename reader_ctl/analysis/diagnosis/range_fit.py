@@ -97,7 +97,9 @@ def turn_on_fit(state: Hypothesis, levels: Levels, left_out: Bools) -> RangeFit 
 
 def _fit(quantity: Quantity, place: Ints, range_m: Floats, residual_db: Floats) -> RangeFit | None:
     far = range_m > _NEAREST_M
-    place, range_m, residual_db = place[far], range_m[far], residual_db[far]
+    place = place[far]
+    range_m = range_m[far]
+    residual_db = residual_db[far]
     decades = np.log10(range_m)
     kept = np.ones(len(place), bool)
     for is_last in (False, True):

@@ -56,7 +56,8 @@ def empty_dwells(comparison: Comparison) -> list[Cause]:
         f"The reader reads in bursts, and {empty:,} of {len(dwells):,} dwells that had tags to "
         "read were empty."
     )
-    ports, silent = comparison.antennas.ports, due.index[due["hits"] == 0]
+    ports = comparison.antennas.ports
+    silent = due.index[due["hits"] == 0]
     if ports and len(silent):
         names = " and ".join(f"port {ports[codeword]}" for codeword in silent)
         message += f" That alone may be why {names} read nothing."

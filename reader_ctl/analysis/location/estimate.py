@@ -117,7 +117,8 @@ class Locator:
         predicted = self._at_references if has_places else self._candidates[0]
 
         def cost(room: Room) -> float:
-            model, rssi_dbm = BeamModel.of(predicted, room), full_power_rssi_dbm(seen, rows, room)
+            model = BeamModel.of(predicted, room)
+            rssi_dbm = full_power_rssi_dbm(seen, rows, room)
             free_db2 = np.array(_FREE_LEVEL_DB2)
             costs = rssi_cost(rssi_dbm, model.rssi_dbm, model.variance_db2, free_db2, 1)
             prior = (to_db(room.scatter / _USUAL_SCATTER) / _SCATTER_SPREAD_DB) ** 2 / 2
@@ -179,9 +180,11 @@ class Locator:
     def _place(self, rows: Ints, known: Residuals) -> Floats:
         seen, (predicted, log_prior), model = self.seen, self._candidates, self._model
         level_db, level_db2 = krige(known, self.spread, predicted.points, predicted.range_m)
-        own_db2, common_db2 = model.variance_db2, level_db2[:, 0]
+        own_db2 = model.variance_db2
+        common_db2 = level_db2[:, 0]
         if seen.elements is not None:
-            own_db2, common_db2 = own_db2 + level_db2, np.zeros(1)
+            own_db2 = own_db2 + level_db2
+            common_db2 = np.zeros(1)
         mean_dbm = model.rssi_dbm + level_db
         nearest_m = cdist(predicted.points, known.points).min(axis=1, initial=np.inf)
         is_surveyed = nearest_m < self._surveyed_m
@@ -212,7 +215,8 @@ class Locator:
 
     def _scale_errors(self, table: pd.DataFrame) -> None:
         """A room or a fault biases the estimates unseen, so the references check their errors."""
-        own, count = table.iloc[self.references], len(self.references)
+        own = table.iloc[self.references]
+        count = len(self.references)
         trust = count / (count + _PRIOR_REFERENCES)
 
         real_deg = _apart_deg(own["bearing_deg"], range_and_angle(self.reference_points)[1])

@@ -75,7 +75,8 @@ def krige(
     known: Residuals, spread: Spread, points: Floats, range_m: Floats
 ) -> tuple[Floats, Floats]:
     """The residual's mean in dB and its variance, (P, A), at points (P, 3) with ranges (P, A)."""
-    antennas, fading_db2 = range_m.shape[1], spread.fading_db**2
+    antennas = range_m.shape[1]
+    fading_db2 = spread.fading_db**2
     basis = _basis(known.range_m, known.antenna, antennas, known)
 
     def fading(distance_m: Floats) -> Floats:

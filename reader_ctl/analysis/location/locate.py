@@ -113,7 +113,8 @@ def _references_by_log(run: Run, references: TagsLike) -> list[tuple[Tag, int | 
 
 
 def _warn(locator: Locator, listed: list[tuple[Tag, int | None]]) -> None:
-    seen, count = locator.seen, len(locator.references)
+    seen = locator.seen
+    count = len(locator.references)
     read = set(seen.tags["epc"].iloc[locator.references])
     unread = sorted({tag.epc for tag, _ in listed if tag.position_m} - read)
     if unread and not count:

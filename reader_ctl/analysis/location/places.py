@@ -28,7 +28,8 @@ def candidate_places(scenario: Scenario) -> tuple[Floats, Floats]:
     if scenario.channel.file:
         scenario = scenario.changed(channel={"model": "spherical"})
     scenario = scenario.changed(region={"user_keepout_m": 0})
-    region, rng = scenario.region, np.random.default_rng(0)
+    region = scenario.region
+    rng = np.random.default_rng(0)
     is_volume = region.z_span_m[0] < region.z_span_m[1]
     inside = sample_region(scenario, _INSIDE * (2 if is_volume else 1), rng)
     least_deg = min(region.min_angle_deg, 0)
@@ -71,7 +72,8 @@ class Predicted:
         scenario = seen.scenario
         if not scenario.channel.is_free_space:
             scenario = scenario.changed(channel={"model": "spherical"})
-        budget, to_points = Budget.of(scenario), channels(scenario, points)
+        budget = Budget.of(scenario)
+        to_points = channels(scenario, points)
         links = [Links(scenario, beams, points, tag_channels=to_points) for beams in seen.samples]
         sensing_w = np.mean([link.sensing_w for link in links], axis=0).clip(1e-30)
         rssi_w = np.mean([link.rssi_w for link in links], axis=0)
@@ -108,8 +110,10 @@ class Predicted:
 
     def margin_db(self, step_db: float, fill: Floats) -> Floats:
         """The weaker link's, with all beams turned down by this step."""
-        step, budget = from_db(step_db), self.budget
-        comm_w, receive_gain = step * self.comm_w, self.receive_gain * fill ** (self.passes - 1)
+        step = from_db(step_db)
+        budget = self.budget
+        comm_w = step * self.comm_w
+        receive_gain = self.receive_gain * fill ** (self.passes - 1)
         needed_w = np.maximum(
             budget.sensing_to_wake_w(comm_w), budget.sensing_to_be_heard_w(comm_w, receive_gain)
         )

@@ -54,7 +54,8 @@ def phase_ranges(
 
     def turns(beam: int) -> Complexes:
         """(T, channels) unit vectors, and zeros where there was no read or too few channels."""
-        rows, size = of_beam.get(beam, np.empty(0, int)), len(seen.tags) * len(mhz)
+        rows = of_beam.get(beam, np.empty(0, int))
+        size = len(seen.tags) * len(mhz)
         summed = np.bincount(cell[rows], doubled[rows].real, size).astype(np.complex64)
         summed += 1j * np.bincount(cell[rows], doubled[rows].imag, size)
         unit = (summed / np.abs(summed).clip(1e-9)).reshape(-1, len(mhz))

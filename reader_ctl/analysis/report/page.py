@@ -108,7 +108,8 @@ def render_page(
 
 def _embeddable(parts: Sequence[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[str]]:
     """The JSON without those tables that would make the page too large, and their names."""
-    omitted, left = [], _MOST_JSON_BYTES
+    omitted = []
+    left = _MOST_JSON_BYTES
     for name in reversed(_LONG_TABLES):
         tables = [part[name] for part in parts]
         too_many = sum(map(len, tables)) > _MOST_JSON_BYTES // 100

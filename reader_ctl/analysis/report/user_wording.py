@@ -112,7 +112,9 @@ def user_advice(findings: Findings) -> list[str]:
     served = [user for user in findings.users if user["served"]]
     if not served:
         return []
-    comparison, source, lines = findings.comparison, basis(findings.comparison), []
+    comparison = findings.comparison
+    source = basis(findings.comparison)
+    lines = []
     if source == "free_space":
         lines.append("With no sounding, the users' predicted figures hold only in free space.")
     if all(user["kept"] is not False for user in served):

@@ -101,7 +101,9 @@ def inventory_sentence(findings: Findings) -> str:
 
 def measurement_notes(findings: Findings) -> list[str]:
     """Facts that are no fault, but that the figures can't be judged without."""
-    run, fit, lines = findings.comparison.run, findings.diagnosis.fit, []
+    run = findings.comparison.run
+    fit = findings.diagnosis.fit
+    lines = []
     if run.is_survey:
         ports = (
             f"port {row.antenna} has {row.reads:,}"

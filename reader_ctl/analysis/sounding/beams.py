@@ -24,7 +24,8 @@ def sounding_beams(
     scenario: Scenario, count: int, two_paths: bool, rng: np.random.Generator
 ) -> Beams:
     """Rows of DFT matrices under a random taper and phases, which are near orthogonal."""
-    elements, users = scenario.array.elements, len(scenario.users)
+    elements = scenario.array.elements
+    users = len(scenario.users)
     shape = (-(-count // elements), 1 + users, elements)
     taper = rng.uniform(0.5, 1, shape) * np.exp(2j * np.pi * rng.random(shape))
     rows = rng.permuted(np.broadcast_to(np.arange(elements), shape), axis=2)

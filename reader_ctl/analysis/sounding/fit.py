@@ -45,7 +45,8 @@ class Measurements:
         """Too few SINRs lie between the lowest and the highest one to fix the channel."""
         if self.method != "sinr":
             return False
-        sinr, unknowns = self.received.real, self.weights.shape[2] * (1 + self.two_paths)
+        sinr = self.received.real
+        unknowns = self.weights.shape[2] * (1 + self.two_paths)
         between = (sinr.min() < sinr) & (sinr < sinr.max())
         return bool(between.sum() < 3 * (unknowns - 1))
 
@@ -65,7 +66,8 @@ class Estimate:
 
 def estimate_channel(data: Measurements) -> Estimate:
     """The error comes from leaving out each pass in turn (the jackknife)."""
-    elements, everything = data.weights.shape[2], np.ones(len(data.repeat), bool)
+    elements = data.weights.shape[2]
+    everything = np.ones(len(data.repeat), bool)
     unknowns = elements * (1 + data.two_paths)
     real, imag = np.random.default_rng(0).standard_normal((2, _STARTS, unknowns))
     solve = _solver(data, everything)
@@ -81,7 +83,8 @@ def estimate_channel(data: Measurements) -> Estimate:
 
 def relative_difference(reference: Complexes, other: Complexes) -> Floats:
     """The squared distance between channels (..., M) at their best common phase, as a share."""
-    own, overlap = power(reference).sum(axis=-1), np.abs((reference.conj() * other).sum(axis=-1))
+    own = power(reference).sum(axis=-1)
+    overlap = np.abs((reference.conj() * other).sum(axis=-1))
     distance = (own + power(other).sum(axis=-1) - 2 * overlap).clip(0)
     return np.asarray(distance / own.clip(1e-300))
 
@@ -90,7 +93,8 @@ def _solver(
     data: Measurements, kept: Bools
 ) -> Callable[[Complexes, int], tuple[Complexes, Floats]]:
     """A function from starts (S, unknowns) to where they end, and their relative misfits (S,)."""
-    rows, received = data.weights[kept].copy(), data.received[kept]
+    rows = data.weights[kept].copy()
+    received = data.received[kept]
     if data.method == "sinr":  # Both sides of the ratio then weigh alike.
         typical = max(float(np.median(data.received.real)), 1e-12)
         rows[:, 0] /= np.sqrt(typical)
@@ -101,14 +105,16 @@ def _solver(
         is_sensing = (np.arange(rows.shape[1]) == 1)[:, None]
         rows = np.concatenate([rows * ~is_sensing, rows * is_sensing], axis=2)
     forward = rows.reshape(-1, rows.shape[2]).T
-    back, project = np.linalg.pinv(forward), _PROJECTIONS[data.method]
+    back = np.linalg.pinv(forward)
+    project = _PROJECTIONS[data.method]
 
     def solve(channels: Complexes, steps: int) -> tuple[Complexes, Floats]:
         for _ in range(steps):
             amplitudes = channels @ forward
             wanted = project(amplitudes.reshape(len(channels), *rows.shape[:2]), received)
             wanted = wanted.reshape(amplitudes.shape)
-            before, channels = channels, wanted @ back
+            before = channels
+            channels = wanted @ back
             if data.method == "sinr":
                 channels /= np.linalg.norm(channels, axis=1, keepdims=True).clip(1e-300)
             if np.abs(channels - before).max() <= _SETTLED * np.abs(channels).max():
@@ -133,7 +139,8 @@ def _onto_powers(amplitudes: Complexes, received: Complexes | Floats) -> Complex
 def _onto_sinr(amplitudes: Complexes, sinr: Complexes | Floats) -> Complexes:
     # Noise is left out: a sounding's sensing beam is far above it.
     told = np.arctan(np.sqrt(sinr.real))
-    own, rest = np.abs(amplitudes[..., 0]), np.linalg.norm(amplitudes[..., 1:], axis=2)
+    own = np.abs(amplitudes[..., 0])
+    rest = np.linalg.norm(amplitudes[..., 1:], axis=2)
     # A receiver's scale has ends, so its lowest and highest readings are only bounds.
     angle = np.arctan2(own, rest).clip(
         np.where(told == told.min(), 0, told), np.where(told == told.max(), np.pi / 2, told)

@@ -113,7 +113,8 @@ def measure_calibration(
     from reader_ctl.analysis.calibration.observations import observe
 
     first = first_calibration_dwell(round_number)
-    rng, points = np.random.default_rng([seed, 6, round_number]), tag_points(tags)
+    rng = np.random.default_rng([seed, 6, round_number])
+    points = tag_points(tags)
     sent: list[Beams] = []
     reads: list[Read] = []
 
@@ -125,7 +126,8 @@ def measure_calibration(
             progress(dwell.number - first + 1, dwells)
 
     def send(beams: Beams) -> None:
-        beams, number = measuring_beams(beams, None, scenario, info), first + sum(map(len, sent))
+        beams = measuring_beams(beams, None, scenario, info)
+        number = first + sum(map(len, sent))
         frequency_mhz = scenario.array.frequency_mhz
         sent.append(measure_with(rig, beams, frequency_mhz, number, dwell_s, on_dwell=note)[0])
 

@@ -48,7 +48,8 @@ def plan_warnings(plan: Plan, info: RigInfo) -> Iterator[str]:
 
 def _codebook_warnings(plan: Plan, index: int, info: RigInfo) -> Iterator[tuple[str, str]]:
     """Each cause, and its message."""
-    book, schedule = plan.codebooks[index][1], plan.schedule
+    book = plan.codebooks[index][1]
+    schedule = plan.schedule
     beams = as_predicted(plan, index)
     excess_db = to_db(book.beams.total_power_w / beams.total_power_w.clip(1e-300)).max()
     if excess_db > NOTICEABLE_DB:
@@ -79,7 +80,8 @@ def _codebook_warnings(plan: Plan, index: int, info: RigInfo) -> Iterator[tuple[
 
 
 def _longest_dwell_s(plan: Plan, info: RigInfo) -> float:
-    limits, switching_s = info.limits, 2 * MUTING_S
+    limits = info.limits
+    switching_s = 2 * MUTING_S
     if limits and limits.hopping and not info.hops:  # A whole sweep is on one channel.
         codewords = max(len(book) for _, book in plan.codebooks)
         return (limits.hopping.max_channel_s - switching_s) / codewords

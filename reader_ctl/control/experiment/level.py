@@ -73,7 +73,8 @@ class Level:
         transmit: bool = False,
     ) -> "Level":
         """Touches no device. The carrier is `back_off_db` under an element's share of the power."""
-        array, loaded = scenario.array, load_rig(rig, transmit=transmit)
+        array = scenario.array
+        loaded = load_rig(rig, transmit=transmit)
         if not isinstance(loaded, LocalRig):
             raise InputError(f"{rig}: is remote; run `level` on the host that has the radio")
         parts = loaded.parts
@@ -109,7 +110,8 @@ class Level:
         """A bare carrier from each element in turn, of `carrier_dbm` if the rig file is right."""
         _check_range("--seconds", seconds, (0.001, MAX_SECONDS))
         require_permission(self.rig.origin, transmit)
-        array, users = self.scenario.array, len(self.scenario.users)
+        array = self.scenario.array
+        users = len(self.scenario.users)
         sensing = np.eye(array.elements, dtype=complex)[list(self.elements)]
         comm = np.zeros((len(sensing), users, array.elements), complex)
         dwells = math.ceil(seconds / _DWELL_S)

@@ -43,8 +43,10 @@ class PilotFeed:
     def begin(self, uploaded: Uploaded, number: int, reason: str | None) -> None:
         """After an upload. With a `reason`, or another gain in the radio, the past is void."""
         rig = self._connection.rig
-        scenario, calibration = uploaded.beams.scenario, uploaded.beams.control.calibration
-        before, self._conditions = self._conditions, rig.conditions()
+        scenario = uploaded.beams.scenario
+        calibration = uploaded.beams.control.calibration
+        before = self._conditions
+        self._conditions = rig.conditions()
         if reason or before != self._conditions:
             array = scenario.array
             self._predictors = [

@@ -117,7 +117,8 @@ class Plan:
     calibration_tags: tuple[Tag, ...] = ()
 
     def __post_init__(self) -> None:
-        first, elements = self.codebooks[0][0], self.scenario.array.elements
+        first = self.codebooks[0][0]
+        elements = self.scenario.array.elements
         for name, book in self.codebooks[1:]:
             if book.beams.comm.shape[1:] != (len(self.scenario.users), elements):
                 raise InputError(
@@ -238,7 +239,8 @@ def _digest(value: object) -> str:
 
 def reference_tags(tags: TagsLike, site: Scenario | float) -> tuple[Tag, ...]:
     """Those of the tags that a calibration can use: the ones with a place."""
-    source, listed = tags if isinstance(tags, str | Path) else "tags", as_tags(tags, site)
+    source = tags if isinstance(tags, str | Path) else "tags"
+    listed = as_tags(tags, site)
     placed = tuple(tag for tag in listed if tag.position_m)
     if not 1 <= len(placed) <= MAX_CALIBRATION_TAGS:
         raise InputError(

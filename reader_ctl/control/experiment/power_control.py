@@ -5,7 +5,7 @@ import numpy as np
 from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
 from reader_ctl.control.regulation.power import PowerLimiter, Uncertainty
 from reader_ctl.control.rig.interface import RigInfo
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.channel_table import SAME_FREQUENCY_MHZ
 from reader_ctl.model.scenario import Scenario
@@ -70,7 +70,7 @@ class PowerControl:
         return made if self._gains is None else made.through(self._gains)
 
 
-def scenario_limiter(array: Array, offset_db: float = 0.0) -> PowerLimiter:
+def scenario_limiter(array: AntennaArray, offset_db: float = 0.0) -> PowerLimiter:
     """For a scenario's own limits, which a power step moves with it."""
     limits = {key: getattr(array, key) for key in _UNLIMITED}
     moved = {key: dbm + offset_db for key, dbm in limits.items() if dbm is not None}
@@ -100,7 +100,8 @@ def _uncertainty(
     calibration: Calibration | None, scenario: Scenario, info: RigInfo, measuring: bool
 ) -> Uncertainty:
     """What is unknown of the elements. A reader's own ports have no phases to get wrong."""
-    stated, elements = scenario.errors, scenario.array.elements
+    stated = scenario.errors
+    elements = scenario.array.elements
     passive = bool(info.antennas or scenario.array.analog)
     if info.antennas:
         return Uncertainty(stated.gain_db, stated.phase_deg, passive)

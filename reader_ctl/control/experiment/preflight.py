@@ -49,7 +49,8 @@ def admit_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
             with _naming(name, highest_db):
                 check_upload(info, scenario, _retuned(beams, plan.scenario, scenario, info))
 
-    stays, tuned_mhz = [], None
+    stays = []
+    tuned_mhz = None
     for sweep in sweeps:
         channel_mhz = channels[sweep.frequency_mhz]
         if plan.calibration_tags and channel_mhz != tuned_mhz:
@@ -131,7 +132,8 @@ def _time_on_rig(stays: Sequence[tuple[float, int]], dwell_s: float, info: RigIn
     if limits.hopping and not info.hops:
         check_hop_set(limits, [mhz for mhz, _ in stays], info.width_hz, "this schedule")
         check_hop_sequence(limits, stays)
-    airtime, now_s = Airtime(limits, info.hops, info.width_hz, info.origin != "simulated"), 0.0
+    airtime = Airtime(limits, info.hops, info.width_hz, info.origin != "simulated")
+    now_s = 0.0
     for frequency_mhz, dwells in stays:
         for _ in range(dwells):
             now_s += airtime.rest_before_s(now_s, dwell_s, frequency_mhz * 1e6)

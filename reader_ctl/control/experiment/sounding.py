@@ -253,7 +253,8 @@ class Sounder:
         progress: Progress | None = None,
     ) -> Sounded:
         """`number` seeds the beams, and numbers the dwells."""
-        users, paths = len(scenario.users), 2 if self._two_paths(scenario) else 1
+        users = len(scenario.users)
+        paths = 2 if self._two_paths(scenario) else 1
         found = Sounded(
             self.info.origin,
             scenario.array.frequency_mhz,

@@ -86,7 +86,8 @@ class TagBench:
             return full_w * from_db(-_DEEPEST_DB)
         if error := refusal(0):
             raise error
-        taken_db, refused_db = 0.0, _DEEPEST_DB
+        taken_db = 0.0
+        refused_db = _DEEPEST_DB
         while refused_db - taken_db > _FLOOR_STEP_DB:
             middle_db = (taken_db + refused_db) / 2
             if refusal(middle_db):

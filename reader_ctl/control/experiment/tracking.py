@@ -82,7 +82,8 @@ class Tracker:
         return self._sender.send(visit.codeword, forecast, known, self._margin.db)
 
     def _begin(self, number: int, uploaded: Uploaded) -> "_Sender":
-        reason, self._reason = self._reason, None
+        reason = self._reason
+        self._reason = None
         if reason == "start":
             self._announce()
         last = self._sender and self._sender.uploaded

@@ -12,7 +12,7 @@ from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams, by_codeword
 from reader_ctl.model.front_end import cap_channels, eirp_response, peak_eirp_w, peak_element_gain
 from reader_ctl.model.geometry import polar_points, steering
-from reader_ctl.model.scenario import Array
+from reader_ctl.model.scenario import AntennaArray
 from reader_ctl.model.units import Complexes, Floats, from_db, power, to_db, watts
 
 DIPOLE_GAIN = 1.64
@@ -44,7 +44,7 @@ class Uncertainty:
     any_shape: bool = False
 
 
-def eirp_w(limits: Limits, array: Array, beams: Beams) -> Floats:
+def eirp_w(limits: Limits, array: AntennaArray, beams: Beams) -> Floats:
     """(N,) in each codeword's strongest direction, with the antennas that are really fitted."""
     return peak_eirp_w(array, beams) * _unstated_gain(limits, array)
 
@@ -65,7 +65,7 @@ class PowerLimiter:
     def __init__(
         self,
         limits: Limits | None,
-        arrays: Sequence[Array],
+        arrays: Sequence[AntennaArray],
         comm_crest: float = 1.0,
         errors: Uncertainty | None = None,
     ) -> None:
@@ -88,7 +88,7 @@ class PowerLimiter:
 
 def lawful_share(
     limits: Limits,
-    arrays: Sequence[Array],
+    arrays: Sequence[AntennaArray],
     beams: Beams,
     errors: Uncertainty | None = None,
     comm_crest: float = 1.0,
@@ -99,7 +99,7 @@ def lawful_share(
 
 def check_beams(
     limits: Limits,
-    arrays: Sequence[Array],
+    arrays: Sequence[AntennaArray],
     beams: Beams,
     slack_db: float = 0,
     comm_crest: float = 1.0,
@@ -136,7 +136,7 @@ def check_beams(
 class _Meter:
     """Measures codewords on one channel, as the jurisdiction does."""
 
-    def __init__(self, limits: Limits, array: Array, comm_crest: float) -> None:
+    def __init__(self, limits: Limits, array: AntennaArray, comm_crest: float) -> None:
         self.limits = limits
         self.array = array
         self.reads_peaks = limits.applies_to_peaks and comm_crest > 1
@@ -154,7 +154,8 @@ class _Meter:
 
     def levels(self, beams: Beams, errors: Uncertainty | None) -> dict[str, tuple[Floats, Floats]]:
         """Each codeword's level and what it is allowed, in dBm, conducted and as EIRP."""
-        limits, weights = self.limits, by_codeword(beams)
+        limits = self.limits
+        weights = by_codeword(beams)
         if self.reads_peaks:
             weights *= _PILOTS_AT_A_PEAK
             weights[:, 1:] *= self._crest
@@ -262,7 +263,7 @@ def _has_lone_elements(weights: Complexes) -> bool:
     return bool((np.count_nonzero(weights.any(axis=1), axis=1) <= 1).all())
 
 
-def _unstated_gain(limits: Limits, array: Array) -> float:
+def _unstated_gain(limits: Limits, array: AntennaArray) -> float:
     fitted_dbi = -math.inf if limits.element_gain_dbi is None else limits.element_gain_dbi
     return from_db(max(fitted_dbi - array.element_gain_dbi, 0))
 

@@ -17,7 +17,7 @@ from reader_ctl.control.regulation.limits import ELSEWHERE, Limits
 from reader_ctl.control.regulation.power import DIPOLE_GAIN, eirp_w
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.scenario import Array
+from reader_ctl.model.scenario import AntennaArray
 from reader_ctl.model.units import Floats, to_db, watts
 
 _BANDWIDTH_RESOLUTION_HZ = 5e3
@@ -43,14 +43,14 @@ class Emission:
     def bandwidth_hz(self) -> float:
         return bandwidth_hz(self._loops, self._rate_hz)
 
-    def breach(self, array: Array, beams: Beams | None = None) -> str:
+    def breach(self, array: AntennaArray, beams: Beams | None = None) -> str:
         """The figure, the limit and the remedy, or "" if the signal fits.
 
         Without `beams`, each loop is taken at the most that the array may radiate.
         """
         return self._too_wide() or self._over_the_mask(array, beams)
 
-    def check(self, array: Array, beams: Beams | None = None) -> None:
+    def check(self, array: AntennaArray, beams: Beams | None = None) -> None:
         if breach := self.breach(array, beams):
             raise InputError(breach)
 
@@ -65,7 +65,7 @@ class Emission:
             f"{_remedy(users=own_hz <= allowed_khz * 1e3)}, or {ELSEWHERE}"
         )
 
-    def _over_the_mask(self, array: Array, beams: Beams | None) -> str:
+    def _over_the_mask(self, array: AntennaArray, beams: Beams | None) -> str:
         if (mask := self._limits.mask) is None:
             return ""
         offsets_hz, traces = self._traces
@@ -73,11 +73,15 @@ class Emission:
         allowed_dbm = np.interp(np.abs(offsets_hz) / 1e3, corners_khz, corners_dbm, left=np.inf)
         # Amplitudes add, as the beams may peak in one direction.
         erp_w = self._eirp_by_loop_w(array, beams) / DIPOLE_GAIN
-        excess_db, codeword, line = -np.inf, 0, 0
+        excess_db = -np.inf
+        codeword = 0
+        line = 0
         for index, row in enumerate(erp_w):
             over_db = to_db((np.sqrt(row) @ traces) ** 2) + 30 - allowed_dbm
             if over_db.max() > excess_db:
-                excess_db, codeword, line = over_db.max(), index, int(over_db.argmax())
+                excess_db = over_db.max()
+                codeword = index
+                line = int(over_db.argmax())
         if excess_db <= 0:
             return ""
         loop = (np.sqrt(erp_w[codeword]) * traces[:, line]).argmax()
@@ -97,7 +101,7 @@ class Emission:
         traces = [max_hold(loop, self._rate_hz, resolution_hz) for loop in self._loops]
         return traces[0][0], np.sqrt([trace for _, trace in traces])
 
-    def _eirp_by_loop_w(self, array: Array, beams: Beams | None) -> Floats:
+    def _eirp_by_loop_w(self, array: AntennaArray, beams: Beams | None) -> Floats:
         """(N, K) of each beam alone, in its strongest direction."""
         if beams is None:
             gain_dbi = max(array.element_gain_dbi, self._limits.element_gain_dbi or -math.inf)

@@ -50,7 +50,8 @@ class RemoteSettings(Section):
 
 class RemoteRig:
     def __init__(self, settings: RemoteSettings, source: Path, transmit: bool) -> None:
-        self._settings, self._transmit = settings, transmit
+        self._settings = settings
+        self._transmit = transmit
         self._where = endpoint(settings.address, f"{source}: remote.address")
         self._keys: list[bytes] = []
         if settings.server_key and settings.client_key:
@@ -70,7 +71,8 @@ class RemoteRig:
         self.close()
         self._context = zmq.Context()
         self._socket = self._connect(self._context)
-        self._session, self._id = secrets.token_hex(16), 0
+        self._session = secrets.token_hex(16)
+        self._id = 0
         self._heard, self._closing = time.monotonic(), threading.Event()
         self._beater = threading.Thread(
             target=self._beat, args=[self._connect(self._context)], daemon=True
@@ -107,7 +109,8 @@ class RemoteRig:
         frame = encode(op=op, session=self._session, id=self._id, **fields)
         if len(frame) > MAX_BYTES:
             raise InputError(f"the {op} is over the limit of {MAX_BYTES:,} bytes for a remote rig")
-        retry_at, asked = 0.0, time.monotonic()
+        retry_at = 0.0
+        asked = time.monotonic()
         while True:
             if time.monotonic() >= retry_at:  # The server answers a retry from memory.
                 retry_at = time.monotonic() + _RETRY_S

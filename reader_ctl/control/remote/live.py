@@ -39,7 +39,8 @@ class Publisher:
 
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PUB)
-        self._socket.sndhwm, self._socket.maxmsgsize = _QUEUED_MESSAGES, 1024
+        self._socket.sndhwm = _QUEUED_MESSAGES
+        self._socket.maxmsgsize = 1024
         self._socket.ipv6 = where.ipv6
         try:
             self._socket.bind(where.url)

@@ -66,7 +66,9 @@ def serve(
         stack.callback(context.destroy, linger=0)
         clients = context.socket(zmq.ROUTER)
         # Far beyond the limit ZeroMQ drops the connection unread; nearer, the client is told why.
-        clients.maxmsgsize, clients.rcvhwm, clients.ipv6 = 2 * messages.MAX_BYTES, 8, listen.ipv6
+        clients.maxmsgsize = 2 * messages.MAX_BYTES
+        clients.rcvhwm = 8
+        clients.ipv6 = listen.ipv6
         table: dict[str, Any] = {"origin": rig.origin}
         if access:
             authenticator = ThreadAuthenticator(context)
@@ -114,8 +116,11 @@ class _Worker:
     """Carries out orders on the rig, in the main thread."""
 
     def __init__(self, rig: Rig, transmit: bool, gate: Sessions) -> None:
-        self._rig, self._transmit, self._gate = rig, transmit, gate
-        self._shape, self._revision = (0, 0), 1
+        self._rig = rig
+        self._transmit = transmit
+        self._gate = gate
+        self._shape = (0, 0)
+        self._revision = 1
         self._dwelling: messages.RunDwell | None = None
 
     def break_in(self, *_: object) -> None:

@@ -46,7 +46,9 @@ class Sessions:
         self.orders: SimpleQueue[Order] = SimpleQueue()
         self.running = True
         self.awaited: Request | None = None
-        self._clients, self._results, self._abandon = clients, results, abandon
+        self._clients = clients
+        self._results = results
+        self._abandon = abandon
         self._holder: _Holder | None = None
         self._stale_results = 0
 
@@ -94,7 +96,9 @@ class Sessions:
             return None
         if holder.reply is None:  # The controller was interrupted, and wants something else now.
             self._drop_work()
-        holder.peer, holder.last_id, holder.reply = peer, request.id, None
+        holder.peer = peer
+        holder.last_id = request.id
+        holder.reply = None
         holder.closing = request.op == "close"
         holder.muted = request.op not in ("dwell", "steer")
         self.awaited = request
@@ -113,7 +117,8 @@ class Sessions:
             log.info("the rig is free")
 
     def _watch(self) -> None:
-        holder, now = self._holder, time.monotonic()
+        holder = self._holder
+        now = time.monotonic()
         if holder is None:
             return
         if now - holder.heard > QUIET_S:

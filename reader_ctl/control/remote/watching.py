@@ -56,7 +56,8 @@ class Watched:
                     self.dwell = {}
                 self.header = message
             case "dwell":
-                self.dwell, self.status = message, "running"
+                self.dwell = message
+                self.status = "running"
                 self.seen.update(read["epc"] for read in message["reads"])
                 self.recent.append((len(message["reads"]), message["end_s"] - message["start_s"]))
                 self._count_users(message)
@@ -141,9 +142,12 @@ def follow(address: str, every_s: float) -> Iterator[Watched]:
     """The state, every `every_s` and once more when the sweep ends."""
     import zmq
 
-    where, state = endpoint(address, "watch"), Watched()
+    where = endpoint(address, "watch")
+    state = Watched()
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-        socket.linger, socket.maxmsgsize, socket.ipv6 = 0, MAX_BYTES, where.ipv6
+        socket.linger = 0
+        socket.maxmsgsize = MAX_BYTES
+        socket.ipv6 = where.ipv6
         socket.subscribe(b"")
         socket.connect(where.url)
         while state.status in ("waiting", "running", "reconnecting"):

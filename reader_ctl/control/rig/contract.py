@@ -64,7 +64,8 @@ def _require(kept: object, rule: str) -> None:
 
 
 def _one_round(rig: Rig, context: Context, tag: Tag, first: int) -> None:
-    info, scenario = rig.prepare(context), context.scenario
+    info = rig.prepare(context)
+    scenario = context.scenario
     try:
         json.dumps(info.devices, allow_nan=False)
     except (TypeError, ValueError) as error:
@@ -104,7 +105,8 @@ def _check_ports(
 ) -> None:
     # Unless the ports are separate antennas, what they radiate is unknown here. Each then gets a
     # power that the limits allow both for all elements in phase and for one element alone.
-    array, ports = scenario.array, len(info.antennas)
+    array = scenario.array
+    ports = len(info.antennas)
     separate = array.orientations_deg is not None and ports == array.elements
     beams = _at_full_power(
         scenario, np.eye(ports, dtype=complex) if separate else np.tile(towards, (ports, 1))

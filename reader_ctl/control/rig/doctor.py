@@ -79,7 +79,8 @@ def _check_plan(rig: Rig, plan: Plan) -> Check:
     try:
         conditions = plan.calibration.conditions if plan.calibration else {}
         context = Context(plan.scenario, plan.all_tags, plan.schedule.seed, conditions=conditions)
-        info, sweeps = rig.prepare(context), plan.sweeps()
+        info = rig.prepare(context)
+        sweeps = plan.sweeps()
         detail: dict[str, Any] = {"duration_s": round(admit_plan(plan, sweeps, info), 1)}
         warnings = list(plan_warnings(plan, info))
         for index, (name, _) in enumerate(() if plan.calibration_tags else plan.codebooks):

@@ -7,7 +7,7 @@ from reader_ctl.control.regulation.channels import presumed_channels_mhz, signal
 from reader_ctl.control.regulation.limits import Limits
 from reader_ctl.errors import InputError
 from reader_ctl.model.beams import Beams
-from reader_ctl.model.scenario import Array, Scenario
+from reader_ctl.model.scenario import AntennaArray, Scenario
 from reader_ctl.model.section import Section
 from reader_ctl.runs.records import DwellLog, Origin
 
@@ -61,7 +61,7 @@ class RigInfo(Section):
             return frequency_mhz
         return min(self.tunable_hz, key=lambda hz: abs(hz - wanted_hz)) / 1e6
 
-    def arrays_on_air(self, scenario: Scenario) -> list[Array]:
+    def arrays_on_air(self, scenario: Scenario) -> list[AntennaArray]:
         """The scenario's array, at its own frequency and at each that the reader may pick."""
         channels_mhz = tuple(hz / 1e6 for hz in self.channels_hz)
         if self.limits and self.hops and not channels_mhz:

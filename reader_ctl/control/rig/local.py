@@ -22,7 +22,7 @@ from reader_ctl.control.rig.listening import listen
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import peak_eirp_w
-from reader_ctl.model.scenario import Array
+from reader_ctl.model.scenario import AntennaArray
 from reader_ctl.model.units import Floats, from_db, power, to_db
 from reader_ctl.runs.records import DwellLog, Origin, Read
 
@@ -41,7 +41,7 @@ class LocalRig:
         self._airtime: Airtime | None = None
         self._ports: deque[tuple[int, int | None]] = deque(maxlen=_LATE_DWELLS)
         self._traits = ReaderTraits()
-        self._arrays: list[Array] = []
+        self._arrays: list[AntennaArray] = []
         self._frequency_hz = 0.0
         self._power_dbm: list[float] = []
         self._run_ahead: list[DwellLog] = []
@@ -80,7 +80,8 @@ class LocalRig:
             antennas=parts.front_end.antennas,
             power_is_eirp=parts.reader.traits().power_is_eirp,
         )
-        self._power_dbm, self._prepared = [], None
+        self._power_dbm = []
+        self._prepared = None
         # An SDR that only serves the users would refuse a session that is the reader's business.
         beside = replace(context, singulation=Singulation())
         for name, device in parts.devices.items():
@@ -159,7 +160,8 @@ class LocalRig:
         if len(beams) != 1:
             raise InputError(f"one codeword is steered at a time, and not {len(beams)}")
         # Unless the new beams pass, the front end may hold them but no dwell can select them.
-        power_dbm, self._power_dbm = self._power_dbm, []
+        power_dbm = self._power_dbm
+        self._power_dbm = []
         made = self.parts.front_end.steer(codeword, beams)
         if self.parts.limits:
             check_beams(self.parts.limits, self._arrays, made, _ROUNDING_DB, info.comm_crest)
@@ -172,7 +174,9 @@ class LocalRig:
             raise InputError(f"codeword {codeword} has not been uploaded")
         return self._prepared
 
-    def _driven(self, arrays: list[Array], asked: Beams, made: Beams, drive_w: Floats) -> Beams:
+    def _driven(
+        self, arrays: list[AntennaArray], asked: Beams, made: Beams, drive_w: Floats
+    ) -> Beams:
         """`made` at a power that the reader has, and with no more sensing power than asked."""
         wanted, shaped = (Beams(b.sensing, 0 * b.comm) for b in (asked, made))
         excess = np.maximum(
@@ -207,7 +211,8 @@ class LocalRig:
         wait_s: float = 0.0,
     ) -> DwellLog:
         context, info = self._uploaded(codeword)
-        ahead, self._run_ahead = self._run_ahead, []
+        ahead = self._run_ahead
+        self._run_ahead = []
         if ahead and (ahead[0].number, ahead[0].codeword) == (number, codeword):
             log, *self._run_ahead = ahead
             return log
@@ -267,7 +272,8 @@ class LocalRig:
         frequency_hz = 1e6 * info.tuned_mhz(dwell.frequency_hz / 1e6)
         if rest_s := airtime.rest_before_s(clock.now_s(), dwell.duration_s, frequency_hz):
             clock.sleep(rest_s)
-        start_s, real = clock.now_s(), self.origin != "simulated"
+        start_s = clock.now_s()
+        real = self.origin != "simulated"
         left_s = airtime.left_s(start_s, frequency_hz, self._traits.rests and not parts.comm)
         allowed_s = left_s - MUTING_S * real
         if math.isfinite(left_s):

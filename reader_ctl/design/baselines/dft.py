@@ -57,7 +57,8 @@ def _serving_users(scenario: Scenario, sensing: Complexes, max_outage: float, se
     for aims in (None, sensing.conj()):
         comm = user_beams(scenario, _FAINT, aims)
         faint = Beams(sensing, np.broadcast_to(comm, (len(sensing), *comm.shape[-2:])))
-        low_db, high_db = 0.0, _MOST_MARGIN_DB
+        low_db = 0.0
+        high_db = _MOST_MARGIN_DB
         for _ in range(_BISECTIONS):
             margin_db = (low_db + high_db) / 2
             try:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.bound.constraints import SinrConstraints, as_beams, hears_through_beam
 from reader_ctl.model.front_end import as_uploaded, load, quantise
@@ -99,7 +99,9 @@ def failed_vectors(scenario: Scenario) -> str:
     return "no weights were found that read a tag and keep the users; use narrower sectors"
 
 
-def _at_full_power(array: Array, constraints: SinrConstraints, factors: Complexes) -> Complexes:
+def _at_full_power(
+    array: AntennaArray, constraints: SinrConstraints, factors: Complexes
+) -> Complexes:
     """Zeros if no powers keep the users."""
     norms = power(factors).sum(axis=(1, 2))
     if not (norms > 0).all():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.front_end import best_state_gain, cap_channels
 from reader_ctl.model.samples import Singles, squared
 from reader_ctl.model.units import watts
@@ -19,7 +19,7 @@ def _soft_argmax(values: Singles, sharpness: float) -> Singles:
 class PowerLimits:
     """The limits on total power, on each element and on EIRP, for weights (1 + U, N, M)."""
 
-    def __init__(self, array: Array, rng: np.random.Generator) -> None:
+    def __init__(self, array: AntennaArray, rng: np.random.Generator) -> None:
         self._array = array
         elements, eirp = cap_channels(array)
         eirp = eirp[rng.permutation(len(eirp))[:_MAX_DIRECTIONS]]

@@ -100,7 +100,8 @@ def data_rows(
 ) -> Iterator[tuple[int, Sequence[str]]]:
     """Without empty rows, rows of dashes, comments, and the header where files were joined."""
     named = [plain(heading) for heading in headings if plain(heading)]
-    key_heading, length = plain(headings[key]), len(headings[key].strip())
+    key_heading = plain(headings[key])
+    length = len(headings[key].strip())
     for number, cells in rows:
         if not "".join(cells).strip().strip(" -–—=") or _is_comment(cells, key == 0):
             continue

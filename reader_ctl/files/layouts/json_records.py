@@ -45,12 +45,16 @@ def _next(text: str, place: int) -> int:
 
 
 def _records(source: Source) -> Iterator[tuple[int, object]]:
-    text, start, end, row = source.text, 0, 0, 1
+    text = source.text
+    start = 0
+    end = 0
+    row = 1
     while (place := _next(text, end)) < len(text):
         if text[place] in "[]":  # Item by item, so that each has its own row number.
             end = place + 1
             continue
-        row, start = row + text.count("\n", start, place), place
+        row = row + text.count("\n", start, place)
+        start = place
         try:
             record, end = _DECODER.raw_decode(text, place)
         except (ValueError, RecursionError) as error:

@@ -30,7 +30,8 @@ def table_of(
 
     A row just above them with as many cells is their header, in words that we may not know.
     """
-    path, key = source.path, source.header.key_place
+    path = source.path
+    key = source.header.key_place
     number, cells = top[first]
     headings = [place_heading(place) for place in range(len(cells))]
     if key is None:

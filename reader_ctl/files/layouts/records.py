@@ -14,7 +14,8 @@ _MAX_CELLS = 50_000_000
 def table_of(path: Path, records: Iterable[tuple[int, object]]) -> Table:
     """A nested field is headed `outer.inner`. A list of records gives a row for each."""
     columns: dict[str, int] = {}
-    rows, size = [], 0
+    rows = []
+    size = 0
     for number, record in records:
         for fields in _flattened(record, "", {}, _MAX_DEPTH):
             places = [columns.setdefault(heading, len(columns)) for heading in fields]

@@ -21,7 +21,8 @@ def read(source: Source) -> Table | None:
 def _reports(source: Source) -> Iterator[tuple[int, object]]:
     row, start = 1, 0
     for match in _REPORT.finditer(source.text):
-        row, start = row + source.text.count("\n", start, match.start()), match.start()
+        row = row + source.text.count("\n", start, match.start())
+        start = match.start()
         try:
             with warnings.catch_warnings(action="ignore"):
                 report = ast.literal_eval(match[1])

@@ -33,7 +33,8 @@ def read(source: Source) -> Table | None:
         return None
     import openpyxl
 
-    path, file = source.path, io.BytesIO(source.data)
+    path = source.path
+    file = io.BytesIO(source.data)
     with _reported(path), warnings.catch_warnings(action="ignore"):
         if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > source.max_bytes:
             raise InputError(f"{path}: over {source.max_bytes / MEGABYTE:g} MB once unpacked")

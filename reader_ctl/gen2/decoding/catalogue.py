@@ -61,7 +61,8 @@ def _unpack(bits: str, layout: tuple[tuple[str, int], ...]) -> dict[str, Any] | 
             width = 8 * (bits[::8].find("0") + 1)
         elif kind == _WORDS:
             width = WORD * fields["word_count"]
-        taken, bits = bits[:width], bits[width:]
+        taken = bits[:width]
+        bits = bits[width:]
         if len(taken) < width or (kind == _EBV and not width):
             return None
         if kind == _EBV:

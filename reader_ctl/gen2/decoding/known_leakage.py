@@ -29,7 +29,8 @@ def without_users(capture: NdArray, sent: NdArray, rate_hz: float) -> NdArray:
     cleaned = np.zeros((len(capture), len(envelope) + spare // 2), np.complex64)
     blocks = math.ceil(len(envelope) / (_BLOCK_S * rate_hz))
     for block in np.array_split(np.arange(len(envelope)), blocks):
-        start, stop = int(block[0]), int(block[-1]) + 1
+        start = int(block[0])
+        stop = int(block[-1]) + 1
         earliest = max(start - round(_MAX_DROPPED_S * rate_hz), 0)
         first = earliest + _lag(capture[:, earliest : stop + spare], elements[:, start:stop])
         heard = capture[:, first : first + len(block)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import best_state_gain, load
 from reader_ctl.model.link import Budget
@@ -134,7 +134,7 @@ class Designs:
     feasible: Bools
 
     @classmethod
-    def within(cls, array: Array, weights: Complexes) -> "Designs":
+    def within(cls, array: AntennaArray, weights: Complexes) -> "Designs":
         """From weights (P, 1 + U, M), sensing first, that are zero where a method found none."""
         if not len(weights):
             return cls(as_beams(weights), np.zeros(0, bool))
@@ -154,7 +154,7 @@ def unit_length(vectors: Complexes) -> tuple[Complexes, Floats]:
     return vectors / np.sqrt(gain)[..., None], gain
 
 
-def total_limit_w(array: Array) -> float:
+def total_limit_w(array: AntennaArray) -> float:
     """The most that all elements together may send."""
     if array.element_power_dbm is None:
         return watts(array.power_dbm)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from reader_ctl.errors import InputError
-from reader_ctl.model.array import Array
+from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.bound.constraints import SinrConstraints, total_limit_w, unit_length
 from reader_ctl.model.bound.duality import least_power
 from reader_ctl.model.geometry import steering
@@ -61,7 +61,7 @@ def _without_users(scenario: Scenario) -> Scenario:
     return scenario.with_sounding(None).model_copy(update={"users": ()})
 
 
-def _most_at_tag_w(array: Array, constraints: SinrConstraints, points: Floats) -> Floats:
+def _most_at_tag_w(array: AntennaArray, constraints: SinrConstraints, points: Floats) -> Floats:
     """What the caps let any beam deliver along each tag's unit channel."""
     limit_w = total_limit_w(array)
     most_w = np.full(len(points), limit_w)

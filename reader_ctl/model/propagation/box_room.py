@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reader_ctl.model.array import Array, Polarisation
+from reader_ctl.model.array import AntennaArray, Polarisation
 from reader_ctl.model.box import Box, Slab
 from reader_ctl.model.geometry import element_axes, element_positions, pattern_gain
 from reader_ctl.model.polarisation import Vectors, dipole_amplitude, radiated_field
@@ -76,7 +76,7 @@ class BoxRoom(Propagation):
 class _Images:
     """The mirror images of an array, in single precision, with a column per image and element."""
 
-    def __init__(self, box: Box, array: Array, polarisation: Polarisation) -> None:
+    def __init__(self, box: Box, array: AntennaArray, polarisation: Polarisation) -> None:
         self._box = box
         self._array = array
         self._polarisation = polarisation
@@ -96,7 +96,7 @@ class _Images:
 
     @staticmethod
     @lru_cache(maxsize=2)  # Scenarios that differ only in their errors or users share a table.
-    def of(box: Box, array: Array, polarisation: Polarisation) -> "_Images":
+    def of(box: Box, array: AntennaArray, polarisation: Polarisation) -> "_Images":
         return _Images(box, array, polarisation)
 
     def field(self, points: Floats) -> NDArray[np.complex64]:
@@ -221,7 +221,7 @@ class _Images:
         return factors.astype(np.complex64)
 
 
-def _mirrored(box: Box, array: Array) -> tuple[Ints, Floats, Floats, Floats]:
+def _mirrored(box: Box, array: AntennaArray) -> tuple[Ints, Floats, Floats, Floats]:
     """The images' orders (I, 3), and their elements' places, boresights and left axes (I, M, 3).
 
     An order counts the reflections across one axis, and is positive beyond the upper surface.
@@ -242,7 +242,7 @@ def _mirrored(box: Box, array: Array) -> tuple[Ints, Floats, Floats, Floats]:
 
 
 def _reflection(
-    box: Box, array: Array, is_horizontal: bool, orders: Ints, directions: Floats
+    box: Box, array: AntennaArray, is_horizontal: bool, orders: Ints, directions: Floats
 ) -> Complexes:
     """(K,) what the surfaces leave of the co-polar field, for orders and directions (3, K).
 
@@ -273,7 +273,9 @@ def _reflection(
     return np.asarray(field[polarisation] * (1 - 2 * (mirrorings % 2)))
 
 
-def slab_reflection(slab: Slab, array: Array, cos_incidence: Floats) -> tuple[Complexes, Complexes]:
+def slab_reflection(
+    slab: Slab, array: AntennaArray, cos_incidence: Floats
+) -> tuple[Complexes, Complexes]:
     """The TE and TM coefficients of ITU-R P.2040's single layer. Metal has −1 and +1."""
     permittivity = slab.complex_permittivity(array.frequency_mhz)
     inner = np.sqrt(permittivity - 1 + cos_incidence**2)
@@ -283,7 +285,7 @@ def slab_reflection(slab: Slab, array: Array, cos_incidence: Floats) -> tuple[Co
     return te, tm
 
 
-def coupling_matrix(array: Array, coupling_db: float | None) -> Complexes:
+def coupling_matrix(array: AntennaArray, coupling_db: float | None) -> Complexes:
     """(M, M) what each element radiates of each one's weight.
 
     The nearest pair has `coupling_db`. The others fall as 1/distance, all with the phase of a

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reader_ctl.model.array import Array, Polarisation
+from reader_ctl.model.array import AntennaArray, Polarisation
 from reader_ctl.model.geometry import element_gain, element_positions, element_up, steering
 from reader_ctl.model.polarisation import dipole_amplitude, radiated_field
 from reader_ctl.model.propagation.interface import Propagation
@@ -29,7 +29,7 @@ class FreeSpace(Propagation):
 
 
 def dipole_factor(
-    array: Array, polarisation: Polarisation, offsets_m: Floats, axes: Floats
+    array: AntennaArray, polarisation: Polarisation, offsets_m: Floats, axes: Floats
 ) -> Complexes:
     """(P, M) a dipole's line of sight over a matched tag's, for offsets (P, M or 1, 3)."""
     directions = np.moveaxis(_rays(offsets_m)[1], -1, 0)
@@ -37,7 +37,7 @@ def dipole_factor(
     return dipole_amplitude(field, directions, axes.T[:, :, None])
 
 
-def line_of_sight(array: Array, points: Floats) -> Complexes:
+def line_of_sight(array: AntennaArray, points: Floats) -> Complexes:
     """(P, M), with each element's own distance and direction."""
     distance_m, directions = _rays(points[..., None, :] - element_positions(array))
     wave = _wave(distance_m, array.wavelength_m)

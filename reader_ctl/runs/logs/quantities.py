@@ -75,7 +75,8 @@ def _refuse_outside(column: Column, values: Floats, low: float, high: float, wha
 
 
 def rssi_dbm(column: Column) -> Floats:
-    values, what = _without_zeros(column.numbers()), "a received level in dBm"
+    values = _without_zeros(column.numbers())
+    what = "a received level in dBm"
     if column.unit in _DBM_OF_ONE:
         if _median(values) < 0:
             raise Unfit(f"{_median(values):g} is not a power in {column.unit}")
@@ -148,7 +149,8 @@ def phase_deg(column: Column) -> Floats:
 
 
 def _phase_unit(column: Column, known: Floats) -> str:
-    peak, words = np.abs(known).max(), column.meaning.words
+    peak = np.abs(known).max()
+    words = column.meaning.words
     counts = not (known % 1).any() and known.min() >= 0
     if counts and (peak > 360 or "impinj" in words):
         return "4096ths"
@@ -179,7 +181,8 @@ def ports(column: Column) -> Floats:
             raise ValueError(
                 f"{column.heading} is {written[:40]!r}, which is not one port's number"
             )
-        number, name = int(match[2]), match[1][:3].lower()
+        number = int(match[2])
+        name = match[1][:3].lower()
         if name and names.setdefault(number, name) != name:  # Dock 1 and Gate 1.
             raise Unfit(f"{column.heading} has several names with the number {number}")
         return number

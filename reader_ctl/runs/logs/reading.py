@@ -108,7 +108,8 @@ def read_log(
                 f"{readers[1][:40]}, whose ports are not told apart; split the log by reader"
             )
     measured = antenna, rssi_dbm, phase_deg, frequency_hz, channel, power_dbm
-    phase, guess = columns.taken.get(roles.PHASE), None
+    phase = columns.taken.get(roles.PHASE)
+    guess = None
     if phase and not phase.meaning.unit:
         guess = tuple(columns.table.headings), Stated(phase.heading, phase.unit)
     return ReaderLog(path, epcs, stamps, *measured, "; ".join([summary, *notes]), warnings, guess)
@@ -145,7 +146,8 @@ def read_logs(
     paths: Sequence[Path], stated: Mapping[str, Stated], listed: Listed
 ) -> list[ReaderLog]:
     """Logs with one header get one unit of phase: that of a tag at rest may lie in any's range."""
-    logs, reads = [], 0
+    logs = []
+    reads = 0
     for path in paths:
         logs.append(read_log(path, stated, False, listed))
         if (reads := reads + len(logs[-1].epcs)) > MAX_READS:

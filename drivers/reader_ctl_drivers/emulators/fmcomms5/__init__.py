@@ -86,7 +86,8 @@ def bench(
 @contextmanager
 def start(emulation: Emulation) -> Iterator[dict[str, Any]]:
     settings, faults = rig.read_options(emulation, FAULTS)
-    room, seed = Room.of(emulation), emulation.seed
+    room = Room.of(emulation)
+    seed = emulation.seed
     with bench(
         room, seed, unsynced=emulation.unsynced, settings=settings, faults=faults
     ) as running:

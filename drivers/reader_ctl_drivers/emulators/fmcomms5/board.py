@@ -185,7 +185,8 @@ class Board:
         return next(self.drops, 0)
 
     def _convert(self, dc_correction: DcCorrection, listening: Listening, count: int) -> NdArray:
-        faults, rate_hz = self.faults, self.chips[0].rate_hz
+        faults = self.faults
+        rate_hz = self.chips[0].rate_hz
         tunings = [(chip.rate_hz, chip.lo_hz["rx"]) for chip in self.chips]
         fields = {
             tuning: faults.received(

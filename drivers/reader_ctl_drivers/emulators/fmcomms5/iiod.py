@@ -168,7 +168,8 @@ class _Client(socketserver.StreamRequestHandler):
         return self.server.devices[name]
 
     def _attribute(self, name: str, place: list[str]) -> Attribute:
-        device, table = self._device(name), {}
+        device = self._device(name)
+        table = {}
         match place:
             case [_]:
                 table = device.attributes

@@ -26,7 +26,8 @@ class Pluto:
         self._rng = np.random.default_rng([seed, 7, user])
 
     def devices(self) -> list[IioDevice]:
-        chip, rails = self.chip, self.chip.adc.rails(2)
+        chip = self.chip
+        rails = self.chip.adc.rails(2)
         for rail in rails:
             rail.attributes["sampling_frequency"] = Attribute(
                 lambda: f"{self._rate_hz:.0f}", self._set_rate

@@ -7,7 +7,7 @@ from typing import Any
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.errors import InputError
 from reader_ctl.files.documents import validate
-from reader_ctl.model.scenario import Array
+from reader_ctl.model.scenario import AntennaArray
 from reader_ctl_drivers.emulators.sdr.bench import Air
 from reader_ctl_drivers.emulators.sdr.faults import Faults
 from reader_ctl_drivers.emulators.sdr.settings import BenchSettings
@@ -41,7 +41,7 @@ def levels(air: Air, tx_loss_db: float = 0) -> dict[str, Any]:
     }
 
 
-def shielded_limits(array: Array) -> dict[str, Any]:
+def shielded_limits(array: AntennaArray) -> dict[str, Any]:
     conducted_dbm = array.power_dbm + _LIMIT_ALLOWANCE_DB
     gain_dbi = array.element_gain_dbi + math.ceil(10 * math.log10(array.elements))
     return {

@@ -41,7 +41,8 @@ def bench(emulation: Emulation) -> Iterator[Bench]:
             f"most {_MAX_ELEMENTS} channels"
         )
     antennas = Antennas(Air(Room.of(emulation), settings, seed))
-    levels, module = rig.levels(antennas.air), str(built_module())
+    levels = rig.levels(antennas.air)
+    module = str(built_module())
     full_scales_dbm = {TX: levels["tx_full_scale_dbm"], RX: levels["rx_full_scale_dbm"]}
     radio = Usrp(antennas, full_scales_dbm, seed, emulation.unsynced, faults)
     radio.faults.update(dict.fromkeys(faults.flags, sys.maxsize))

@@ -108,7 +108,8 @@ class Bursts:
     def _flush(self) -> None:
         if not self._pending:
             return
-        burst, samples = self._burst, np.hstack(self._pending)
+        burst = self._burst
+        samples = np.hstack(self._pending)
         start_s = burst.start_s + burst.emitted / burst.rate_hz
         burst.emitted = burst.count
         self._pending = []

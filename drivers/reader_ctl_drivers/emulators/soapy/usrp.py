@@ -150,7 +150,8 @@ class Usrp:
     def do_set_gain(self, way: str, channel: str, gain_db: str) -> None:
         """Like the rate and the frequency, it is coerced without a word."""
         stepped_db = round(float(gain_db) / _GAIN_STEP_DB) * _GAIN_STEP_DB
-        chain, now_s = self._chain(way, channel), time.monotonic()
+        chain = self._chain(way, channel)
+        now_s = time.monotonic()
         before_db = chain.gain_db
         chain.gain_db = min(max(stepped_db, 0), self._most_gain_db[int(way)])
         if int(way) == TX and chain.gain_db != before_db and self._user is None:
@@ -165,7 +166,8 @@ class Usrp:
         self._chain(way, channel).rate_hz = self._master_clock_hz / factor
 
     def do_tune(self, way: str, channel: str, hz: str, lo: str, mixer: str) -> None:
-        chain, wanted_hz = self._chain(way, channel), float(np.clip(float(hz), *_TUNING_RANGE_HZ))
+        chain = self._chain(way, channel)
+        wanted_hz = float(np.clip(float(hz), *_TUNING_RANGE_HZ))
         if int(lo):
             chain.lo_hz = round(wanted_hz / _LO_STEP_HZ) * _LO_STEP_HZ
             self._queue_empty_s = max(self._queue_empty_s, self._command_s)
@@ -253,8 +255,10 @@ class Usrp:
 
     def fetch(self, radio_ns: str, samples: str, continues: str) -> tuple[NdArray, float, int]:
         """A capture or the next part of a stream, its rate, and the fault that strikes half way."""
-        start_s, count = self._host_s(radio_ns), int(samples)
-        first, air = self._first(RX), self.antennas.air
+        start_s = self._host_s(radio_ns)
+        count = int(samples)
+        first = self._first(RX)
+        air = self.antennas.air
         end_s = start_s + count / first.rate_hz
         if not int(continues):
             self._dc_correction = DcCorrection()
@@ -297,7 +301,8 @@ class Usrp:
 
     def _gain(self, way: int, channel: int) -> complex:
         """From a sample to √W, or back. A channel adds nothing unless it is set like the first."""
-        chain, first = self.chains[way][channel], self._first(way)
+        chain = self.chains[way][channel]
+        first = self._first(way)
         apart = abs(chain.frequency_hz - first.frequency_hz) > TUNED_HZ
         if apart or chain.rate_hz != first.rate_hz or chain.antenna != _ANTENNAS[way][0]:
             return 0
@@ -309,7 +314,8 @@ class Usrp:
         )
 
     def _emit(self, samples: NdArray, origin_s: float, since_s: float) -> None:
-        first, count = self._first(TX), samples.shape[1]
+        first = self._first(TX)
+        count = samples.shape[1]
         sent = samples.view(np.float32).clip(-1, 1).view(np.complex64)
         if abs(first.mixer_hz) < first.rate_hz / 2:  # Further off, no receiver hears the LO.
             cycles = -first.mixer_hz * (origin_s + np.arange(count) / first.rate_hz)

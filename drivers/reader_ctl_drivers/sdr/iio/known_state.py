@@ -93,7 +93,8 @@ def wake(context: Any) -> dict[str, str]:
 
 def restore(context: Any, rig: RadioSettings, transmits: bool) -> dict[str, str]:
     """Set them on every chip of a muted board. Returns those that differed, as they were found."""
-    changed, failures = {}, []
+    changed = {}
+    failures = []
     for setting in _settings(rig, transmits):
         assert setting.value is not None
         for attribute in find(context, setting.devices, setting.channels, setting.name):

@@ -200,7 +200,8 @@ class IioRadio(Radio):
 
         Not `strict`, nothing is read back: an ADRV9009 that is off gives its last active gain.
         """
-        sdr, least_db = self._connected(), self.profile.tx_gain_db[0]
+        sdr = self._connected()
+        least_db = self.profile.tx_gain_db[0]
         self._tx_gain_db = None
         # The tone generators take over when a buffer closes, so the buffer goes last.
         writes: list[Callable[[], None]] = [
@@ -240,7 +241,8 @@ class IioRadio(Radio):
 
     @_in_order
     def configure(self, channels: int, rate_hz: int, rx_gain_db: float) -> None:
-        sdr, profile = self._connected(), self.profile
+        sdr = self._connected()
+        profile = self.profile
         if rate_hz != self._asked_rate_hz:
             self._keep_rate(rate_hz)
         self._rx_gain_db = dict.fromkeys(profile.rx_gains[:channels], rx_gain_db)
@@ -263,7 +265,8 @@ class IioRadio(Radio):
             )
 
     def _keep_rate(self, rate_hz: int) -> None:
-        sdr, profile = self._connected(), self.profile
+        sdr = self._connected()
+        profile = self.profile
         if self._has_our_fir:
             if ad9361.Clocks(sdr.ctx).keep(rate_hz):
                 self._phases_moved = True
@@ -305,7 +308,8 @@ class IioRadio(Radio):
         self._check_locks()
         for name, gain_db in self._rx_gain_db.items():  # Each band has its own table of gains.
             self._keep(name, gain_db, 0.1)
-        moved, self._phases_moved = self._phases_moved, False
+        moved = self._phases_moved
+        self._phases_moved = False
         return moved and len(self.profile.chips) > 1
 
     def _check_locks(self) -> None:
@@ -317,7 +321,8 @@ class IioRadio(Radio):
         self._calibrate()
 
     def _calibrate(self) -> None:
-        sdr, last_hz = self._connected(), self._calibrated_hz
+        sdr = self._connected()
+        last_hz = self._calibrated_hz
         lo_hz = getattr(sdr, self._los[0])
         holds = last_hz is not None and abs(lo_hz - last_hz) <= calibration.SPAN_HZ
         if self._settings.calibrate_tx and not holds:
@@ -336,7 +341,8 @@ class IioRadio(Radio):
     @_in_order
     def transmit(self, samples: NdArray, gain_db: float) -> None:
         """Loop these samples. The carrier drops while they are on their way."""
-        sdr, profile = self._connected(), self.profile
+        sdr = self._connected()
+        profile = self.profile
         words = np.rint(np.ascontiguousarray(samples).view(samples.real.dtype) * self.dac_top)
         if np.abs(words).max() > self.dac_top:  # The library would let them wrap around.
             raise DeviceError("the samples exceed full scale")
@@ -373,7 +379,8 @@ class IioRadio(Radio):
 
     @_in_order
     def read_settings(self) -> dict[str, Any]:
-        sdr, profile = self._connected(), self.profile
+        sdr = self._connected()
+        profile = self.profile
         return {
             "board": sdr.ctx.description,
             "versions": versions() | {"iiod": "{}.{}".format(*sdr.ctx.version)},

@@ -186,7 +186,8 @@ class Handle:
     """An open device. Calling it with a method's name and arguments calls SoapySDRDevice_NAME."""
 
     def __init__(self, args: Mapping[str, str], module: Path | None) -> None:
-        library, driver = _library(), args["driver"]
+        library = _library()
+        driver = args["driver"]
         if module is None:
             library.SoapySDR_loadModules()
         else:
@@ -263,6 +264,7 @@ class Stream:
 def _rows(samples: NdArray) -> tuple[Any, int]:
     assert samples.dtype == "complex64"
     assert samples.strides[1] == samples.itemsize
-    first, stride = samples.ctypes.data, samples.strides[0]
+    first = samples.ctypes.data
+    stride = samples.strides[0]
     pointers = (first + row * stride for row in range(len(samples)))
     return (_POINTER * len(samples))(*pointers), samples.shape[1]

@@ -110,7 +110,8 @@ class SoapyRadio(Streaming):
         """This also chooses the LO's offset, for the jurisdiction may have no room for it."""
         super().obey(context)
         assert isinstance(self._settings, TransmitSettings)
-        limits, stated_mhz = context.limits, self._settings.lo_offset_mhz
+        limits = context.limits
+        stated_mhz = self._settings.lo_offset_mhz
         if stated_mhz is not None:
             self.lo_offset_hz = stated_mhz * 1e6
         elif limits and limits.mask:  # Off the channel, the LO's leakage would break the mask.
@@ -155,7 +156,8 @@ class SoapyRadio(Streaming):
     def _set_tuning(
         self, controls: Controls, ways: tuple[int, ...], tuning: tuple[float, float]
     ) -> None:
-        kept, self._tunings = self._tunings, {}
+        kept = self._tunings
+        self._tunings = {}
         controls.set_frequency(ways, *tuning)
         self._tunings = kept | dict.fromkeys(ways, tuning)
 

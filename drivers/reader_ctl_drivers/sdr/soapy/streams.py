@@ -77,7 +77,8 @@ class Sender:
         while (event := self._stream.status(0))[0] not in (TIMEOUT, library.NOT_SUPPORTED):
             if event[0] < 0:
                 self._events.append(event)
-        events, self._events = self._events, []
+        events = self._events
+        self._events = []
         codes = []
         for code, time_ns in events:
             if time_ns is not None and time_ns > end.radio_ns + _TICK_NS:

@@ -29,7 +29,8 @@ _RESIDUAL_AXES = {
 def range_fit(findings: Findings) -> Drawn | None:
     if (fit := findings.diagnosis.fit) is None:
         return None
-    is_rssi, some = fit.quantity == "rssi", evenly(len(fit.range_m), MOST_POINTS)
+    is_rssi = fit.quantity == "rssi"
+    some = evenly(len(fit.range_m), MOST_POINTS)
     name, sign = ("RSSI", -1) if is_rssi else ("turn-on power", 1)
     ends_m = np.array([fit.range_m.min(), fit.range_m.max()])
     decades, ends = (np.log10(m / fit.reference_range_m) for m in (fit.range_m[some], ends_m))
@@ -81,7 +82,8 @@ def bearing(findings: Findings) -> Drawn | None:
     if tags.empty:
         return None
     figure, (axes,) = canvas(4.5, 4)
-    look, error_deg = dots(len(tags)), tags["bearing_error_deg"]
+    look = dots(len(tags))
+    error_deg = tags["bearing_error_deg"]
     axes.plot([0, 180], [0, 180], color=GREY, lw=1)
     bars = tags["bearing_deg"] - error_deg, tags["bearing_deg"] + error_deg
     axes.vlines(tags["angle_deg"], *bars, color=PALE_BLUE, rasterized=look["rasterized"])

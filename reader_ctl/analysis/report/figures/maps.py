@@ -167,7 +167,8 @@ def _shade(comparison: Comparison, axes: Axes, view: list[int]) -> ScalarMappabl
         return axes.scatter(across, up, 60, chance(xyz_m), lw=0, zorder=0, **_SHADES)
     corners = _cell_corners(scenario.region)
     centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
-    inside, shade = in_region(scenario, centres), np.full(centres.shape[:2], np.nan)
+    inside = in_region(scenario, centres)
+    shade = np.full(centres.shape[:2], np.nan)
     shade[inside] = chance(centres[inside])
     return axes.pcolormesh(corners[..., view[0]], corners[..., view[1]], shade, **_SHADES)
 
@@ -196,7 +197,8 @@ def _antennas(comparison: Comparison, axes: Axes, view: list[int]) -> None:
     for element, (position, facing) in enumerate(
         zip(positions, element_axes(array)[0], strict=True)
     ):
-        at, ahead = (position[view[0]], position[view[1]]), facing[view] * mirror
+        at = (position[view[0]], position[view[1]])
+        ahead = facing[view] * mirror
         look: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
         arrow = {"arrowstyle": "<-", "color": INK, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", at, tuple(20 * ahead), arrowprops=arrow, **look)
@@ -210,7 +212,8 @@ def beam_patterns(findings: Findings) -> Drawn | None:
     if not findings.comparison.antennas.is_compact:
         return None
     scenario, beams = findings.comparison.sent.shown
-    count, beams = len(beams), beams.take(evenly(len(beams), _MOST_PATTERNS))
+    count = len(beams)
+    beams = beams.take(evenly(len(beams), _MOST_PATTERNS))
     response = steering(scenario.array, polar_points(1, np.linspace(0, 180, 361))).T
     patterns = {"sensing beam": to_db(power(beams.sensing @ response)) + 30}
     if beams.comm.any():

@@ -32,7 +32,8 @@ def _grid(
     by_angle = comparison.antennas.is_compact and len(comparison.tags.places)
     tags = pd.Index((listed.sort_values("angle_deg") if by_angle else listed)["tag"])
     tags = tags.append(pd.Index(table["tag"].unique()).difference(tags))
-    rows, columns = len(tags), len(comparison.sent.shown[1])
+    rows = len(tags)
+    columns = len(comparison.sent.shown[1])
     shape = min(rows, _MOST_CELLS), min(columns, _MOST_CELLS)
     cell = tags.get_indexer(table["tag"]) * shape[0] // rows * shape[1]
     cell += table["codeword"].to_numpy() * shape[1] // columns

@@ -76,7 +76,8 @@ def evm_and_goodput(findings: Findings) -> Drawn | None:
 
 def _in_time(dwells: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
     """The bins' edges in s, and each bin's EVM in dB and goodput in kbit/s."""
-    starts_s, ends_s = dwells["time_s"], dwells["time_s"] + dwells["air_s"]
+    starts_s = dwells["time_s"]
+    ends_s = dwells["time_s"] + dwells["air_s"]
     bins = int(np.clip(len(dwells) // _DWELLS_A_BIN, 1, _MOST_BINS))
     edges_s = np.linspace(starts_s.min(), ends_s.max(), bins + 1)
     # A dwell's bits are spread over its length, so that no bin gains or loses a whole dwell.

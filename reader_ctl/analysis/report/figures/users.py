@@ -48,7 +48,8 @@ def user_sinr(findings: Findings) -> Drawn | None:
     figure, panels = _panel_for_each(served, "codeword")
     for axes, user in zip(panels, served, strict=True):
         own = findings.user_sinr[findings.user_sinr["user"] == user["user"]]
-        at, look = own["codeword"], dots(len(own))
+        at = own["codeword"]
+        look = dots(len(own))
         bitmap = {"rasterized": look["rasterized"]}
         if not findings.comparison.sent.is_steered:
             spread = own["predicted_low_db"], own["predicted_high_db"]

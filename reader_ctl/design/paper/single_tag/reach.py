@@ -56,7 +56,8 @@ def _search_m(scenario: Scenario, rays: Floats, method: str) -> Floats:
 
     scan_m = _SCAN * horizon_m(scenario)
     last = (readable(scan_m[1:-1], rays[:, None]) * np.arange(1, len(scan_m) - 1)).max(axis=1)
-    near_m, far_m = scan_m[last], scan_m[last + 1]
+    near_m = scan_m[last]
+    far_m = scan_m[last + 1]
     while (far_m - near_m).max(initial=0) > RESOLUTION_M:
         middle_m = (near_m + far_m) / 2
         inside = readable(middle_m, rays)
