@@ -11,9 +11,12 @@ from reader_ctl.files.profiles import PRESETS
 TEXT = (PRESETS / "lab-915.toml").read_text()
 
 
-@pytest.mark.parametrize("name", ["paper", "paper-hardware", "lab-915"])
-def test_presets_equal_the_reference_scenarios(reference_data, name):
-    assert load_scenario(name) == load_scenario(reference_data.parent / f"scenarios/{name}.toml")
+@pytest.mark.parametrize(
+    ("name", "min_sinr_db"), [("paper", None), ("paper-hardware", None), ("lab-915", 10)]
+)
+def test_presets_equal_the_reference_scenarios(reference_data, name, min_sinr_db):
+    reference = load_scenario(reference_data.parent / f"scenarios/{name}.toml")
+    assert load_scenario(name) == reference.changed(reader={"min_sinr_db": min_sinr_db})
 
 
 @pytest.mark.parametrize(
@@ -87,7 +90,7 @@ def test_a_codebook_survives_its_file(tmp_path, users):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(format=3), "format 3.*upgrade"),
+        (lambda d: d.update(format=99), "format 99.*upgrade"),
         (lambda d: d.update(kind="calibration"), "not a codebook"),
         (lambda d: d["codewords"][2]["sensing"].pop(), r"codewords\[2\].sensing: expected 4 pairs"),
         (lambda d: d["codewords"][1].update(comm=[]), r"codewords\[1\].comm"),

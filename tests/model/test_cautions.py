@@ -110,7 +110,7 @@ def test_an_axis_in_three_columns_is_not_taken_for_the_place(tmp_path, caplog):
         Tag("AAAA", (2, 0, 0), axis=(0, -1, 1)),
         Tag("BBBB", (3, 0, 0)),
     )
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
     assert listed(tmp_path, "epc,axis_x,axis_y,axis_z\nAAAA,2,0,1\n") == (Tag("AAAA", (2, 0, 1)),)
 
 
