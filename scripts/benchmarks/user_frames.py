@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks._lab import scratch
 from benchmarks._user_runs import Outcome, apart, campaign_of
-from benchmarks._users_bench import BOX, CARRIER_HZ, KINDS, LAB, TAGS, Bench, running, with_user
+from benchmarks._users_bench import BOX, CARRIER_HZ, KINDS, LAB, Bench, running, with_user
 from reader_ctl import design_codebook, sound
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.files.sounding import SoundingFile
@@ -20,6 +20,8 @@ from reader_ctl.model.units import power, to_db
 THREE_USERS = LAB.changed(
     users=[{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (45, 100, 135)]
 )
+TAGS = 5
+"""The emulators read no more than these within one of the FCC's hops."""
 _FCC_CHANNELS_MHZ = (902.75 + np.arange(50) / 2).tolist()
 
 
@@ -38,8 +40,8 @@ def measure_frames(folder: Path) -> None:
     """No sounding holds over the FCC's hops, so there the user cancels. Under ETSI it doesn't."""
     hopping = {"frequencies_mhz": _FCC_CHANNELS_MHZ, "shuffle": True}
     for region, scenario, keys in (
-        ("etsi-866", LAB.at_frequency(866.3), {"sweeps": 30}),
         ("fcc-902", with_user(cancellation_db=20), hopping),
+        ("etsi-866", LAB.at_frequency(866.3), {"sweeps": 30}),
     ):
         emulation = Emulation(scenario, tuple(scatter_tags(scenario, TAGS, 1)), room={"box": BOX})
         for kind in KINDS:

@@ -17,6 +17,10 @@ _POLL_S = 0.01
 _PIECE_S = 0.03
 _PATIENCE_S = 0.2
 """Spent on the samples that were waiting. Then all but their last piece are skipped."""
+_SHORT_AIR_TIME_S = 0.5
+"""A hop of the FCC's is shorter."""
+_RESERVE_S = 0.1
+"""Of the air time, for the last piece and for muting."""
 _RECORDING_S = 1.0
 """A longer capture is saved in several files."""
 _SILENCE = 1e-4
@@ -26,7 +30,8 @@ _SILENCE = 1e-4
 class DwellCapture:
     """Making one starts the capture. Its attributes are complete after `finish`.
 
-    `record`, if given, takes samples (1, count) and the time of the first.
+    `record`, if given, takes samples (1, count) and the time of the first. If the air time ends
+    soon, at `off_by_s`, the reader gets the host to itself, and demodulation what is left.
 
     Attributes:
         start_s: Of the first sample, on the radio's clock.
@@ -40,6 +45,7 @@ class DwellCapture:
         receiver: UserReceiver,
         quality: LinkQuality,
         record: Callable[[NdArray, float], None] | None = None,
+        off_by_s: float = math.inf,
     ) -> None:
         self._radio = radio
         self._receiver = receiver
@@ -54,6 +60,8 @@ class DwellCapture:
         self._taking = Lock()
         radio.begin_capture()
         self._began_s = radio.clock.now_s()
+        self._is_hurried = off_by_s - self._began_s < _SHORT_AIR_TIME_S
+        self._off_by_s = off_by_s
         self._threads = ThreadPoolExecutor(2, "probe")
         self._following = self._threads.submit(self._follow)
         self._rest: Future[Capture] | None = None
@@ -83,7 +91,7 @@ class DwellCapture:
             return self._radio.end_capture()
 
     def _follow(self) -> None:
-        while not self._stopping.wait(_POLL_S):
+        while not (self._is_hurried or self._stopping.wait(_POLL_S)):
             with self._taking:
                 if self._stopping.is_set():
                     return
@@ -104,7 +112,8 @@ class DwellCapture:
 
     def _demodulate(self, samples: NdArray, last: bool) -> None:
         clock, size = self._radio.clock, round(_PIECE_S * self._radio.rx_rate_hz)
-        deadline_s = clock.now_s() + _PATIENCE_S
+        spare_s = self._off_by_s - _RESERVE_S - clock.now_s()
+        deadline_s = clock.now_s() + min(_PATIENCE_S, spare_s / 2)
         while len(samples) > size:
             if clock.now_s() < deadline_s:
                 self._feed(samples[:size], last=False)

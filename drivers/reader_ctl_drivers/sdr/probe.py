@@ -153,9 +153,9 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             self._recorder.save(tuned, samples, start_s, about)
 
         quality = LinkQuality(self._scenario, user)
-        return DwellCapture(
-            self.radio, self._receiver, quality, record if self._recorder.is_on else None
-        )
+        saving = record if self._recorder.is_on else None
+        off_by_s = dwell.latest_end_s or math.inf
+        return DwellCapture(self.radio, self._receiver, quality, saving, off_by_s)
 
     def _stop_listening(self) -> None:
         if self._capture:
