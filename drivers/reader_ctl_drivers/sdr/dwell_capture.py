@@ -19,8 +19,10 @@ _PATIENCE_S = 0.2
 """Spent on the samples that were waiting. Then all but their last piece are skipped."""
 _SHORT_AIR_TIME_S = 0.5
 """A hop of the FCC's is shorter."""
-_RESERVE_S = 0.1
-"""Of the air time, for the last piece and for muting."""
+_RESERVE_S = 0.16
+"""Of the air time, for the last piece and for muting, which waits for the queued bursts."""
+_LAST_PIECE_S = 0.13
+"""With less air time than this, even that piece is left, as an overrun would end the run."""
 _RECORDING_S = 1.0
 """A longer capture is saved in several files."""
 _SILENCE = 1e-4
@@ -36,6 +38,7 @@ class DwellCapture:
     Attributes:
         start_s: Of the first sample, on the radio's clock.
         peak_dbfs: On either rail.
+        is_hurried: The air time ends soon.
         whole: Neither the radio nor a host that fell behind has dropped samples.
     """
 
@@ -60,7 +63,7 @@ class DwellCapture:
         self._taking = Lock()
         radio.begin_capture()
         self._began_s = radio.clock.now_s()
-        self._is_hurried = off_by_s - self._began_s < _SHORT_AIR_TIME_S
+        self.is_hurried = off_by_s - self._began_s < _SHORT_AIR_TIME_S
         self._off_by_s = off_by_s
         self._threads = ThreadPoolExecutor(2, "probe")
         self._following = self._threads.submit(self._follow)
@@ -91,7 +94,7 @@ class DwellCapture:
             return self._radio.end_capture()
 
     def _follow(self) -> None:
-        while not (self._is_hurried or self._stopping.wait(_POLL_S)):
+        while not (self.is_hurried or self._stopping.wait(_POLL_S)):
             with self._taking:
                 if self._stopping.is_set():
                     return
@@ -123,7 +126,10 @@ class DwellCapture:
                 self.quality.close()
                 self.whole = False
                 samples = samples[-size:]
-        self._feed(samples, last)
+        if clock.now_s() < self._off_by_s - _LAST_PIECE_S:
+            self._feed(samples, last)
+        else:
+            self.whole = False
 
     def _feed(self, samples: NdArray, last: bool) -> None:
         for received in self._receiver.feed(samples, last):

@@ -74,6 +74,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
     _capture: DwellCapture | None = None
     _frames: Frames | None = None
     _pilots: Sequence[Pilot] = ()
+    _unheard = False
+    """The last capture was skipped, so it says nothing of the link."""
     _scale = 0.0
     """The amplitude in √W at the antenna that gave a sample of 1 in the last capture."""
 
@@ -110,7 +112,7 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         user, quality = self.settings.user, self._finish(dwell)
-        if user in dwell.idle_users:
+        if user in dwell.idle_users or self._unheard:
             self._frames = None
             return {}
         if (sinr_db := quality.sinr_db) is None:
@@ -176,10 +178,12 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
                     "goodput: samples came faster than this host or its link could take them"
                 )
             quality = capture.quality
+            self._unheard = not (capture.whole or quality.found_frames)
             if quality.found_frames or not counted:
                 counted.append(quality.frames(capture.duration_s))
             self._scale = math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
-            if self._gain_was_usable(capture.peak_dbfs):
+            usable = self._gain_was_usable(capture.peak_dbfs)
+            if usable or capture.is_hurried:
                 break
             least_s = _LEAST_LISTENING_S
         else:
@@ -190,7 +194,9 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             received=sum(frames.received for frames in counted),
             payload_bits=sum(frames.payload_bits for frames in counted),
         )
-        if dwell.pilot_w:
+        if not usable:
+            self._unheard = True
+        elif dwell.pilot_w:
             scale = self._scale / math.sqrt(dwell.pilot_w)
             self._pilots = quality.pilots(capture.start_s, scale)
         return quality

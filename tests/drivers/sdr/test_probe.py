@@ -233,3 +233,14 @@ def test_pilots_follow_a_walker_during_commands_with_or_without_its_beam(lab, ow
     )
     assert error_db(true[0], true[-1]) > max(errors_db)
     assert probe.pilots(bench.dwell()) == {0: ()}
+
+
+@pytest.mark.parametrize(("left_s", "measured"), [(0.4, True), (0.1, False)])
+def test_demodulation_gives_way_when_the_air_time_runs_out(lit, caplog, left_s, measured):
+    bench, _ = lit
+    probe = bench.probe()
+    probe.begin(dwell := bench.dwell(latest_end_s=bench.clock.now_s() + left_s))
+    bench.clock.sleep(0.05)
+    assert bool(probe.measure(dwell)) == bool(probe.frames(dwell)) == measured
+    assert ("missed some frames" in caplog.text) != measured
+    assert "heard no frame" not in caplog.text
