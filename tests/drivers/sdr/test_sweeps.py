@@ -55,7 +55,11 @@ def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
 
     signal_w, clutter_w = user_powers(room.scenario, book.beams, room.element_gains)
     measured_db = load_run(Path("run.db")).user_sinr_db[:, 0]
-    assert measured_db == pytest.approx(to_db(signal_w / clutter_w)[:, 0], abs=0.5)
+    # The probe hears the tags' replies too: at most as the simulator counts the strongest.
+    beams = zip(book.beams.sensing, book.beams.comm, strict=True)
+    with_replies = np.array([room.illuminate(*pair, 915e6).user_sinr[0] for pair in beams])
+    assert (measured_db < to_db(signal_w / clutter_w)[:, 0] + 0.5).all()
+    assert (measured_db > to_db(with_replies) - 0.5).all()
 
     busiest = int(links.read.sum(axis=0).argmax())
     decoded = cli("decode", f"iq/dwell-{busiest:06d}-000.sigmf-meta", "--json").json["epcs"]

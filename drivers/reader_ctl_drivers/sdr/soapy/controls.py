@@ -177,6 +177,23 @@ class Controls:
         return float(min(nearest, key=lambda hz: abs(hz - wanted_hz), default=wanted_hz))
 
     def set_frequency(self, ways: Sequence[int], frequency_hz: float, offset_hz: float) -> None:
+        if len(self.used) == 1 and TX not in ways:  # A probe retunes while the array is on the air.
+            self._each("setFrequency", RX, frequency_hz + offset_hz, {"BB": "IGNORE"})
+        else:
+            self._tune_together(ways, frequency_hz, offset_hz)
+        for way, channel in product(ways, self.used):
+            # The rest is the digital mixer's. Timed commands to that would jam an idle X310.
+            self.handle("setFrequency", way, channel, frequency_hz, {"RF": "IGNORE"})
+            if "lo_locked" in self.handle("listChannelSensors", way, channel):
+                _await_lock(
+                    partial(self.handle, "readChannelSensor", way, channel, "lo_locked"),
+                    f"the {_WAYS[way]} synthesizer of channel {channel} does not lock at "
+                    f"{frequency_hz / 1e6:g} MHz. Check the reference clock and the daughterboard",
+                )
+        for way in ways:
+            self._check("getFrequency", way, frequency_hz, _TUNED_HZ, "frequency in Hz")
+
+    def _tune_together(self, ways: Sequence[int], frequency_hz: float, offset_hz: float) -> None:
         """All synthesizers at one instant, which gives a UBX or SBX the same phases each time."""
         self._check_phases_can_repeat(frequency_hz)
         for lead_s in (_TUNE_LEAD_S * 2**attempt for attempt in range(_TUNE_ATTEMPTS)):
@@ -197,17 +214,6 @@ class Controls:
                 "host's load. If this radio can't queue a retune, set phase_repeats = false"
             )
         time.sleep(max(due.host_s - time.monotonic(), 0))
-        for way, channel in product(ways, self.used):
-            # The rest is the digital mixer's. Timed commands to that would jam an idle X310.
-            self.handle("setFrequency", way, channel, frequency_hz, {"RF": "IGNORE"})
-            if "lo_locked" in self.handle("listChannelSensors", way, channel):
-                _await_lock(
-                    partial(self.handle, "readChannelSensor", way, channel, "lo_locked"),
-                    f"the {_WAYS[way]} synthesizer of channel {channel} does not lock at "
-                    f"{frequency_hz / 1e6:g} MHz. Check the reference clock and the daughterboard",
-                )
-        for way in ways:
-            self._check("getFrequency", way, frequency_hz, _TUNED_HZ, "frequency in Hz")
 
     def _check_phases_can_repeat(self, frequency_hz: float) -> None:
         if not (self.phase_repeats and len(self.used) > 1 and frequency_hz < _UBX_LOW_BAND_HZ):
