@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lab import BOX, simulator, steered, tags_at, write_toml
-from reader_ctl import campaign, design_codebook, load_reads, load_scenario, report
+from reader_ctl import campaign, design_codebook, load_reads, load_scenario, report, sweep
 from reader_ctl.analysis.comparison import Comparison
 from reader_ctl.analysis.diagnosis.cause import ACCUSATIONS
 from reader_ctl.analysis.diagnosis.causes import diagnose
@@ -338,3 +338,12 @@ def test_on_an_sdr_a_difference_points_to_selftest_and_not_to_reflections(swept)
     text = build_report([swept(BOOK, TAGS, sdr, box=HALL)], None, None, False).text
     assert text.count("run `selftest` first") == 2
     assert "eflection" not in text
+
+
+def test_dwells_that_tracking_leaves_empty_are_not_blamed_on_the_reader(tmp_path):
+    book = steered("lab-915", 8)
+    tags = scatter_tags(book.scenario, 20, 0)
+    sweep(book, run := tmp_path / "r.db", tags=tags, sweeps=5, track_users=True)
+    with closing(sqlite3.connect(run)) as database:
+        database.executescript("DELETE FROM reads WHERE dwell % 5 = 0")
+    assert "reader_pauses" not in kinds(run)

@@ -24,6 +24,9 @@ def pauses(comparison: Comparison) -> bool:
     # An SDR has no rhythm of its own, and a session silences tags by itself.
     if not 1000 * length_s < _SAFE_DWELL_MS or comparison.is_sdr or comparison.reads_once:
         return False
+    # Beams that change in every dwell may have nothing to read in some of them.
+    if comparison.rig.get("steers") and comparison.run.steered.any():
+        return False
     most_tags = hits.groupby("dwell").size().groupby(dwells["codeword"]).max()
     busy = dwells[dwells["codeword"].map(most_tags) >= min(most_tags.max(), FEWEST_TAGS)]
     if busy.empty:
