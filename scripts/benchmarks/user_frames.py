@@ -54,7 +54,8 @@ def measure_frames(folder: Path) -> None:
             book = design_codebook(scenario, codewords=1, sounding=sounding)
             with running(kind, emulation, folder, limits={"region": region}) as bench:
                 outcome = campaign_of(folder, book, **keys)
-            sent, kilobits = outcome.total("sent"), outcome.total("payload_bits") / 1e3
+            sent = outcome.total("sent")
+            kilobits = outcome.total("payload_bits") / 1e3
             air_s = on_air_s(bench, outcome)
             epcs = {read.epc for dwell in outcome.dwells for read in dwell.reads}
             print(

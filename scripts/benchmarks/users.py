@@ -41,7 +41,8 @@ def at_user(room: Room, own: complex, sensing: complex | None = None) -> Beams:
 
 
 def bit_errors(loaded: LocalRig, room: Room, modulation: Modulation, snr_db: float) -> float:
-    scenario, probe = room.scenario, loaded.parts.probes[0]
+    scenario = room.scenario
+    probe = loaded.parts.probes[0]
     assert isinstance(probe, SdrProbe)
     noise_w = scenario.noise.power_w(scenario.users[0].noise_figure_db)
     loaded.upload(at_user(room, math.sqrt(from_db(snr_db) / symbol_snr(1) * noise_w)), CARRIER_HZ)
@@ -76,7 +77,8 @@ def measure_bit_errors(folder: Path) -> None:
 
 def measure_cancellation(folder: Path) -> None:
     """The user's beam is as strong as a tenth of an element's, with a random phase each time."""
-    scenario, rng = with_user(cancellation_db=20), np.random.default_rng(0)
+    scenario = with_user(cancellation_db=20)
+    rng = np.random.default_rng(0)
     emulation = Emulation(scenario, tuple(scatter_tags(scenario, TAGS, 1)), room={"box": BOX})
     for kind in KINDS:
         with running(kind, emulation, folder) as bench, bench.prepared() as loaded:
@@ -101,7 +103,8 @@ def measure_ripple(folder: Path) -> None:
     frames, pilots = np.split(ofdm.UserSignal.of(LAB, WIDE).waveforms(ofdm.RATE_HZ), [1])
     for min_sir_db in (15, 35):
         scenario = LAB.changed(tag={"min_sir_db": min_sir_db})
-        book, ripple = design_codebook(scenario, codewords=8), Ripple(scenario, (), frames, pilots)
+        book = design_codebook(scenario, codewords=8)
+        ripple = Ripple(scenario, (), frames, pilots)
         pilots_w = PILOT_SHARE * book.beams.total_power_w / scenario.array.elements
         found = np.hstack([ripple.at_tags(book.beams.take([n]), w) for n, w in enumerate(pilots_w)])
         median, high, most = np.percentile(found, [50, 95, 100])

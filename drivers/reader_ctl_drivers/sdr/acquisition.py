@@ -62,7 +62,8 @@ def downconverted(capture: NdArray, rate_hz: int, centre_hz: int) -> NdArray:
 
 def turning(frequency_hz: float, count: int) -> NdArray:
     """A unit phasor at this frequency, at `RATE_HZ`."""
-    step, size = 2j * np.pi * frequency_hz / RATE_HZ, 256
+    step = 2j * np.pi * frequency_hz / RATE_HZ
+    size = 256
     coarse = np.exp(step * np.arange(0, count, size)).astype(np.complex64)
     return np.outer(coarse, np.exp(step * np.arange(size)).astype(np.complex64)).ravel()[:count]
 
@@ -184,7 +185,8 @@ class Search:
         return float(shifts[np.max(matches, axis=1).argmax()] / (FRAME_S * _SEARCH_STEPS))
 
     def _match(self, tuning: Tuning, by_pilots: bool) -> FoundFrames | None:
-        signal, count = tuning.signal, len(self._samples)
+        signal = tuning.signal
+        count = len(self._samples)
         band, templates = _templates(signal, by_pilots, self._length)
         spectrum = fft(self._quadrature * turning(-tuning.offset_hz, count), self._length) * band
         matches = ifft(spectrum * templates)[:, : count - FRAME + 1]
@@ -238,7 +240,8 @@ def _cut(samples: NdArray, starts: NdArray) -> NdArray:
 @lru_cache(maxsize=32)
 def _templates(signal: UserSignal, of_pilots: bool, length: int) -> tuple[NdArray, NdArray]:
     """Which of `length` lines to match on, and each frame's conjugate spectrum, of unit energy."""
-    layout, waveforms = signal.layout, signal.waveforms(RATE_HZ)
+    layout = signal.layout
+    waveforms = signal.waveforms(RATE_HZ)
     subcarriers = fftfreq(length, 1 / RATE_HZ) / SPACING_HZ
     if of_pilots:
         band = np.abs(subcarriers - np.mean(layout.pilots)) < 1.1

@@ -108,7 +108,9 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         super().open()
 
     def prepare(self, context: Context) -> None:
-        settings, radio, scenario = self.settings, self.radio, context.scenario
+        settings = self.settings
+        radio = self.radio
+        scenario = context.scenario
         rate_hz = wanted_rate_hz(settings.links()[0])
         self._check_fit(scenario.array.elements)
         self.mute()
@@ -140,7 +142,8 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
             raise self._too_long(error) from error
 
     def _lawful_waveform(self, context: Context, rate_hz: int) -> Waveform:
-        links, scenario = self.settings.links(), context.scenario
+        links = self.settings.links()
+        scenario = context.scenario
         waveform = choose_waveform(links, scenario, rate_hz, context.limits)
         if context.limits:
             # A signal that is too wide is so at any power.

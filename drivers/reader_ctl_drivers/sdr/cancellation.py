@@ -96,7 +96,8 @@ def _in_rhythm(pulses: NdArray) -> NdArray:
     """
     if len(pulses) <= 2 * _NEIGHBOURS:
         return pulses
-    centres, widths = pulses.mean(axis=1), pulses[:, 1] - pulses[:, 0]
+    centres = pulses.mean(axis=1)
+    widths = pulses[:, 1] - pulses[:, 0]
     usual = np.abs(widths / np.median(widths) - 1) <= 3 * _ALIKE
     intervals = np.diff(centres)
     errors = np.zeros(len(intervals))

@@ -92,7 +92,8 @@ class _Equaliser:
 
     def of_symbols(self, user: int) -> NdArray:
         """(F, SYMBOLS, data subcarriers) what a symbol of this user's is multiplied by."""
-        signal, data = self.signal, list(self.signal.layout.data)
+        signal = self.signal
+        data = list(self.signal.layout.data)
         amplitude = np.abs(signal.grids[user, 0, data]).mean()  # The preamble's symbols are of 1.
         gains = self.gains[:, user, None, None] * amplitude * ofdm.rotations(signal.layout)
         return np.asarray(gains * self._turns(data) + _TINY, np.complex64)
@@ -101,7 +102,8 @@ class _Equaliser:
         return replace(self, gains=self.gains[frames], delays=self.delays[frames])
 
     def fitted(self, grids: NdArray) -> Self:
-        data, users = list(self.signal.layout.data), self.signal.users
+        data = list(self.signal.layout.data)
+        users = self.signal.users
         known = self.signal.grids[:users, :, data].reshape(users, -1)
         heard = (grids[..., data] * self._turns(data).conj()).reshape(len(grids), -1)
         gains = np.linalg.solve(known.conj() @ known.T, known.conj() @ heard.T).T
@@ -116,8 +118,10 @@ class _Equaliser:
 
 def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float) -> Demodulated:
     """`clock_error` is the share by which the probe's sample clock is faster than the array's."""
-    signal, samples = found.tuning.signal, found.samples
-    data, pilot_bins = list(signal.layout.data), np.array(signal.layout.pilots)
+    signal = found.tuning.signal
+    samples = found.samples
+    data = list(signal.layout.data)
+    pilot_bins = np.array(signal.layout.pilots)
     raw = ofdm.to_grids(samples)
     uncancelled = ofdm.to_grids(samples - steady_carrier(samples, found.carrier))
     delays = found.delays[:, None] + clock_error * _FROM_MIDDLE
@@ -126,7 +130,8 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
     grids = ofdm.to_grids(samples - sensing) if cancels else uncancelled
     equaliser = equaliser.fitted(grids)
 
-    back, own = equaliser.turns.conj(), equaliser.gains[:, user]
+    back = equaliser.turns.conj()
+    own = equaliser.gains[:, user]
     symbols = (grids[..., data] / equaliser.of_symbols(user))[:, 1:].reshape(len(grids), -1)
     beams: NdArray = np.tensordot(equaliser.gains, signal.grids[: signal.users], 1)
     others: NdArray = beams - own[:, None, None] * signal.grids[user]
@@ -153,8 +158,10 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
 
 def _sensing(found: FoundFrames, user: int, equaliser: _Equaliser, grids: NdArray) -> NdArray:
     """It and the user's symbols are estimated in turn, each with the other taken away."""
-    signal, sensing = found.tuning.signal, np.empty_like(found.samples)
-    data, points = list(signal.layout.data), ofdm.constellation(signal.modulations[user])
+    signal = found.tuning.signal
+    sensing = np.empty_like(found.samples)
+    data = list(signal.layout.data)
+    points = ofdm.constellation(signal.modulations[user])
     preamble = ofdm.preamble(signal.layout, user)
     failing = np.arange(len(sensing))
     expected = np.zeros((len(sensing), SYMBOLS, len(data)), np.complex64)

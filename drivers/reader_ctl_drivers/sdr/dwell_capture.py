@@ -114,7 +114,8 @@ class DwellCapture:
         self._demodulate(samples, last)
 
     def _demodulate(self, samples: NdArray, last: bool) -> None:
-        clock, size = self._radio.clock, round(_PIECE_S * self._radio.rx_rate_hz)
+        clock = self._radio.clock
+        size = round(_PIECE_S * self._radio.rx_rate_hz)
         spare_s = self._off_by_s - _RESERVE_S - clock.now_s()
         deadline_s = clock.now_s() + min(_PATIENCE_S, spare_s / 2)
         while len(samples) > size:

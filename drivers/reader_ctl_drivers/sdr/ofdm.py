@@ -101,7 +101,8 @@ class UserSignal:
 
     def waveforms(self, rate_hz: int) -> NdArray:
         """(U + pilots, period) each user's frame and then each element's pilot, of unit power."""
-        period, half = round(FRAME_S * rate_hz), FRAME // 2
+        period = round(FRAME_S * rate_hz)
+        half = FRAME // 2
         padded = np.zeros((len(self.spectra), period), np.complex64)
         padded[:, np.arange(-half, half)] = self.spectra[:, np.arange(-half, half)]
         return np.asarray(ifft(padded, norm="forward"))

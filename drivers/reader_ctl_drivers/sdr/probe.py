@@ -103,7 +103,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
 
     def begin(self, dwell: Dwell) -> None:
         self._stop_listening()
-        self._frames, self._pilots = None, ()
+        self._frames = None
+        self._pilots = ()
         self._capture = self._listen(dwell)
 
     def end(self, dwell: Dwell) -> None:
@@ -111,7 +112,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             self._capture.end(_least_listening_s(dwell))
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
-        user, quality = self.settings.user, self._finish(dwell)
+        user = self.settings.user
+        quality = self._finish(dwell)
         if user in dwell.idle_users or self._unheard:
             self._frames = None
             return {}
@@ -122,7 +124,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         return {user: sinr_db}
 
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
-        user, quality = self.settings.user, self._finish(dwell)
+        user = self.settings.user
+        quality = self._finish(dwell)
         if quality.found_frames:
             return {user: quality.reception(self._scale)}
         if (carrier := self._receiver.carrier_amplitude) and user in dwell.idle_users:
@@ -130,7 +133,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         return {}
 
     def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
-        pilots, self._pilots = self._pilots, ()
+        pilots = self._pilots
+        self._pilots = ()
         return {self.settings.user: pilots}
 
     def frames(self, dwell: Dwell) -> Mapping[int, Frames]:

@@ -77,7 +77,8 @@ class UserReceiver:
     def feed(self, samples: NdArray, last: bool = False) -> Iterator[Received]:
         """The capture's next samples. Unless they are the `last`, some are kept for later."""
         self._pending = np.concatenate([self._pending, samples])
-        chunk, step = self._samples(_CHUNK_S), self._samples(_CHUNK_S - _OVERLAP_S)
+        chunk = self._samples(_CHUNK_S)
+        step = self._samples(_CHUNK_S - _OVERLAP_S)
         while len(self._pending) >= (self._samples(_LEAST_S) if last else chunk):
             if received := self._receive(self._pending[:chunk]):
                 yield received

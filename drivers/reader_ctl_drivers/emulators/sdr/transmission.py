@@ -155,7 +155,9 @@ class Transmission:
 
     def at_user(self, user: int, first: int, sent: NdArray) -> NdArray:
         """Like `heard`, for one user, whose channel may change from sample to sample."""
-        signal, past, count = self.signal, self._past, sent.shape[1]
+        signal = self.signal
+        past = self._past
+        count = sent.shape[1]
         by_tags = self.paths.tag_to_user.T[[user]]
         if self._room.site.is_still:
             return np.asarray(self.heard(self.paths.users[[user]], by_tags, first, sent)[0])
@@ -176,7 +178,8 @@ class Transmission:
 
         `sent` (M, count) is the signal from its sample `first` on.
         """
-        signal, count = self.signal, sent.shape[1]
+        signal = self.signal
+        count = sent.shape[1]
         heard: NdArray = direct.astype(np.complex64) @ sent
         start_s = signal.origin_s + first / signal.rate_hz
         for tag, answer in self._answers(start_s, start_s + count / signal.rate_hz):
@@ -184,7 +187,8 @@ class Transmission:
             pace = np.linspace(-0.5, 0.5, len(chips)) * self._past.drifts[tag] + 1
             edges_s = answer.start_s + np.append(0, np.cumsum(pace)) / (2 * answer.blf_hz)
             edges = (edges_s - start_s) * signal.rate_hz
-            begin, end = max(int(edges[0]), 0), min(int(edges[-1]) + 1, count)
+            begin = max(int(edges[0]), 0)
+            end = min(int(edges[-1]) + 1, count)
             if begin < end:
                 # The state in which a tag rests is part of the room's leakage.
                 switched = sample_steps(edges - begin, chips + 1, end - begin)
