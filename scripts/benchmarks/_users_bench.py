@@ -31,8 +31,6 @@ CARRIER_HZ = 915e6
 CRYSTAL_ERROR = 20e-6
 TAGS = 10
 _MOST_QUEUED = 32
-_RX_GAIN_DB = 16
-"""At the emulators' 20, the peaks of a user who has most of the power clip the receivers."""
 
 
 @dataclass
@@ -45,7 +43,6 @@ class Bench:
     def write(self, antennas: Antennas, tables: Mapping[str, Any]) -> None:
         antennas.listeners.append(self._note)
         antennas.air.crystal_errors[:] = CRYSTAL_ERROR
-        tables = {**tables, "front_end": tables["front_end"] | {"rx_gain_db": _RX_GAIN_DB}}
         (self.folder / "rig.toml").write_text(tomli_w.dumps({"emulated": True, **tables}))
         (self.folder / "tags.csv").write_text(tags_csv(self.room.tags))
 

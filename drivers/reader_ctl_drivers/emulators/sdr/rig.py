@@ -16,7 +16,8 @@ PROBE_FULL_SCALE_DBM = 10
 _PEAK_ALLOWANCE_DB = 8
 _LIMIT_ALLOWANCE_DB = 3
 _RX_GAIN_DB = 20
-_ADC_HEADROOM_DB = 10
+_ADC_HEADROOM_DB = 14
+"""Over the mean leakage. A tracked user may take most of the power, and its signal peaks."""
 
 
 def read_options(emulation: Emulation, own: Collection[str]) -> tuple[BenchSettings, Faults]:
