@@ -152,7 +152,7 @@ def test_hops_finer_than_a_readers_channels_are_refused(tmp_path, kind, step_khz
 @pytest.mark.heavy
 def test_an_sdr_sounds_tracks_and_rests_at_europes_limit(libiio, tmp_path):
     scenario = LAB.changed(array={"frequency_mhz": 866.3, "power_dbm": 30, "max_eirp_dbm": 35.15})
-    book, plan = steered(scenario, 2), {"track_users": True, "dwell_ms": 1200, "sweeps": 2}
+    book, plan = steered(scenario, 2), {"track_users": True, "dwell_ms": 1200, "sweeps": 6}
     meter, error = attempt(tmp_path, "fmcomms5", book, ETSI, **plan)
     assert error is None
     assert sum(burst.end_s - burst.start_s for burst in meter.bursts) > 4
