@@ -50,9 +50,10 @@ def carrier_fault(capture: NdArray, rate_hz: float) -> str:
     change = np.linalg.norm(carriers - carriers[:, :1], axis=0).max() / np.sqrt(level)
     if change > _MAX_CARRIER_CHANGE:
         return (
-            f"the leaked carrier changes by {change:.0%} within {_CARRIER_S * 1e3:g} ms. Either "
-            "there is a frequency offset, as between boards without a common reference, or the "
-            f"receivers' DC correction is on. {RUN_SELFTEST}, which tells them apart"
+            f"the leaked carrier changes by {change:.0%} within {_CARRIER_S * 1e3:g} ms. There "
+            "is a frequency offset, as between boards without a common reference, or strong LO "
+            f"leakage beside the carrier, or the receivers' DC correction is on. {RUN_SELFTEST}, "
+            "which tells them apart"
         )
     return ""
 

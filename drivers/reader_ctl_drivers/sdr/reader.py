@@ -141,11 +141,11 @@ class Reader:
         round_s = self._round_s(epcs)
         # Where air time is limited, a round must leave room for verifying all of its answers.
         last_s = min(end_s, self._queue.deadline_s - round_s - 3 * _ROUND_TRIP_S) - _ROUND_TRIP_S
-        while epcs and (
-            self._queue.free_s + round_s < last_s
-            or (roll.wants_more and dwell.latest_end_s is None)
-        ):
-            roll.round(epcs)
+        while epcs:
+            must_repeat = roll.wants_more and dwell.latest_end_s is None
+            if not must_repeat and self._queue.free_s + round_s >= last_s:
+                break
+            roll.round(epcs, repeats_setup=must_repeat)
         roll.settle()
 
     def _reads(self, dwell: Dwell, roll: RollCall) -> list[Read]:

@@ -19,7 +19,7 @@ from reader_ctl_drivers.sdr.burst import Signature, Slot
 
 Send = Callable[[Script], Callable[[], list[Slot]]]
 
-UNPROVEN_ROUNDS = 3
+UNPROVEN_ROUNDS = 4
 """In each dwell, until it is known whether tags miss Selects."""
 _PROVING_TRIALS = 50
 """With no miss in so many, a rate of 10% is ruled out."""
@@ -131,13 +131,18 @@ class RollCall:
         """EPCs that were answered strongly again and again, and never by one decodable reply."""
         return {e for e, n in self._collisions.items() if n >= _UNDECODED_POLLS} - self._verified
 
-    def round(self, epcs: Sequence[str]) -> None:
-        """Queue a poll for each. Their answers may still be to come when it returns."""
+    def round(self, epcs: Sequence[str], repeats_setup: bool = False) -> None:
+        """Queue a poll for each. Their answers may still be to come when it returns.
+
+        A tag that misses a burst's set-up is silent in all of it, so that may be sent repeatedly.
+        """
         if self._doubted:
             self._verify(alone=False)
         self._rounds += 1
         # Ripple repeats from burst to burst, and so would a miss that it causes.
-        self._poll(epcs[::-1] if self._missed.unproven and self._rounds == 2 else epcs)
+        self._poll(
+            epcs[::-1] if self._missed.unproven and self._rounds == 2 else epcs, repeats_setup
+        )
 
     def confirm(self, epcs: Sequence[str]) -> set[str]:
         """Those of them that answer."""
@@ -194,9 +199,10 @@ class RollCall:
             self._poll(group)
         self._collect(leave=0)
 
-    def _poll(self, epcs: Collection[str]) -> None:
+    def _poll(self, epcs: Collection[str], repeats_setup: bool = False) -> None:
         self._asked |= dict.fromkeys(epcs)
-        for call in calls(self._poller, tuple(epcs), _SETUP_COPIES if self._missed.seen else 1):
+        copies = _SETUP_COPIES if repeats_setup or self._missed.seen else 1
+        for call in calls(self._poller, tuple(epcs), copies):
             self._collect(leave=QUEUED_BURSTS - 1)
             self._queued.append((call, self._send(call.script)))
 

@@ -139,4 +139,4 @@ def test_lo_leakage_costs_the_user_nothing_unless_the_carrier_is_on_the_lo(cli, 
 
     healthy_db = sinr_db()
     assert sinr_db("lo-leakage=-30") > healthy_db - 1
-    assert sinr_db("lo-leakage=-30", lo_offset_mhz=0) < healthy_db - 6
+    assert sinr_db("lo-leakage=-40", lo_offset_mhz=0) < healthy_db - 6
