@@ -115,7 +115,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     shipped = run(tmp_path, sys.executable, "-c", where, PYTHONPATH="site")
     assert str(tmp_path / "site/reader_ctl/firmware_configs/regions/fcc-902.toml") in shipped
     output = run(tmp_path, sys.executable, "-m", "reader_ctl", "demo", PYTHONPATH="site")
-    tracked, untracked = output.split("untracked.db, ")
+    tracked, untracked = output.split("untracked.db, ", 1)
     assert "kept its 10 dB SINR" in tracked
     assert "fell below its 10 dB SINR" in untracked
     assert "<img" in (tmp_path / "demo/report.html").read_text()

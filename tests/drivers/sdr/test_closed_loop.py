@@ -8,6 +8,7 @@ import pytest
 from lab import simulator, tags_at, write_toml
 from reader_ctl import load_codebook, load_reads
 from reader_ctl.analysis.calibration.result import load_calibration
+from reader_ctl.codebooks.codebook import Codebook
 from reader_ctl.control.rig.discovery import load_plugin
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.files.sounding import load_sounding
@@ -113,6 +114,10 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     assert (emulated < bare_db + 1).all()
     Path("absent.csv").write_text("epc\n" + "AB" * 12 + "\n")
     words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", "--sweeps", 2, *calibration
-    assert cli("sweep", "book.json", "-o", "silent.db", *words).code == 0
-    # In the first sweep the probe is still finding its gain.
-    assert load_run(Path("silent.db")).user_sinr_db[len(beams) :] == pytest.approx(bare_db, abs=1)
+    # One codeword at a time: the probe's gain suits a sweep's loudest, and its first dwell sets it.
+    book = load_codebook("book.json")
+    for codeword, expected_db in enumerate(bare_db):
+        alone = Codebook(book.scenario, book.beams.take([codeword]), book.method)
+        alone.save("alone.json", force=True)
+        assert cli("sweep", "alone.json", "-o", "silent.db", "--force", *words).code == 0
+        assert load_run(Path("silent.db")).user_sinr_db[1] == pytest.approx(expected_db, abs=1)
