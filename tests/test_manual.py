@@ -61,7 +61,7 @@ PROMISED = {
     "guide-testbed.md": "(emulated, completed)",
     "remote.md": "run.db (simulated)",
 }
-QUICK = "api.md", "guide-dry-run.md", "remote.md"
+QUICK = ("api.md",)
 PAGES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if script_of(page)]
 
 

@@ -46,6 +46,7 @@ def test_a_room_that_differs_shows(swept):
     assert np.ptp([row["median_db"] for row in found["residuals"]["epc"]]) > 10
 
 
+@pytest.mark.heavy
 def test_the_page_is_offline_and_keeps_text_as_text(cli, swept):
     hostile = "</script><img src=x onerror=alert(1)> $\\bad$"
     run = swept(BOOK, (replace(NEAR, label=hostile), *TAGS[1:], Tag("ABCD")))

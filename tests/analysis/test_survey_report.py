@@ -6,6 +6,7 @@ from reader_ctl.model.geometry import element_positions
 from reader_ctl.runs.survey import survey
 
 
+@pytest.mark.heavy
 def test_the_zebra_logs_give_their_known_counts_slope_and_phase(reference_data, tmp_path):
     folder, run = reference_data / "survey", tmp_path / "s.db"
     logs = sorted(folder.glob("*m.csv"))

@@ -69,6 +69,7 @@ def test_a_user_can_explore_two_codebooks(browser, tmp_path):
     assert browser.get_log("browser") == []
 
 
+@pytest.mark.heavy
 def test_the_page_is_offline_and_keeps_names_as_text(cli, tmp_path):
     shelves = HALL.changed(region={"z_m": [-1, 1]}, channel={"model": "room", "room": BOX})
     steered(shelves, 2).save("<b>a&.json")

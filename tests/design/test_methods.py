@@ -58,6 +58,7 @@ def test_the_dft_beams_are_a_butler_matrixs(lab):
         design_codebook(planar, "dft", codewords=5)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", ["robust", "zero-forcing"])
 @pytest.mark.parametrize("site", ["shelves", "tabulated"])
 def test_a_design_for_a_room_holds_on_other_points_of_it(request, shelves, site, method, tmp_path):

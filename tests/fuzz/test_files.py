@@ -229,6 +229,7 @@ def test_sample_files(fuzz, name, sample, spoil, cases):
     fuzz([sample], spoil, lambda path: load_recording(path, 2e6), cases, name)
 
 
+@pytest.mark.heavy
 def test_gen2_traffic(fuzz, reference_data):
     def spoil(data, rng):
         """Stretches of a real exchange are dropped, repeated or scaled."""

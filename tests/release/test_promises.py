@@ -64,6 +64,7 @@ def test_every_flag_is_kept_and_no_new_one_is_required(then):
         assert all(old.get(flag) for flag, required in flags[command].items() if required), command
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "part", [now.plugins, now.rig_keys, now.json_keys, now.attributes, now.scenario_keys]
 )

@@ -45,6 +45,7 @@ def test_a_plan_covers_each_combination_in_seeded_order(tmp_path):
     assert by_offset[0] - by_offset[-3] == pytest.approx(3, abs=0.02)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("session", "kills"), [(0, 50), (1, 4)])
 def test_killed_at_random_moments_it_ends_as_if_never_stopped(tmp_path, session, kills):
     simulator(tmp_path, {"session": session, "target": "single"}, fading_k_db=10)

@@ -36,6 +36,7 @@ def shape_error_db(truth, found):
     return to_db(relative_difference(truth, scaled)).max()
 
 
+@pytest.mark.heavy
 def test_it_runs_through_pyadi_iio_in_a_box_room(libiio, tmp_path):
     with load_plugin("emulator", "fmcomms5")(Emulation(LAB, TAGS, room=ROOM)) as tables:
         rig = write_toml(tmp_path / "rig.toml", emulated=True, **tables)
@@ -76,6 +77,7 @@ def test_it_works_through_serve(tmp_path):
     assert sinr_db(tmp_path / "r.db").min() >= 10
 
 
+@pytest.mark.heavy
 def test_a_sounding_serves_the_ray_traced_warehouse(reference_data, tmp_path):
     site, _ = rooms.warehouse(reference_data, tmp_path, seed=100)
     assert site.score(steered(site.scenario))[0] < 0.5

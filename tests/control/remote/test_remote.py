@@ -128,6 +128,7 @@ def test_limits_retries_and_bad_messages(bench, tmp_path):
         assert sweep(BOOK, tmp_path / "r.db", rig=remote, dwell_ms=1, transmit=True).reads == 4
 
 
+@pytest.mark.heavy
 def test_a_killed_controller_leaves_the_rig_mute_and_free_in_mid_dwell(bench, tmp_path):
     BOOK.save(tmp_path / "b.json")
     with served(tmp_path, "--rig", bench(), "--transmit") as remote:
@@ -139,6 +140,7 @@ def test_a_killed_controller_leaves_the_rig_mute_and_free_in_mid_dwell(bench, tm
         wait_until(lambda: is_free(remote))
 
 
+@pytest.mark.heavy
 def test_a_restarted_server_costs_a_campaign_nothing(tmp_path):
     rig, port = simulator(tmp_path, {"real_time": True}), free_port()
     BOOK.save(tmp_path / "b.json")
@@ -160,6 +162,7 @@ def test_a_restarted_server_costs_a_campaign_nothing(tmp_path):
     pd.testing.assert_frame_equal(remote, local)
 
 
+@pytest.mark.heavy
 def test_only_an_allowed_key_gets_an_answer(cli, tmp_path):
     for name in ("host", "laptop", "stranger"):
         assert cli("keys", name).code == 0
@@ -183,6 +186,7 @@ def test_beyond_loopback_needs_keys(cli):
     assert "stays on loopback" in cli("sweep", "b.json", "-o", "r.db", "--publish", "0.0.0.0:0").err
 
 
+@pytest.mark.heavy
 def test_watch_follows_a_sweep_to_its_end(tmp_path):
     rig, port = simulator(tmp_path, {"real_time": True}, stray_tags=20), free_port()
     with running("watch", port, "--json") as watcher:
@@ -196,6 +200,7 @@ def test_watch_follows_a_sweep_to_its_end(tmp_path):
     assert seen["user_sinr_db"] == load_run(tmp_path / "r.db").user_sinr_db[-1].tolist()
 
 
+@pytest.mark.heavy
 def test_a_subscriber_that_never_reads_does_not_block_the_sweep(tmp_path):
     port = free_port()
     with zmq.Context() as context, context.socket(zmq.SUB) as stalled:
@@ -207,6 +212,7 @@ def test_a_subscriber_that_never_reads_does_not_block_the_sweep(tmp_path):
     assert done.dwells == 4800
 
 
+@pytest.mark.heavy
 def test_a_dwell_that_is_called_off_before_it_begins_is_not_run(bench, tmp_path):
     with served(tmp_path, "--rig", bench(open_s=0.5), "--transmit") as remote:
         with raw_client(remote) as ask:
@@ -235,6 +241,7 @@ def test_where_time_is_limited_no_beam_waits_for_the_network(bench, tmp_path):
             assert not radiating(tmp_path)
 
 
+@pytest.mark.heavy
 def test_a_server_that_dies_on_the_air_is_told_of(bench, tmp_path, caplog):
     with ThreadPoolExecutor() as pool:
         with served(tmp_path, "--rig", bench(), "--transmit") as remote:

@@ -29,6 +29,7 @@ def test_the_simulator_keeps_the_contract(tmp_path):
     check_rig(simulator(tmp_path), LAB, TAGS)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["llrp", "mercury", "m100", "fmcomms5"])
 def test_a_real_driver_keeps_the_contract(request, tmp_path, kind):
     if kind == "fmcomms5":
@@ -96,6 +97,7 @@ def test_a_power_below_the_readers_least_is_refused_before_the_run_begins(cli, t
     assert not (tmp_path / "r.db").exists()
 
 
+@pytest.mark.heavy
 def test_an_analog_rig_is_reported_as_it_was_built(cli, tmp_path):
     steered(LAB, 6).save("b.json")
     with emulated(tmp_path, "mercury") as rig:

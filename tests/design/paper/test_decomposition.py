@@ -80,6 +80,7 @@ def mild(paper):
     return paper.changed(array={"elements": 4}, tag={"noise_figure_db": 60})
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("changes", "angles_deg"),
     [

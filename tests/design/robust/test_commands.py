@@ -19,6 +19,7 @@ def written(scenario, path):
     return path
 
 
+@pytest.mark.heavy
 def test_a_target_gives_the_same_robust_codebook_as_its_size(cli, lab_book):
     flags = "--sector-deg", 30, "--target-served", lab_book.diagnostics["served"] - 0.01
     result = cli("design", "lab-915", *flags, "-o", "book.json", "--json").json

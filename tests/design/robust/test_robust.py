@@ -61,6 +61,7 @@ SCATTERED = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("change", [BOARD, CEILING, SCATTERED], ids=["board", "planar", "free"])
 def test_it_honours_the_front_end(lab, change):
     scenario = lab.changed(**change)
@@ -70,6 +71,7 @@ def test_it_honours_the_front_end(lab, change):
     assert robust.served > coverage(scenario, baseline, positions=40_000).served + 0.02
 
 
+@pytest.mark.heavy
 def test_a_tighter_outage_limit_is_kept(lab, lab_book):
     strict = judged(design_codebook(lab, codewords=4, max_outage=0.001))
     assert strict.outage <= 0.001 < judged(lab_book).outage
@@ -121,6 +123,7 @@ def test_a_target_beyond_reach_says_what_would_help(lab, monkeypatch):
         design_codebook(scenario, codewords=4, target_served=0.9)
 
 
+@pytest.mark.heavy
 def test_ideal_tags_behind_real_errors_are_told_apart_from_other_causes(lab, monkeypatch):
     monkeypatch.setattr(infeasibility, "_EFFORT", 0.4)
     words = infeasibility.what_binds(lab.changed(tag={"model": "sinr"}), 2, 0.01, seed=0)

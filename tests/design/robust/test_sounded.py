@@ -91,6 +91,7 @@ def test_the_ray_traced_warehouse_is_served(hall, reference_data, left_by_calibr
     assert predict(book).served == pytest.approx(served, abs=0.03)
 
 
+@pytest.mark.heavy
 def test_a_sounding_takes_the_place_of_the_element_errors_for_the_users():
     scenario, rng = load_scenario("paper-hardware"), np.random.default_rng(3)
     book = design_codebook(scenario, sounding=sounded(scenario, user_channels(scenario)))
@@ -104,6 +105,7 @@ def test_a_sounding_takes_the_place_of_the_element_errors_for_the_users():
     assert predict(book, scenario.changed(sounding=vague)).outage > 0.1
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", ["robust", "zero-forcing"])
 def test_each_path_of_an_analog_rig_has_its_own_channel(room, hall, method):
     board = {"analog": {"phase_bits": 6, "attenuation_step_db": 0.5}}
@@ -134,6 +136,7 @@ def test_only_the_default_limit_gives_way_where_it_costs_too_much(
     assert ("costs too much" in caplog.text) == (limit == 0.01)
 
 
+@pytest.mark.heavy
 def test_the_commands_carry_a_sounding_and_say_when_they_have_none(cli, lab):
     sounded(lab, user_channels(lab)).save("users.json")
     design = "design", "lab-915", "--codewords", 4

@@ -68,6 +68,7 @@ def test_each_tag_with_margin_is_read_on_its_port_and_none_without(
     assert not read[margin_db < -3].any()
 
 
+@pytest.mark.heavy
 def test_the_ports_of_llrpkits_emulator_are_kept_apart(tmp_path):
     book = design_codebook(ROOM, "ports")
     # Its tags are heard down to −42 dBm less the power, and port 3 has only one that is too weak.

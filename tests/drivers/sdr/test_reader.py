@@ -96,6 +96,7 @@ def test_replies_may_outweigh_the_leakage(lab, caplog):
     assert "dropped" not in caplog.text
 
 
+@pytest.mark.heavy
 def test_polls_that_lost_samples_are_repeated(lab, caplog):
     bench, array = started(lab)
     array.radio.drops = [200, 1, 4096, 37, 200, 1000] * 20

@@ -40,6 +40,7 @@ def check_against_the_model(bed, book):
     return links, pairs
 
 
+@pytest.mark.heavy
 def test_a_sweep_reads_what_the_model_predicts(cli, bed, book):
     result = cli(*SWEEP, "--tags", "tags.csv", "--dwell-ms", 5, "--record", "iq")
     assert result.code == 0, result.err
@@ -120,6 +121,7 @@ def test_a_real_bench_with_several_faults_reads_what_has_margin(cli, lab, book, 
     assert not read[links.forward_link_margin < 0.5].any()
 
 
+@pytest.mark.heavy
 def test_the_emulated_rig_keeps_the_driver_contract(libiio, lab, tmp_path):
     tags = (Tag("E280" * 6, (3, 0.5, 0)),)
     with start(Emulation(lab, tags)) as tables:

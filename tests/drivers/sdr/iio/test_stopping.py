@@ -61,6 +61,7 @@ def test_a_failing_receiver_ends_the_sweep_muted(cli, bed, monkeypatch):
     assert at_least_gain(bed.bench.board)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "stop",
     [signal.SIGINT, *(pytest.param(s, marks=HEAVY) for s in (signal.SIGTERM, signal.SIGKILL))],
