@@ -15,3 +15,7 @@ class DeviceError(ReaderCtlError):
 
 class DesignError(ReaderCtlError):
     """No codebook can meet the scenario."""
+
+
+class MissedCommands(DeviceError):
+    """Tags miss so many of the reader's commands that a dwell can't tell which are there."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from reader_ctl.errors import DeviceError
+from reader_ctl.errors import DeviceError, MissedCommands
 from reader_ctl.gen2.discovery import QUEUED_BURSTS, Heard
 from reader_ctl.gen2.polling import ALL_TAGS, Call, Poller, Script, ScriptTooLong
 from reader_ctl.gen2.receiver import Reply
@@ -53,6 +53,10 @@ class MissedSelects:
         if missed:
             self.misses += 1
             self._trials_at_miss = self.trials
+
+    def forget(self) -> None:
+        self.trials = self.misses = 0
+        self._trials_at_miss = -math.inf
 
     @property
     def seen(self) -> bool:
@@ -170,7 +174,9 @@ class RollCall:
             if self._missed.seen
             else "the control polls before them were answered, or lost with dropped samples"
         )
-        raise DeviceError(f"{_MAX_PASSES} polls could not tell if {left[0]} is there: {cause}")
+        kind = MissedCommands if self._missed.seen else DeviceError
+        self._missed.forget()  # Whoever tries again may do so under other beams.
+        raise kind(f"{_MAX_PASSES} polls could not tell if {left[0]} is there: {cause}")
 
     def send_checked(self, script: Script) -> Callable[[], list[Slot]]:
         """Queue any other script, after a control poll."""

@@ -11,11 +11,12 @@ from reader_ctl.analysis.diagnosis.crowding import polls_each_tag, sufficient_dw
 from reader_ctl.control.experiment.dwells import first_calibration_dwell
 from reader_ctl.control.experiment.power_control import measuring_beams
 from reader_ctl.control.rig.interface import Rig, RigInfo
-from reader_ctl.errors import InputError
+from reader_ctl.errors import InputError, MissedCommands
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import load
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import Complexes, from_db, power, watts
+from reader_ctl.runs.records import DwellLog
 
 _DEEPEST_DB = 45.0  # Below full power. Converters and boards go no farther with a true beam.
 _FLOOR_STEP_DB = 0.25
@@ -127,15 +128,31 @@ class TagBench:
         except InputError:  # It has no radio for the users, or its limits allow none.
             return False
 
+    def _dwell(self, codeword: int, duration_s: float, is_jammed: bool) -> DwellLog | None:
+        """None if a tag that is jammed on purpose misses most commands, and so is not read.
+
+        The first failure may stem from the trial before, so the dwell is tried twice.
+        """
+        for is_last in (False, True):
+            try:
+                return self._rig.dwell(self._number, codeword, duration_s)
+            except MissedCommands:
+                if is_last and not is_jammed:
+                    raise
+            finally:
+                self._rig.mute()
+        return None
+
     def run_trial(self, tag: TagUnderTest, sensing_dbm: float, sir_db: float | None) -> Trial:
         """One dwell. Reads that are reported late are added to the trial in later calls."""
         sensing, codeword = self._aimed(tag.channel, sensing_dbm)
         trial = tag.trial(self._upload(self._beams(sensing, sir_db)).take([codeword]))
         self._awaited[self._number] = tag.tag.epc, trial
         self._awaited.pop(self._number - _LATE_DWELLS, None)
-        log = self._rig.dwell(self._number, codeword, self._long_enough_s(trial))
-        self._rig.mute()
+        log = self._dwell(codeword, self._long_enough_s(trial), sir_db is not None)
         self._number += 1
+        if log is None:
+            return trial
         trial.reader_sensitivity_dbm = log.sensitivity_dbm
         self._crowds.append(len({read.epc for read in log.reads}))
         for read in log.reads:
