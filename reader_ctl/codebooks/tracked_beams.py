@@ -204,8 +204,8 @@ class BeamFormer:
             middle = _unit(forecast.sensing.mean(axis=1))
             sensing = self._nulled(sensing, _EXACT_NULL_WEIGHT * middle.conj().T @ middle)
         elif self._method != "dft":
-            residual = demand.users.residual[:, None, None]
-            at_users = _covariance(forecast.sensing, forecast) * residual
+            feared = demand.users.residual * np.minimum(demand.learned_margin, 1)
+            at_users = _covariance(forecast.sensing, forecast) * feared[:, None, None]
             sensing = self._nulled(sensing, _NULL_WEIGHT * at_users.sum(axis=0))
         comm = self._user_shapes(forecast, self._places.avoided(codeword))
         return self._powered(demand, sensing, comm)
@@ -255,7 +255,8 @@ class BeamFormer:
 
         for share in _FALLBACKS:
             signal = np.square(np.maximum(own - share * _SIGMAS * own_error, own / 3)) + _TINY
-            needed = (users.sinr * demand.learned_margin**share / signal).T
+            learned = np.minimum(demand.learned_margin**share, demand.learned_margin)
+            needed = (users.sinr * learned / signal).T
             coupling = (interference(share * _SIGMAS) * needed[..., None]).max(axis=1)
             against_noise_w = users.noise_w * needed.max(axis=1)
             if (powers_w := _split(demand, coupling, against_noise_w)) is not None:

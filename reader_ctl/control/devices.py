@@ -27,6 +27,7 @@ __all__ = [
     "Device",
     "DeviceError",
     "Dwell",
+    "FrameProbe",
     "Frames",
     "FrontEnd",
     "InputError",
@@ -202,7 +203,7 @@ class FrontEnd(ABC):
 
     @abstractmethod
     def select(self, codeword: int) -> None:
-        """Put a codeword on the air. It stays there until the next `select` or `mute`."""
+        """Put a codeword on the air. It stays until the next `select`, `stop_frames` or `mute`."""
 
     def steer(self, codeword: int, beams: Beams) -> Beams:
         """Replace one uploaded codeword, from its next `select` on, and return it as it is made.
@@ -221,6 +222,13 @@ class FrontEnd(ABC):
     def idle_users(self, codeword: int) -> tuple[int, ...]:
         """Those whose beam is off under this codeword, so that their probes expect no frames."""
         return ()
+
+    def stop_frames(self) -> int | None:
+        """Go off the air until the next `select`, if it sends the users frames.
+
+        Returns how many each user was sent since the last `select`, if it can count them.
+        """
+        return None
 
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""
@@ -308,21 +316,7 @@ class TagReader(_TraitAttributes, ABC):
 
 
 class UserProbe(ABC):
-    """Measures what the communication users receive.
-
-    Attributes:
-        gives_pilots: `pilots` gives its users' channels in every dwell. It counts from `prepare`.
-        listens_throughout: It measures all from `begin` to `measure`, and not one instant.
-    """
-
-    gives_pilots: bool = False
-    listens_throughout: bool = False
-
-    def begin(self, dwell: Dwell) -> None:  # noqa: B027
-        """The codeword is on the air, and the reader is about to start. `measure` follows."""
-
-    def end(self, dwell: Dwell) -> None:  # noqa: B027
-        """The reader has stopped. Every probe is told before any is asked to `measure`."""
+    """Measures what the communication users receive."""
 
     @abstractmethod
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
@@ -331,6 +325,28 @@ class UserProbe(ABC):
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
         """The amplitudes behind that SINR, for a sounding. Without them it uses `measure`."""
         return {}
+
+
+class FrameProbe(UserProbe):
+    """A probe that receives the users' frames.
+
+    Attributes:
+        gives_pilots: `pilots` gives its users' channels in every dwell. It counts from `prepare`.
+        listens_throughout: It captures all from `begin` to `end`, and `measure` or `receive` works
+            on that capture while the array is off the air. It counts from `prepare`.
+        wants_repeat: Its gain was wrong for the last dwell, and is right now. The rig then sends
+            that codeword again.
+    """
+
+    gives_pilots: bool = False
+    listens_throughout: bool = False
+    wants_repeat: bool = False
+
+    def begin(self, dwell: Dwell) -> None:
+        """Start to capture, as the codeword is about to go on the air."""
+
+    def end(self, dwell: Dwell, frames_sent: int | None) -> None:
+        """Stop capturing. `frames_sent` is how many each user was sent since `begin`, if known."""
 
     def pilots(self, dwell: Dwell) -> Mapping[int, Sequence[Pilot]]:
         """After `measure` or `receive`: each user's channel estimates not yet given, in order."""

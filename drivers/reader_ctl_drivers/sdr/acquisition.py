@@ -39,6 +39,12 @@ _SLIP = 8
 """Samples by which two frames may seem to overlap."""
 _SIDELOBES = 40
 """A match this near an end of the samples may be the sidelobe of a frame that lies beyond it."""
+_OCCUPIED_HZ = 295e3
+"""From the centre: the outermost subcarrier, its skirt, and the greatest offset."""
+_NOISE_ONLY_HZ = 380e3
+"""Between the two lies only noise. Further out is the radio's own offset."""
+_LEAST_RISE = 1.05
+"""In density. Noise alone varies by 2%, and frames that add less can't be decoded."""
 _POWER_BLOCK = 50
 _SILENT = 0.03
 """Of a frame's median power. Neither a Gen2 pulse nor OFDM stays so low for a whole block."""
@@ -103,8 +109,14 @@ class Search:
         self._length = next_fast_len(-(-len(samples) // FRAME)) * FRAME
         self._lines = fft(samples, self._length)
         self._line_hz = fftfreq(self._length, 1 / RATE_HZ)
-        self._carrier_hz = self._strongest_line_hz(0, MAX_OFFSET_HZ + _SEPARATE_CARRIER_HZ)
-        self._carrier = self._followed(self._carrier_hz)
+
+    @cached_property
+    def _carrier_hz(self) -> float:
+        return self._strongest_line_hz(0, MAX_OFFSET_HZ + _SEPARATE_CARRIER_HZ)
+
+    @cached_property
+    def _carrier(self) -> NdArray:
+        return self._followed(self._carrier_hz)
 
     def find(
         self, signals: Sequence[UserSignal], known_hz: float | None, everywhere: bool = True
@@ -118,6 +130,14 @@ class Search:
             if found := self._match(tuning, by_pilots):
                 return found
         return None
+
+    @property
+    def is_silent(self) -> bool:
+        """The band of the widest signal holds no more than the noise beside it."""
+        density = self._lines.real**2 + self._lines.imag**2
+        inside = np.abs(self._line_hz) < _OCCUPIED_HZ
+        beside = ~inside & (np.abs(self._line_hz) < _NOISE_ONLY_HZ)
+        return bool(density[inside].mean() < _LEAST_RISE * density[beside].mean())
 
     @cached_property
     def carrier_amplitude(self) -> float:

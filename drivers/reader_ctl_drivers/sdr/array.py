@@ -24,6 +24,7 @@ from reader_ctl.control.devices import (
 from reader_ctl.control.regulation.ripple import Ripple
 from reader_ctl.gen2.link import Link
 from reader_ctl.gen2.polling import ScriptTooLong
+from reader_ctl.model.frame import FRAME_S
 from reader_ctl.model.units import power, to_db
 from reader_ctl.warn_once import WarnOnce
 from reader_ctl_drivers.sdr.baseband import Baseband, wanted_rate_hz
@@ -102,6 +103,7 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
 
     _session: _Session | None = None
     _roll_call_s = 0.0
+    _air_before_select_s = 0.0
 
     def open(self) -> None:
         self._session = None
@@ -251,7 +253,14 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         }
 
     def select(self, codeword: int) -> None:
+        self._air_before_select_s = self.radio.on_air_s
         self._uploaded(codeword).transmitter.play(codeword)
+
+    def stop_frames(self) -> int | None:
+        self._prepared().transmitter.stop()
+        if not self.radio.bounds_bursts:  # Nobody counts the turns of a looping buffer.
+            return None
+        return round((self.radio.on_air_s - self._air_before_select_s) / FRAME_S)
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         session = self._prepared()

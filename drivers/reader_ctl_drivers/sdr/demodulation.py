@@ -22,6 +22,8 @@ from reader_ctl_drivers.sdr.ofdm import BINS, GUARD, SYMBOL, UserSignal
 
 _RADIANS_PER_SAMPLE = (-2 * np.pi * fftfreq(BINS)).astype(np.float32)
 _FROM_MIDDLE = (np.arange(SYMBOLS) - (SYMBOLS - 1) / 2) * SYMBOL
+_USUAL_OFFSET = 2 * np.pi * 2 / ofdm.RATE_HZ
+"""In radians per sample: the search is good to about 2 Hz. A noisy fit must not make that worse."""
 _DOUBTS = {"qpsk": (0, 2, 30, 2, 0), "16-qam": (0, 0, 0, 0, 0)}
 """For each round, a power added to the commands'. Most frames are intact after the first.
 
@@ -75,19 +77,28 @@ class Demodulated:
 
 @dataclass(frozen=True, eq=False)
 class _Equaliser:
-    """`gains` (F, U) are the users' beams' amplitudes, and `delays` (F, SYMBOLS) are in samples."""
+    """What the path and the two crystals do to the frames.
+
+    Attributes:
+        gains: (F, U) the amplitudes of the users' beams.
+        delays: (F, SYMBOLS) in samples.
+        offset: What is left of the frequency offset, in radians per sample. The search can't give
+            it well from only a few frames.
+    """
 
     signal: UserSignal
     gains: NdArray
     delays: NdArray
+    offset: float = 0.0
 
     @cached_property
     def turns(self) -> NdArray:
-        """(F, SYMBOLS, BINS) what the delays do to a grid."""
+        """(F, SYMBOLS, BINS) what the delays and the offset do to a grid."""
         return self._turns(slice(None))
 
     def _turns(self, bins: slice | list[int]) -> NdArray:
         radians = self.delays[..., None].astype(np.float32) * _RADIANS_PER_SAMPLE[bins]
+        radians += (self.offset * _FROM_MIDDLE[:, None]).astype(np.float32)
         return np.asarray(np.cos(radians) + 1j * np.sin(radians))
 
     def of_symbols(self, user: int) -> NdArray:
@@ -113,7 +124,12 @@ class _Equaliser:
         # Where no beam stands out from the noise, the delay stays as the pilots gave it.
         weight = power(slope).sum(axis=1) + power(left).mean(axis=1) + _TINY
         later = (left * slope.conj()).real.sum(axis=1) / weight
-        return replace(self, gains=gains, delays=self.delays + later[:, None])
+        # Likewise what remains of the offset turns each symbol in proportion to its time.
+        slope = 1j * _FROM_MIDDLE.repeat(len(data)) * (gains @ known)
+        doubt = power(left).mean() / _USUAL_OFFSET**2
+        faster = np.vdot(slope, left).real / (power(slope).sum() + doubt + _TINY)
+        delays = self.delays + later[:, None]
+        return replace(self, gains=gains, delays=delays, offset=self.offset + float(faster))
 
 
 def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float) -> Demodulated:
@@ -122,7 +138,6 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
     samples = found.samples
     data = list(signal.layout.data)
     pilot_bins = np.array(signal.layout.pilots)
-    raw = ofdm.to_grids(samples)
     uncancelled = ofdm.to_grids(samples - steady_carrier(samples, found.carrier))
     delays = found.delays[:, None] + clock_error * _FROM_MIDDLE
     equaliser = _Equaliser(signal, np.zeros(0), delays).fitted(uncancelled)
@@ -135,10 +150,10 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
     symbols = (grids[..., data] / equaliser.of_symbols(user))[:, 1:].reshape(len(grids), -1)
     beams: NdArray = np.tensordot(equaliser.gains, signal.grids[: signal.users], 1)
     others: NdArray = beams - own[:, None, None] * signal.grids[user]
-    residual = (grids if cancels else raw) * back - beams
+    residual = (grids if cancels else ofdm.to_grids(samples)) * back - beams
     residual[..., pilot_bins] -= ofdm.fit_pilots(residual[..., pilot_bins], signal.pilots)[1]
     beside_beams = uncancelled * back - beams
-    twice_the_phase = found.carrier[:, GUARD + BINS // 2 :: SYMBOL, None] ** 2
+    carrier = found.carrier[:, GUARD + BINS // 2 :: SYMBOL, None] * back[..., :1]
     return Demodulated(
         intact=_intact(symbols, signal, user),
         symbols=symbols,
@@ -152,7 +167,7 @@ def demodulate(found: FoundFrames, user: int, cancels: bool, clock_error: float)
         residual_power=power(residual).sum(axis=2).mean(axis=1),
         misfit_power=power((grids * back - beams)[..., data]).sum(axis=2).mean(axis=1),
         pilots=beside_beams[..., pilot_bins],
-        mirrored=beside_beams[..., -pilot_bins].conj() * twice_the_phase,
+        mirrored=beside_beams[..., -pilot_bins].conj() * carrier**2,
     )
 
 

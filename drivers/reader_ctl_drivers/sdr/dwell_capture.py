@@ -14,15 +14,8 @@ from reader_ctl_drivers.sdr.radio import Capture, Radio
 from reader_ctl_drivers.sdr.user_receiver import UserReceiver
 
 _POLL_S = 0.01
-_PIECE_S = 0.03
-_PATIENCE_S = 0.2
-"""Spent on the samples that were waiting. Then all but their last piece are skipped."""
-_SHORT_AIR_TIME_S = 0.5
-"""A hop of the FCC's is shorter."""
-_RESERVE_S = 0.16
-"""Of the air time, for the last piece and for muting, which waits for the queued bursts."""
-_LAST_PIECE_S = 0.13
-"""With less air time than this, even that piece is left, as an overrun would end the run."""
+_MOST_BACKLOG_S = 1.0
+"""Of samples that wait. A slow host skips older ones, or a long dwell would never finish."""
 _RECORDING_S = 1.0
 """A longer capture is saved in several files."""
 _SILENCE = 1e-4
@@ -32,13 +25,12 @@ _SILENCE = 1e-4
 class DwellCapture:
     """Making one starts the capture. Its attributes are complete after `finish`.
 
-    `record`, if given, takes samples (1, count) and the time of the first. If the air time ends
-    soon, at `off_by_s`, the reader gets the host to itself, and demodulation what is left.
+    `record`, if given, takes samples (1, count) and the time of the first. If it is `deferred`,
+    nothing is demodulated before `finish`, which leaves the host to the reader.
 
     Attributes:
         start_s: Of the first sample, on the radio's clock.
         peak_dbfs: On either rail.
-        is_hurried: The air time ends soon.
         whole: Neither the radio nor a host that fell behind has dropped samples.
     """
 
@@ -48,7 +40,7 @@ class DwellCapture:
         receiver: UserReceiver,
         quality: LinkQuality,
         record: Callable[[NdArray, float], None] | None = None,
-        off_by_s: float = math.inf,
+        deferred: bool = False,
     ) -> None:
         self._radio = radio
         self._receiver = receiver
@@ -63,8 +55,7 @@ class DwellCapture:
         self._taking = Lock()
         radio.begin_capture()
         self._began_s = radio.clock.now_s()
-        self.is_hurried = off_by_s - self._began_s < _SHORT_AIR_TIME_S
-        self._off_by_s = off_by_s
+        self._deferred = deferred
         self._threads = ThreadPoolExecutor(2, "probe")
         self._following = self._threads.submit(self._follow)
         self._rest: Future[Capture] | None = None
@@ -94,7 +85,7 @@ class DwellCapture:
             return self._radio.end_capture()
 
     def _follow(self) -> None:
-        while not (self.is_hurried or self._stopping.wait(_POLL_S)):
+        while not (self._deferred or self._stopping.wait(_POLL_S)):
             with self._taking:
                 if self._stopping.is_set():
                     return
@@ -114,25 +105,11 @@ class DwellCapture:
         self._demodulate(samples, last)
 
     def _demodulate(self, samples: NdArray, last: bool) -> None:
-        clock = self._radio.clock
-        size = round(_PIECE_S * self._radio.rx_rate_hz)
-        spare_s = self._off_by_s - _RESERVE_S - clock.now_s()
-        deadline_s = clock.now_s() + min(_PATIENCE_S, spare_s / 2)
-        while len(samples) > size:
-            if clock.now_s() < deadline_s:
-                self._feed(samples[:size], last=False)
-                samples = samples[size:]
-            else:
-                self._receiver.skip(len(samples) - size)
-                self.quality.close()
-                self.whole = False
-                samples = samples[-size:]
-        if clock.now_s() < self._off_by_s - _LAST_PIECE_S:
-            self._feed(samples, last)
-        else:
+        if (skipped := len(samples) - round(_MOST_BACKLOG_S * self._radio.rx_rate_hz)) > 0:
+            self._receiver.skip(skipped)
+            self.quality.close()
             self.whole = False
-
-    def _feed(self, samples: NdArray, last: bool) -> None:
+            samples = samples[skipped:]
         for received in self._receiver.feed(samples, last):
             self.quality.add(received)
 

@@ -13,12 +13,12 @@ from reader_ctl.control.devices import (
     Context,
     DeviceError,
     Dwell,
+    FrameProbe,
     Frames,
     InputError,
     Pilot,
     Reception,
     Section,
-    UserProbe,
 )
 from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.propagation import user_channels
@@ -49,6 +49,9 @@ _REMEMBERED_DWELLS = 32
 """The gain rises only after so many weak dwells, as the next codeword may be far stronger."""
 _LEAST_CANCELLED_DWELLS = 3
 _CAPTURES = 8
+"""In a row, each at a wrong gain. Three span the range of any radio."""
+_SHORT_AIR_TIME_S = 0.5
+"""A hop of the FCC's is shorter. The reader then needs the host to itself."""
 
 
 class ProbeSettings(Section):
@@ -66,12 +69,14 @@ def _least_listening_s(dwell: Dwell) -> float:
     return max(_LEAST_LISTENING_S, dwell.duration_s if dwell.sounding else 0)
 
 
-class SdrProbe(RadioDevice[SettingsT], UserProbe):
+class SdrProbe(RadioDevice[SettingsT], FrameProbe):
     """It sets its own gain and seldom changes it, for a radio's gain steps are not exact."""
 
-    listens_throughout = True
-
     _capture: DwellCapture | None = None
+    _ended: LinkQuality | None = None
+    """Of the capture that the rig has ended. The array may be off the air since."""
+    _frames_sent: int | None = None
+    _wrong_gains = 0
     _frames: Frames | None = None
     _pilots: Sequence[Pilot] = ()
     _unheard = False
@@ -89,6 +94,9 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
             )
         self._stop_listening()
         self.gives_pilots = scenario.array.elements <= MAX_PILOTS
+        self.listens_throughout = self.radio.bounds_bursts
+        self.wants_repeat = False
+        self._wrong_gains = 0
         self._warn = WarnOnce()
         self._peaks_db: deque[float] = deque(maxlen=_REMEMBERED_DWELLS)
         self._cancellations_db: deque[float] = deque(maxlen=_REMEMBERED_DWELLS)
@@ -105,11 +113,14 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
         self._stop_listening()
         self._frames = None
         self._pilots = ()
+        self.wants_repeat = False
         self._capture = self._listen(dwell)
 
-    def end(self, dwell: Dwell) -> None:
+    def end(self, dwell: Dwell, frames_sent: int | None) -> None:
         if self._capture:
             self._capture.end(_least_listening_s(dwell))
+            self._ended = self._capture.quality
+            self._frames_sent = frames_sent
 
     def measure(self, dwell: Dwell) -> Mapping[int, float]:
         user = self.settings.user
@@ -126,6 +137,8 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
     def receive(self, dwell: Dwell) -> Mapping[int, Reception]:
         user = self.settings.user
         quality = self._finish(dwell)
+        if self.wants_repeat:
+            return {}
         if quality.found_frames:
             return {user: quality.reception(self._scale)}
         if (carrier := self._receiver.carrier_amplitude) and user in dwell.idle_users:
@@ -160,47 +173,48 @@ class SdrProbe(RadioDevice[SettingsT], UserProbe):
 
         quality = LinkQuality(self._scenario, user)
         saving = record if self._recorder.is_on else None
-        off_by_s = dwell.latest_end_s or math.inf
-        return DwellCapture(self.radio, self._receiver, quality, saving, off_by_s)
+        left_s = (dwell.latest_end_s or math.inf) - self.clock.now_s()
+        return DwellCapture(self.radio, self._receiver, quality, saving, left_s < _SHORT_AIR_TIME_S)
 
     def _stop_listening(self) -> None:
         if self._capture:
             self._capture.stop()
         self._capture = None
+        self._ended = None
+        self._frames_sent = None
 
     def _finish(self, dwell: Dwell) -> LinkQuality:
-        """The dwell's capture. If its gain was wrong, a short one at a better gain follows it."""
-        least_s = _least_listening_s(dwell)
-        counted: list[Frames] = []
-        for _ in range(_CAPTURES):
-            capture = self._capture = self._capture or self._listen(dwell)
-            capture.finish(least_s)
-            self._capture = None
-            if not capture.whole:
-                self._warn(
-                    f"user {self.settings.user}'s probe missed some frames, which lowers the "
-                    "goodput: samples came faster than this host or its link could take them"
-                )
-            quality = capture.quality
-            self._unheard = not (capture.whole or quality.found_frames)
-            if quality.found_frames or not counted:
-                counted.append(quality.frames(capture.duration_s))
-            self._scale = math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
-            usable = self._gain_was_usable(capture.peak_dbfs)
-            if usable or capture.is_hurried:
-                break
-            least_s = _LEAST_LISTENING_S
-        else:
+        """The dwell's capture. Without one it listens now, and again if its gain was wrong."""
+        if self._ended:
+            return self._judged(self._capture, dwell) if self._capture else self._ended
+        while True:
+            self._capture = self._capture or self._listen(dwell)
+            quality = self._judged(self._capture, dwell)
+            if not self.wants_repeat:
+                return quality
+
+    def _judged(self, capture: DwellCapture, dwell: Dwell) -> LinkQuality:
+        capture.finish(_least_listening_s(dwell))
+        self._capture = None
+        quality = capture.quality
+        frames = quality.frames(capture.duration_s)
+        if not capture.whole:
+            self._warn(
+                f"user {self.settings.user}'s probe missed some frames, which lowers the "
+                "goodput: samples came faster than this host or its link could take them"
+            )
+        elif self._frames_sent is not None:
+            frames = replace(frames, sent=max(self._frames_sent, frames.received))
+        self._frames = frames
+        self._frames_sent = None
+        self._scale = math.sqrt(watts(self.settings.rx_full_scale_dbm - self._gain_db))
+        self.wants_repeat = not self._gain_was_usable(capture.peak_dbfs)
+        self._wrong_gains = self._wrong_gains + 1 if self.wants_repeat else 0
+        if self._wrong_gains >= _CAPTURES:
+            self._wrong_gains = 0
             raise self._cannot("its level keeps changing. Look for another transmitter")
-        self._frames = replace(
-            counted[-1],
-            sent=sum(frames.sent for frames in counted),
-            received=sum(frames.received for frames in counted),
-            payload_bits=sum(frames.payload_bits for frames in counted),
-        )
-        if not usable:
-            self._unheard = True
-        elif dwell.pilot_w:
+        self._unheard = self.wants_repeat or not (capture.whole or quality.found_frames)
+        if dwell.pilot_w and not self.wants_repeat:
             scale = self._scale / math.sqrt(dwell.pilot_w)
             self._pilots = quality.pilots(capture.start_s, scale)
         return quality

@@ -197,6 +197,11 @@ class Radio(ABC):
         burst.finish(heard[:, first - margin : first + round(duration_s * rate_hz) + margin])
         return burst
 
+    def stop(self) -> None:
+        """End a `transmit`, and return once it is off the air. The next may start sooner than
+        after a `mute`."""
+        self.mute()
+
     def begin_capture(self) -> None:
         """Start a capture that lasts until `end_capture`. `mute` and `tune` cancel it."""
         self._capture_began_s = self.clock.now_s()

@@ -203,7 +203,7 @@ class Streaming(Radio):
             self._loop.first.finish(DeviceError(f"{self.name}: a loop was ended before it began"))
         self._loop = self._loop_fault = None
 
-    def _stop_sending(self) -> None:
+    def stop(self) -> None:
         """Drop what is waiting, and let what the radio already has leave with its ramp."""
         with self._changed:
             self._end_loop()
@@ -214,6 +214,10 @@ class Streaming(Radio):
             self._changed.notify_all()
             self._changed.wait_for(lambda: not self._is_launching)
         time.sleep(max(self._free_s + OFF_S - time.monotonic(), 0))
+
+    def _stop_sending(self) -> None:
+        """Before a mute, after which the gain must be set again."""
+        self.stop()
         self._gain_db = None
 
     def _settle(self) -> None:

@@ -201,6 +201,10 @@ class Transmitter:
         # Where the board's rate is higher, it is those samples that the converters round.
         return self._radio.quantised(samples) if self._baseband.up == 1 else samples
 
+    def stop(self) -> None:
+        self._playing = None
+        self._radio.stop()
+
     def mute(self) -> None:
         self._playing = None
         self._radio.mute()

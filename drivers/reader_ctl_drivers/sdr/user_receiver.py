@@ -16,6 +16,8 @@ _CHUNK_S = 12 * FRAME_S
 """Searched at once. Longer chunks waste less on their overlap, and leave more for a dwell's end."""
 _CHUNKS_PER_SEARCH = 8
 """While no frame is found, only one chunk in so many gets a full search, to keep up."""
+_EDGE_CHUNKS = 2
+"""So many in a row may hold only the edges of bursts, and no whole frame."""
 _SPOILT_S = 1e-4
 """At each end of a chunk, by the filter."""
 _OVERLAP_S = FRAME_S + 3 * _SPOILT_S
@@ -62,6 +64,7 @@ class UserReceiver:
         self._rate_hz = rate_hz
         self._centre_hz = centre_hz
         self._clock_error: float | None = None
+        self._empty_chunks = 0
         self.restart(scenario.array.frequency_mhz * 1e6, cancels=False)
 
     def restart(self, carrier_hz: float, cancels: bool) -> None:
@@ -71,7 +74,8 @@ class UserReceiver:
         self._pending = np.zeros(0, np.complex64)
         self._pending_from_s = 0.0
         self._last_start_s = -np.inf
-        self._empty_chunks = 0
+        if self._clock_error is None:
+            self._empty_chunks = 0
         self.carrier_amplitude = 0.0
 
     def feed(self, samples: NdArray, last: bool = False) -> Iterator[Received]:
@@ -96,13 +100,17 @@ class UserReceiver:
     def _receive(self, chunk: NdArray) -> Received | None:
         spoilt = round(_SPOILT_S * RATE_HZ)
         search = Search(downconverted(chunk, self._rate_hz, self._centre_hz)[spoilt:-spoilt])
+        if search.is_silent:
+            return None
         known_hz = None if self._clock_error is None else -self._clock_error * self._carrier_hz
-        everywhere = self._empty_chunks % _CHUNKS_PER_SEARCH == 0
+        everywhere = self._empty_chunks % _CHUNKS_PER_SEARCH == _EDGE_CHUNKS
+        everywhere |= known_hz is None and self._empty_chunks < _EDGE_CHUNKS
         signals = self._signals if everywhere or known_hz is None else self._signals[:1]
         if (found := search.find(signals, known_hz, everywhere)) is None:
             self._empty_chunks += 1
             self.carrier_amplitude = search.carrier_amplitude or self.carrier_amplitude
             return None
+        self._empty_chunks = 0
         clock_error = self._learn(found.tuning)
         frames = demodulate(found, self._user, self._cancels, clock_error)
         starts_s = self._pending_from_s + (spoilt + found.starts) / RATE_HZ

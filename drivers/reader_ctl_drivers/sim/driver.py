@@ -15,6 +15,7 @@ from reader_ctl.control.devices import (
     Device,
     DeviceError,
     Dwell,
+    FrameProbe,
     Frames,
     FrontEnd,
     InputError,
@@ -23,7 +24,6 @@ from reader_ctl.control.devices import (
     ReaderTraits,
     Reception,
     TagReader,
-    UserProbe,
 )
 from reader_ctl.gen2.inventory import POWER_UP_S
 from reader_ctl.model.element_errors import draw_errors
@@ -72,7 +72,7 @@ class CountingClock(Clock):
             self._woke_s += seconds
 
 
-class Simulator(Device[SimSettings], FrontEnd, TagReader, UserProbe):
+class Simulator(Device[SimSettings], FrontEnd, TagReader, FrameProbe):
     settings_type = SimSettings
     simulated = True
     clock: CountingClock

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from statistics import median
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _INSTANT_STEP_S, _FEWEST_INSTANTS, _MOST_INSTANTS = 0.017, 4, 12
 """Of a dwell, at which the channel is predicted. A walker moves 3 cm in such a step."""
 _FIRST_PILOTS = 8
 """Enough to tell a walker from a still user before the first dwell."""
+_TIMED_DWELLS = 5
+"""Their median tells when a dwell starts, on the rig's clock, that the host asks for now."""
 _SILENT_S, _SILENT_INTERVALS = 0.1, 3
 """A user whose pilots stop for longer than both of these is out of reach."""
 
@@ -32,7 +35,8 @@ class PilotFeed:
         self._arrived_s = np.zeros(0)
         self._valid_from_s = np.inf
         self._last_end_s = 0.0
-        self._returned_at = 0.0
+        self._asked_at = 0.0
+        self._clock_offsets_s: deque[float] = deque(maxlen=_TIMED_DWELLS)
         self._due_s = 0.0
         self._overruns_s: deque[float] = deque([0.0], maxlen=8)
 
@@ -60,17 +64,19 @@ class PilotFeed:
         sent = uploaded.beams.sent
         codeword = int(sent.total_power_w.argmax())
         rig.steer(codeword, sent.take([codeword]))
-        for dwell in listen_for_pilots(
-            rig, codeword, [_FIRST_PILOTS] * len(scenario.users), number
-        ):
+        wanted = [_FIRST_PILOTS] * len(scenario.users)
+        self._asked_at = time.monotonic()
+        for dwell in listen_for_pilots(rig, codeword, wanted, number):
             self._valid_from_s = min(self._valid_from_s, dwell.start_s)
             self._take(dwell)
+            self._asked_at = time.monotonic()
 
     def forecast(self, number: int, dwell_s: float) -> tuple[Forecast, Bools]:
         """For a dwell that starts now, and whose channels are known."""
         start_s = self._last_end_s
+        self._asked_at = time.monotonic()
         if self._connection.info.origin != "simulated":
-            start_s += time.monotonic() - self._returned_at
+            start_s = max(start_s, self._asked_at + median(self._clock_offsets_s))
         self._due_s = start_s + dwell_s
         # The second greatest, so that one stall or one lawful rest doesn't count.
         span_s = dwell_s + sorted(self._overruns_s)[-2:][0]
@@ -95,7 +101,7 @@ class PilotFeed:
         self._take(dwell)
 
     def _take(self, dwell: DwellLog) -> None:
-        self._returned_at = time.monotonic()
+        self._clock_offsets_s.append(dwell.start_s - self._asked_at)
         self._last_end_s = dwell.end_s
         dwell = pilots_since(dwell, self._valid_from_s)
         for user, (predictor, pilots) in enumerate(

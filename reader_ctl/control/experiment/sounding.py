@@ -170,9 +170,12 @@ class Sounded:
     def relative_error(self) -> Floats:
         return from_db(np.array(self.error_db))
 
-    def note_on_air(self, logs: list[DwellLog]) -> None:
-        """The array stays on between these dwells."""
-        self.air_time_s += logs[-1].end_s - logs[0].start_s
+    def note_on_air(self, logs: list[DwellLog], info: RigInfo) -> None:
+        """The array stays on between these dwells, unless its probes receive frames."""
+        if info.gives_pilots:
+            self.air_time_s += sum(dwell.end_s - dwell.start_s for dwell in logs)
+        else:
+            self.air_time_s += logs[-1].end_s - logs[0].start_s
         self.span_s = min(self.span_s[0], logs[0].start_s), logs[-1].end_s
 
     def note_user(self, user: int, estimate: Callable[[], Estimate]) -> None:
@@ -286,7 +289,7 @@ class Sounder:
             if all(_suffice(_entry(dwell.pilots, user)) for user in range(len(scenario.users))):
                 break
         rig.mute()
-        found.note_on_air(logs)
+        found.note_on_air(logs, self.info)
         found.conditions = rig.conditions()
         for user in range(len(scenario.users)):
             pilots = [pilot for dwell in logs for pilot in _entry(dwell.pilots, user) or ()]
@@ -313,7 +316,7 @@ class Sounder:
             first = first_sounding_dwell(number) + len(logs)
             made, heard = self._send(beams, scenario, calibration, first)
             logs.extend(heard)
-            found.note_on_air(heard)
+            found.note_on_air(heard, self.info)
             return made, heard
 
         passes = []

@@ -62,12 +62,13 @@ class Tracker:
         self._journal = journal
         self._required_db = np.array([user.sinr_db for user in plan.scenario.users])
         codewords = sum(len(book) for _, book in plan.codebooks)
-        self._margin = LearnedMargin(len(self._required_db), max(2 * codewords, _LEAST_HOLD_DWELLS))
         self._reports: deque[_Report] = deque(maxlen=_MOST_PENDING_REPORTS)
         self._sender: _Sender | None = None
         self._reason: str | None = "start"
         info = connection.info
         self._has_pilots = info.gives_pilots and info.steers
+        hold_dwells = max(2 * codewords, _LEAST_HOLD_DWELLS)
+        self._margin = LearnedMargin(len(self._required_db), hold_dwells, self._has_pilots)
         self._feed: Feed = PilotFeed(connection)
         if not self._has_pilots:
             self._feed = SoundingFeed(connection, journal, self._margin, plan.schedule.seed)
@@ -155,7 +156,9 @@ class _Steerer(_Sender):
         self.used_db = margin_db
         formed = self._former.form(codeword, forecast, known, from_db(margin_db))
         made = self._rig.steer(codeword, self._sent(formed.beams))
-        return Steering(self._control.on_air(made), formed.margin_db, formed.given_up)
+        learned_surplus_db = np.maximum(-margin_db, 0)
+        expected_db = formed.margin_db + learned_surplus_db
+        return Steering(self._control.on_air(made), expected_db, formed.given_up)
 
 
 class _Reloader(_Sender):

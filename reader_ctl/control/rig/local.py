@@ -9,7 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from reader_ctl.control.devices import Context, Device, Dwell, ReaderTraits, Singulation
+from reader_ctl.control.devices import (
+    Context,
+    Device,
+    Dwell,
+    FrameProbe,
+    ReaderTraits,
+    Singulation,
+    UserProbe,
+)
 from reader_ctl.control.regulation.airtime import MUTING_S, Airtime
 from reader_ctl.control.regulation.channels import misplaced
 from reader_ctl.control.regulation.power import check_beams, lawful_share
@@ -18,7 +26,7 @@ from reader_ctl.control.rig.admission import check_rig_setup, check_sounding, ch
 from reader_ctl.control.rig.cutoff import Cutoff, cut_off_after
 from reader_ctl.control.rig.file import Parts
 from reader_ctl.control.rig.interface import MAX_DWELL_S, RigInfo, require_permission
-from reader_ctl.control.rig.listening import listen
+from reader_ctl.control.rig.listening import Listening, capturing_probes
 from reader_ctl.errors import DeviceError, InputError, ReaderCtlError
 from reader_ctl.model.beams import Beams
 from reader_ctl.model.front_end import peak_eirp_w
@@ -30,6 +38,13 @@ _ROUNDING_DB = 0.05
 """What a converter's rounding may add to a beam that was asked for at the limit."""
 _LATE_DWELLS = 64
 _LONGEST_SOUNDING_S = 1.0
+_MOST_REPEATS = 8
+_REPEAT_S = 0.05
+"""Of a dwell that is repeated for a probe's sake: 25 frames."""
+
+
+def _gives_pilots(probe: UserProbe) -> bool:
+    return isinstance(probe, FrameProbe) and probe.gives_pilots
 
 
 class LocalRig:
@@ -107,7 +122,7 @@ class LocalRig:
             separate_comm=parts.comm is not None,
             comm_crest=(parts.comm or parts.front_end).comm_crest,
             steers=parts.front_end.steers and not (parts.comm or parts.separate_reader),
-            gives_pilots=bool(parts.probes) and all(p.gives_pilots for p in parts.probes),
+            gives_pilots=bool(parts.probes) and all(map(_gives_pilots, parts.probes)),
             singulates=reader.singulates,
             ports_at_once=reader.ports_at_once,
             phase_rises_with_range=reader.phase_rises_with_range,
@@ -246,7 +261,7 @@ class LocalRig:
         if info.antennas and not (parts.probes or parts.comm):
             most = min(1 + following, self._traits.ports_at_once)
             dwell = port_sweep.joined(dwell, most, info.antennas, self._power_dbm)
-        log = self._checked(dwell, info)
+        log = self._heard_at_right_gain(dwell, info)
         if dwell.parts:
             log, *self._run_ahead = port_sweep.split(log, dwell.parts, parts.reader.spans_s)
         # A separate reader's carrier may have gone off before a slow probe had finished.
@@ -254,11 +269,33 @@ class LocalRig:
         while repeats and not (log.receptions or log.user_sinr_db or log.pilots):
             if (duration_s := 2 * duration_s) > _LONGEST_SOUNDING_S:
                 break
-            log = self._checked(replace(dwell, duration_s=duration_s), info)
+            log = self._heard_at_right_gain(replace(dwell, duration_s=duration_s), info)
+        return log
+
+    def _heard_at_right_gain(self, dwell: Dwell, info: RigInfo) -> DwellLog:
+        """A dwell is prolonged while a probe looks for its gain, unless a hop leaves no time."""
+        log = self._checked(dwell, info)
+        if info.limits and info.limits.hopping and not info.hops:
+            return log
+        shortest_s = max(self.parts.reader.traits().shortest_dwell_s, _REPEAT_S)
+        again = replace(
+            dwell,
+            duration_s=dwell.duration_s if dwell.sounding else min(dwell.duration_s, shortest_s),
+            singulation=replace(dwell.singulation, reset=False),
+        )
+        for _ in range(_MOST_REPEATS):
+            if not any(probe.wants_repeat for probe in capturing_probes(self.parts)):
+                break
+            repeat = self._checked(again, info)
+            log = replace(repeat, start_s=log.start_s, reads=log.reads + repeat.reads)
         return log
 
     def _checked(self, dwell: Dwell, info: RigInfo) -> DwellLog:
-        log = self._timed(dwell, self._airtime, info) if self._airtime else self._on_air(dwell)
+        if self._airtime:
+            listening = self._timed(dwell, self._airtime, info)
+        else:
+            listening = self._on_air(dwell)
+        log = listening.log()
         try:
             self._check_reads(dwell, log.reads)
         except ReaderCtlError:
@@ -266,7 +303,7 @@ class LocalRig:
             raise
         return log
 
-    def _timed(self, dwell: Dwell, airtime: Airtime, info: RigInfo) -> DwellLog:
+    def _timed(self, dwell: Dwell, airtime: Airtime, info: RigInfo) -> Listening:
         """Between dwells the rig is mute, so all of its time on the air is in the account."""
         parts, clock = self.parts, self._clock
         frequency_hz = 1e6 * info.tuned_mhz(dwell.frequency_hz / 1e6)
@@ -280,33 +317,31 @@ class LocalRig:
             dwell = replace(dwell, latest_end_s=start_s + allowed_s)
         for front_end in filter(None, (parts.front_end, parts.comm)):
             front_end.off_by(start_s + allowed_s)
-        log = None
+        listening = None
         try:
             with suppress(Cutoff), cut_off_after(allowed_s if real else math.inf):
-                log = self._on_air(dwell)
+                listening = self._on_air(dwell)
         finally:
             try:
-                self.mute()
+                # Muting would cancel a probe's capture, which is still to be demodulated.
+                spared: Sequence[object] = capturing_probes(parts) if listening else []
+                self._on_every_device(lambda device: None if device in spared else device.mute())
             finally:
                 end_s = clock.now_s()
                 airtime.spent(start_s, end_s, frequency_hz, dwell.duration_s)
-        if log is None or (real and end_s - start_s > left_s):
+        if listening is None or (real and end_s - start_s > left_s):
             assert parts.limits
             raise DeviceError(
                 f"a dwell of {dwell.duration_s:.3g} s overran, and was muted after "
                 f"{end_s - start_s:.3f} s, with {left_s:.3f} s of air time left under "
                 f"{parts.limits.region}. Use shorter dwells, fewer codewords or fewer tags"
             )
-        return log
+        return listening
 
-    def _on_air(self, dwell: Dwell) -> DwellLog:
-        parts = self.parts
-        parts.front_end.select(dwell.codeword)
-        if parts.comm:
-            parts.comm.select(dwell.codeword)
-        log = listen(parts, self._clock, dwell)
-        parts.front_end.confirm()
-        return log
+    def _on_air(self, dwell: Dwell) -> Listening:
+        listening = Listening(self.parts, self._clock, dwell)
+        listening.run()
+        return listening
 
     def _check_reads(self, dwell: Dwell, reads: Sequence[Read]) -> None:
         """A reader's own reports show whether it is where it was told to be."""

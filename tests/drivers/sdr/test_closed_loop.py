@@ -13,6 +13,7 @@ from reader_ctl.control.rig.discovery import load_plugin
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.files.sounding import load_sounding
 from reader_ctl.files.tags import tags_csv
+from reader_ctl.gen2.pie import DEPTH
 from reader_ctl.model.link import Links
 from reader_ctl.model.tags import tag_points
 from reader_ctl.model.units import from_db, power, to_db, watts
@@ -80,12 +81,16 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     calibration = "--calibration", files[1]
     gain_db = load_calibration(files[1]).conditions["tx_gain_db"]
     files = on_both("sound", "lab-915", ".json", *calibration)
+    seeded = "--rig", rigs["sim"], "--calibration", "sim.cal"
+    assert cli("sound", "lab-915", "-o", "seeded-users.json", *seeded).code == 0
     simulated, emulated = (load_sounding(file).comm[0] for file in files)
     emulated = emulated * np.exp(1j * np.angle(np.vdot(emulated, simulated)))
     assert np.linalg.norm(emulated - simulated) < 0.03 * np.linalg.norm(simulated)
 
-    design = "design", "lab-915", "-o", "book.json", "--codewords", 4, "--sounding", files[1]
-    assert cli(*design).code == 0
+    # The allowance covers an AD9361's LO leakage, which no sounding shows.
+    design = "design", "lab-915", "--codewords", 4, "--sounding"
+    assert cli(*design, files[1], "-o", "book.json", "--drift-db", -40).code == 0
+    assert cli(*design, "seeded-users.json", "-o", "seeded.json").code == 0
     slowly = "--dwell-ms", 250  # Long enough for the simulator's slotted rounds to reach every tag.
     files = on_both("sweep", "book.json", ".db", "--tags", "tags.csv", *calibration, *slowly)
     simulated, emulated = map(pairs_dbm, files)
@@ -103,21 +108,34 @@ def test_the_loop_agrees_with_the_simulator(cli, lab, stack, tmp_path, kind):
     step_w = full_scale_w / 4 ** (DAC_BITS[kind] - 1)
     # An AD9361 has its LO, and so that one's leakage, on the carrier.
     leakage = Faults.of(emulation, ()).leakage(4)[:, 0] * full_scale_w**0.5
-    carriers = beams.sensing + leakage if kind == "fmcomms5" else beams.sensing
-    bare = []
-    for sensing, comm in zip(carriers, beams.comm, strict=True):
-        noise_w = np.array([transmitter_noise_w(channel, sensing, step_w)])
-        bare.append(room.user_sinr(channel[None] @ sensing, channel[None] @ comm.T, noise_w))
-    bare_db = to_db(np.array(bare))
+    leakage *= kind == "fmcomms5"
+
+    def sinr_db(beams, envelope=1):
+        """With no tag replying."""
+        found = []
+        for sensing, comm in zip(beams.sensing, beams.comm, strict=True):
+            carrier = envelope * sensing + leakage
+            noise_w = np.array([transmitter_noise_w(channel, carrier, step_w)])
+            found.append(room.user_sinr(channel[None] @ carrier, channel[None] @ comm.T, noise_w))
+        return to_db(np.array(found))
+
+    # Where the leakage happens to cancel the sensing beam, a command's low pulses are the worst.
+    least_db = np.minimum(sinr_db(beams), sinr_db(beams, 1 - DEPTH))
     # The simulator counts the strongest reply in full, and a probe by its share of a frame.
-    assert (to_db(1 / (from_db(-simulated) + from_db(-bare_db))) - 1 < emulated).all()
-    assert (emulated < bare_db + 1).all()
+    assert (to_db(1 / (from_db(-simulated) + from_db(-least_db))) - 1 < emulated).all()
+    assert (emulated < sinr_db(beams) + 1).all()
+
+    # A null's depth is chance, so these come from the simulator's seeded measurements.
+    book = load_codebook("seeded.json")
+    beams = book.beams.through(load_calibration("sim.cal").correction())
+    assert (sinr_db(beams) < sinr_db(beams, 1 - DEPTH)).all()
     Path("absent.csv").write_text("epc\n" + "AB" * 12 + "\n")
-    words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", "--sweeps", 2, *calibration
+    words = "--rig", rigs[kind], "--transmit", "--tags", "absent.csv", "--calibration", "sim.cal"
     # One codeword at a time: the probe's gain suits a sweep's loudest, and its first dwell sets it.
-    book = load_codebook("book.json")
-    for codeword, expected_db in enumerate(bare_db):
+    for codeword, expected_db in enumerate(sinr_db(beams)):
         alone = Codebook(book.scenario, book.beams.take([codeword]), book.method)
         alone.save("alone.json", force=True)
-        assert cli("sweep", "alone.json", "-o", "silent.db", "--force", *words).code == 0
-        assert load_run(Path("silent.db")).user_sinr_db[1] == pytest.approx(expected_db, abs=1)
+        assert (
+            cli("sweep", "alone.json", "-o", "one.db", "--force", "--sweeps", 2, *words).code == 0
+        )
+        assert load_run(Path("one.db")).user_sinr_db[1] == pytest.approx(expected_db, abs=1)

@@ -8,7 +8,6 @@ from reader_ctl.errors import DeviceError
 from reader_ctl.model.tags import Tag
 from reader_ctl.model.units import to_db
 from reader_ctl.runs.recordings import load_recording
-from reader_ctl_drivers.sdr.link_quality import LinkQuality
 from sdr_bench import Bench
 
 TAGS = [Tag(f"{n * 0x9E3779B97F4A7C15F39C:024X}", (3, 0.1 * n, 0)) for n in range(1, 5)]
@@ -87,10 +86,11 @@ def test_the_probe_finds_its_gain_and_keeps_it(lab, loss_db, captures):
 
 def test_a_probe_whose_host_falls_behind_skips_frames_and_says_so(lit, caplog, monkeypatch):
     bench, _ = lit
-    probe, add = bench.probe(), LinkQuality.add
-    monkeypatch.setattr(LinkQuality, "add", lambda *args: (bench.clock.sleep(0.15), add(*args)))
+    probe = bench.probe()
+    monkeypatch.setattr("reader_ctl_drivers.sdr.dwell_capture._MOST_BACKLOG_S", 0.06)
     probe.begin(dwell := bench.dwell())
     bench.clock.sleep(0.2)
+    probe.end(dwell, frames_sent=100)
     assert probe.measure(dwell)
     frames = probe.frames(dwell)[0]
     assert 20 < frames.received == frames.sent < 50
@@ -233,14 +233,3 @@ def test_pilots_follow_a_walker_during_commands_with_or_without_its_beam(lab, ow
     )
     assert error_db(true[0], true[-1]) > max(errors_db)
     assert probe.pilots(bench.dwell()) == {0: ()}
-
-
-@pytest.mark.parametrize(("left_s", "measured"), [(0.4, True), (0.1, False)])
-def test_demodulation_gives_way_when_the_air_time_runs_out(lit, caplog, left_s, measured):
-    bench, _ = lit
-    probe = bench.probe()
-    probe.begin(dwell := bench.dwell(latest_end_s=bench.clock.now_s() + left_s))
-    bench.clock.sleep(0.05)
-    assert bool(probe.measure(dwell)) == bool(probe.frames(dwell)) == measured
-    assert ("missed some frames" in caplog.text) != measured
-    assert "heard no frame" not in caplog.text

@@ -168,8 +168,9 @@ def test_what_no_burst_can_be_is_refused(start):
 
 def couplings(radio):
     """(receiver, transmitter), each over the first and the last millisecond of a burst."""
-    heard = [radio.send(np.tile(CARRIER * row[:, None], 3), -12, True) for row in np.eye(4)]
-    middles = np.stack([burst.capture()[:, MARGIN:-MARGIN] for burst in heard], axis=1)
+    # One at a time, as in `selftest`: a silent burst has no edge to find it by in a queue.
+    bursts = (radio.send(np.tile(CARRIER * row[:, None], 3), -12, True) for row in np.eye(4))
+    middles = np.stack([burst.capture()[:, MARGIN:-MARGIN] for burst in bursts], axis=1)
     return middles[..., :2000].mean(axis=2), middles[..., -2000:].mean(axis=2)
 
 

@@ -16,7 +16,7 @@ from reader_ctl.model.frame import (
 )
 from reader_ctl.model.units import from_db, to_db
 from reader_ctl_drivers.sdr import ofdm
-from reader_ctl_drivers.sdr.acquisition import Search
+from reader_ctl_drivers.sdr.acquisition import Search, turning
 from reader_ctl_drivers.sdr.demodulation import demodulate
 from reader_ctl_drivers.sdr.ofdm import FRAME, UserSignal
 from user_link import QUICK, heard, polls
@@ -70,6 +70,15 @@ def test_any_offset_delay_and_layout_with_any_beams_absent_or_weak(users):
         assert np.abs(frames.own) == pytest.approx(levels[1 + user], abs=0.005)
         floor = 0.015 * np.linalg.norm(levels)
         assert np.abs(frames.bare_carrier) == pytest.approx(levels[0], abs=floor)
+
+
+@pytest.mark.parametrize("error_hz", [-15, 15])
+def test_an_offset_that_two_frames_left_inexact_costs_no_sinr(error_hz):
+    signal = UserSignal(WIDE, ("qpsk",), 4)
+    found = Search(heard(np.random.default_rng(0), signal, [1], 2, 0, 1e-4)).find([signal], None)
+    inexact = replace(found, samples=found.samples * turning(error_hz, FRAME))
+    noise_db = to_db(demodulate(inexact, 0, False, 20e-6).interference_power)
+    assert noise_db == pytest.approx([-40, -40], abs=1)
 
 
 def test_another_users_frame_is_not_taken_for_ones_own():
