@@ -8,20 +8,20 @@ import numpy as np
 
 from benchmarks._lab import scratch
 from benchmarks._user_runs import Outcome, apart, campaign_of
-from benchmarks._users_bench import BOX, CARRIER_HZ, KINDS, LAB, Bench, running, with_user
+from benchmarks._users_bench import BOX, CARRIER_HZ, KINDS, LAB, TAGS, Bench, running, with_user
 from reader_ctl import design_codebook, sound
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.files.sounding import SoundingFile
-from reader_ctl.model.frame import FRAME_S
 from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.tags import scatter_tags
 from reader_ctl.model.units import power, to_db
+from reader_ctl.runs.run import load_run
 
 THREE_USERS = LAB.changed(
     users=[{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (45, 100, 135)]
 )
-TAGS = 5
-"""The emulators read no more than these within one of the FCC's hops."""
+_TAGS_IN_A_HOP = 5
+"""With ten, the emulated USRP takes longer to work out their replies than a hop lasts."""
 _FCC_CHANNELS_MHZ = (902.75 + np.arange(50) / 2).tolist()
 
 
@@ -38,12 +38,12 @@ def on_air_s(bench: Bench, outcome: Outcome) -> float:
 
 def measure_frames(folder: Path) -> None:
     """No sounding holds over the FCC's hops, so there the user cancels. Under ETSI it doesn't."""
-    hopping = {"frequencies_mhz": _FCC_CHANNELS_MHZ, "shuffle": True}
-    for region, scenario, keys in (
-        ("fcc-902", with_user(cancellation_db=20), hopping),
-        ("etsi-866", LAB.at_frequency(866.3), {"sweeps": 30}),
+    hopping = {"frequencies_mhz": _FCC_CHANNELS_MHZ, "shuffle": True, "reconnect_s": 60}
+    for region, scenario, count, keys in (
+        ("fcc-902", with_user(cancellation_db=20), _TAGS_IN_A_HOP, hopping),
+        ("etsi-866", LAB.at_frequency(866.3), TAGS, {"sweeps": 8}),
     ):
-        emulation = Emulation(scenario, tuple(scatter_tags(scenario, TAGS, 1)), room={"box": BOX})
+        emulation = Emulation(scenario, tuple(scatter_tags(scenario, count, 1)), room={"box": BOX})
         for kind in KINDS:
             sounding = None
             if region == "etsi-866":
@@ -51,7 +51,7 @@ def measure_frames(folder: Path) -> None:
                 with running(kind, emulation, folder):
                     sounded(scenario, folder).save(sounding, force=True)
             # One dwell to a hop leaves the host room within the FCC's 0.4 s.
-            book = design_codebook(scenario, codewords=1, sounding=sounding)
+            book = design_codebook(scenario, codewords=6 if sounding else 1, sounding=sounding)
             with running(kind, emulation, folder, limits={"region": region}) as bench:
                 outcome = campaign_of(folder, book, **keys)
             sent = outcome.total("sent")
@@ -60,10 +60,11 @@ def measure_frames(folder: Path) -> None:
             epcs = {read.epc for dwell in outcome.dwells for read in dwell.reads}
             print(
                 f"{kind}, {region}: {outcome.total('received') / sent:.2%} of {sent} frames while "
-                f"{len(epcs)} of {TAGS} tags are read; {kilobits / sent / FRAME_S:.0f} kbit/s over "
-                f"those frames, {kilobits / air_s:.0f} over all air time and "
+                f"{len(epcs)} of {count} tags are read; "
+                f"{kilobits / air_s:.0f} kbit/s on the air and "
                 f"{kilobits / outcome.span_s:.0f} over the wall clock, of which "
-                f"{air_s / outcome.span_s:.0%} is on the air",
+                f"{air_s / outcome.span_s:.0%} is on the air; "
+                f"{len(load_run(folder / 'run.db').gaps)} dwells overran and were repeated",
                 flush=True,
             )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks._lab import scratch
-from benchmarks._user_runs import Outcome, campaign_of
+from benchmarks._user_runs import campaign_of
 from benchmarks._users_bench import BOX, CARRIER_HZ, KINDS, TAGS, Bench, running, with_user
 from reader_ctl import design_codebook
 from reader_ctl.codebooks.codebook import Codebook
@@ -14,8 +14,7 @@ from reader_ctl.model.beams import Beams
 from reader_ctl.model.tags import scatter_tags
 
 CODEWORDS = 6
-_SETTLING_S = 1.0
-_WALK_SWEEPS = 8
+_WALK_SWEEPS = 20
 _WALK_M = [[4.5, 3.5], [6, 1], [3, 1.5]]
 
 
@@ -35,20 +34,19 @@ def measure_walk(folder: Path) -> None:
         for kind in KINDS:
             with running(kind, Emulation(scenario, tags, room=room), folder) as bench:
                 wanted = readable(bench, book)
-                whole = campaign_of(folder, book, sweeps=_WALK_SWEEPS, track_users=True)
-            settled_s = whole.dwells[0].start_s + _SETTLING_S
-            outcome = Outcome([dwell for dwell in whole.dwells if dwell.start_s > settled_s])
+                outcome = campaign_of(folder, book, sweeps=_WALK_SWEEPS, track_users=True)
             read = [
-                {read.epc for dwell in whole.dwells[n : n + CODEWORDS] for read in dwell.reads}
-                for n in range(0, len(whole.dwells), CODEWORDS)
+                {read.epc for dwell in outcome.dwells[n : n + CODEWORDS] for read in dwell.reads}
+                for n in range(0, len(outcome.dwells), CODEWORDS)
             ]
-            share = np.mean([len(epcs & wanted) / len(wanted) for epcs in read])
+            shares = [len(epcs & wanted) / len(wanted) for epcs in read]
             dwell_s = np.median([dwell.end_s - dwell.start_s for dwell in outcome.dwells])
             print(
                 f"{kind}, {speed_m_s:g} m/s: "
                 f"{outcome.total('received') / outcome.total('sent'):.1%} of the frames, and "
-                f"{share:.0%} of the {len(wanted)} readable tags in a sweep "
-                f"({len(set().union(*read) & wanted)} in all); dwells of "
+                f"{np.mean(shares):.0%} of the {len(wanted)} readable tags in a sweep "
+                f"({np.mean(shares[_WALK_SWEEPS // 2 :]):.0%} in the second half, and "
+                f"{len(set().union(*read) & wanted)} in all); dwells of "
                 f"{dwell_s * 1e3:.0f} ms start {np.median(outcome.delays_s) * 1e3:.0f} ms after "
                 "the last pilot",
                 flush=True,

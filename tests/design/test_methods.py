@@ -122,6 +122,16 @@ def test_a_plain_codebook_stays_in_the_first_format():
     assert "null" not in json.dumps(document)
 
 
+def test_dft_reads_tags_even_if_it_cannot_serve_the_users(lab, caplog):
+    greedy = lab.changed(users=[lab.users[0].model_dump() | {"sinr_db": 60, "range_m": 500}])
+    beams = design_codebook(greedy, "dft").beams
+    assert beams.sensing == pytest.approx(
+        design_codebook(lab.changed(users=[]), "dft").beams.sensing
+    )
+    assert not beams.comm.any()
+    assert "serves none" in caplog.text
+
+
 def test_dft_serves_the_users_with_its_beams_unchanged(lab):
     alone, book = (design_codebook(s, "dft") for s in (lab.changed(users=[]), lab))
     turned_down = book.beams.sensing / alone.beams.sensing

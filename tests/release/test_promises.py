@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,11 @@ import pytest
 import release_surface as now
 from benchmarks._release import released
 from lab import await_ready, running
-from reader_ctl import check_rig, load_reads, load_scenario, sweep
-from reader_ctl.control.devices import Read
+from reader_ctl import check_rig, load_codebook, load_reads, load_scenario, sweep
+from reader_ctl.control.devices import Context, Read, UserProbe
+from reader_ctl.control.rig.connect import load_rig
+from reader_ctl.control.rig.local import LocalRig
+from reader_ctl.control.rig.shutdown import opened
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
@@ -109,6 +113,21 @@ def test_a_recorded_client_gets_the_replies_that_it_got(then, tmp_path):
         if request["op"] == "dwell":
             untimed = [[r[:1] + r[2:] for r in reply["result"]["reads"]] for reply in (old, new)]
             assert untimed[0] == untimed[1]
+
+
+def test_a_released_probe_keeps_its_own_attributes():
+    class Probe(UserProbe):
+        begin = end = frames = pilots = gives_pilots = listens_throughout = "its own"
+
+        def measure(self, dwell):
+            return {0: 12.5}
+
+    parts = load_rig("sim").parts
+    with opened(LocalRig(replace(parts, probes=(Probe(),)), False)) as rig:
+        book = load_codebook(now.BOOK)
+        assert not rig.prepare(Context(book.scenario)).gives_pilots
+        rig.upload(book.beams, 915e6)
+        assert rig.dwell(0, 0, 0.01).user_sinr_db == (12.5,)
 
 
 def test_the_released_guides_driver_keeps_the_contract(tmp_path, monkeypatch):

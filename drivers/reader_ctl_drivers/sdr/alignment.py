@@ -4,7 +4,7 @@ Dropped samples move all that follows them forward, so each Query is placed by i
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import correlate
@@ -21,6 +21,8 @@ _UNBROKEN_MISFIT = 0.002
 _NOISE_ALLOWANCE = 2.0
 _LEAST_SNR = 50.0
 """In energy over a command. Noise alone reaches about 12 at the best of all lags."""
+_LEAST_SIGNAL = 0.1
+"""In amplitude, of the strongest. A weaker one can't cancel it."""
 _DELAY_SIGMAS = 4
 _TRIED_SPANS = 3
 """The leakage is learnt from the best of the first few commands, as one may lack samples."""
@@ -89,13 +91,30 @@ class _Leakage:
         carrier = _unit(sent[:, span].mean(axis=1))
         leaked = _unit(capture[:, span.start + margin : span.stop + margin].mean(axis=1))
         rough = cls(sent, capture, leaked.conj(), carrier.conj(), float(power(leaked) @ noise))
-        offset = rough.search(span, 0, 2 * margin)
-        terms = sent[:, span] - sent[:, span].mean(axis=1, keepdims=True)
+        fit = rough._fitted_at(span, rough.search(span, 0, 2 * margin))
+        if fit[2].is_good:
+            return fit
+        # The users' signal may leak so that its correlation cancels that of the commands.
+        return rough._fitted_at(span, rough._search_each_signal(span, 2 * margin))
+
+    def _fitted_at(self, span: slice, offset: int) -> tuple["_Leakage", int, _Match]:
+        terms = self._varying(span)
         adjoint = terms.conj().T
-        matches = rough._heard(span.start + offset, span.stop + offset) @ adjoint
+        matches = self._heard(span.start + offset, span.stop + offset) @ adjoint
         gains = least_squares((terms @ adjoint).astype(complex), matches[None])[0]
-        leakage = cls(sent, capture, rough.combiner, gains, rough.noise)
+        leakage = replace(self, gains=gains)
         return leakage, offset, leakage.match(span, offset)
+
+    def _search_each_signal(self, span: slice, most: int) -> int:
+        """Like `search`, whatever the gains: the powers of the sent signals' matches add up."""
+        _, sizes, signals = np.linalg.svd(self._varying(span), full_matrices=False)
+        heard = self._heard(span.start, span.stop + most)
+        strong = signals[sizes >= _LEAST_SIGNAL * sizes[0]]
+        matches = [power(correlate(heard, signal, "valid", "fft")) for signal in strong]
+        return int(np.sum(matches, axis=0).argmax())
+
+    def _varying(self, span: slice) -> NdArray:
+        return np.asarray(self.sent[:, span] - self.sent[:, span].mean(axis=1, keepdims=True))
 
     def match(self, span: slice, offset: int) -> _Match:
         expected = self._expected(span)

@@ -59,6 +59,7 @@ class PollQueue:
         self._warn = warn
         self._schedule = lru_cache(8)(interrogator.schedule)
         self._free_s = -math.inf
+        self._has_clipped = False
         self.deadline_s = math.inf
         self.floors: list[float] = []
 
@@ -104,6 +105,8 @@ class PollQueue:
             if not (fault := checks.carrier_fault(capture, self._baseband.rate_hz)):
                 fresh = self._analyse(schedule, sent, capture, burst.start_s)
                 fault = self._drift_fault(capture, fresh)
+            if not (fault or all(fresh)) and self._has_clipped:
+                fault = "the receiver clips on the peaks, which hides tags; lower rx_gain_db"
             if fault and not all(fresh):
                 faults += 1
                 if faults == _FAULTY_CAPTURES:
@@ -166,7 +169,8 @@ class PollQueue:
 
     def _check_level(self, capture: NdArray) -> None:
         rails = np.ascontiguousarray(capture).view(np.float32)
-        if max(rails.max(), -rails.min()) <= _CLIPPED:
+        self._has_clipped = max(rails.max(), -rails.min()) > _CLIPPED
+        if not self._has_clipped:
             return
         if (share := 2 * (np.abs(rails) > _CLIPPED).mean(axis=1).max()) > _MAX_CLIPPED_SHARE:
             raise DeviceError(

@@ -35,6 +35,8 @@ _VERIFYING_SHARE = 0.3
 """Of a round, for the second polls of the tags that one beam wakes."""
 _ROUND_TRIP_S = 0.015
 """From queuing a burst to its start, and from its end until it is analysed."""
+_RESUMING_S = 0.1
+"""A dwell that is overdue goes back to bare carrier only with this much air time left."""
 _FRUITLESS_SEARCHES = 4
 _COPIES_IF_MISSED = 3
 _SILENT_POLLS = 5
@@ -116,7 +118,8 @@ class Reader:
                 raise DeviceError(
                     f"{error}{cause}. List fewer tags, or use fewer codewords"
                 ) from error
-            self._transmitter.play(dwell.codeword)
+            if self._clock.now_s() < max(end_s, self._queue.deadline_s - _RESUMING_S):
+                self._transmitter.play(dwell.codeword)
         self._judge_misses(roll)
         self._judge_silences(roll, history)
         self._state_sensitivity()

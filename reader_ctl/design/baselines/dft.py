@@ -1,5 +1,7 @@
 """The DFT codebook, which a Butler matrix forms."""
 
+import logging
+
 import numpy as np
 
 from reader_ctl.codebooks.codebook import Codebook
@@ -33,7 +35,7 @@ def design_dft(
     """Equal amplitudes and evenly spaced phase steps, in order of angle within each row of beams.
 
     There is one beam per element by default, and those are orthogonal. They hold no nulls, so the
-    users' beams must outweigh their sidelobes.
+    users' beams must outweigh their sidelobes. If no power can, the codebook only reads tags.
     """
     array = scenario.array
     across, left_over = divmod(codewords or array.elements, array.rows)
@@ -45,7 +47,11 @@ def design_dft(
     if not scenario.users:
         return sensing_only(scenario, sensing.astype(complex), "dft")
     max_outage = max_outage or default_max_outage(scenario)
-    beams = _serving_users(scenario, sensing.astype(complex), max_outage, seed)
+    try:
+        beams = _serving_users(scenario, sensing.astype(complex), max_outage, seed)
+    except DesignError as error:
+        logging.getLogger(__name__).warning("%s", error)
+        return sensing_only(scenario, sensing.astype(complex), "dft")
     return Codebook(scenario, beams, "dft", {"max_outage": max_outage, "seed": seed})
 
 

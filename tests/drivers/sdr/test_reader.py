@@ -133,6 +133,20 @@ def test_a_clipping_receiver_fails(lab):
         bench.read(array)
 
 
+def test_clipping_at_any_level_is_survived_or_named(lab):
+    outcomes = set()
+    for gain_db in range(20, 27):
+        bench = Bench(lab, [Tag("E280" * 6, (3, 0, 0))])
+        array = bench.array(rx_gain_db=gain_db)
+        array.upload(Beams(np.full((1, 4), 0.12 + 0j), np.full((1, 1, 4), 0.2 + 0j)), 915e6)
+        try:
+            bench.read(array)
+        except DeviceError as error:
+            outcomes.add(str(error).split(": ")[1][:26])
+    assert outcomes >= {"the receiver clips on the "}
+    assert all(outcome.startswith("the receiver clips") for outcome in outcomes)
+
+
 def test_tags_with_one_epc_are_reported(lab, caplog):
     twins = [Tag("E2800000", (3, y_m, 0)) for y_m in (-0.1, 0, 0.1, 0.2)]
     bench, array = started(lab, context={"tags": tuple(twins[:1])}, tags=twins)
