@@ -223,10 +223,11 @@ class FrontEnd(ABC):
         """Those whose beam is off under this codeword, so that their probes expect no frames."""
         return ()
 
-    def stop_frames(self) -> int | None:
+    def stop_frames(self, least_s: float) -> int | None:
         """Go off the air until the next `select`, if it sends the users frames.
 
-        Returns how many each user was sent since the last `select`, if it can count them.
+        First it sends them for `least_s` in all, counted from the last `select`. Returns how many
+        each user was sent since then, if it can count them.
         """
         return None
 

@@ -20,6 +20,7 @@ from reader_ctl.runs.run import load_run
 THREE_USERS = LAB.changed(
     users=[{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (45, 100, 135)]
 )
+_IN_EUROPE = LAB.at_frequency(866.3).changed(array={"max_eirp_dbm": 32})
 _TAGS_IN_A_HOP = 5
 """With ten, the emulated USRP takes longer to work out their replies than a hop lasts."""
 _FCC_CHANNELS_MHZ = (902.75 + np.arange(50) / 2).tolist()
@@ -41,7 +42,7 @@ def measure_frames(folder: Path) -> None:
     hopping = {"frequencies_mhz": _FCC_CHANNELS_MHZ, "shuffle": True, "reconnect_s": 60}
     for region, scenario, count, keys in (
         ("fcc-902", with_user(cancellation_db=20), _TAGS_IN_A_HOP, hopping),
-        ("etsi-866", LAB.at_frequency(866.3), TAGS, {"sweeps": 8}),
+        ("etsi-866", _IN_EUROPE, TAGS, {"sweeps": 8}),
     ):
         emulation = Emulation(scenario, tuple(scatter_tags(scenario, count, 1)), room={"box": BOX})
         for kind in KINDS:
@@ -58,13 +59,14 @@ def measure_frames(folder: Path) -> None:
             kilobits = outcome.total("payload_bits") / 1e3
             air_s = on_air_s(bench, outcome)
             epcs = {read.epc for dwell in outcome.dwells for read in dwell.reads}
+            gaps = sum(event.kind == "gap" for event in load_run(folder / "run.db").events)
             print(
                 f"{kind}, {region}: {outcome.total('received') / sent:.2%} of {sent} frames while "
                 f"{len(epcs)} of {count} tags are read; "
                 f"{kilobits / air_s:.0f} kbit/s on the air and "
                 f"{kilobits / outcome.span_s:.0f} over the wall clock, of which "
                 f"{air_s / outcome.span_s:.0%} is on the air; "
-                f"{len(load_run(folder / 'run.db').gaps)} dwells overran and were repeated",
+                f"{gaps} dwells overran and were repeated",
                 flush=True,
             )
 

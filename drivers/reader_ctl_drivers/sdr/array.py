@@ -256,7 +256,9 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         self._air_before_select_s = self.radio.on_air_s
         self._uploaded(codeword).transmitter.play(codeword)
 
-    def stop_frames(self) -> int | None:
+    def stop_frames(self, least_s: float) -> int | None:
+        self.radio.await_air_time(self._air_before_select_s, least_s)
+        self.radio.confirm()  # Stopping forgets a fault.
         self._prepared().transmitter.stop()
         if not self.radio.bounds_bursts:  # Nobody counts the turns of a looping buffer.
             return None

@@ -203,6 +203,11 @@ class Streaming(Radio):
             self._loop.first.finish(DeviceError(f"{self.name}: a loop was ended before it began"))
         self._loop = self._loop_fault = None
 
+    def await_air_time(self, before_s: float, more_s: float) -> None:
+        wanted_s = before_s + more_s - _ROUNDING_S
+        with self._changed:
+            self._changed.wait_for(lambda: self._loop is None or self.on_air_s >= wanted_s)
+
     def stop(self) -> None:
         """Drop what is waiting, and let what the radio already has leave with its ramp."""
         with self._changed:
@@ -370,6 +375,7 @@ class Streaming(Radio):
             elif work is self._loop:
                 work.first.finish(error)
                 self._loop = None
+                self._changed.notify_all()
                 self._loop_fault = None if isinstance(error, AirTimeUp) else error
 
     def _given_up(self, fault: StreamFault, attempts: int) -> DeviceError:

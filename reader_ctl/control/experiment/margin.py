@@ -40,7 +40,8 @@ class LearnedMargin:
             return self._raised_db
         # A dwell that tells nothing, as when the user was given up, allows no relief.
         greatest_db = np.nan_to_num(np.max(self._needs_db, axis=0))
-        return self._raised_db + np.clip(greatest_db + _KEPT_SURPLUS_DB, -_MOST_RELIEF_DB, 0)
+        relief_db: Floats = np.clip(-greatest_db - _KEPT_SURPLUS_DB, 0, _MOST_RELIEF_DB)
+        return self._raised_db - relief_db
 
     def learn(self, used_db: Floats, shortfall_db: Floats) -> None:
         """From a dwell with the margins `used_db`. A shortfall is NaN where it tells nothing."""

@@ -71,9 +71,12 @@ class Listening:
             front_end.select(dwell.codeword)
         self._start_s = self._clock.now_s()
         self._read()
+        least_s = dwell.duration_s if dwell.sounding and not parts.separate_reader else 0
+        frames_sent = front_ends[-1].stop_frames(least_s) if capturing_probes(parts) else None
+        if least_s:
+            self._clock.sleep(max(self._start_s + least_s - self._clock.now_s(), 0))
         for front_end in front_ends:
             front_end.confirm()
-        frames_sent = front_ends[-1].stop_frames() if capturing_probes(parts) else None
         self._end_s = self._clock.now_s()
         for probe in whole_dwell:
             probe.end(dwell, frames_sent)
@@ -101,12 +104,10 @@ class Listening:
         dwell = self._dwell
         if parts.separate_reader and (self._sampling or (dwell.sounding and parts.probes)):
             self._read_and_measure_meanwhile()
-        elif dwell.sounding:  # The front end's own carrier is on already.
-            self._measured.add(self._sampling, dwell)
-            self._clock.sleep(max(self._start_s + dwell.duration_s - self._clock.now_s(), 0))
-        else:
+            return
+        if not dwell.sounding:  # In a sounding the front end's own carrier is enough.
             self._reads = parts.reader.read(dwell)
-            self._measured.add(self._sampling, dwell)
+        self._measured.add(self._sampling, dwell)
 
     def _read_and_measure_meanwhile(self) -> None:
         """A separate reader's carrier is on only while it reads."""
