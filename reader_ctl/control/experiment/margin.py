@@ -23,25 +23,28 @@ class LearnedMargin:
     """Each user's greatest recent need, in dB over what the forecast's own error calls for.
 
     A need is held for `hold_dwells`, which should span a sweep, as each codeword has its own.
-    If it `relieves`, the margin is negative while every recent dwell had far more than it needed,
-    as when a receiver cancels more than was assumed.
+
+    Args:
+        cancelling: (U,) whose receivers may cancel far more than the scenario assumes. Their margin
+            is negative while every recent dwell had far more than it needed. Other users' surplus
+            is luck, and giving it up loses dwells for little coverage.
     """
 
-    def __init__(self, users: int, hold_dwells: int, relieves: bool = False) -> None:
-        self._raised_db: Floats = np.zeros(users)
+    def __init__(self, cancelling: Bools, hold_dwells: int) -> None:
+        self._raised_db: Floats = np.zeros(len(cancelling))
         self._hold_dwells = hold_dwells
-        self._held_for = np.zeros(users, int)
-        self._relieves = relieves
+        self._held_for = np.zeros(len(cancelling), int)
+        self._cancelling = cancelling
         self._needs_db: deque[Floats] = deque(maxlen=hold_dwells)
 
     @property
     def db(self) -> Floats:
-        if not self._relieves or len(self._needs_db) < _FEWEST_FOR_RELIEF:
+        if not self._cancelling.any() or len(self._needs_db) < _FEWEST_FOR_RELIEF:
             return self._raised_db
         # A dwell that tells nothing, as when the user was given up, allows no relief.
         greatest_db = np.nan_to_num(np.max(self._needs_db, axis=0))
         relief_db: Floats = np.clip(-greatest_db - _KEPT_SURPLUS_DB, 0, _MOST_RELIEF_DB)
-        return self._raised_db - relief_db
+        return self._raised_db - np.where(self._cancelling, relief_db, 0)
 
     def learn(self, used_db: Floats, shortfall_db: Floats) -> None:
         """From a dwell with the margins `used_db`. A shortfall is NaN where it tells nothing."""

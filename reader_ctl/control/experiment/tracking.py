@@ -68,7 +68,8 @@ class Tracker:
         info = connection.info
         self._has_pilots = info.gives_pilots and info.steers
         hold_dwells = max(2 * codewords, _LEAST_HOLD_DWELLS)
-        self._margin = LearnedMargin(len(self._required_db), hold_dwells, self._has_pilots)
+        cancelling = np.array([user.cancellation_db > 0 for user in plan.scenario.users])
+        self._margin = LearnedMargin(cancelling & self._has_pilots, hold_dwells)
         self._feed: Feed = PilotFeed(connection)
         if not self._has_pilots:
             self._feed = SoundingFeed(connection, journal, self._margin, plan.schedule.seed)

@@ -275,7 +275,8 @@ class LocalRig:
     def _heard_at_right_gain(self, dwell: Dwell, info: RigInfo) -> DwellLog:
         """A dwell is prolonged while a probe looks for its gain, unless a hop leaves no time."""
         log = self._checked(dwell, info)
-        if info.limits and info.limits.hopping and not info.hops:
+        probes = capturing_probes(self.parts)
+        if not probes or (info.limits and info.limits.hopping and not info.hops):
             return log
         shortest_s = max(self.parts.reader.traits().shortest_dwell_s, _REPEAT_S)
         again = replace(
@@ -284,7 +285,7 @@ class LocalRig:
             singulation=replace(dwell.singulation, reset=False),
         )
         for _ in range(_MOST_REPEATS):
-            if not any(probe.wants_repeat for probe in capturing_probes(self.parts)):
+            if not any(probe.wants_repeat for probe in probes):
                 break
             repeat = self._checked(again, info)
             log = replace(repeat, start_s=log.start_s, reads=log.reads + repeat.reads)
