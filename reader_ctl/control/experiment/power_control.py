@@ -3,7 +3,7 @@
 import numpy as np
 
 from reader_ctl.analysis.calibration.result import DEAD_BELOW_DB, Calibration
-from reader_ctl.control.regulation.power import PowerLimiter, Uncertainty
+from reader_ctl.control.regulation.power import PowerLimiter, Uncertainty, lawful_share
 from reader_ctl.control.rig.interface import RigInfo
 from reader_ctl.model.array import AntennaArray
 from reader_ctl.model.beams import Beams
@@ -88,6 +88,17 @@ def measuring_beams(
     control = PowerControl(info, scenario, calibration, measuring=True)
     share = control.lawful_share(beams)
     return control.corrected(beams.scaled(share.min() if same_scale else share))
+
+
+def retuned_beams(beams: Beams, designed: Scenario, tuned: Scenario, info: RigInfo) -> Beams:
+    """A codeword that is lawful as designed is not refused on another channel, but turned down."""
+    if info.limits is None:
+        return beams
+    share = lawful_share(info.limits, info.arrays_on_air(tuned), beams)
+    if share.min() == 1:
+        return beams
+    is_lawful = lawful_share(info.limits, [designed.array], beams) > 1 - 1e-7
+    return beams.scaled(np.where(is_lawful, share, 1))
 
 
 def _share(limiter: PowerLimiter, beams: Beams) -> Floats:

@@ -4,9 +4,8 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import numpy as np
-
 from reader_ctl.control.experiment.plan import Plan
+from reader_ctl.control.experiment.power_control import retuned_beams
 from reader_ctl.control.experiment.sweep_beams import as_predicted, sweep_beams
 from reader_ctl.control.regulation.airtime import Airtime
 from reader_ctl.control.regulation.channels import (
@@ -15,12 +14,9 @@ from reader_ctl.control.regulation.channels import (
     check_hop_set,
 )
 from reader_ctl.control.regulation.limits import ELSEWHERE
-from reader_ctl.control.regulation.power import lawful_share
 from reader_ctl.control.rig.admission import check_sounding, check_upload
 from reader_ctl.control.rig.interface import Rig, RigInfo
 from reader_ctl.errors import InputError
-from reader_ctl.model.beams import Beams
-from reader_ctl.model.scenario import Scenario
 from reader_ctl.model.units import from_db
 from reader_ctl.runs.records import Sweep
 
@@ -47,7 +43,7 @@ def admit_plan(plan: Plan, sweeps: Sequence[Sweep], info: RigInfo) -> float:
         for frequency_mhz in plan.frequencies_mhz:
             scenario = plan.scenario.at_frequency(frequency_mhz)
             with _naming(name, highest_db):
-                check_upload(info, scenario, _retuned(beams, plan.scenario, scenario, info))
+                check_upload(info, scenario, retuned_beams(beams, plan.scenario, scenario, info))
 
     stays = []
     tuned_mhz = None
@@ -77,17 +73,6 @@ def _channels_of(plan: Plan, info: RigInfo) -> dict[float, float]:
                 f"that it has, such as {', '.join(f'{hz / 1e6:g}' for hz in sorted(nearby))}"
             )
     return {frequency_mhz: channel_mhz for channel_mhz, frequency_mhz in asked.items()}
-
-
-def _retuned(beams: Beams, designed: Scenario, tuned: Scenario, info: RigInfo) -> Beams:
-    """A codeword that is lawful as designed is not refused on another channel, but turned down."""
-    if info.limits is None:
-        return beams
-    share = lawful_share(info.limits, info.arrays_on_air(tuned), beams)
-    if share.min() == 1:
-        return beams
-    is_lawful = lawful_share(info.limits, [designed.array], beams) > 1 - 1e-7
-    return beams.scaled(np.where(is_lawful, share, 1))
 
 
 def check_measurement(

@@ -1,23 +1,18 @@
 """Measuring the users' channels through a rig."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from reader_ctl.analysis.calibration.result import Calibration
 from reader_ctl.analysis.sounding.beams import (
-    CREDIBLE_STRENGTH_DB,
     codewords_per_pass,
     sounding_beams,
     strength,
     strength_beams,
 )
-from reader_ctl.analysis.sounding.fit import Estimate, Measurements, Method, estimate_channel
 from reader_ctl.codebooks.codebook import Progress, ScenarioLike, as_scenario, check_seed
 from reader_ctl.control.devices import Context
 from reader_ctl.control.experiment.conditions import (
@@ -34,31 +29,29 @@ from reader_ctl.control.experiment.dwells import (
 from reader_ctl.control.experiment.power_control import measuring_beams
 from reader_ctl.control.experiment.preflight import check_measurement
 from reader_ctl.control.experiment.record_folder import record_folder
+from reader_ctl.control.experiment.sounded import (
+    Sounded,
+    doubts_of,
+    from_beams,
+    from_pilots,
+    of_user,
+    pilots_suffice,
+    sinr_of,
+)
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.interface import Rig, RigInfo, require_permission
 from reader_ctl.control.rig.shutdown import opened
-from reader_ctl.errors import InputError, ReaderCtlError
+from reader_ctl.errors import InputError
 from reader_ctl.files.sounding import SoundingFile
-from reader_ctl.model.beams import Beams, to_pairs
+from reader_ctl.model.beams import Beams
 from reader_ctl.model.propagation import user_channels
 from reader_ctl.model.scenario import Scenario, unsounded
 from reader_ctl.model.sounding import REPEATS
-from reader_ctl.model.units import Bools, Complexes, Floats, from_db, power, to_db
-from reader_ctl.runs.records import DwellLog, Origin, Pilot
+from reader_ctl.model.units import power, to_db
+from reader_ctl.runs.records import DwellLog
 
 _DWELL_S, _DWELL_BESIDE_READER_S = 0.002, 0.06  # A reader's carrier must outlast the probe.
-_LEAST_ERROR_DB, _LOOSE_DB, _USELESS_DB = -60.0, -25.0, -10.0
-_FINE_PILOT_DB = -38
-_MOST_MISFIT = 0.04
-_REMEDY = "Check that its probe hears the array, and that nothing moves meanwhile"
-
-T = TypeVar("T")
-
 log = logging.getLogger(__name__)
-
-
-class SoundingError(ReaderCtlError):
-    """The measurements fit no channel."""
 
 
 def sound(
@@ -132,82 +125,6 @@ def check_soundable(info: RigInfo, scenario: Scenario) -> None:
     check_measurement("sounding", scenario.array.frequency_mhz, dwells, _dwell_s(info), info)
 
 
-@dataclass(eq=False)
-class Sounded:
-    """What one sounding found, filled in as it goes.
-
-    Attributes:
-        channels: (U, paths, M), the users' path first. Zero for a user in `failures`.
-        failures: Why a user's channel was not found.
-        span_s: Its start and end on the rig's clock.
-    """
-
-    origin: Origin
-    frequency_mhz: float
-    calibration: str | None
-    channels: Complexes
-    error_db: list[float]
-    method: Method = "amplitude"
-    span_s: tuple[float, float] = (np.inf, -np.inf)
-    air_time_s: float = 0.0
-    conditions: dict[str, float] = field(default_factory=dict)
-    failures: dict[int, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def heard(self) -> Bools:
-        return np.array([user not in self.failures for user in range(len(self.channels))])
-
-    @property
-    def comm(self) -> Complexes:
-        return self.channels[:, 0]
-
-    @property
-    def sensing(self) -> Complexes:
-        return self.channels[:, -1]
-
-    @property
-    def relative_error(self) -> Floats:
-        return from_db(np.array(self.error_db))
-
-    def note_on_air(self, logs: list[DwellLog], info: RigInfo) -> None:
-        """The array stays on between these dwells, unless its probes receive frames."""
-        if info.gives_pilots:
-            self.air_time_s += sum(dwell.end_s - dwell.start_s for dwell in logs)
-        else:
-            self.air_time_s += logs[-1].end_s - logs[0].start_s
-        self.span_s = min(self.span_s[0], logs[0].start_s), logs[-1].end_s
-
-    def note_user(self, user: int, estimate: Callable[[], Estimate]) -> None:
-        try:
-            found = estimate()
-        except SoundingError as error:
-            self.failures[user] = str(error)
-            return
-        self.channels[user] = found.channels
-        self.error_db[user] = round(float(max(to_db(found.relative_error), _LEAST_ERROR_DB)), 1)
-
-    def file(self) -> SoundingFile:
-        """Raises unless every user was heard."""
-        if self.failures:
-            raise SoundingError(self.failures[min(self.failures)])
-        two_paths = self.channels.shape[1] > 1
-        return SoundingFile.model_validate(
-            {
-                "origin": self.origin,
-                "frequency_mhz": self.frequency_mhz,
-                "calibration": self.calibration,
-                "channels": to_pairs(self.comm),
-                "sensing_channels": to_pairs(self.sensing) if two_paths else None,
-                "error_db": self.error_db,
-                "method": self.method,
-                "air_time_s": round(self.air_time_s, 4),
-                "conditions": self.conditions,
-                "warnings": self.warnings,
-            }
-        )
-
-
 class Sounder:
     """Sounds a prepared rig: by its pilots, or else by what the users get of random beams."""
 
@@ -241,9 +158,9 @@ class Sounder:
         if not made.comm.any():
             raise InputError("the users cannot be sounded or tracked: this rig sends them no beams")
         users = range(len(scenario.users))
-        direct = tuple(_entry(heard.receptions, user) is not None for user in users)
+        direct = tuple(of_user(heard.receptions, user) is not None for user in users)
         reports = heard.receptions, heard.user_sinr_db, tuple(p or None for p in heard.pilots)
-        silent = [user for user in users if all(_entry(of, user) is None for of in reports)]
+        silent = [user for user in users if all(of_user(of, user) is None for of in reports)]
         if not silent:
             self._gives_amplitudes = direct
         return direct, silent
@@ -272,7 +189,7 @@ class Sounder:
         modelled = power(user_channels(unsounded(scenario))).sum(axis=1)
         for user in np.flatnonzero(found.heard).tolist():
             level_db = to_db(float(power(found.comm[user]).sum() / modelled[user]))
-            found.warnings += _doubts(user, found.error_db[user], level_db)
+            found.warnings += doubts_of(user, found.error_db[user], level_db)
         return found
 
     def _by_pilots(
@@ -286,14 +203,16 @@ class Sounder:
         logs = []
         for dwell in listen_for_pilots(rig, 0, [REPEATS] * len(scenario.users), number):
             logs.append(dwell)
-            if all(_suffice(_entry(dwell.pilots, user)) for user in range(len(scenario.users))):
+            if all(
+                pilots_suffice(of_user(dwell.pilots, user)) for user in range(len(scenario.users))
+            ):
                 break
         rig.mute()
         found.note_on_air(logs, self.info)
         found.conditions = rig.conditions()
         for user in range(len(scenario.users)):
-            pilots = [pilot for dwell in logs for pilot in _entry(dwell.pilots, user) or ()]
-            found.note_user(user, partial(_averaged, pilots, user))
+            pilots = [pilot for dwell in logs for pilot in of_user(dwell.pilots, user) or ()]
+            found.note_user(user, partial(from_pilots, pilots, user))
         if calibration:
             found.channels *= calibration.correction()
 
@@ -327,7 +246,7 @@ class Sounder:
         found.conditions = self._rig.conditions()
         sent = Beams.joined(passes)
         for user, is_direct in enumerate(direct):
-            found.note_user(user, partial(_fitted, sent, logs, user, is_direct, two_paths))
+            found.note_user(user, partial(from_beams, sent, logs, user, is_direct, two_paths))
 
         modelled = power(user_channels(unsounded(scenario))).sum(axis=1)
         for user in np.flatnonzero(found.heard & ~np.array(direct)).tolist():
@@ -336,7 +255,7 @@ class Sounder:
             gain = None
             if not two_paths:
                 made, heard = send(strength_beams(scenario, channels[0], user))
-                gain = strength(scenario, channels[0], user, made, _sinr(heard, user))
+                gain = strength(scenario, channels[0], user, made, sinr_of(heard, user))
             if gain is None:
                 found.warnings.append(
                     f"user {user}'s SINR gives its channel's shape but not its strength, "
@@ -355,81 +274,7 @@ class Sounder:
         return made.through(calibration.gains()) if calibration else made, logs
 
 
-def _fitted(
-    sent: Beams, logs: list[DwellLog], user: int, direct: bool, two_paths: bool
-) -> Estimate:
-    if direct:
-        heard = [_entry(dwell.receptions, user) for dwell in logs]
-        received = np.array([(r.own, r.sensing) if r else (np.nan, np.nan) for r in heard])
-    else:
-        received = _sinr(logs, user)
-    known = np.isfinite(received.reshape(len(logs), -1)).all(axis=1)
-    if known.mean() < 0.8 or not received[known].any():
-        raise SoundingError(f"user {user} was not heard throughout the sounding. {_REMEDY}")
-    others = np.delete(sent.comm, user, axis=1)
-    weights = np.concatenate([sent.comm[:, [user]], sent.sensing[:, None], others], axis=1)
-    repeat = np.arange(len(logs)) * REPEATS // len(logs)
-    data = Measurements(weights[known], received[known], repeat[known], two_paths)
-    if data.is_off_scale:
-        raise SoundingError(
-            f"user {user}'s probe reported little but its lowest or highest SINR, and a "
-            f"sounding needs a scale that covers 0 to 10 dB. {_REMEDY}"
-        )
-    found = estimate_channel(data)
-    if not (error_db := to_db(found.relative_error)) <= _USELESS_DB or found.misfit > _MOST_MISFIT:
-        raise SoundingError(
-            f"what user {user} received fits no single channel (the passes differ by "
-            f"{error_db:.0f} dB, and {found.misfit:.0%} of the power is unexplained). {_REMEDY}"
-        )
-    return found
-
-
-def _suffice(pilots: Sequence[Pilot] | None) -> bool:
-    """Two show their scatter, and more air time would not improve a design."""
-    return sum(pilot.error_db <= _FINE_PILOT_DB for pilot in pilots or ()) >= 2
-
-
-def _averaged(pilots: list[Pilot], user: int) -> Estimate:
-    """Its error is from the pilots' scatter, or from what they state if that is more."""
-    if len(pilots) < 2:
-        raise SoundingError(f"user {user} was not heard throughout the sounding. {_REMEDY}")
-    each = np.array([pilot.channel for pilot in pilots])
-    each *= np.exp(-1j * np.angle(each @ each[0].conj()))[:, None]
-    mean = each.mean(axis=0)
-    scatter = power(each - mean).sum() / (len(each) - 1) / power(mean).sum().clip(1e-300)
-    stated = np.mean([from_db(pilot.error_db) for pilot in pilots])
-    if not (error := float(max(scatter, stated)) / len(each)) <= from_db(_USELESS_DB):
-        raise SoundingError(
-            f"what user {user} received fits no single channel (its pilots differ by "
-            f"{to_db(error):.0f} dB). {_REMEDY}"
-        )
-    return Estimate(mean[None], error, 0.0)
-
-
 def _dwell_s(info: RigInfo) -> float:
     if info.separate_comm:
         return _DWELL_BESIDE_READER_S
     return PILOT_DWELL_S if info.gives_pilots else _DWELL_S
-
-
-def _entry(values: tuple[T | None, ...], user: int) -> T | None:
-    return values[user] if user < len(values) else None
-
-
-def _sinr(logs: list[DwellLog], user: int) -> Floats:
-    return from_db(np.array([_entry(dwell.user_sinr_db, user) for dwell in logs], float))
-
-
-def _doubts(user: int, error_db: float, level_db: float) -> list[str]:
-    doubts = []
-    if error_db > _LOOSE_DB:
-        doubts.append(
-            f"user {user}'s channel is known only to {error_db:.0f} dB, which costs coverage. "
-            "Keep the room still, and check the probe's signal"
-        )
-    if abs(level_db) > CREDIBLE_STRENGTH_DB:
-        doubts.append(
-            f"user {user}'s channel is {level_db:+.0f} dB from the scenario's. Check the user's "
-            "place, and the full scales of the array and the probe"
-        )
-    return doubts

@@ -9,7 +9,8 @@ from reader_ctl.codebooks.tracked_beams import Forecast
 from reader_ctl.control.experiment.connection import Connection
 from reader_ctl.control.experiment.journal import Journal
 from reader_ctl.control.experiment.margin import LearnedMargin
-from reader_ctl.control.experiment.sounding import Sounded, Sounder
+from reader_ctl.control.experiment.sounded import Sounded
+from reader_ctl.control.experiment.sounding import Sounder
 from reader_ctl.control.experiment.uploads import Uploaded
 from reader_ctl.model.units import Bools, Floats, from_db
 from reader_ctl.runs.records import DwellLog

@@ -53,6 +53,7 @@ def test_no_command_radiates_without_permission(cli, lab, stack, kind):
         (SWEEP, 2),
         (("campaign", "plan.toml", "-o", "other.db"), 2),
         (("sound", "lab-915", *RIG, "-o", "sounding.json"), 2),
+        (("calibrate", "lab-915", *RIG, "--tags", "tags.csv", "-o", "cal.json"), 2),
         (("selftest", "lab-915", *RIG, "-o", "bundle.zip"), 2),
     ):
         assert cli(*words).code == code, words
