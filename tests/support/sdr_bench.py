@@ -146,7 +146,8 @@ class Bench:
     def listen(self):
         """To all that is on the air from now on."""
         air = self.air
-        listening = Listening(self.clock.now_s(), np.inf, [air.on_air], air.other_sensing())
+        now_s = self.clock.now_s()
+        listening = Listening(now_s, np.inf, [air.on_air], air.other_sensing(now_s))
         self._listenings.add(listening)
         return listening
 

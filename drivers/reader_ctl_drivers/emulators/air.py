@@ -19,6 +19,8 @@ HOP_S = 0.2
 BURST_S = 0.03
 """Five or six reads. An Impinj R420 in mode 1002 made 56 a second, in bursts 100 ms apart."""
 _BOARD_PORT = 1
+_REMEMBERED = 64
+"""Of the carriers and the board's settings, for a receiver that is behind."""
 
 
 class Reply(NamedTuple):
@@ -76,11 +78,12 @@ class Air:
         self.population = Population([4 * len(epc) for epc in room.epcs], Random(seed))
         self.segments = 0
         self.carrier: Carrier | None = None
+        self._carriers: deque[Carrier] = deque(maxlen=_REMEMBERED)
         self._first_on_s = math.inf
         # An emulator may wait long for its client, so users move by the time since the run began.
         room.elapsed_s = lambda: max(time.monotonic() - self._first_on_s, 0)
         self._off = np.zeros(room.scenario.array.elements, complex)
-        self._gains = deque([(-math.inf, self._off)], maxlen=64)
+        self._gains = deque([(-math.inf, self._off)], maxlen=_REMEMBERED)
         self.comm: Callable[[], Complexes] = lambda: np.zeros((0, len(self._off)), complex)
 
     def set_gains(self, gains: Complexes | None) -> None:
@@ -111,16 +114,17 @@ class Air:
         carrier = self.carrier
         return carrier is not None and time.monotonic() < carrier.end_s
 
-    def sensing(self) -> Complexes:
-        """(M,) the weights that reader and board put on the air just now."""
-        carrier = self.carrier
-        if carrier is None or not self.reader_is_on:
-            return self._off
-        gains = self.gains_at(time.monotonic(), carrier.interrogation.antenna)
-        return np.asarray(gains * math.sqrt(watts(carrier.interrogation.power_dbm)))
+    def sensing(self, at_s: float) -> Complexes:
+        """(M,) the weights that reader and board had on the air at this recent time."""
+        for carrier in reversed(self._carriers.copy()):
+            if carrier.start_s <= at_s < carrier.end_s:
+                gains = self.gains_at(at_s, carrier.interrogation.antenna)
+                return np.asarray(gains * math.sqrt(watts(carrier.interrogation.power_dbm)))
+        return self._off
 
     def switch_on(self, interrogation: Interrogation, duration_s: float = math.inf) -> "Carrier":
         self.carrier = Carrier(self, interrogation, duration_s)
+        self._carriers.append(self.carrier)
         self._first_on_s = min(self._first_on_s, self.carrier.start_s)
         return self.carrier
 

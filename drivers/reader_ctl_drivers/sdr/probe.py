@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
+from concurrent.futures import wait
 from dataclasses import replace
 from statistics import median
 from typing import TypeVar
@@ -118,7 +119,9 @@ class SdrProbe(RadioDevice[SettingsT], FrameProbe):
 
     def end(self, dwell: Dwell, frames_sent: int | None) -> None:
         if self._capture:
-            self._capture.end(_least_listening_s(dwell))
+            rest = self._capture.end(_least_listening_s(dwell))
+            if dwell.sounding:  # A reader's carrier must outlast the whole of the last block.
+                wait([rest])
             self._ended = self._capture.quality
             self._frames_sent = frames_sent
 

@@ -63,6 +63,8 @@ def _coverage(case: Case) -> Coverage:
     codebook = design_codebook(
         scenario, case.method, **case.options, jobs=jobs, seed=seed, sounding=sounding
     )
+    if cause := codebook.diagnostics.get("infeasible"):  # It only reads tags.
+        raise DesignError(cause)
     scored_in, beams = on_air(codebook)
     if case.rig:
         return tally(room_samples(case.rig, scenario, seed), beams)

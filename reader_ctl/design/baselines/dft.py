@@ -1,6 +1,7 @@
 """The DFT codebook, which a Butler matrix forms."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def design_dft(
         beams = _serving_users(scenario, sensing.astype(complex), max_outage, seed)
     except DesignError as error:
         logging.getLogger(__name__).warning("%s", error)
-        return sensing_only(scenario, sensing.astype(complex), "dft")
+        alone = sensing_only(scenario, sensing.astype(complex), "dft")
+        return replace(alone, diagnostics={"infeasible": str(error)})
     return Codebook(scenario, beams, "dft", {"max_outage": max_outage, "seed": seed})
 
 

@@ -152,11 +152,15 @@ def test_hops_finer_than_a_readers_channels_are_refused(tmp_path, kind, step_khz
 @pytest.mark.heavy
 def test_an_sdr_sounds_tracks_and_rests_at_europes_limit(libiio, tmp_path):
     scenario = LAB.changed(array={"frequency_mhz": 866.3, "power_dbm": 30, "max_eirp_dbm": 35.15})
-    book, plan = steered(scenario, 2), {"track_users": True, "dwell_ms": 1200, "sweeps": 6}
-    meter, error = attempt(tmp_path, "fmcomms5", book, ETSI, **plan)
-    assert error is None
-    assert sum(burst.end_s - burst.start_s for burst in meter.bursts) > 4
-    check_the_air(meter, ETSI, scenario.array)
+    book, plan = steered(scenario, 2), {"track_users": True, "dwell_ms": 1200}
+    # The slower the host, the more gaps it leaves, and the longer the bursts take to add up.
+    for sweeps in (5, 10, 20):
+        meter, error = attempt(tmp_path, "fmcomms5", book, ETSI, sweeps=sweeps, **plan)
+        assert error is None
+        check_the_air(meter, ETSI, scenario.array)
+        if (on_air_s := sum(burst.end_s - burst.start_s for burst in meter.bursts)) > 4:
+            break
+    assert on_air_s > 4
 
 
 @pytest.mark.heavy

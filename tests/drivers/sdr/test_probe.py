@@ -51,7 +51,7 @@ def test_both_amplitudes_arrive_in_watts_with_one_phase(lab, users, link):
 def test_a_separate_readers_carrier_is_measured_at_its_own_frequency(lab):
     for seed in range(4):
         bench, carrier = Bench(lab, seed=seed), np.array([0.1, 0.02j, 0, -0.05]) * 2**-seed
-        bench.air.other_sensing = carrier.copy
+        bench.air.other_sensing = lambda at_s, carrier=carrier: carrier
         array, comm = bench.array(), random_beams(bench.rng, 1, 1).comm
         array.upload(Beams(np.zeros((1, 4), complex), comm), 915e6)
         array.select(0)

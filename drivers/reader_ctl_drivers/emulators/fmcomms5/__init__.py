@@ -44,15 +44,15 @@ def bench(
     seed: int = 0,
     *,
     unsynced: bool = False,
-    other_sensing: Callable[[], Complexes] | None = None,
+    other_sensing: Callable[[float], Complexes] | None = None,
     settings: BenchSettings = QUIET_BENCH,
     faults: Faults | None = None,
 ) -> Iterator[Bench]:
     """Put a board and its probes into a room, which may be another emulator's.
 
     An analog rig puts `table` under `[comm]`. Its `other_sensing` returns the (M,) carrier weights
-    in √W that it radiates now, which the probes hear as interference. That is called from the
-    servers' threads as a probe starts to capture, with no lock held.
+    in √W that it radiated at a time, which the probes hear as interference. That is called from the
+    servers' threads, with no lock held.
     """
     if (elements := room.scenario.array.elements) > PATHS:
         raise InputError(

@@ -104,7 +104,7 @@ class Antennas:
 
     def hear(self, start_s: float, end_s: float, field: Callable[[Listening], NdArray]) -> NdArray:
         """What `field` makes of all that was on the air in this span."""
-        other_carrier = self.air.other_sensing()
+        other_carrier = self.air.other_sensing((start_s + end_s) / 2)
         with self.lock:
             spanned = [e for e in self._emissions if e.since_s < end_s and e.until_s > start_s]
             # A change of settings splits a signal, and its earlier parts have woken the tags.

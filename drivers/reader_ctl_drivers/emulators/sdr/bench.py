@@ -44,15 +44,15 @@ class Air:
     Attributes:
         crystal_errors: (U,) the share by which each probe's crystal is faster than the array's.
         lock: Held while the signal or the tags change.
-        other_sensing: Gives the (M,) carrier weights that a separate reader radiates now. It is
-            called with no lock held.
+        other_sensing: Gives the (M,) carrier weights that a separate reader radiated at a time. It
+            is called with no lock held.
     """
 
     def __init__(self, room: Room, settings: BenchSettings, seed: int) -> None:
         self.room = room
         self.settings = settings
         self.lock = threading.RLock()
-        self.other_sensing: Callable[[], Complexes] = lambda: np.zeros(0, complex)
+        self.other_sensing: Callable[[float], Complexes] = lambda at_s: np.zeros(0, complex)
         self._rng = np.random.default_rng([seed, 6])
         scenario = room.scenario
         elements = scenario.array.elements

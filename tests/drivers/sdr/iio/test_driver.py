@@ -135,7 +135,7 @@ def test_a_deaf_receiver_is_an_error_and_not_an_empty_room(testbed, monkeypatch)
 def test_as_a_comm_front_end_its_users_suffer_the_other_carrier(testbed, lab):
     users = [{"range_m": 4, "angle_deg": angle, "sinr_db": 10} for angle in (135, 70)]
     scenario, carrier = lab.changed(users=users), np.array([0.1, 0.02j, 0, -0.05])
-    bed = testbed(scenario=scenario, other_sensing=lambda: carrier)
+    bed = testbed(scenario=scenario, other_sensing=lambda at_s: carrier)
     comm = bed.room.paths(915e6).users.conj()[None] * 10
     array = bed.array()
     array.upload(Beams(np.zeros((1, 4), complex), comm), 915e6)
