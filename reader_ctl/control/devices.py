@@ -223,13 +223,16 @@ class FrontEnd(ABC):
         """Those whose beam is off under this codeword, so that their probes expect no frames."""
         return ()
 
-    def stop_frames(self, least_s: float) -> int | None:
+    def stop_frames(self) -> int | None:
         """Go off the air until the next `select`, if it sends the users frames.
 
-        First it sends them for `least_s` in all, counted from the last `select`. Returns how many
-        each user was sent since then, if it can count them.
+        Returns how many each user was sent since the last `select`, if it can count them.
         """
         return None
+
+    def send_frames(self, codeword: int, duration_s: float) -> bool:
+        """For a sounding, in place of `select`: send it for just this long. False if it can't."""
+        return False
 
     def confirm(self) -> None:  # noqa: B027
         """Called after each dwell: raise if the codeword may not have stayed on the air."""

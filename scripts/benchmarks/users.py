@@ -47,6 +47,7 @@ def bit_errors(loaded: LocalRig, room: Room, modulation: Modulation, snr_db: flo
     noise_w = scenario.noise.power_w(scenario.users[0].noise_figure_db)
     loaded.upload(at_user(room, math.sqrt(from_db(snr_db) / symbol_snr(1) * noise_w)), CARRIER_HZ)
     loaded.dwell(0, 0, 0.02, sounding=True)  # The probe finds its gain.
+    loaded.parts.front_end.select(0)
     probe.radio.begin_capture()
     probe.clock.sleep(_NOISE_CAPTURE_S)
     samples = probe.radio.end_capture().samples[0]

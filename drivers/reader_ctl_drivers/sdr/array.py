@@ -44,6 +44,8 @@ from reader_ctl_drivers.sdr.waveform import (
 
 _LONGER_TARIS_US = (16, 20, 25)
 _SLOW_RISE_TARIS = 0.3
+_FEWEST_FRAMES = 5
+"""In a sounding: a probe averages so many for one estimate."""
 _TURN_DOWN = 0.8
 """About 1 dB at a time."""
 
@@ -256,13 +258,20 @@ class SdrArray(RadioDevice[SettingsT], FrontEnd, TagReader):
         self._air_before_select_s = self.radio.on_air_s
         self._uploaded(codeword).transmitter.play(codeword)
 
-    def stop_frames(self, least_s: float) -> int | None:
-        self.radio.await_air_time(self._air_before_select_s, least_s)
-        self.radio.confirm()  # Stopping forgets a fault.
+    def stop_frames(self) -> int | None:
         self._prepared().transmitter.stop()
         if not self.radio.bounds_bursts:  # Nobody counts the turns of a looping buffer.
             return None
         return round((self.radio.on_air_s - self._air_before_select_s) / FRAME_S)
+
+    def send_frames(self, codeword: int, duration_s: float) -> bool:
+        transmitter = self._uploaded(codeword).transmitter
+        frames = max(round(duration_s / FRAME_S), _FEWEST_FRAMES)
+        fits = frames * FRAME_S * self.radio.tx_rate_hz <= self.radio.max_burst_samples
+        if fits and self.radio.bounds_bursts:
+            transmitter.send_frames(codeword, frames)
+            return True
+        return False
 
     def read(self, dwell: Dwell) -> Sequence[Read]:
         session = self._prepared()

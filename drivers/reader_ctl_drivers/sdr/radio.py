@@ -197,10 +197,6 @@ class Radio(ABC):
         burst.finish(heard[:, first - margin : first + round(duration_s * rate_hz) + margin])
         return burst
 
-    def await_air_time(self, before_s: float, more_s: float) -> None:
-        """Until a `transmit` is sure to send for `more_s` since `on_air_s` was `before_s`."""
-        self.clock.sleep(more_s)
-
     def stop(self) -> None:
         """End a `transmit`, and return once it is off the air. The next may start sooner than
         after a `mute`."""

@@ -91,6 +91,8 @@ class Streaming(Radio):
 
     bounds_bursts = True
     stream_advice = "Check the link and the host's load"
+    _capture_slack_s = 0.0
+    """By so much a long capture's samples may be older than their times say."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -202,11 +204,6 @@ class Streaming(Radio):
         if self._loop:
             self._loop.first.finish(DeviceError(f"{self.name}: a loop was ended before it began"))
         self._loop = self._loop_fault = None
-
-    def await_air_time(self, before_s: float, more_s: float) -> None:
-        wanted_s = before_s + more_s - _ROUNDING_S
-        with self._changed:
-            self._changed.wait_for(lambda: self._loop is None or self.on_air_s >= wanted_s)
 
     def stop(self) -> None:
         """Drop what is waiting, and let what the radio already has leave with its ramp."""
@@ -375,7 +372,6 @@ class Streaming(Radio):
             elif work is self._loop:
                 work.first.finish(error)
                 self._loop = None
-                self._changed.notify_all()
                 self._loop_fault = None if isinstance(error, AirTimeUp) else error
 
     def _given_up(self, fault: StreamFault, attempts: int) -> DeviceError:
@@ -401,7 +397,7 @@ class Streaming(Radio):
 
     def end_capture(self) -> Capture:
         if self._long_capture:
-            self._long_capture.stop(time.monotonic())
+            self._long_capture.stop(time.monotonic() + self._capture_slack_s)
         try:
             return self.take_capture()
         finally:

@@ -185,6 +185,12 @@ class Transmitter:
         self._playing = None
         return samples, self._radio.send(self._baseband.to_board(samples), self.gain_db, True)
 
+    def send_frames(self, codeword: int, count: int) -> None:
+        """One burst of bare carrier, and return once it has left."""
+        samples = self._baseband.to_board(self.loop(codeword, np.tile(self._carrier, count)))
+        self._playing = None
+        self._radio.send(samples, self.gain_db).wait()
+
     def loop(self, codeword: int, envelope: NdArray) -> NdArray:
         """(M, samples) at the baseband's rate, with 1 at full scale. Nothing is sent.
 

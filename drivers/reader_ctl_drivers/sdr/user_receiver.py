@@ -8,14 +8,14 @@ import numpy as np
 from reader_ctl.gen2.waveform import NdArray
 from reader_ctl.model.frame import FRAME_S, LAYOUTS, SPACING_HZ
 from reader_ctl.model.scenario import Scenario
-from reader_ctl_drivers.sdr.acquisition import Search, Tuning, downconverted
+from reader_ctl_drivers.sdr.acquisition import FoundFrames, Search, Tuning, downconverted
 from reader_ctl_drivers.sdr.demodulation import Demodulated, demodulate
 from reader_ctl_drivers.sdr.ofdm import RATE_HZ, UserSignal
 
 _CHUNK_S = 12 * FRAME_S
 """Searched at once. Longer chunks waste less on their overlap, and leave more for a dwell's end."""
 _CHUNKS_PER_SEARCH = 8
-"""While no frame is found, only one chunk in so many gets a full search, to keep up."""
+"""Once the offset is known, only one in so many chunks without a frame gets a full search."""
 _EDGE_CHUNKS = 2
 """So many in a row may hold only the edges of bursts, and no whole frame."""
 _SPOILT_S = 1e-4
@@ -64,18 +64,19 @@ class UserReceiver:
         self._rate_hz = rate_hz
         self._centre_hz = centre_hz
         self._clock_error: float | None = None
-        self._empty_chunks = 0
+        self._last_start_s = -np.inf
         self.restart(scenario.array.frequency_mhz * 1e6, cancels=False)
 
     def restart(self, carrier_hz: float, cancels: bool) -> None:
-        """For a new capture. What is known of the crystals and of the array's signal stays."""
+        """For a new capture. What is known of the crystals stays, if the last one held a frame."""
+        if self._last_start_s == -np.inf:
+            self._clock_error = None
         self._carrier_hz = carrier_hz
         self._cancels = cancels
         self._pending = np.zeros(0, np.complex64)
         self._pending_from_s = 0.0
         self._last_start_s = -np.inf
-        if self._clock_error is None:
-            self._empty_chunks = 0
+        self._empty_chunks = 0
         self.carrier_amplitude = 0.0
 
     def feed(self, samples: NdArray, last: bool = False) -> Iterator[Received]:
@@ -84,10 +85,22 @@ class UserReceiver:
         chunk = self._samples(_CHUNK_S)
         step = self._samples(_CHUNK_S - _OVERLAP_S)
         while len(self._pending) >= (self._samples(_LEAST_S) if last else chunk):
-            if received := self._receive(self._pending[:chunk]):
+            found = self._search(self._pending[:chunk])
+            if found and (lead := self._samples(self._needless_lead_s(found))) > chunk // 2:
+                self._advance(lead)
+                continue
+            if found and (received := self._demodulate(found)):
                 yield received
-            self._pending = self._pending[step:]
-            self._pending_from_s += step / self._rate_hz
+            self._advance(step)
+
+    def _needless_lead_s(self, found: FoundFrames) -> float:
+        """Before a capture's first frame. One or two at a chunk's end would not give the offset."""
+        is_first = self._last_start_s == -np.inf
+        return float(found.starts[0]) / RATE_HZ - 2 * _SPOILT_S if is_first else 0.0
+
+    def _advance(self, count: int) -> None:
+        self._pending = self._pending[count:]
+        self._pending_from_s += count / self._rate_hz
 
     def skip(self, count: int) -> None:
         """So many of the capture's next samples will not be fed."""
@@ -97,23 +110,25 @@ class UserReceiver:
     def _samples(self, duration_s: float) -> int:
         return round(duration_s * SPACING_HZ) * self._rate_hz // SPACING_HZ
 
-    def _receive(self, chunk: NdArray) -> Received | None:
+    def _search(self, chunk: NdArray) -> FoundFrames | None:
         spoilt = round(_SPOILT_S * RATE_HZ)
         search = Search(downconverted(chunk, self._rate_hz, self._centre_hz)[spoilt:-spoilt])
         if search.is_silent:
             return None
         known_hz = None if self._clock_error is None else -self._clock_error * self._carrier_hz
-        everywhere = self._empty_chunks % _CHUNKS_PER_SEARCH == _EDGE_CHUNKS
-        everywhere |= known_hz is None and self._empty_chunks < _EDGE_CHUNKS
-        signals = self._signals if everywhere or known_hz is None else self._signals[:1]
+        everywhere = known_hz is None or self._empty_chunks % _CHUNKS_PER_SEARCH == _EDGE_CHUNKS
+        signals = self._signals if everywhere else self._signals[:1]
         if (found := search.find(signals, known_hz, everywhere)) is None:
             self._empty_chunks += 1
             self.carrier_amplitude = search.carrier_amplitude or self.carrier_amplitude
             return None
         self._empty_chunks = 0
+        return found
+
+    def _demodulate(self, found: FoundFrames) -> Received:
         clock_error = self._learn(found.tuning)
         frames = demodulate(found, self._user, self._cancels, clock_error)
-        starts_s = self._pending_from_s + (spoilt + found.starts) / RATE_HZ
+        starts_s = self._pending_from_s + _SPOILT_S + found.starts / RATE_HZ
         # A frame in the overlap may have been found in the chunk before.
         first = int(np.searchsorted(starts_s, self._last_start_s + FRAME_S / 2))
         self._last_start_s = starts_s[-1]

@@ -10,6 +10,7 @@ from reader_ctl.analysis.sounding.beams import (
     CREDIBLE_STRENGTH_DB,
 )
 from reader_ctl.analysis.sounding.fit import Estimate, Measurements, Method, estimate_channel
+from reader_ctl.control.experiment.dwells import PILOT_DWELL_S
 from reader_ctl.control.rig.interface import RigInfo
 from reader_ctl.errors import ReaderCtlError
 from reader_ctl.files.sounding import SoundingFile
@@ -74,9 +75,9 @@ class Sounded:
         return from_db(np.array(self.error_db))
 
     def note_on_air(self, logs: list[DwellLog], info: RigInfo) -> None:
-        """The array stays on between these dwells, unless its probes receive frames."""
-        if info.gives_pilots:
-            self.air_time_s += sum(dwell.end_s - dwell.start_s for dwell in logs)
+        """The array stays on between these dwells, unless it sends pilots in bursts."""
+        if info.gives_pilots and not info.separate_comm:
+            self.air_time_s += len(logs) * PILOT_DWELL_S
         else:
             self.air_time_s += logs[-1].end_s - logs[0].start_s
         self.span_s = min(self.span_s[0], logs[0].start_s), logs[-1].end_s

@@ -67,16 +67,16 @@ class Listening:
         front_ends = list(filter(None, (parts.front_end, parts.comm)))
         for probe in whole_dwell:
             probe.begin(dwell)
-        for front_end in front_ends:
-            front_end.select(dwell.codeword)
-        self._start_s = self._clock.now_s()
-        self._read()
-        least_s = dwell.duration_s if dwell.sounding and not parts.separate_reader else 0
-        frames_sent = front_ends[-1].stop_frames(least_s) if capturing_probes(parts) else None
-        if least_s:
-            self._clock.sleep(max(self._start_s + least_s - self._clock.now_s(), 0))
-        for front_end in front_ends:
-            front_end.confirm()
+        frames_sent = None
+        if not self._sounded_at_once():
+            for front_end in front_ends:
+                front_end.select(dwell.codeword)
+            self._start_s = self._clock.now_s()
+            self._read()
+            for front_end in front_ends:
+                front_end.confirm()
+            if capturing_probes(parts):
+                frames_sent = front_ends[-1].stop_frames()
         self._end_s = self._clock.now_s()
         for probe in whole_dwell:
             probe.end(dwell, frames_sent)
@@ -99,15 +99,27 @@ class Listening:
             frames=_by_user(measured.frames),
         )
 
+    def _sounded_at_once(self) -> bool:
+        """In bursts of a set length, so that a slow host costs no air time."""
+        parts = self._parts
+        dwell = self._dwell
+        is_alone = not (parts.separate_reader or parts.comm or self._sampling)
+        if not (dwell.sounding and self._capturing and is_alone):
+            return False
+        self._start_s = self._clock.now_s()
+        return parts.front_end.send_frames(dwell.codeword, dwell.duration_s)
+
     def _read(self) -> None:
         parts = self._parts
         dwell = self._dwell
         if parts.separate_reader and (self._sampling or (dwell.sounding and parts.probes)):
             self._read_and_measure_meanwhile()
-            return
-        if not dwell.sounding:  # In a sounding the front end's own carrier is enough.
+        elif dwell.sounding:  # The front end's own carrier is on already.
+            self._measured.add(self._sampling, dwell)
+            self._clock.sleep(max(self._start_s + dwell.duration_s - self._clock.now_s(), 0))
+        else:
             self._reads = parts.reader.read(dwell)
-        self._measured.add(self._sampling, dwell)
+            self._measured.add(self._sampling, dwell)
 
     def _read_and_measure_meanwhile(self) -> None:
         """A separate reader's carrier is on only while it reads."""

@@ -67,6 +67,15 @@ def test_frames_that_the_probe_never_finds_count_as_lost(start, monkeypatch):
     assert frames.sent >= whole_frames(bursts) > 20
 
 
+def test_a_sounding_dwell_takes_just_its_own_air_time(start):
+    rig, bursts = start()
+    log = rig.dwell(0, 0, 0.02, sounding=True)
+    assert len(log.pilots[0]) >= 2
+    assert all(log.start_s - 0.05 < pilot.time_s < log.end_s + 0.05 for pilot in log.pilots[0])
+    assert {whole_frames([burst]) for burst in bursts} == {10}
+    assert len(bursts) == 1 or rig.parts.front_end.radio.stream_faults
+
+
 def test_a_dwell_is_prolonged_until_the_probe_has_its_gain(start):
     rig, _ = start(probe={"rx_full_scale_dbm": 50})  # Far too high, so that it clips at first.
     log = rig.dwell(0, 0, 0.03)

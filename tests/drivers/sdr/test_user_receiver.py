@@ -19,6 +19,7 @@ from reader_ctl_drivers.sdr import ofdm
 from reader_ctl_drivers.sdr.acquisition import Search, turning
 from reader_ctl_drivers.sdr.demodulation import demodulate
 from reader_ctl_drivers.sdr.ofdm import FRAME, UserSignal
+from reader_ctl_drivers.sdr.user_receiver import UserReceiver
 from user_link import QUICK, heard, polls
 
 SLOW = replace(Link.quickest(25e-6, 250e3, 4), rise_taris=0.3)
@@ -79,6 +80,19 @@ def test_an_offset_that_two_frames_left_inexact_costs_no_sinr(error_hz):
     inexact = replace(found, samples=found.samples * turning(error_hz, FRAME))
     noise_db = to_db(demodulate(inexact, 0, False, 20e-6).interference_power)
     assert noise_db == pytest.approx([-40, -40], abs=1)
+
+
+@pytest.mark.parametrize("leakage_ms", [10, 18, 19, 20, 21, 100])
+def test_a_first_short_burst_is_whole_after_any_stretch_of_lo_leakage(lab, leakage_ms):
+    """After 18 to 21 ms, only a frame or two lie in the first chunk."""
+    receiver = UserReceiver(lab, 0, 2 * ofdm.RATE_HZ, 400_000)
+    burst = np.tile(UserSignal.of(lab, WIDE).waveforms(2 * ofdm.RATE_HZ)[0], 10)
+    samples = np.pad(burst, (2000 * leakage_ms, 4000)) + 0.003
+    samples += np.random.default_rng(0).normal(0, 0.01, (len(samples), 2)) @ [1, 1j]
+    samples *= turning((400e3 + 115) / 2, len(samples))
+    parts = list(receiver.feed(samples.astype(np.complex64), last=True))
+    noise_db = to_db(np.hstack([part.frames.interference_power for part in parts]))
+    assert noise_db == pytest.approx([-40] * 10, abs=1.5)
 
 
 def test_another_users_frame_is_not_taken_for_ones_own():

@@ -211,6 +211,7 @@ class StreamingIioRadio(Streaming, IioRadio):
         is_first = wanted = True
         while wanted:
             inflow = self._open_inflow()
+            self._capture_slack_s = inflow.late_s - inflow.early_s
             try:
                 nothing = np.empty((self._channels, 0), np.complex64)
                 wanted = keep(Capture(nothing, inflow.late_s, is_first))
