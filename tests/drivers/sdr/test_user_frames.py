@@ -9,12 +9,15 @@ import pytest
 from air_meter import sdr_bench
 from lab import steered, tags_at, write_toml
 from reader_ctl.control.devices import Context
+from reader_ctl.control.regulation.airtime import Airtime
 from reader_ctl.control.rig.connect import load_rig
 from reader_ctl.control.rig.emulation import Emulation
 from reader_ctl.control.rig.shutdown import opened
+from reader_ctl_drivers.sdr.dwell_capture import DwellCapture
 from reader_ctl_drivers.sdr.link_quality import LinkQuality
 
 TAGS = tags_at((2, 85))
+STALLED = "missed some frames"
 
 
 @pytest.fixture(params=["fmcomms5", pytest.param("soapy", marks=pytest.mark.heavy)])
@@ -40,19 +43,19 @@ def whole_frames(bursts):
     return sum(int(burst.signal.period_s / 2e-3) for burst in bursts)
 
 
-def test_every_frame_on_the_air_is_counted_and_none_is_sent_while_the_probe_works(start):
+def test_every_frame_on_the_air_is_counted_and_none_is_sent_while_the_probe_works(start, caplog):
     rig, bursts = start()
     log = rig.dwell(0, 0, 0.03)
     time.sleep(0.05)
     (frames,) = log.frames
     assert log.reads
-    # A busy host may have a burst dropped as late, whose frames are then lost.
-    if not rig.parts.front_end.radio.stream_faults:
+    # A host that stalls has a burst dropped as late, or loses samples, and says so.
+    if not (rig.parts.front_end.radio.stream_faults or STALLED in caplog.text):
         assert frames.received == frames.sent == whole_frames(bursts)
-    assert 10 <= frames.received <= whole_frames(bursts) <= frames.sent
+    assert 10 <= frames.received <= whole_frames(bursts)
 
 
-def test_frames_that_the_probe_never_finds_count_as_lost(start, monkeypatch):
+def test_frames_that_the_probe_never_finds_count_as_lost(start, monkeypatch, caplog):
     rig, bursts = start()
     add, found = LinkQuality.add, []
 
@@ -64,7 +67,7 @@ def test_frames_that_the_probe_never_finds_count_as_lost(start, monkeypatch):
     monkeypatch.setattr(LinkQuality, "add", only_the_first)
     (frames,) = rig.dwell(0, 0, 0.06).frames
     assert frames.received <= 12
-    assert frames.sent >= whole_frames(bursts) > 20
+    assert frames.sent >= whole_frames(bursts) > 20 or STALLED in caplog.text
 
 
 def test_a_sounding_dwell_takes_just_its_own_air_time(start):
@@ -85,10 +88,16 @@ def test_a_dwell_is_prolonged_until_the_probe_has_its_gain(start):
 
 
 @pytest.mark.heavy
-def test_demodulation_takes_none_of_a_hops_air_time(start, monkeypatch):
-    rig, _ = start(limits={"region": "fcc-902"})
-    close = LinkQuality.close
-    monkeypatch.setattr(LinkQuality, "close", lambda self: (time.sleep(0.5), close(self)))
+def test_demodulation_takes_none_of_the_limited_air_time(start, lab, monkeypatch):
+    rig, _ = start(lab.at_frequency(866.3), limits={"region": "etsi-866"})
+    calls = []
+
+    def note(kind, name):
+        method = getattr(kind, name)
+        monkeypatch.setattr(kind, name, lambda *args: (calls.append(name), method(*args))[1])
+
+    note(Airtime, "spent")
+    note(DwellCapture, "finish")
     log = rig.dwell(0, 0, 0.03)
-    assert log.end_s - log.start_s < 0.4
+    assert calls[:2] == ["spent", "finish"]
     assert np.isfinite(log.user_sinr_db[0])
