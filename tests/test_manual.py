@@ -134,6 +134,7 @@ def test_every_command_and_public_name_is_documented():
     assert set(commands) == set(COMMANDS)
     options = [(name, p) for name, command in commands.items() for p in command.params]
     assert [f"{name} {p.name}" for name, p in options if not p.help] == []
+    assert all(callable(getattr(reader_ctl, name)) for name in reader_ctl.__all__)
     functions = filter(inspect.isfunction, (getattr(reader_ctl, n) for n in reader_ctl.__all__))
     unexplained = [
         f"{function.__name__}({argument})"

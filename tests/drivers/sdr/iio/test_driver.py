@@ -106,10 +106,10 @@ def test_a_long_search_rests_as_the_region_demands(testbed, lab):
     bed.bench.board.listeners.append(
         lambda e: e.signal.loops or spans.append((e.since_s, e.until_s))
     )
-    assert {read.epc for read in dwell(array)} == {"E280"}
+    assert {read.epc for read in dwell(array, duration_s=0.7)} == {"E280"}
     starts_s, ends_s = np.array(spans).T
     rests = np.flatnonzero(starts_s[1:] - ends_s[:-1] >= 0.1)
-    assert len(rests) >= 1
+    assert len(rests) >= 2
     assert (ends_s[[*rests, -1]] - starts_s[[0, *(rests + 1)]]).max() <= 0.12
 
 
